@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -18,14 +19,16 @@ from mcdist.model.points import Parameters
 from mcdist.model.request import experiment_from, parse_request
 from mcdist.model.target import Target
 from mcdist.results.display import Display
-from mcdist.results.forecasts import Comparison, Projection, Survey
-from mcdist.results.run import Run
+from mcdist.results.forecasts import Comparison, Projection, Survey, ignored_settings
+from mcdist.results.run import Run, mixed_versions
 from mcdist.store.backend import name_of, open_backend
 from mcdist.store.reader import read_if_present, read_store
 
 Place = str | os.PathLike[str]
 Model = Callable[..., Any] | Place
 Threshold = float | Sequence[float] | Mapping[str, Any]
+
+_NOT_COMPARED = ("method", "options", "store")
 
 
 def run(
@@ -56,17 +59,19 @@ def run(
     client: Any = None,
     cluster: Place | None = None,
     allow_changes: bool | None = None,
+    overwrite: bool | None = None,
     progress: bool = True,
 ) -> Run:
     """Run `model`, a function, "FILE.py:FUNC" or a job file, to `n` samples a point or to a tolerance.
 
-    With a `store`, the run survives a crash, and the same call continues it. docs/reference.md describes
-    every argument.
+    With a `store`, the run survives a crash, and the same call continues it; `overwrite=True` starts afresh in
+    its place instead. docs/reference.md describes every argument.
     """
     settings = with_job(locals())
     with (placement := Placement.of(settings)).warming():
         ready = _started(settings)
-        return drive(ready, placement, progress, announce_seed="seed" not in settings and not ready.snapshot)
+        is_new = ready.overwrites or not ready.snapshot
+        return drive(ready, placement, progress, announce_seed="seed" not in settings and is_new)
 
 
 def resume(
@@ -127,8 +132,10 @@ def submit(
     from mcdist.engine.detached import kubernetes, submitting
 
     continues = store is None and _names_a_store(model)
-    settings = _settings("submit", model, settings | {"store": store}, "allow_changes") | {"log": log}
+    settings = _settings("submit", model, settings | {"store": store}, "allow_changes", "overwrite") | {"log": log}
     if continues:
+        if settings.get("overwrite"):
+            raise InputError("overwrite starts a new run, so it needs the model: submit FILE.py:FUNC --store STORE.")
         for name in sorted(settings.keys() & set(QUESTION_KEYS) - {"sweep"}):
             raise InputError(f"A stored run keeps its {name}. Leave that out, or submit the model with a new store.")
         settings["store"] = settings.pop("model")
@@ -145,6 +152,8 @@ def submit(
         raise InputError(
             "On Kubernetes the cluster file gives the workers, and the pod keeps the log. Leave those out."
         )
+    if settings.get("overwrite"):
+        raise InputError("A pod may be restarted, and would overwrite its own run each time. Give another store.")
     # The pod makes the store, which this machine may be unable to reach.
     place = kubernetes.checked_store(settings["store"], cluster)
     ready = _extended(action, settings) if continues else _started(settings | {"store": None})
@@ -194,7 +203,10 @@ def compare(model: Model, *rivals: Model, **settings: Any) -> Comparison:
     """Pilot every method that applies to `model`, and to any rival models of the same quantity.
 
     Takes `run`'s arguments for one point. Times are projected to its target, or else to rtol=0.001.
+    `method`, `options` and `store` have no effect here, and a warning says so.
     """
+    if unused := [name for name in _NOT_COMPARED if settings.get(name)]:
+        warnings.warn(ignored_settings(unused), stacklevel=2)
     settings = _settings("compare", model, settings)
     target = _target(Target(rtol=1e-3), settings)
     surveys, placement = [], Placement.of(settings)
@@ -206,7 +218,9 @@ def compare(model: Model, *rivals: Model, **settings: Any) -> Comparison:
         settings["seed"] = ready.ledger.record.seeds[0]
         candidates, best, workers = scouting.survey(ready, placement)
         surveys.append(Survey(request.definition.name, candidates, best))
-    return Comparison(surveys, target, settings["seed"], workers)
+    return Comparison(
+        surveys, target, settings["seed"], workers, [name for name in _NOT_COMPARED if settings.get(name)]
+    )
 
 
 def project(model: Model, **settings: Any) -> Projection:
@@ -241,6 +255,10 @@ def _started(settings: dict[str, Any]) -> launch.Launch:
     target, request = _target(Target(), settings), parse_request(settings)
     backend = None if settings.get("store") is None else open_backend(settings["store"])
     snapshot = backend and read_if_present(backend)
+    if not isinstance(overwrite := settings.get("overwrite", False), bool):
+        raise InputError(f"overwrite is True or False, not {overwrite!r}.")
+    if backend and snapshot and overwrite:
+        return launch.overwrite(request, target, backend, snapshot)
     if backend and snapshot:
         return launch.repeat(request, target, backend, snapshot, settings.get("allow_changes", False))
     return launch.start(request, target, backend)
@@ -290,6 +308,8 @@ def drive(ready: launch.Launch, placement: Placement, progress: bool, announce_s
                 display.notice(f"No seed was given, so this run drew its own: {record.seeds[0]}")
             if ready.ledger.damage:
                 display.alert(f"Mending {store}: {'; '.join(ready.ledger.damage)}.")
+            if upgrade := record.history and record.history[-1].get("version_changes"):
+                display.alert(mixed_versions(upgrade))
             ready.drive(placement, display)
     except Error as error:
         error.run = Run(ready.ledger, store)

@@ -17,7 +17,7 @@ from mcdist.cli.output import emit, finish, quietly, write
 a_job = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
 a_store = click.argument("store")
 some_stores = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
-RUN_FLAGS = (f.STORE, f.TARGET, f.BUDGET, f.CONFIDENCE, f.POINT, f.SWEEP, f.QUESTION, f.PLACE, f.CHANGES)
+RUN_FLAGS = (f.STORE, f.OVERWRITE, f.TARGET, f.BUDGET, f.CONFIDENCE, f.POINT, f.SWEEP, f.QUESTION, f.PLACE, f.CHANGES)
 
 
 def example(*lines: str) -> str:
@@ -50,7 +50,7 @@ def run(job: str, dry_run: bool, **flags: Any) -> None:
     """Run a model; the same command continues it."""
     settings = f.settings(flags)
     if dry_run:
-        settings.pop("allow_changes", None)
+        settings = {key: value for key, value in settings.items() if key not in f.CHANGES | f.OVERWRITE}
         emit(quietly(lambda: mc.project(job, **settings)), flags | {"csv": False})
     else:
         finish(lambda: mc.run(job, **settings), flags)

@@ -46,8 +46,9 @@ QUESTION = {
     "chunk_size": Flag("--chunk-size", "N", "Samples in one call of the model."),
 }
 STORE = {"store": Flag("--store", "PATH|URL", "Where to keep the run; without it, nothing is kept.")}
+OVERWRITE = {"overwrite": Flag("--overwrite", None, "Start afresh, in place of the run that the store holds.")}
 MODEL = {"model": Flag("--model", "FILE.py:FUNC", "The model, if it is no longer where it was.")}
-CHANGES = {"allow_changes": Flag("--allow-changes", None, "Go on although the model changed; this is recorded.")}
+CHANGES = {"allow_changes": Flag("--allow-changes", None, "Go on after an edit that cannot affect any sample.")}
 PLACE = {
     "workers": Flag("--workers", "K", "Local workers; 0 runs in this process."),
     "client": Flag("--scheduler", "ADDR|FILE", "Use a running Dask scheduler."),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from mcdist.engine.kernel import Outcome, block_job
 from mcdist.engine.piloting import Costs, Piloting, Work, prepare
-from mcdist.engine.stopping import STOP_BITS, Verdict, judge, stop_from
+from mcdist.engine.stopping import STOP_BITS, Verdict, judge, least_size, stop_from
 from mcdist.errors import Error
 from mcdist.methods.plan import Block, Plan
 from mcdist.model.limits import MAX_N
@@ -53,8 +53,9 @@ class Goal(Piloting):
         cap = method.round_down(plan, max((target.max_n or MAX_N) - self._others, 0))
         cap = max(cap, track.n, 0 if self._others else method.round_up(plan, 1))
         floor = method.round_up(plan, max((target.n or 0) - self._others, 0))
-        if target.has_tolerance and self.point.n < method.least(plan):
-            floor = max(floor, stop_from(track, method.least(plan) - self._others))
+        least = least_size(plan, target) - self._others
+        if target.has_tolerance and max(floor, track.n) < least:
+            floor = stop_from(track, least)
         return min(max(floor, track.n), cap), cap
 
     @property
@@ -103,7 +104,8 @@ class Goal(Piloting):
         met = self.point.n >= (target.n or 0)
         if target.has_tolerance:
             self.verdict = judge(self.point.estimates(target.confidence), target, track.method.rate)
-            met = met and self.verdict.met and self.point.n >= track.method.least(track.frozen_plan)
+            least = track.method.least(track.frozen_plan)  # the floor has seen to the rest of the least size
+            met = met and self.verdict.met and self.point.n >= least
         obstacle = self.verdict and self.verdict.obstacle
         unbudgeted = target.max_n is None and target.max_time is None
         if met:
@@ -121,6 +123,20 @@ class Goal(Piloting):
 
     def _give_up(self, reason: str) -> None:
         self.done, self.shortfall = True, self.explain(reason)
+
+    def out_of_time(self, seconds: float | None) -> str | None:
+        """Why the target is unmet at the deadline. None if it is met, and only the least size was still to come."""
+        target, plan = self._target, self.track.plan
+        if (
+            target
+            and target.has_tolerance
+            and plan
+            and self.point.n >= max(self.track.method.least(plan), target.n or 0)
+        ):
+            self.verdict = judge(self.point.estimates(target.confidence), target, self.track.method.rate)
+            if self.verdict.met:
+                return None
+        return self.explain(f"The time budget of {seconds:g} s ran out.")
 
     def explain(self, reason: str) -> str:
         if self.verdict and self.verdict.obstacle:

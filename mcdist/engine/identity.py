@@ -1,15 +1,18 @@
 """Recording which model a run uses, finding it again, and checking that it is still the same."""
 
+import contextlib
 import os
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 from mcdist.engine.tuning import single_threaded
-from mcdist.errors import InputError
+from mcdist.errors import Error, InputError
 from mcdist.methods import METHODS
 from mcdist.model.calling import Caller, ModelFault
 from mcdist.model.experiment import Experiment
-from mcdist.model.fingerprint import Fingerprint, library_versions
+from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
 from mcdist.model.loading import is_file_reference, load_experiment, reference_to, split_reference
 from mcdist.model.probe import Replay, check_randomness
 from mcdist.model.problem import Definition, Problem
@@ -21,20 +24,35 @@ from mcdist.store.record import Record
 _PROBED_POINTS = 20
 
 
-def probe(experiment: Experiment, sources: Sources, problems: list[Problem]) -> tuple[Replay, int | None]:
-    """Check the model at the first point where it works. Gives its replay and any limit on the chunk size."""
+def probe(experiment: Experiment, sources: Sources, problems: list[Problem]) -> Replay:
+    """Check the model at the first point where it works, and give its replay."""
     faults = []
     for problem in problems[:: -(-len(problems) // _PROBED_POINTS)]:
-        params = problem.variants[0].params
+        params, code = problem.variants[0].params, "\n".join(sources.pieces.values())
         try:
             with single_threaded():
-                size = profile(experiment, problem).chunk_size
-                limit = None if problem.definition.chunk_size else memory_limit(Caller(experiment, params), size)
-                return check_randomness(experiment, params, limit or size, "\n".join(sources.pieces.values())), limit
+                return check_randomness(experiment, params, profile(experiment, problem), code)
         except ModelFault as fault:
             faults.append(fault)
     where = describe(problems[0].point)
     raise faults[0].at("in the probe chunk, before the run" + (where and f", at {where}")) from faults[0].__cause__
+
+
+def chunk_limiter(experiment: Experiment, definition: Definition) -> Callable[[dict[str, Any]], int | None]:
+    """A function that gives a point's own limit on the chunk size, so that no point depends on its neighbours."""
+    known: dict[str, int | None] = {}  # points that differ only in their threshold call the model alike
+
+    def limit(point: dict[str, Any]) -> int | None:
+        if definition.chunk_size or not definition.facts.vectorized:
+            return None
+        params = Problem(definition, point, 0).variants[0].params
+        if (key := identity(params)) not in known:
+            known[key] = None
+            with contextlib.suppress(Error), single_threaded():  # the point's own pilot reports a failure
+                known[key] = memory_limit(Caller(experiment, params))
+        return known[key]
+
+    return limit
 
 
 def fingerprint(experiment: Experiment, sources: Sources, replay: Replay, store: str | None) -> Fingerprint:
@@ -75,22 +93,32 @@ def stored_experiment(record: Record, store: str) -> Experiment:
     )
 
 
-def model_changes(record: Record, experiment: Experiment, sources: Sources) -> list[str]:
-    """In words, how the model differs from the one that the run used."""
-    before, changes = record.fingerprint, []
-    if labels := before.code_changes(sources.pieces):
-        changes.append(f"the code changed in: {', '.join(labels)}")
+@dataclass(frozen=True)
+class ModelChanges:
+    """How a model differs from the one that a run used."""
+
+    words: list[str]  # empty if it is the same model
+    other_numbers: bool  # whether the replay differs; with no `words`, only because a library's streams do
+
+
+def model_changes(record: Record, experiment: Experiment, sources: Sources) -> ModelChanges:
+    before, words = record.fingerprint, []
+    if labels := record.code_changes(sources.pieces):
+        words.append(f"the code changed in: {', '.join(labels)}")
     try:
         with single_threaded():
             difference = before.replay.difference(experiment)
+            upgraded = not words and stream_changes([before.versions, library_versions()])
+            if difference and upgraded and before.replay.starts_alike(experiment):
+                return ModelChanges([], True)
     except ModelFault as fault:
-        if not changes:
+        if not words:
             raise fault.at("in the probe chunk, before the run") from fault.__cause__
         difference = fault.what
     if difference:
-        causes = before.version_changes() or ["a data file or a setting that it reads may have changed"]
-        changes.append(difference if changes else f"{difference} ({'; '.join(causes)})")
-    return changes
+        causes = [*before.version_changes(), "a data file or a setting that it reads may have changed"]
+        words.append(difference if words else f"{difference} ({'; '.join(causes)})")
+    return ModelChanges(words, bool(difference))
 
 
 def definition_changes(before: Definition, after: Definition) -> list[str]:

@@ -8,6 +8,7 @@ from mcdist.engine.tuning import single_threaded, tune_allocator
 from mcdist.errors import Error
 from mcdist.methods import METHODS
 from mcdist.methods.plan import Block, Call, Model, Plan
+from mcdist.methods.residuals import with_residuals
 from mcdist.model.experiment import Experiment
 from mcdist.model.problem import Problem
 from mcdist.model.profile import Profile, profile
@@ -62,7 +63,7 @@ def run_job(experiment: Experiment, job: Job) -> Any:
 
 
 def _profile(model: Model) -> Profile:
-    return profile(model.experiment, model.problem)
+    return with_residuals(model, profile(model.experiment, model.problem))
 
 
 def _run_block(plan: Plan, block: Block, previous: Summary | None, model: Model) -> Summary:

@@ -10,16 +10,26 @@ from typing import Any
 
 from mcdist.engine.cluster import Placement
 from mcdist.engine.driver import Driver
-from mcdist.engine.identity import definition_changes, fingerprint, model_changes, probe, references
+from mcdist.engine.identity import (
+    ModelChanges,
+    chunk_limiter,
+    definition_changes,
+    fingerprint,
+    model_changes,
+    probe,
+    references,
+)
 from mcdist.engine.pool import Pool
 from mcdist.engine.progress import Listener
 from mcdist.engine.signals import Signals, Stopped
 from mcdist.engine.sitting import Sitting, check_target
 from mcdist.engine.tuning import single_threaded
+from mcdist.engine.verifying import gives_other_blocks
 from mcdist.errors import InputError, StoreError
 from mcdist.methods import method_named
 from mcdist.methods.columns import check_combination
 from mcdist.model.experiment import Experiment
+from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import reference_to
 from mcdist.model.points import check_point_count
 from mcdist.model.problem import Problem
@@ -37,6 +47,7 @@ from mcdist.store.writer import PATIENCE_SECONDS, Writer, require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
+_AFRESH = "To start afresh in its place, run the model with overwrite=True (--overwrite); or give another store."
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,7 @@ class Launch:
     snapshot: Snapshot | None = None
     terms: Lease = field(default_factory=dict)  # what a submitted driver adds to its lease
     spent: float = 0.0  # seconds of the time budget that its earlier starts used
+    overwrites: bool = False  # whether the snapshot is another run's, which this one replaces
 
     def opener(self, placement: Placement, signals: Signals) -> Callable[[], Pool]:
         return placement.opener(self.experiment, self.sources, self.ledger.record.fingerprint.replay, signals)
@@ -60,9 +72,10 @@ class Launch:
         return contextlib.closing(Driver(self.opener(placement, signals), signals, seconds))
 
     def trial(self) -> "Launch | None":
-        """A short run in memory, if the target names outputs or an interval that only a first result can check."""
+        """A short run in memory, where only a first result can check the target, or justify an overwrite."""
         record, target = self.ledger.record, self.ledger.record.target
-        if any(point.n for point in self.ledger.points) or not (target.outputs or target.interval != "auto"):
+        doubtful = target.outputs or target.interval != "auto" or self.overwrites
+        if any(point.n for point in self.ledger.points) or not doubtful:
             return None
         least = replace(target, n=1, rtol=None, atol=None, max_n=None, max_time=_TRIAL_SECONDS)
         return Launch(self.experiment, self.sources, Ledger(replace(record, points=record.points[:1], target=least)))
@@ -73,10 +86,26 @@ class Launch:
         # Pilots and the stopping rule do linear algebra in this process, and their bits matter too.
         with Signals() as signals, single_threaded(), self.driver(placement, signals) as driver:
             ledger.status, ledger.damage = "running", []
-            writer = self.backend and Writer(self.backend, ledger, self.snapshot, self.terms, _stopper(signals))
-            sitting = Sitting(ledger, driver, writer.commit if writer else lambda: None, listener, store)
+            writer: Writer | None = None
+
+            def take_store() -> None:
+                nonlocal writer
+                # A run that is overwritten stays until its successor has a result, so that a refusal loses nothing.
+                if self.backend and not writer and (not self.overwrites or sitting.has_begun):
+                    writer = Writer(self.backend, ledger, self.snapshot, self.terms, _stopper(signals))
+
+            def commit() -> None:
+                take_store()
+                if writer:
+                    writer.commit()
+
+            sitting = Sitting(ledger, driver, commit, listener, store)
+            take_store()
             try:
-                sitting.run()
+                try:
+                    sitting.run()
+                finally:
+                    take_store()
             except Stopped:
                 ledger.status = "interrupted"
             except BaseException as error:
@@ -93,7 +122,10 @@ class Launch:
             if signals.received:
                 saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
                 how = "Cancelled" if ledger.driver and ledger.driver.get("cancelled") else "Interrupted"
-                listener.farewell(f"{how}. {saved + shlex.quote(store) if store else 'The run had no store.'}")
+                unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
+                listener.farewell(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
+            elif store and not writer:
+                listener.alert(f"No sample was finished, so {store} still holds its earlier run.")
         signals.pass_on()
 
 
@@ -121,11 +153,19 @@ def start(request: Request, target: Target, backend: Backend | None = None) -> L
     method.check(definition.method, definition)
     seed = draw_seed() if request.seed is None else request.seed
     sources = find_sources(request.experiment)
-    problems = [Problem(definition, request.params | point, seed) for point in request.points]
-    replay, limit = probe(request.experiment, sources, problems)
+    points = [request.params | point for point in request.points]
+    limits = tuple(map(chunk_limiter(request.experiment, definition), points))
+    problems = [Problem(definition, point, seed, limit) for point, limit in zip(points, limits, strict=True)]
+    replay = probe(request.experiment, sources, problems)
     found = fingerprint(request.experiment, sources, replay, name_of(backend))
-    record = Record(definition, found, request.params, request.points, (seed,), target, limit)
+    record = Record(definition, found, request.params, request.points, (seed,), target, limits)
     return Launch(request.experiment, sources, Ledger(record.noting("run")), backend)
+
+
+def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot) -> Launch:
+    """A new run in the place of a stored one. Keeping none of its segments has the writer delete them all."""
+    require_free(backend, snapshot)
+    return replace(start(request, target, backend), snapshot=replace(snapshot, segments={}), overwrites=True)
 
 
 def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapshot, allow_changes: bool) -> Launch:
@@ -142,7 +182,7 @@ def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapsho
             changes.append(f"{name} is {now}, and was {was}")
     if changes:
         raise InputError(
-            f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched; give another store."
+            f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_AFRESH}"
         )
     points = [request.params | point for point in request.points]
     return extend(request.experiment, backend, snapshot, Extension("run", target, points, allow_changes))
@@ -159,25 +199,48 @@ class Extension:
 def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extension: Extension) -> Launch:
     ledger, record = snapshot.ledger, snapshot.ledger.record
     require_free(backend, snapshot)
-    if changes := definition_changes(record.definition, replace(record.definition, facts=experiment.facts)):
-        raise InputError(f"The experiment's declaration changed: {'; '.join(changes)}. Start a new store for it.")
+    if declared := definition_changes(record.definition, replace(record.definition, facts=experiment.facts)):
+        raise InputError(f"The experiment's declaration changed: {'; '.join(declared)}. {_AFRESH}")
     sources = find_sources(experiment)
-    found, noted = record.fingerprint, {}
-    if changes := model_changes(record, experiment, sources):
-        if not extension.allow_changes:
-            raise InputError(
-                f"{record.definition.name} is not the model that {backend.name} was run with: {'; '.join(changes)}. "
-                "Restore it, or start a new store. If the change cannot affect results, pass --allow-changes."
-            )
-        replay, _ = probe(experiment, sources, [point.tracks[0].problem for point in ledger.points])
-        if replay.digests.keys() != found.replay.digests.keys():
-            raise InputError("The model's outputs changed, so its samples cannot be pooled. Start a new store.")
-        found, noted = fingerprint(experiment, sources, replay, backend.name), {"allowed_changes": changes}
+    changes = model_changes(record, experiment, sources)
+    found, noted = record.fingerprint, dict[str, Any]()
+    if changes.words and not extension.allow_changes:
+        raise _changed(record, changes, backend.name)
+    if changes.words or changes.other_numbers:
+        found = _refreshed(experiment, sources, ledger, backend.name)
+    if changes.words:
+        noted["allowed_changes"] = changes.words
+        has_samples = any(track.blocks for point in ledger.points for track in point.tracks)
+        if has_samples and (changes.other_numbers or gives_other_blocks(experiment, ledger)):
+            noted["other_numbers"] = True
+    if (upgrade := record.stream_changes(library_versions())) != record.stream_changes():
+        noted["version_changes"] = upgrade
     found = replace(found, references=references(reference_to(experiment), backend.name) or found.references)
-    record = replace(record, fingerprint=found, target=extension.target).with_points(extension.points)
+    record = replace(record, fingerprint=found, target=extension.target)
+    record = record.with_points(extension.points, chunk_limiter(experiment, record.definition))
     check_point_count(len(record.points))
     ledger.adopt(record.noting(extension.action, **noted))
     ledger.failure = None
     if point := next((each for each in ledger.points if each.n), None):
         check_target(ledger, point)
     return Launch(experiment, sources, ledger, backend, snapshot)
+
+
+def _changed(record: Record, changes: ModelChanges, store: str) -> InputError:
+    flag = (
+        "--allow-changes would pool the two models, and every result would then carry a warning."
+        if changes.other_numbers
+        else "Only if the change cannot affect any sample, go on with --allow-changes."
+    )
+    return InputError(
+        f"{record.definition.name} is not the model that {store} was run with: {'; '.join(changes.words)}. "
+        f"{_AFRESH} To continue the stored run, restore the model. {flag}"
+    )
+
+
+def _refreshed(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
+    """The fingerprint of the model as it is now, which the workers will be checked against."""
+    replay = probe(experiment, sources, [point.tracks[0].problem for point in ledger.points])
+    if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
+        raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_AFRESH}")
+    return fingerprint(experiment, sources, replay, store)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from mcdist.engine.identity import definition_changes, find_reference, references
 from mcdist.errors import InputError
+from mcdist.model.fingerprint import stream_changes
 from mcdist.model.target import Target
 from mcdist.model.values import identity
 from mcdist.store.backend import Backend, name_of
@@ -21,7 +22,9 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     for backend, ledger in zip(backends, ledgers, strict=True):
         _check(backends[0].name, ledgers[0], backend.name, ledger)
     record = replace(ledgers[0].record, seeds=tuple(sorted({seed for each in ledgers for seed in each.record.seeds})))
-    record = record.with_points([point.params for ledger in ledgers for point in ledger.points])
+    every = [point for ledger in ledgers for point in ledger.points]
+    limits = {identity(point.params): point.tracks[0].problem.chunk_limit for point in every}
+    record = record.with_points([point.params for point in every], lambda params: limits.get(identity(params)))
     merged = Ledger(record, status="complete")
     points = {identity(point.params): point for point in merged.points}
     for ledger in ledgers:
@@ -58,9 +61,10 @@ def _check(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
     for key in sorted((ours.params.keys() | theirs.params.keys()) - swept):
         if identity(ours.params.get(key)) != identity(theirs.params.get(key)):
             changes.append(f"{key} is {theirs.params.get(key)}, and was {ours.params.get(key)}")
-    if labels := ours.fingerprint.code_changes(theirs.fingerprint.pieces):
+    if labels := ours.code_changes(theirs.fingerprint.pieces):
         changes.append(f"the code differs in: {', '.join(labels)}")
-    if difference := ours.fingerprint.replay.compared_with(theirs.fingerprint.replay):
+    upgraded = bool(stream_changes([ours.fingerprint.versions, theirs.fingerprint.versions]))
+    if difference := ours.fingerprint.replay.compared_with(theirs.fingerprint.replay, only_first=upgraded):
         changes.append(difference)
     if changes:
         raise InputError(

@@ -11,7 +11,7 @@ from mcdist.engine.goal import Goal
 from mcdist.engine.launch import Launch
 from mcdist.engine.piloting import Costs, Piloting
 from mcdist.engine.signals import Signals, Stopped
-from mcdist.engine.stopping import judge, stop_from
+from mcdist.engine.stopping import judge, least_size, stop_from
 from mcdist.engine.tuning import single_threaded
 from mcdist.errors import Error
 from mcdist.methods import AUTO, METHODS
@@ -41,7 +41,10 @@ def need(estimates: list[Estimate], plan: Plan, target: Target) -> Need:
     if target.has_tolerance:
         rate = (method.rate + 0.5) / 2
         verdict = judge(estimates, target, rate)
-        n, obstacle = (max(n, method.least(plan), math.inf if verdict.obstacle else verdict.needed), verdict.obstacle)
+        n, obstacle = (
+            max(n, least_size(plan, target), math.inf if verdict.obstacle else verdict.needed),
+            verdict.obstacle,
+        )
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
     return Need(n, n * pilot.cpu_seconds / pilot.n, obstacle)
 

@@ -55,7 +55,7 @@ class Sitting:
             self._drive([Goal(point, point.growing, target, costs) for point in ledger.points])
         self._check_target()
         for goal in self._goals:
-            timed_out = None if goal.done else goal.explain(f"The time budget of {target.max_time:g} s ran out.")
+            timed_out = None if goal.done else goal.out_of_time(target.max_time)
             goal.point.shortfall = goal.shortfall or timed_out
         errors = self._errors()
         short = any(point.shortfall for point in ledger.points)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcdist.errors import InputError, did_you_mean
+from mcdist.methods import METHODS
+from mcdist.methods.plan import Plan
 from mcdist.model.limits import MAX_N
 from mcdist.model.target import Target
 from mcdist.stats.estimate import Estimate
@@ -20,6 +22,13 @@ class Verdict:
     met: bool
     needed: float  # the projected size at which every interval is narrow enough
     obstacle: str | None  # why the tolerance looks out of reach
+
+
+def least_size(plan: Plan, target: Target) -> int:
+    """The size below which the tolerance is not declared met. A smaller `n` or `max_n` lowers it."""
+    method = METHODS[plan.method]
+    budget = method.round_down(plan, target.max_n or MAX_N)
+    return max(method.least(plan), min(plan.profile.least_n, target.n or MAX_N, budget))
 
 
 def stop_from(track: Track, n: float) -> int:

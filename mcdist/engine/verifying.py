@@ -1,5 +1,6 @@
 """Checking a store: its checksums, and that the model still gives the blocks that it holds."""
 
+import contextlib
 import random
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,10 +9,11 @@ import numpy as np
 
 from mcdist.engine.identity import model_changes
 from mcdist.engine.kernel import block_job, run_job
-from mcdist.errors import InputError, StoreError
+from mcdist.errors import Error, InputError, StoreError
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.plan import Block
 from mcdist.model.experiment import Experiment
+from mcdist.model.fingerprint import library_versions
 from mcdist.model.sources import find_sources
 from mcdist.model.values import describe, whole
 from mcdist.stats.codec import encode
@@ -29,7 +31,7 @@ class Verification:
 
     blocks: int  # whose checksums hold
     recomputed: int
-    bit_identical: bool  # False if some agree only to rounding, as on another type of CPU
+    bit_identical: bool  # False if some agree only to rounding, as on another type of CPU, or cannot be compared
     note: str = ""
 
     def to_dict(self) -> dict[str, Any]:
@@ -51,7 +53,10 @@ def check_checksums(ledger: Ledger, store: str) -> int:
 
 def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verification:
     count = check_checksums(ledger, store)
-    if changes := model_changes(ledger.record, experiment, find_sources(experiment)):
+    record, sources = ledger.record, find_sources(experiment)
+    if changes := model_changes(record, experiment, sources).words:
+        if record.stream_changes(library_versions()) and not record.code_changes(sources.pieces):
+            return Verification(count, 0, False, f"{_other_streams(ledger)} A data file may also have changed.")
         raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")
     tracks = [track for point in ledger.points for track in point.tracks]
     stored = [(track, block, summary) for track in tracks for block, summary in track.blocks.items()]
@@ -63,8 +68,27 @@ def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verifi
             chosen.append(each)
             seconds += each[2].seconds
     chosen = chosen or sorted(stored, key=lambda each: each[2].seconds)[:1]
-    exact = [_agree(summary, _compute(experiment, track, block), block, store) for track, block, summary in chosen]
-    return Verification(count, len(chosen), all(exact))
+    found = [
+        _checked(summary, _compute(experiment, track, block), block, ledger, store) for track, block, summary in chosen
+    ]
+    agreeing = [exact for exact in found if exact is not None]
+    return Verification(count, len(agreeing), all(found), _other_streams(ledger) if None in found else "")
+
+
+def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
+    """Whether a changed model contradicts the run's first blocks. Its replay covers few samples, of one point."""
+    if ledger.record.stream_changes(library_versions()):
+        return False  # which could explain any difference
+    seconds = 0.0
+    for point in ledger.points[:: -(-len(ledger.points) // _MOST_BLOCKS)]:
+        track = point.growing
+        for block in sorted(track.blocks, key=lambda each: each.start)[: max(1, _MOST_BLOCKS // len(ledger.points))]:
+            if seconds + track.blocks[block].seconds <= _SECONDS:
+                seconds += track.blocks[block].seconds
+                with contextlib.suppress(Error):  # the run itself reports a model that fails
+                    if _agreement(track.blocks[block], _compute(experiment, track, block)) is None:
+                        return True
+    return False
 
 
 def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: tuple[int, int, int]) -> Verification:
@@ -88,9 +112,11 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     for earlier in range(start, chunk):  # a chain reaches the chunk from its last stored state
         track.blocks[Block(lane, earlier, 1)] = _compute(experiment, track, Block(lane, earlier, 1))
     summary = _compute(experiment, track, block)
-    exact = block not in track.blocks or _agree(track.blocks[block], summary, block, store)
+    exact = block not in track.blocks or _checked(track.blocks[block], summary, block, ledger, store)
     where = describe(point.params)
     note = f"Chunk {chunk}{where and f' at {where}'} ran without error, with {summary.n:,} samples."
+    if exact is None:
+        return Verification(count, 0, False, f"{note} {_other_streams(ledger)}")
     return Verification(count, int(block in track.blocks), exact, note)
 
 
@@ -103,14 +129,33 @@ def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
     return summary
 
 
-def _agree(stored: Summary, fresh: Summary, block: Block, store: str) -> bool:
-    """True if bit for bit, False if to rounding; otherwise an error."""
+def _agreement(stored: Summary, fresh: Summary) -> bool | None:
+    """True if bit for bit, False if to rounding, and None if they differ."""
     ours, theirs = (encode(dict(sorted(summary.parts.items())))[1] for summary in (stored, fresh))
     if np.array_equal(ours, theirs, equal_nan=True):
         return True
-    if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-6, atol=1e-9, equal_nan=True):
-        return False
+    close = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-6, atol=1e-9, equal_nan=True)
+    return False if close else None
+
+
+def _checked(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, store: str) -> bool | None:
+    """Their agreement. A difference is an error, unless another version of a library can explain it."""
+    if (exact := _agreement(stored, fresh)) is not None or ledger.record.stream_changes(library_versions()):
+        return exact
+    cause = (
+        "The model was changed during the run, with --allow-changes."
+        if any("allowed_changes" in entry for entry in ledger.record.history)
+        else "It may depend on something besides rng and its parameters, or a worker had other data."
+    )
     raise StoreError(
         f"Chunks {block.start} to {block.start + block.chunks - 1} of {store} are not what the model gives now. "
-        "It may depend on something besides rng and its parameters, or a worker had other data. Start a new store."
+        f"{cause} Run it afresh, with --overwrite or in a new store."
+    )
+
+
+def _other_streams(ledger: Ledger) -> str:
+    return (
+        f"Some samples come out differently here, as is to be expected between "
+        f"{ledger.record.stream_changes(library_versions())}, whose random streams may differ. That leaves the "
+        "estimates valid. To compare bits, verify under the versions in the run's history."
     )

@@ -126,7 +126,8 @@ class FiniteChain(Chain):
 
     def __init__(self, matrix: ArrayLike) -> None:
         self.matrix = transitions.validated(matrix)
-        super().__init__(transitions.Stepper(self.matrix))
+        stepper = transitions.Stepper(self.matrix)
+        super().__init__(stepper, stepper.noise)
 
     def classes(self, *, closed: bool = False) -> list[list[int]]:
         """The communicating classes, by their least state; if `closed`, only those with no way out."""

@@ -11,6 +11,7 @@ from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array
 from mcdist.laws.law import Law, as_law
+from mcdist.streams import categories
 
 
 class Mixture(Law):
@@ -38,7 +39,10 @@ class Mixture(Law):
 
     def sample(self, rng: Generator, n: int) -> Array:
         n = checks.whole("n", n)
-        label = self._edges.searchsorted(rng.random(n), side="right")
+        if categories.separates(rng):
+            label = rng.choice(len(self._laws), n, p=self._weights)
+        else:
+            label = self._edges.searchsorted(rng.random(n), side="right")
         x = self._laws[0].sample(rng, n)
         for k, law in enumerate(self._laws[1:], start=1):
             other = law.sample(rng, n)

@@ -1,5 +1,6 @@
 """Transition matrices: checking them, stepping by them, and their linear algebra."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array
+from mcdist.streams import categories
 
 
 def validated(matrix: Any) -> Array:
@@ -31,6 +33,7 @@ class Stepper:
     """Inverts each state's row at a uniform number, by a binary search over its possible moves alone."""
 
     def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
         self.depth = int(np.count_nonzero(matrix, axis=1).max() - 1).bit_length()
         self.moves = np.zeros((len(matrix), 1 << self.depth), dtype=np.intp)
         # The last move's edge stays infinite, so that rounding in the sum can never pick an impossible one.
@@ -40,7 +43,24 @@ class Stepper:
             self.moves[i, : len(moves)] = moves
             self.edges[i, : len(moves) - 1] = row[moves[:-1]].cumsum()
 
+    def noise(self, rng: np.random.Generator, n: int) -> Array:
+        """A uniform number a path; under a rare-event method, one more for each rare move that a row can have."""
+        extra = self._separated[1].shape[1] if categories.separates(rng) else 0
+        return rng.random((n, 1 + extra) if extra else n)
+
+    @functools.cached_property
+    def _separated(self) -> "tuple[Stepper, Array, Array]":
+        """The stepper of the common moves, and each row's rare moves and their chances, padded with zeros."""
+        rare = [categories.thin(row) for row in self._matrix]
+        rest, chances = zip(*map(categories.split, self._matrix, rare), strict=True)
+        most = max(map(len, rare))
+        moves, padded = (np.array([np.pad(row, (0, most - len(row))) for row in rows]) for rows in (rare, chances))
+        return Stepper(np.array(rest)), moves, padded
+
     def __call__(self, state: Array, u: Array) -> Array:
+        if u.ndim == 2:
+            common, moves, chances = self._separated
+            return categories.overridden(common(state, u[:, 0]), moves[state], u[:, 1:] < chances[state])
         place = state << self.depth
         for level in reversed(range(self.depth)):
             half = 1 << level

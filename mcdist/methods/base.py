@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.methods.collector import collector_for
-from mcdist.methods.estimation import Pooled, estimates
+from mcdist.methods.estimation import estimates
 from mcdist.methods.plan import Block, Chunk, Draw, Evidence, Model, Pilot, Plan
+from mcdist.methods.pooling import pool
 from mcdist.model.calling import ModelFault
 from mcdist.model.problem import Definition, Problem
 from mcdist.model.profile import Profile
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.summary import Summary, merge_all
+from mcdist.stats.summary import Summary
 
 # Below this many independent units, a variance is too rough to stop on.
 LEAST_UNITS = 64
@@ -66,9 +67,7 @@ class Method:
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         """Estimates from the evidence of one seed, or of several after a merge. No user code runs here."""
-        parts = merge_all([summary for each in evidence for summary in each.lanes]).parts
-        pooled = Pooled(parts, parts["samples"], parts.get("units", parts["samples"]))
-        return estimates(problem, evidence, pooled, confidence)
+        return estimates(problem, evidence, pool(evidence), confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
         """The least size of a run, in model evaluations, that is at least n."""
@@ -78,7 +77,7 @@ class Method:
         return n // plan.unit * plan.unit
 
     def least(self, plan: Plan) -> int:
-        """The size below which no tolerance is declared met."""
+        """The size below which no tolerance is declared met, however small a run the user asks for."""
         return LEAST_UNITS * plan.unit
 
     def patience(self, problem: Problem, plan: Plan) -> int:

@@ -6,42 +6,59 @@ import numpy as np
 
 from mcdist.methods.columns import Columns, Estimand
 from mcdist.methods.plan import Plan
+from mcdist.methods.pooling import Pooled, Sampled
 from mcdist.stats import diagnostics
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT, Flags
 from mcdist.stats.estimate import Caution
 from mcdist.stats.intervals import student_quantile
-from mcdist.stats.moments import EXPONENT, M2, MEAN, Moments, unscale
+from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
 from mcdist.stats.regression import Fit
-from mcdist.stats.tails import Tails
 
 _RARE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
 _LEAST_EFFECTIVE = 100
 _ROUNDING = 4e-16  # on a column's own scale
 
 
-class Symptoms:
-    """The diagnostics of every column."""
+class _Signs:
+    """The diagnostics of each column, or of each residual."""
 
-    def __init__(self, columns: Columns, plan: Plan, samples: Moments, units: Moments, tails: Tails) -> None:
-        self._columns, self._plan = columns, plan
-        self._samples, self._units, self._tails = samples, units, tails
-        self.binary = diagnostics.is_zero_or_one(samples)
-        self.flat = units.table[M2] == 0
-        if units is not samples or len(columns.controls):
-            # What cancels exactly in theory, such as an odd function over a mirrored pair, leaves rounding noise.
-            spread = np.sqrt(units.table[M2] / max(units.count, 1))
-            self.flat |= unscale(spread, units.table[EXPONENT] - samples.table[EXPONENT]) < _ROUNDING
+    def __init__(self, sampled: Sampled, skew_of_samples: bool) -> None:
+        self._samples, self._tails = sampled.samples, sampled.tails
+        self.binary = diagnostics.is_zero_or_one(sampled.samples)
+        self.skewed = diagnostics.is_skewed(sampled.samples if skew_of_samples else sampled.units)
 
     @functools.cached_property
-    def _shapes(self) -> Array:
+    def shapes(self) -> Array:
         return diagnostics.heavy_tail_shape(self._tails, self._samples)
 
     @functools.cached_property
-    def _hits(self) -> Array:
+    def hits(self) -> Array:
+        """How many samples differ from the rest; infinity where that is none, or where there is no common value."""
         count = self._samples.count
         ones = np.round(np.where(self.binary, self._samples.mean, 0) * count)
-        return np.where(self.binary, np.minimum(ones, count - ones), diagnostics.unusual_count(self._tails, count))
+        hits = np.where(self.binary, np.minimum(ones, count - ones), diagnostics.unusual_count(self._tails, count))
+        return np.where(hits > 0, hits, np.inf)
+
+
+class Symptoms:
+    """The diagnostics of every estimate."""
+
+    def __init__(self, columns: Columns, plan: Plan, pooled: Pooled) -> None:
+        self._columns, self._plan, self._pooled = columns, plan, pooled
+        self._samples, self._units = samples, units = pooled.columns.samples, pooled.columns.units
+        # A few dozen designs say little about skewness, and their allowance covers it, so the samples speak for them.
+        skew_of_samples = plan.nets > 1 or (pooled.design_weight > 0 and plan.profile.format > 1)
+        self._raw = _Signs(pooled.columns, skew_of_samples)
+        self._residual = pooled.residuals and _Signs(pooled.residuals, skew_of_samples)
+        self.binary = self._raw.binary
+        self.flat = units.table[M2] == 0
+        derived = (columns.sources[0] != np.arange(columns.width)) | (units is not samples or len(columns.controls) > 0)
+        if derived.any():
+            # What cancels exactly in theory, such as an odd function over a mirrored pair, leaves rounding noise.
+            spread = np.sqrt(units.table[M2] / max(units.count, 1))
+            scale = samples.table[EXPONENT][columns.sources].max(axis=0)
+            self.flat |= derived & (unscale(spread, units.table[EXPONENT] - scale) < _ROUNDING)
 
     @property
     def effective_n(self) -> float:
@@ -52,14 +69,21 @@ class Symptoms:
         """`exact` marks the elements whose interval is the binomial one."""
         columns, count = estimand.columns, self._samples.count
         flat = fit.exact | self.flat[columns].all(axis=1) | (fit.degrees < 1)
-        hits = np.where(self._hits[columns] > 0, self._hits[columns], np.inf).min(axis=1)
+        averaged, rows = self._pooled.averaged(self._columns, estimand)
+        read, hits, left = [(self._raw, columns)], self._raw.hits[columns].min(axis=1), ""
+        if self._residual and averaged is self._pooled.residuals and not distribution_free:
+            # A ratio is linear in its denominators only once they have settled, so those are read too.
+            read = [(self._residual, rows[:, None]), (self._raw, columns[:, 1::2])]
+            hits = np.minimum(hits, self._residual.hits[rows])
+            left = " left by the ratio" if columns.shape[1] > 1 else " left by the controls"
         few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
         normal = ~(flat | few | exact | distribution_free)
-        shapes = np.fmax.reduce(self._shapes[columns], axis=1) if normal.any() else np.zeros(len(flat))
+        shapes = np.zeros(len(flat))
+        if normal.any():
+            shapes = np.fmax.reduce(np.hstack([signs.shapes[at] for signs, at in read]), axis=1)
         heavy = normal & (shapes > 0)
-        # A few dozen nets say little about skewness, so there the samples speak for them.
-        skewed = diagnostics.is_skewed(self._units if self._plan.nets == 1 else self._samples)
-        skewed = normal & ~heavy & skewed[columns].any(axis=1)
+        skewed = normal & ~heavy & np.hstack([signs.skewed[at] for signs, at in read]).any(axis=1)
+        skewed &= not self._columns.post_stratified  # whose fit reads its own residuals
         found = []
         if flat.any():
             # A curve may well have a fixed point, such as its start; its interval must still meet the target.
@@ -67,12 +91,15 @@ class Symptoms:
                 Caution("no-variation", which_elements(flat) + self._no_variation(estimand, flat), bool(flat.all()))
             )
         if few.any():
-            message = f"Only {hits[few].min():.0f} of {count:,.0f} samples differ from the rest. Draw more. {_RARE}"
+            message = f"Only {hits[few].min():.0f} of {count:,.0f} samples differ from the rest"
+            in_columns = (self._raw.hits[columns][few] < FEW_HITS).any()
+            message += f". Draw more. {_RARE}" if in_columns else f" in the residual{left}. Draw more."
             found.append(Caution("few-hits", which_elements(few) + message))
         if heavy.any():
             found.append(Caution("heavy-tail", which_elements(heavy) + self._heavy(shapes[heavy].max())))
         if skewed.any():
-            message = "The samples are too skewed for the normal limit at this n. Draw more samples."
+            what = f"residuals{left}" if left else "samples"
+            message = f"The {what} are too skewed for the normal limit at this n. Draw more samples."
             found.append(Caution("skewed", which_elements(skewed) + message))
         if columns.shape[1] > 1:
             found += self._ratio_cautions(estimand)
@@ -81,7 +108,7 @@ class Symptoms:
         return found
 
     def heavy_tail(self, output: str) -> list[Caution]:
-        shape = self._shapes[self._columns.rows[output].start]
+        shape = self._raw.shapes[self._columns.rows[output].start]
         return [Caution("heavy-tail", self._heavy(shape))] if shape > 0 else []
 
     def _heavy(self, shape: float) -> str:
@@ -137,8 +164,9 @@ def effective_size(samples: Moments, column: int) -> float:
     return float(samples.count / (1 + squares / (samples.count * mean**2))) if mean > 0 else 0.0
 
 
-def control_cautions(columns: Columns, samples: Moments, units: Moments, flat: Flags) -> list[Caution]:
+def control_cautions(columns: Columns, pooled: Pooled, flat: Flags) -> list[Caution]:
     """A wrong declared mean shifts every estimate and no error bar, so each is tested against its samples."""
+    samples, units = pooled.columns.samples, pooled.columns.units
     varying = samples.table[M2][columns.controls] > _ROUNDING**2 * samples.count
     if not varying.any() or units.count < 2:
         return []
@@ -147,6 +175,9 @@ def control_cautions(columns: Columns, samples: Moments, units: Moments, flat: F
     def distance(moments: Moments) -> Array:
         mean, squares, exponent = moments.table[[MEAN, M2, EXPONENT]][:, at]
         stderr = np.sqrt(squares / (moments.count * (moments.count - 1)))
+        # A design can hide a step of a control, as it can of an output.
+        span = unscale(samples.table[HIGH][at] - samples.table[LOW][at], samples.table[EXPONENT][at] - exponent)
+        stderr = np.hypot(stderr, 2 * span * pooled.design_weight)
         return np.abs(mean - unscale(declared, -exponent)) / np.maximum(stderr, _ROUNDING)
 
     # A control that the method integrates exactly is judged as plain sampling would judge it.

@@ -83,6 +83,7 @@ class Columns:
 
         offsets = self._stride * np.arange(len(self._variants))
         self.weighted = bool(facts.log_weight or plan.score)
+        self.post_stratified = bool(facts.label)
         self.weight = self._places[facts.log_weight].start if facts.log_weight else None
         self.controls = (offsets[:, None] + self._control_rows).ravel()
         self.control_names = list(np.repeat(controls, sizes)) * len(offsets)
@@ -94,6 +95,11 @@ class Columns:
         self.width = self._stride * len(offsets) + len(self._target_rows) * self._differences
         self.estimands = self._estimands()
         self.pairs = self._pairs()
+        self.residual_rows, self.residual_terms = self._residuals()
+        # The columns from which each one was subtracted, and whose rounding errors it therefore carries.
+        self.sources = np.tile(np.arange(self.width), (2, 1))
+        if self._differences:
+            self.sources[:, 2 * self._stride :] = offsets[:, None] + self._target_rows
 
     def _indices(self, names: list[str]) -> Indices:
         places = (self._places[name] for name in names)
@@ -134,6 +140,18 @@ class Columns:
         keys = [(np.minimum(*side) * self.width + np.maximum(*side)).ravel() for side in sides]
         left, right = np.divmod(np.unique(np.concatenate(keys)), self.width)
         return np.stack([left, right])[:, left != right]
+
+    def _residuals(self) -> tuple[dict[str, Indices], Indices]:
+        """Each estimate's places among the residuals, and each residual's columns: four of its own, then controls."""
+        fitted = self.controls[self.fitted]
+        rows: dict[str, Indices] = {}
+        terms, start = [np.empty((0, 4 + len(fitted)), dtype=np.int64)], 0
+        for each in self.estimands:
+            count, width = each.columns.shape
+            if width > 1 or len(fitted):
+                rows[each.name] = np.arange(start, start := start + count)
+                terms.append(np.column_stack([np.tile(each.columns, 4 // width), np.tile(fitted, (count, 1))]))
+        return rows, np.concatenate(terms)
 
     def build(self, values: list[Array], log_weight: Array | None) -> tuple[Array, Array | None]:
         """The columns of a batch of chunks, (chunks, columns, samples), and a power of two for each chunk."""

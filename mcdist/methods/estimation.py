@@ -1,44 +1,50 @@
 """From pooled summaries to estimates: which interval fits the data, and what else is worth reporting."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError
+from mcdist.methods.allowance import Allowance
 from mcdist.methods.cautions import Symptoms, control_cautions, effective_size, failure_cautions
 from mcdist.methods.columns import Estimand, columns_of
+from mcdist.methods.dependence import ChunkSpread, chunk_spread, dependence_cautions
 from mcdist.methods.plan import Evidence
+from mcdist.methods.pooling import RESIDUAL, Pooled, parts_named, pooled_sketches
+from mcdist.model import labels
 from mcdist.model.problem import Problem
-from mcdist.model.profile import sketched
-from mcdist.stats import intervals, quantiles, regression
+from mcdist.model.profile import LEAST_SAMPLES
+from mcdist.stats import diagnostics, intervals, quantiles, regression
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Caution, Estimate, unwrap
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
+from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, M3, MEAN, NO_PAIRS, Moments, unscale
 from mcdist.stats.regression import Controls, Fit
+from mcdist.stats.summary import merge_all
 
-
-@dataclass(frozen=True)
-class Pooled:
-    """A run's parts; its columns' moments over single samples, and over the independent units."""
-
-    parts: dict[str, Any]
-    samples: Moments
-    units: Moments
-    most_degrees: float = math.inf
+# A run of n samples misses an outcome of probability 5/n once in 150 times.
+_SURE_HITS = 5
+# A run of format 1 keeps the interval that it was published with, unless one of these shows it to be unsound.
+_UNSOUND_WIDENING, _UNSOUND_SKEWNESS = 4.0, 2.0
+_LABELS_DIFFER = Caution(
+    "labels-differ",
+    "The labels of this pandas output differ from sample to sample, so it is averaged by position. To average by "
+    "label, return .reindex(LABELS, fill_value=0); if positions are meant, return .to_numpy().",
+    False,
+)
 
 
 def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> list[Estimate]:
     n = sum(each.n for each in evidence)
     estimator = _Estimator(problem, evidence, pooled, confidence)
     columns = estimator.columns
-    if pooled.samples.count == 0:
+    if pooled.columns.samples.count == 0:
         found = [unknown(each.name, each.shape, confidence) for each in columns.estimands]
     else:
         found = [estimator.estimate(each) for each in columns.estimands]
-        found += _distributions(problem, evidence, pooled, confidence, estimator.symptoms)
+        found += estimator.distributions()
         found += [estimator.normalizer()] if problem.facts.self_normalize else []
     if confidence.interval == "bernstein" and not any(each.interval == "bernstein" for each in found):
         raise InputError(
@@ -46,7 +52,7 @@ def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confid
             '@mc.experiment(bounds={"value": (0, 1)}), and no weights, strata, fixed coefficients or Sobol\' points.'
         )
     if problem.facts.skip_failures:
-        failed = n - int(pooled.samples.count)
+        failed = n - int(pooled.columns.samples.count)
         cautions = failure_cautions(failed, n)
         found = [
             replace(each, warnings=each.warnings + cautions, details=each.details | {"failed": failed})
@@ -74,72 +80,111 @@ def event_details(value: Any, stderr: Any, n: int) -> dict[str, Any]:
 
 class _Estimator:
     def __init__(self, problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> None:
-        self._problem, self._plan = problem, evidence[0].plan
+        self._problem, self._evidence, self._plan = problem, evidence, evidence[0].plan
         self._pooled, self._confidence = pooled, confidence
+        self._samples, self._units = pooled.columns.samples, pooled.columns.units
+        self._plans = [each.plan for each in evidence]
         self.columns = columns = columns_of(problem, self._plan)
-        self.symptoms = Symptoms(columns, self._plan, pooled.samples, pooled.units, pooled.parts["tails"])
+        self.symptoms = Symptoms(columns, self._plan, pooled)
+        self._allowance = Allowance(columns, self._plan, pooled)
         self._in_fit = columns.fitted & ~self.symptoms.flat[columns.controls]
-        self._controls = Controls.fit(pooled.units, columns.controls[self._in_fit], columns.control_means[self._in_fit])
-        self._shared = control_cautions(columns, pooled.samples, pooled.units, self.symptoms.flat)
+        self._controls = Controls.fit(self._units, columns.controls[self._in_fit], columns.control_means[self._in_fit])
+        self._shared = control_cautions(columns, pooled, self.symptoms.flat)
 
     def estimate(self, estimand: Estimand) -> Estimate:
-        confidence, units, first = self._confidence, self._pooled.units, estimand.columns[:, 0]
+        confidence, units, first = self._confidence, self._units, estimand.columns[:, 0]
         plain_mean = estimand.columns.shape[1] == 1 and not (self.columns.weighted or self._problem.facts.label)
         span = estimand.bounds[1] - estimand.bounds[0]
         bernstein = confidence.interval == "bernstein" and plain_mean and span < math.inf
         bernstein &= self._plan.nets == 1 and not self.columns.adjusted
-        fit, warnings = self._fit(estimand, with_controls=not bernstein)
+        fit, missed, warnings = self._fit(estimand, with_controls=not bernstein)
+        spread, effect = self._spread(estimand), np.ones(len(first))
+        corrected = self._plan.unit == self._plan.nets == 1 and not (bernstein or self._problem.facts.label)
+        if spread and corrected and spread.is_usable:
+            effect = spread.design_effect
+            fit = replace(fit, stderr=fit.stderr * np.sqrt(effect), degrees=min(fit.degrees, spread.chunks - 1))
         value, stderr = unscale(fit.value, fit.exponent), unscale(fit.stderr, fit.exponent)
         exact = np.zeros(len(value), dtype=bool)
         if bernstein:
             kind = "bernstein"
             low, high = intervals.bernstein(value, units.deviation[first], units.count, span, confidence.tail)
         else:
-            low, high = intervals.student(value, stderr, min(fit.degrees, self._pooled.most_degrees), confidence.tail)
+            low, high = self._student(estimand, fit, missed)
             if estimand.columns.shape[1] == 1 and not self.columns.weighted:
-                exact = self._exact_where_possible(estimand, low, high)
+                exact = self._exact_where_possible(estimand, low, high, effect)
             kind = "clopper-pearson" if exact.all() else "student, clopper-pearson" if exact.any() else "student"
             unseen = (stderr == 0) & (value == 0) & ~exact  # with nothing to bound what was not seen
             low[unseen], high[unseen] = -np.inf, np.inf
         low, high = confidence.sided(low, high, *estimand.bounds)
         warnings += self.symptoms.cautions(estimand, fit, exact, distribution_free=bernstein) + self._shared
+        warnings += dependence_cautions(self._plans, spread, corrected)
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(estimand.shape))
 
         details = self._details(estimand, fit, shaped(value), shaped(stderr))
+        own = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
+        outputs, known = self._problem.facts.ratios.get(own, (own,)), self._plan.profile.labels
+        if named := next(filter(None, (labels.shown(known, output) for output in outputs)), None):
+            details["labels"] = named
+        if any(known.get(output, ()) is None for output in outputs):
+            warnings.append(_LABELS_DIFFER)
+        if (effect > 1).any():
+            details["design_effect"] = shaped(effect)
+        if "student" in kind and self._samples.count < LEAST_SAMPLES and not self.columns.weighted:
+            details["unseen_probability"] = min(_SURE_HITS / self._samples.count, 1.0)
         ci = (shaped(low), shaped(high))
         name, primary = estimand.name, not estimand.is_difference
         return Estimate(
             name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details, _primary=primary
         )
 
-    def _fit(self, estimand: Estimand, with_controls: bool) -> tuple[Fit, list[Caution]]:
+    def _spread(self, estimand: Estimand) -> ChunkSpread | None:
+        sampled, rows = self._pooled.averaged(self.columns, estimand)
+        part = "chunks" if sampled is self._pooled.columns else f"{RESIDUAL}chunks"
+        return chunk_spread(self._evidence, part, sampled.samples, rows)
+
+    def _student(self, estimand: Estimand, fit: Fit, missed: Array) -> tuple[Array, Array]:
+        value, stderr, tail = unscale(fit.value, fit.exponent), unscale(fit.stderr, fit.exponent), self._confidence.tail
+        bare = intervals.student(value, stderr, min(fit.degrees, self._pooled.most_degrees), tail)
+        low, high = intervals.widened(value, bare, unscale(missed, fit.exponent), tail)
+        if any(plan.profile.format > 1 for plan in self._plans):
+            return low, high
+        squares, cubes = self._samples.table[[M2, M3]][:, estimand.columns[:, 0]]
+        with np.errstate(invalid="ignore"):
+            unsound = high - low > _UNSOUND_WIDENING * (bare[1] - bare[0])
+        unsound |= np.abs(cubes) * math.sqrt(self._samples.count) > _UNSOUND_SKEWNESS * squares**1.5
+        return np.where(unsound, low, bare[0]), np.where(unsound, high, bare[1])
+
+    def _fit(self, estimand: Estimand, with_controls: bool) -> tuple[Fit, Array, list[Caution]]:
+        """The fit, the effect of one sample that it may have missed, and any warnings on the fit itself."""
         if self._problem.facts.label:
-            return _post_stratified(self._pooled.parts["strata"], np.array(self._problem.facts.shares), estimand)
-        units = self._pooled.units
+            strata = merge_all(parts_named(self._evidence, "strata"))
+            return _post_stratified(strata, np.array(self._problem.facts.shares), estimand)
+        units = self._units
         controls = self._controls if with_controls else Controls.none()
         fit = regression.fit(units, estimand.columns, controls)
-        if units.count >= 10 * controls.rank:
-            return fit, []
+        missed = self._allowance.of(estimand, fit)
+        # The number of nets never grows, so waiting for more would be waiting for ever.
+        if units.count >= (10 if self._plan.nets == 1 else 3) * controls.rank:
+            return fit, missed, []
         message = (
             f"{controls.rank} control coefficients were fitted to only {units.count:.0f} independent units, which "
             "can bias the answer. Draw more samples, use fewer controls, or fix their coefficients."
         )
-        # The number of nets never grows, so waiting for more would be waiting for ever.
-        return fit, [Caution("few-units", message)] if self._plan.nets == 1 or units.count < 3 * controls.rank else []
+        return fit, missed, [Caution("few-units", message)]
 
-    def _exact_where_possible(self, estimand: Estimand, low: Array, high: Array) -> Any:
+    def _exact_where_possible(self, estimand: Estimand, low: Array, high: Array, design_effect: Array) -> Any:
         """Put the binomial interval in place for 0/1 columns, and say which they are."""
-        first, samples = estimand.columns[:, 0], self._pooled.samples
+        first, samples = estimand.columns[:, 0], self._samples
         constant = samples.table[M2][first] == 0
-        binomial = samples is self._pooled.units and not (self._controls.rank or self._problem.facts.label)
-        exact = self.symptoms.binary[first] & (constant | binomial)
+        binomial = samples is self._units and not (self._controls.rank or self._problem.facts.label)
+        exact = self.symptoms.binary[first] & (constant | (binomial & (design_effect == 1)))
         if estimand.is_difference:
             exact &= samples.table[HIGH][first] == 0
         if exact.any():
             # With no hit at all, each independent unit counts once: it holds a hit at least as often as a sample.
-            count = self._pooled.units.count
+            count = self._units.count
             hits = np.round(samples.mean[first][exact] * count)
             low[exact], high[exact] = intervals.clopper_pearson(hits, count, self._confidence.tail)
             if estimand.is_difference:
@@ -147,7 +192,7 @@ class _Estimator:
         return exact
 
     def _details(self, estimand: Estimand, fit: Fit, value: Any, stderr: Any) -> dict[str, Any]:
-        samples, units, first = self._pooled.samples, self._pooled.units, estimand.columns[:, 0]
+        samples, units, first = self._samples, self._units, estimand.columns[:, 0]
         details: dict[str, Any] = {}
         reduced = samples is not units or self._controls.rank or self._problem.facts.label
         if estimand.is_event:
@@ -175,18 +220,36 @@ class _Estimator:
     def normalizer(self) -> Estimate:
         """The logarithm of the mean weight, which stays in range when the constant itself would not."""
         estimand = Estimand("log_normalizer", (), np.array([[self.columns.weight]]))
-        fit = regression.fit(self._pooled.units, estimand.columns, Controls.none())
+        fit = regression.fit(self._units, estimand.columns, Controls.none())
         with np.errstate(all="ignore"):
             value, stderr = np.log(fit.value) + fit.exponent * math.log(2), fit.stderr / fit.value
-        low, high = self._confidence.sided(*intervals.student(value, stderr, fit.degrees, self._confidence.tail))
+            missed = self._allowance.of(estimand, fit) / fit.value * (self._plan.profile.format > 1)
+        bare = intervals.student(value, stderr, fit.degrees, self._confidence.tail)
+        low, high = self._confidence.sided(*intervals.widened(value, bare, missed, self._confidence.tail))
         warnings = self.symptoms.cautions(estimand, fit, np.array([False]))
+        warnings += dependence_cautions(self._plans, self._spread(estimand), corrected=False)
         ci, level = (float(low[0]), float(high[0])), self._confidence.level
         return Estimate(
             estimand.name, float(value[0]), float(stderr[0]), ci, level, "student", warnings, _primary=False
         )
 
+    def distributions(self) -> list[Estimate]:
+        """The quantiles and expected shortfalls that were asked for."""
+        found, levels = [], self._problem.definition.quantiles
+        for name, sketch in pooled_sketches(self._problem, self._evidence).items() if levels else ():
+            own = Estimand(name, (), np.array([[self.columns.rows[name].start]]))
+            spread = chunk_spread(self._evidence, "chunks", self._samples, own.columns[0])
+            shared = dependence_cautions(self._plans, spread, corrected=False)
+            for p in levels:
+                point = quantiles.quantile(f"{name}:q{p!r}", sketch, p, self._confidence)
+                tail_mean = quantiles.shortfall(f"{name}:es{p!r}", sketch, p, self._confidence)
+                warnings = tail_mean.warnings + self.symptoms.heavy_tail(name) + shared
+                found += [replace(point, warnings=point.warnings + shared)]
+                found += [replace(tail_mean, warnings=warnings, _primary=False)]
+        return found
 
-def _post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tuple[Fit, list[Caution]]:
+
+def _post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tuple[Fit, Array, list[Caution]]:
     """Σ p·mean over the strata, with the variance Σ p²·s²/count."""
     exponent = strata.table[EXPONENT].max(axis=0)
     table = strata.rescaled(exponent).table[..., estimand.columns[:, 0]]
@@ -197,23 +260,20 @@ def _post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tupl
         variance = terms.sum(axis=0)
         # Welch and Satterthwaite's degrees of freedom.
         degrees = np.fmin.reduce(1 / (np.square(terms / variance) / (counts - 1)).sum(axis=0), initial=counts.sum())
+        # The residual is a sample's distance from its own stratum's mean, weighted as the estimate weights it.
+        weights, residual = shares / counts, np.zeros((len(table), len(value)))
+        residual[COUNT] = counts.sum(axis=0)
+        residual[LOW] = (weights * (table[LOW] - table[MEAN])).min(axis=0)
+        residual[HIGH] = (weights * (table[HIGH] - table[MEAN])).max(axis=0)
+        residual[M2], residual[M3] = (weights**2 * table[M2]).sum(axis=0), (weights**3 * table[M3]).sum(axis=0)
+        moments = Moments(residual, np.empty(0), NO_PAIRS)
+        missed = np.nan_to_num(diagnostics.excess_reach(moments) * np.sqrt(variance))
     flat = (table[LOW] >= table[HIGH]).all(axis=0)
-    fit = Fit(value, np.sqrt(variance), exponent[estimand.columns[:, 0]], math.floor(degrees), flat, np.empty(0))
+    columns, slopes, ones = estimand.columns, np.empty(0), np.ones(estimand.columns.shape)
+    fit = Fit(value, np.sqrt(variance), exponent[columns[:, 0]], math.floor(degrees), flat, slopes, columns, ones)
     thinnest = int(counts[:, 0].argmin())
-    if counts[thinnest, 0] >= 10:
-        return fit, []
-    message = f"Stratum {thinnest} holds only {counts[thinnest, 0]:.0f} samples. Draw more, or join it to another."
-    return fit, [Caution("few-hits", message)]
-
-
-def _distributions(
-    problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence, symptoms: Symptoms
-) -> list[Estimate]:
-    found = []
-    for name in sketched(problem, evidence[0].plan.profile.outputs):
-        sketch = pooled.parts[f"sketch {name}"]
-        for p in problem.definition.quantiles:
-            tail_mean = quantiles.shortfall(f"{name}:es{p!r}", sketch, p, confidence)
-            tail_mean = replace(tail_mean, warnings=tail_mean.warnings + symptoms.heavy_tail(name), _primary=False)
-            found += [quantiles.quantile(f"{name}:q{p!r}", sketch, p, confidence), tail_mean]
-    return found
+    if counts[thinnest, 0] < 10:
+        message = f"Stratum {thinnest} holds only {counts[thinnest, 0]:.0f} samples. Draw more, or join it to another."
+        return fit, missed, [Caution("few-hits", message)]
+    message = "The residuals left by the strata are too skewed for the normal limit at this n. Draw more samples."
+    return fit, missed, [Caution("skewed", message)] if diagnostics.is_skewed(moments)[~flat].any() else []

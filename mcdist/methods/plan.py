@@ -87,8 +87,8 @@ class Model:
 
     def __init__(self, experiment: Experiment, problem: Problem, profile: Profile | None = None) -> None:
         self.experiment, self.problem = experiment, problem
-        outputs = profile.outputs if profile else None
-        self.callers = [Caller(experiment, variant.params, outputs) for variant in problem.variants]
+        known = (profile.outputs, profile.labels) if profile else ()
+        self.callers = [Caller(experiment, variant.params, *known) for variant in problem.variants]
 
 
 @dataclass(frozen=True)

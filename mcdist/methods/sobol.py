@@ -13,8 +13,9 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.methods.columns import columns_of
-from mcdist.methods.estimation import Pooled, estimates
+from mcdist.methods.estimation import estimates
 from mcdist.methods.plan import Chunk, Draw, Evidence, Model, Pilot, Plan
+from mcdist.methods.pooling import RESIDUAL, Pooled, Sampled, parts_named
 from mcdist.methods.steered import Steered, dimension, evaluate, is_complete, normal_share, traced_plan
 from mcdist.methods.trial import trial, variance_ratio
 from mcdist.model.problem import Problem
@@ -75,7 +76,7 @@ class Sobol(Steered):
         return Draw(evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal"))
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
-        by_net = Moments.join([each.lanes[0].parts["samples"] for each in evidence])
+        by_net = Moments.join(parts_named(evidence, "samples"))
         exponent = by_net.table[EXPONENT].max(axis=0)
         means = by_net.rescaled(exponent).table[MEAN].T
         lengths = by_net.table[COUNT, :, 0]
@@ -85,9 +86,14 @@ class Sobol(Steered):
             centre = (means * weights).sum(axis=1, keepdims=True) / weights.sum()
             means = centre + (means - centre) * (weights / weights.mean())
         units = Moments.of(means, columns_of(problem, evidence[0].plan).pairs, exponent)
-        tails = merge_all([each.lanes[0].parts["tails"] for each in evidence])
+        columns, residuals = Sampled(by_net.fold(), units, merge_all(parts_named(evidence, "tails"))), None
+        if parts := parts_named(evidence, RESIDUAL + "samples"):
+            samples = Moments.join(parts).fold()
+            residuals = Sampled(samples, samples, merge_all(parts_named(evidence, RESIDUAL + "tails")))
+        prefixes = max(evidence, key=lambda each: each.n).lanes[0].parts.get("prefixes")
         degrees = int(weights.sum() ** 2 / np.square(weights).sum()) - 1
-        return estimates(problem, evidence, Pooled({"tails": tails}, by_net.fold(), units, degrees), confidence)
+        pooled = Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
+        return estimates(problem, evidence, pooled, confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
         """A net is balanced only at a power of two."""

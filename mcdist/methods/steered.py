@@ -24,9 +24,9 @@ class Steered(Method):
         return dimension(plan) * (2 + _INVERSE_COST * normal_share(plan))
 
 
-def traced_plan(name: str, problem: Problem, profile: Profile) -> Pilot[Plan]:
+def traced_plan(name: str, problem: Problem, profile: Profile, separates_categories: bool = False) -> Pilot[Plan]:
     """A plan that knows the model's draws, or a refusal if steering them would bias the answer."""
-    (traces,) = yield [functools.partial(_trace_variants, profile.chunk_size)]
+    (traces,) = yield [functools.partial(_trace_variants, profile.chunk_size, separates_categories)]
     first = parsed_trace(traces[0])
     details = {
         "dimension": first.dimension,
@@ -79,9 +79,10 @@ def inside(uniforms: Array) -> Array:
     return np.clip(uniforms, 2.0**-53, 1 - 2.0**-53, out=uniforms)
 
 
-def _trace_variants(chunk_size: int, model: Model) -> tuple[str, ...]:
+def _trace_variants(chunk_size: int, separates_categories: bool, model: Model) -> tuple[str, ...]:
     vectorized = model.problem.facts.vectorized
-    return tuple(json.dumps(trace(caller, vectorized, chunk_size).to_dict()) for caller in model.callers)
+    traces = (trace(caller, vectorized, chunk_size, separates_categories) for caller in model.callers)
+    return tuple(json.dumps(each.to_dict()) for each in traces)
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,23 +1,28 @@
 """Calling a model, and turning what it returns into one checked float64 matrix."""
 
+import contextlib
 import functools
 import math
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
+from mcdist.model import labels as pandas_labels
 from mcdist.model.experiment import Experiment
+from mcdist.model.labels import Aligner, LabelError, Labels
 from mcdist.model.limits import MAX_OUTPUT_VALUES
 from mcdist.stats.codec import Array
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 # Each output's name, and the shape of one sample of it.
 Outputs = tuple[tuple[str, tuple[int, ...]], ...]
 
 _ONE: Outputs = (("value", ()),)
+_SURVEYED_ROWS, _MOST_SURVEYED = 32, 200
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -75,13 +80,20 @@ def rows_by_name(outputs: Outputs) -> dict[str, slice]:
 class Caller:
     """The model at fixed parameters. A call gives a matrix with a row an output value and a column a sample.
 
-    The outputs are learnt from the first call unless they are given. With `skip_failures`, a replication
+    The outputs and their labels are learnt at the first call unless they are given. With `skip_failures`, a replication
     that failed is a column of NaN.
     """
 
-    def __init__(self, experiment: Experiment, params: Mapping[str, Any], outputs: Outputs | None = None) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        params: Mapping[str, Any],
+        outputs: Outputs | None = None,
+        labels: Labels | None = None,
+    ) -> None:
         self.name, self.facts = experiment.name, experiment.facts
-        self.outputs = outputs
+        self.outputs, self.labels = outputs, labels
+        self._aligners: dict[str, Aligner] = {}
         self.single_precision = False
         self.last_failure: ModelFault | None = None
         self._function = functools.partial(experiment.function, **params)
@@ -125,7 +137,11 @@ class Caller:
         return matrix
 
     def _matrix(self, result: Any, leading: tuple[int, ...]) -> Array:
-        arrays = {name: self._numbers(name, value) for name, value in self._named(result).items()}
+        named = self._named(result)
+        if self.labels is None:
+            labelled = any(pandas_labels.labelled_parts(value, len(leading)) for _, value in named.items())
+            self.labels = pandas_labels.learn(self._surveyed(), len(leading)) if labelled else {}
+        arrays = {name: self._aligned(name, value, len(leading)) for name, value in named.items()}
         for name, array in arrays.items():
             if array.shape[: len(leading)] != leading:
                 raise ModelFault(
@@ -153,6 +169,28 @@ class Caller:
         if hasattr(result, "_asdict"):
             return result._asdict()
         return result if isinstance(result, Mapping) or hasattr(result, "columns") else {"value": result}
+
+    def _surveyed(self) -> Iterator[Mapping[Any, Any]]:
+        """Outputs on fixed streams, so that the order of the labels is the same under every seed."""
+        rows = (_SURVEYED_ROWS,) if self.facts.vectorized else ()
+        for index in range(_MOST_SURVEYED):
+            with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
+                rng = generator(PROBE_SEED, Stage.LABELS, 0, index)
+                yield self._named(guarded(self.name, self._function, rng, *rows))
+
+    def _aligned(self, name: Any, value: Any, leading: int) -> np.ndarray:
+        if not self.labels or not (labels := self.labels.get(name)):
+            return self._numbers(name, value)
+        if name not in self._aligners:
+            self._aligners[name] = Aligner(labels)
+        try:
+            return self._aligners[name](value, leading, functools.partial(self._numbers, name))
+        except LabelError as error:
+            raise ModelFault(
+                f'{self.name} returned {error} in output "{name}"',
+                "Return every label each time, as with .reindex(LABELS, fill_value=0); or return .to_numpy() if "
+                "positions are what should be averaged.",
+            ) from None
 
     def _numbers(self, name: Any, value: Any) -> np.ndarray:
         if not isinstance(name, str):

@@ -1,7 +1,7 @@
 """What identifies a model in a store: its code, where it came from, and a replay of its outputs."""
 
-import ast
 import platform
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy
@@ -20,11 +20,6 @@ class Fingerprint:
     replay: Replay
     versions: dict[str, str]
 
-    def code_changes(self, pieces: dict[str, str]) -> list[str]:
-        """The labels of the pieces of code that differ, comments and formatting aside."""
-        labels = dict.fromkeys([*self.pieces, *pieces])
-        return [label for label in labels if _meaning(self.pieces.get(label)) != _meaning(pieces.get(label))]
-
     def version_changes(self) -> list[str]:
         now = library_versions()
         return [f"{name} {old} is now {now.get(name)}" for name, old in self.versions.items() if old != now.get(name)]
@@ -36,9 +31,8 @@ def library_versions() -> dict[str, str]:
     return {"python": platform.python_version(), **libraries}
 
 
-def _meaning(text: str | None) -> str | None:
-    # Both sides are parsed by this Python, since versions spell the same tree differently.
-    try:
-        return text and ast.dump(ast.parse(text))
-    except SyntaxError:
-        return text
+def stream_changes(versions: Iterable[dict[str, str]]) -> str:
+    """As in "NumPy 2.4.6 and 2.5.0", if these differ in a library that may change its random streams; else ""."""
+    listed = list(versions)
+    used = {name: list(dict.fromkeys(each[name.lower()] for each in listed)) for name in ("NumPy", "SciPy")}
+    return ", and ".join(f"{name} {' and '.join(found)}" for name, found in used.items() if len(found) > 1)

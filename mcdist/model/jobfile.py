@@ -14,14 +14,25 @@ QUESTION_KEYS = (
     *("seed", "params", "sweep", "method", "options", "exceeds", "below"),
     *("quantiles", "histogram", "baseline", "independent", "chunk_size"),
 )
-_KEYS = ("model", "store", "rivals", "workers", "scheduler", "cluster", "allow_changes", *TARGET_KEYS, *QUESTION_KEYS)
+_KEYS = (
+    "model",
+    "store",
+    "rivals",
+    "workers",
+    "scheduler",
+    "cluster",
+    "allow_changes",
+    "overwrite",
+    *TARGET_KEYS,
+    *QUESTION_KEYS,
+)
 
 # Giving one setting of a group overrides all that the file says about that group.
 _GROUPS = (("n", "rtol", "atol"), ("exceeds", "below"), ("workers", "client", "cluster"))
 _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("model", "store", "scheduler", "cluster", "method", "interval"), (str, "text")),
     **dict.fromkeys(("params", "options", "baseline"), (dict, "a table")),
-    **dict.fromkeys(("histogram", "independent", "allow_changes"), (bool, "true or false")),
+    **dict.fromkeys(("histogram", "independent", "allow_changes", "overwrite"), (bool, "true or false")),
     "rivals": (list, "a list"),
 }
 

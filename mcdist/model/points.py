@@ -56,19 +56,31 @@ class Parameters:
     def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
         """New points for a stored sweep, in full. Each is crossed with the stored values that it leaves out."""
         given = self.sweep(sweep)
-        rest = [{name: value for name, value in old.items() if name not in given[0]} for old in stored]
-        rest = list({identity(each): each for each in rest}.values())
-        check_point_count(len(given) * len(rest))
+        rests = {}
+        for names in dict.fromkeys(map(frozenset, given)):
+            rest = ({name: value for name, value in old.items() if name not in names} for old in stored)
+            rests[names] = list({identity(each): each for each in rest}.values())
+        check_point_count(sum(len(rests[frozenset(new)]) for new in given))
         for side in (given[0].keys() - stored[0].keys()) & set(self.thresholds):
             raise InputError(
                 f'The stored run does not sweep "{side}", so it cannot take more thresholds. Use a new store.'
             )
-        return [params | old | new for old in rest for new in given]
+        return [
+            params | old | new for names, rest in rests.items() for old in rest for new in given if set(new) == names
+        ]
 
     def require_all(self, point: Mapping[str, Any]) -> None:
         for name, default in self._defaults.items():
             if default is inspect.Parameter.empty and name not in point:
                 raise InputError(f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.')
+
+
+def filled(points: list[dict[str, Any]], params: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The points, each with the value in `params` of any swept parameter that it leaves out."""
+    swept = dict.fromkeys(name for point in points for name in point)
+    if all(len(point) == len(swept) for point in points):
+        return points
+    return [{name: full[name] for name in swept if name in full} for full in ({**params, **each} for each in points)]
 
 
 def grid(axes: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -11,15 +11,16 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.model.calling import Caller, rows_by_name
+from mcdist.model.dependence import BATCH
 from mcdist.model.experiment import Experiment
-from mcdist.model.profile import PROBE_SEED, counting, first_success
+from mcdist.model.profile import Profile, counting, first_success
 from mcdist.model.values import identity
 from mcdist.stats.codec import Array
-from mcdist.streams.seeding import Stage, generator
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _FIX = "Draw only from the rng that the model is given"
 _OWN_GENERATOR = re.compile(r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\(")
-_SAMPLES = 1024
+_SAMPLES, _FIRST_SAMPLES = 1024, 4
 _REPLICATIONS = 64
 _PATIENCE_SECONDS = 0.1
 
@@ -32,7 +33,7 @@ class Replay:
     n: int
     tolerance: float
     digests: dict[str, list[float]]
-    # Of the first replication alone, since how many are replayed depends on the model's speed.
+    # Of the first replication, or of one tiny call, since `n` depends on the model's speed or on the chunk size.
     first: dict[str, list[float]]
 
     def difference(self, experiment: Experiment) -> str | None:
@@ -42,13 +43,18 @@ class Replay:
             first_success(caller, 1)
         return self._difference(self.digests, _digests(caller, _sample(caller, self.n)))
 
-    def compared_with(self, other: "Replay") -> str | None:
+    def starts_alike(self, experiment: Experiment) -> bool:
+        """Whether the model still gives its very first samples, which a change in a long random stream spares."""
+        caller = Caller(experiment, self.params)
+        return bool(self.first) and not self._difference(self.first, _first_digests(caller))
+
+    def compared_with(self, other: "Replay", only_first: bool = False) -> str | None:
         """How two stored replays differ, as far as they cover the same samples."""
         if identity(self.params) != identity(other.params):
             return None
-        if self.n == other.n:
+        if self.n == other.n and not (only_first and self.first and other.first):
             return self._difference(self.digests, other.digests)
-        return self._difference(self.first, other.first) if self.first else None
+        return self._difference(self.first, other.first) if self.first and other.first else None
 
     def _difference(self, expected: dict[str, list[float]], digests: dict[str, list[float]]) -> str | None:
         if digests.keys() != expected.keys():
@@ -59,9 +65,10 @@ class Replay:
         return None
 
 
-def check_randomness(experiment: Experiment, params: dict[str, Any], chunk_size: int, code: str) -> Replay:
+def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Profile, code: str) -> Replay:
     """Refuse a model whose samples are not independent functions of `rng` alone."""
-    name, caller = experiment.name, Caller(experiment, params)
+    name, chunk_size = experiment.name, profile.chunk_size
+    caller = Caller(experiment, params)
     started = time.perf_counter()
     first = first_success(caller, min(chunk_size, _SAMPLES) if caller.facts.vectorized else 1)
     # The clock sets only how much is replayed, which no result depends on.
@@ -84,13 +91,19 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], chunk_size:
     if unused and _OWN_GENERATOR.search(code):
         raise _seeds_itself(name)
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
-        _compare_streams(caller, sample)
-    leading = {} if caller.facts.vectorized else _digests(caller, sample[:, :1])
+        _compare_streams(caller, sample, profile.dependence)
+    leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
     return Replay(params, n, 1e-5 if caller.single_precision else 1e-10, _digests(caller, sample), leading)
 
 
 def _sample(caller: Caller, n: int) -> Array:
     return caller(generator(PROBE_SEED, Stage.PROBE, 1, 0), n).copy()
+
+
+def _first_digests(caller: Caller) -> dict[str, list[float]]:
+    if caller.facts.skip_failures and caller.outputs is None:
+        first_success(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1)
+    return _digests(caller, _sample(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1))
 
 
 def _watching_global_generators(caller: Caller, n: int) -> tuple[Array, str | None]:
@@ -110,8 +123,10 @@ def _global_states() -> dict[str, Any]:
     return {"np.random": pickle.dumps(np.random.get_state()), "the random module": random.getstate()}
 
 
-def _compare_streams(caller: Caller, sample: Array) -> None:
+def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> None:
     """Independent streams must give samples that are unrelated place by place, and that follow one law."""
+    if dependence == BATCH:
+        return  # it explains both signs, and the run goes on with a warning that says so
     n = sample.shape[1]
     samples = np.stack([sample, *(caller(counting(index), n).copy() for index in (1, 2, 3))])
     rows = np.unique(np.linspace(0, len(sample) - 1, 64).astype(int))

@@ -3,28 +3,32 @@
 import math
 import tracemalloc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.calling import Caller, ModelFault, Outputs, guarded, rows_by_name
+from mcdist.model.dependence import row_dependence
 from mcdist.model.experiment import Experiment, Facts
+from mcdist.model.labels import Aligner, LabelError, Labels
 from mcdist.model.limits import MAX_CONTROLS, MAX_SKETCHES
 from mcdist.model.problem import Problem
 from mcdist.stats.codec import Array, storable
+from mcdist.stats.regression import Residuals
 from mcdist.stats.sketch import choose_grid
-from mcdist.streams.seeding import Stage, bit_generator, generator
+from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator, generator
 
-# Probes use one fixed seed, so that runs with different seeds agree on what they find, and can merge.
-PROBE_SEED = 0
+# No tolerance is met sooner, unless the user asks for a smaller run: the first samples can all be tame by chance.
+LEAST_SAMPLES, LEAST_REPLICATIONS = 2**15, 384
 
 _LARGEST_CHUNK = 2**15
 _SMALL_CHUNK = 256
 _CACHE_VALUES = 200_000  # the widest array of a chunk should stay in cache
 _MEMORY_VALUES = 2**23
 _MEMORY_BYTES = 2**27
+_LEAST_LIMITED = 16  # a chunk this small is not measured for its memory
 _ATTEMPTS = 200
 
 
@@ -36,6 +40,12 @@ class Profile:
     draws: float  # 64-bit random words a sample
     control_means: Array  # (variants, control values)
     grids: Array  # (sketched outputs, 2): the centre and the spread of each one's bins
+    # The store's format when the point began, which settles what its summaries hold. Format 1 had none of these.
+    format: int = 1
+    least_n: int = 0
+    labels: Labels = field(default_factory=dict)
+    dependence: str | None = None  # between the rows of a chunk
+    residuals: Residuals | None = None
 
 
 class CountingGenerator(np.random.Generator):
@@ -99,15 +109,36 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
     if dict(callers[-1].outputs or ()) != dict(outputs):
         raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
     _check_names(experiment.name, problem, dict(outputs))
-    size = definition.chunk_size or min(*chunk_size, problem.chunk_limit or _LARGEST_CHUNK)
-    means = [_control_means(experiment, variant.params, dict(outputs)) for variant in problem.variants]
+    labels, size = _matched(facts, callers[0].labels or {}), min(chunk_size)
+    size = definition.chunk_size or (size if size <= _LEAST_LIMITED else min(size, problem.chunk_limit or size))
+    means = [_control_means(experiment, variant.params, dict(outputs), labels) for variant in problem.variants]
     grids = []
     if names := sketched(problem, outputs):
         rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
         pilot = callers[0](rng, min(max(size, 8), 1024) if facts.vectorized else 8)
         rows = [pilot[rows_by_name(outputs)[name]] for name in names]
         grids = [choose_grid(row[np.isfinite(row)]) for row in rows]
-    return Profile(outputs, size, draws[0], np.array(means), np.array(grids).reshape(-1, 2))
+    return Profile(
+        outputs,
+        size,
+        draws[0],
+        np.array(means),
+        np.array(grids).reshape(-1, 2),
+        format=2,
+        least_n=0 if facts.kind != "independent" else LEAST_SAMPLES if facts.vectorized else LEAST_REPLICATIONS,
+        labels=labels,
+        dependence=min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None),
+    )
+
+
+def _matched(facts: Facts, labels: Labels) -> Labels:
+    """A ratio divides element by element, so its two outputs must list their labels in one order."""
+    matched = dict(labels)
+    for top, bottom in facts.ratios.values():
+        ours, theirs = matched.get(top), matched.get(bottom)
+        if ours and theirs and list(map(sorted, ours)) == list(map(sorted, theirs)):
+            matched[bottom] = ours
+    return matched
 
 
 def sketched(problem: Problem, outputs: Outputs) -> list[str]:
@@ -122,40 +153,53 @@ def _measure(caller: Caller) -> tuple[float, int]:
     if not caller.facts.vectorized:
         return float(first_success(caller, 1).words), 1
     few, n = first_success(caller, 4), 4
-    width = sum(math.prod(shape) for _, shape in caller.outputs or ())
-    if (n := min(_SMALL_CHUNK, _floor_power(_MEMORY_VALUES * n / max(few.words, width * n)))) <= 4:
+    width = _width(caller)
+    if (n := min(_SMALL_CHUNK, _fitting(caller, few, n))) <= 4:
         return few.words / 4, n
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
     cached = max(_SMALL_CHUNK, _floor_power(_CACHE_VALUES / max(many.largest / n, width)))
-    return many.words / n, min(_LARGEST_CHUNK, cached, _floor_power(_MEMORY_VALUES / max(many.words / n, width)))
+    return many.words / n, min(_LARGEST_CHUNK, cached, _fitting(caller, many, n))
 
 
-def memory_limit(caller: Caller, chunk_size: int) -> int | None:
-    """A smaller chunk size for a model whose temporaries dwarf its draws, or None.
+def _width(caller: Caller) -> int:
+    return sum(math.prod(shape) for _, shape in caller.outputs or ())
 
-    Other threads' allocations would disturb this, so it runs once, in the driver, and is stored.
+
+def _fitting(caller: Caller, rng: CountingGenerator, n: int) -> int:
+    """The largest chunk whose draws and outputs fit in memory, from a call of n samples."""
+    return _floor_power(_MEMORY_VALUES / max(rng.words / n, _width(caller)))
+
+
+def memory_limit(caller: Caller) -> int | None:
+    """The largest chunk whose temporaries fit in memory, or None if any chunk's do.
+
+    Other threads' allocations would disturb this, so it runs in the driver, before any worker is reached, and is
+    stored. Every point of a sweep waits for it, so a light model is let off after one small call.
     """
-    if tracemalloc.is_tracing() or chunk_size <= 16:
+    if tracemalloc.is_tracing() or not caller.facts.vectorized:
         return None
+
+    def peak(rng: np.random.Generator, n: int) -> int:
+        tracemalloc.start()
+        try:
+            caller(rng, n)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
 
     def bytes_per_sample() -> float:
-        peaks = []
-        for n in (8, 16):
-            tracemalloc.start()
-            try:
-                caller(generator(PROBE_SEED, Stage.PROBE, 0, 0), n)
-                peaks.append(tracemalloc.get_traced_memory()[1])
-            finally:
-                tracemalloc.stop()
-        return (peaks[1] - peaks[0]) / 8
+        fewer, more = (peak(generator(PROBE_SEED, Stage.PROBE, 0, 0), n) for n in (8, 16))
+        return (more - fewer) / 8
 
-    if bytes_per_sample() * chunk_size < _MEMORY_BYTES:
+    if peak(few := counting(0), 4) / 4 * _LARGEST_CHUNK < _MEMORY_BYTES or _fitting(caller, few, 4) <= _LEAST_LIMITED:
         return None
-    # The factor keeps round array sizes away from the boundary, where a few stray bytes would matter.
-    needed = 0.87 * sorted(bytes_per_sample() for _ in range(3))[1]
-    return _floor_power(_MEMORY_BYTES / needed) if needed * chunk_size > _MEMORY_BYTES else None
+    needed = bytes_per_sample()
+    if needed * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:  # so the limit matters
+        needed = sorted(bytes_per_sample() for _ in range(3))[1]
+    needed *= 0.87  # which keeps round array sizes away from the boundary, where a few stray bytes would matter
+    return _floor_power(_MEMORY_BYTES / needed) if needed * _LARGEST_CHUNK > _MEMORY_BYTES else None
 
 
 def _floor_power(number: float) -> int:
@@ -198,13 +242,14 @@ def _check_ratios(facts: Facts, shapes: dict[str, tuple[int, ...]]) -> None:
             )
 
 
-def _control_means(experiment: Experiment, params: dict[str, Any], shapes: dict[str, Any]) -> Array:
+def _control_means(experiment: Experiment, params: dict[str, Any], shapes: dict[str, Any], labels: Labels) -> Array:
     means: list[Array] = [np.empty(0)]
     for name in experiment.facts.controls:
         mean = guarded(f'The mean of the control "{name}"', experiment.known_mean, name, params)
         try:
-            means.append(np.broadcast_to(np.asarray(mean, dtype=np.float64), shapes[name]).ravel())
-        except (TypeError, ValueError):
+            values = Aligner(labels.get(name) or ())(mean, 0, lambda each: np.asarray(each, dtype=np.float64))
+            means.append(np.broadcast_to(values, shapes[name]).ravel())
+        except (TypeError, ValueError, LabelError):
             means.append(np.array([np.nan]))
         if not np.isfinite(means[-1]).all():
             raise ModelFault(

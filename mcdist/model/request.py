@@ -11,9 +11,9 @@ from mcdist.errors import InputError
 from mcdist.model.experiment import Experiment, as_experiment
 from mcdist.model.limits import MAX_CHUNK_SIZE
 from mcdist.model.loading import load_experiment, refuse_while_importing
-from mcdist.model.points import SIDES, Parameters, check_point_count
+from mcdist.model.points import SIDES, Parameters, check_point_count, filled
 from mcdist.model.problem import Definition, Event
-from mcdist.model.values import real, settle, whole
+from mcdist.model.values import identity, real, settle, whole
 from mcdist.streams.seeding import SEED_LIMIT
 
 
@@ -41,6 +41,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
         raise InputError(f'The parameter "{name}" is both fixed and swept. Give it once.')
     event, points = _event(settings, points, parameters.thresholds)
     params = parameters.defaults() | fixed
+    points = list({identity(point): point for point in filled(points, params)}.values())
     for point in points:
         parameters.require_all(params | point)
     baseline, chunk_size, seed = (settings.get(key) for key in ("baseline", "chunk_size", "seed"))

@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, import_extra
+from mcdist.results.text import element_labels
 from mcdist.stats.estimate import Estimate, jsonable
 
 _NUMBERS = ("value", "stderr", "low", "high", "variance", "efficiency")
 _COLUMNS = ("name", "element", *_NUMBERS[:4], "level", "interval", "n", *_NUMBERS[4:], "cpu_seconds", "warnings")
+_LABEL = "element_label"  # a last column, where an output has labels
 
 
 def to_csv(estimates: list[Estimate], path: str | os.PathLike[str] | None) -> str:
@@ -46,9 +48,13 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     """For each estimate NAME: the variables NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings; and n."""
     xarray = import_extra("xarray", "tables")
     swept = {
-        name: [_label(point.get(name)) for point in points] for name in dict.fromkeys(k for p in points for k in p)
+        name: [_label(point.get(name, "default")) for point in points]
+        for name in dict.fromkeys(k for p in points for k in p)
     }
-    variables: dict[str, Any] = {"n": ("point", [found[0].n if found else 0 for found in estimates])}
+    coordinates: dict[str, Any] = {name: ("point", values) for name, values in swept.items()}
+    variables: dict[str, Any] = {
+        "n_samples" if "n" in swept else "n": ("point", [found[0].n if found else 0 for found in estimates])
+    }
     for name in dict.fromkeys(each.name for found in estimates for each in found):
         own = [next((each for each in found if each.name == name), None) for found in estimates]
         shape = np.max([np.shape(each.value) for each in own if each], axis=0).astype(int)
@@ -61,8 +67,11 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
         dimensions = ("point", *(f"{name}_axis{axis}" for axis in range(len(shape))))
         names = (label, f"{name}_stderr", f"{name}_low", f"{name}_high")
         variables |= {key: (dimensions, values) for key, values in zip(names, table, strict=True)}
+        labels = [each.details.get("labels") for each in own if each]
+        if labels[0] and labels.count(labels[0]) == len(labels):
+            coordinates |= dict(zip(dimensions[1:], labels[0], strict=True))
         variables[f"{name}_warnings"] = ("point", [_codes(each) if each else "" for each in own])
-    dataset = xarray.Dataset(variables, {name: ("point", values) for name, values in swept.items()}, attributes)
+    dataset = xarray.Dataset(variables, coordinates, attributes)
     if not swept:
         return dataset.squeeze("point")
     if len(swept) == 1:
@@ -79,11 +88,13 @@ def _rows(estimates: list[Estimate]) -> Iterator[dict[str, Any]]:
         numbers = zip(*(np.ravel(part).tolist() for part in parts), strict=True)
         for index, values in zip(np.ndindex(np.shape(each.value)), numbers, strict=True):
             place = {"element": " ".join(map(str, index)), "warnings": _codes(each)}
+            place |= {_LABEL: " ".join(element_labels(each, index))} if "labels" in each.details else {}
             yield params | shared | place | dict(zip(_NUMBERS, values, strict=True))
 
 
 def _header(rows: list[dict[str, Any]]) -> list[str]:
-    return [*dict.fromkeys(key for row in rows for key in row if key not in _COLUMNS), *_COLUMNS]
+    more = dict.fromkeys(key for row in rows for key in row if key not in _COLUMNS)
+    return [*(key for key in more if key != _LABEL), *_COLUMNS, *([_LABEL] if _LABEL in more else [])]
 
 
 def _codes(estimate: Estimate) -> str:

@@ -23,11 +23,18 @@ class Survey:
     best: Candidate
 
 
+def ignored_settings(names: list[str]) -> str:
+    return (
+        f"compare ignores {' and '.join(names)}: it pilots every method with its default options, and stores nothing. "
+        "To run one method, use run."
+    )
+
+
 class Comparison:
     """`rows` has a dict for each model and method; `best` is the row that `auto` would run, of the best model."""
 
-    def __init__(self, surveys: list[Survey], target: Target, seed: int, workers: int) -> None:
-        self._seed, self._target = seed, target
+    def __init__(self, surveys: list[Survey], target: Target, seed: int, workers: int, ignored: list[str]) -> None:
+        self._seed, self._target, self._ignored = seed, target, ignored
         plain = surveys[0].candidates[0].trial
         assert plain is not None
         self.rows = [
@@ -110,6 +117,7 @@ class Comparison:
             f"* marks what --method auto runs with seed {self._seed}.",
             *(f"Not {', '.join(methods)}: {reason}" for reason, methods in reasons.items()),
             *(f"Warning: {message}" for message in self.disagreements),
+            *([ignored_settings(self._ignored)] if self._ignored else []),
         ]
         return "\n".join(columns(rows) + [line for note in notes for line in wrapped(note)])
 

@@ -126,9 +126,11 @@ def _sweep_plots(run: "Run") -> Iterator[Plot]:
     points = run._record.points
     if len(points) < 2:
         return
-    across = max(
-        points[0], key=lambda name: (_is_number(points[0][name]), len({identity(each[name]) for each in points}))
-    )
+
+    def merit(name: str) -> tuple[bool, int]:
+        return _is_number(points[0].get(name)), len({identity(each.get(name)) for each in points})
+
+    across = max(run._record.swept, key=merit)
     curves: dict[str, dict[str, list[Estimate]]] = {}
     for index, point in enumerate(points):
         rest = describe({name: value for name, value in point.items() if name != across})
@@ -163,6 +165,9 @@ def _curve(estimate: Estimate, axes: Any) -> None:
     value, low, high = (np.ravel(part) for part in (estimate.value, *estimate.ci))
     _band(axes, np.arange(len(value)), value, low, high)
     axes.locator_params(axis="x", integer=True)
+    if len(labels := estimate.details.get("labels", ())) == 1:
+        step = -(-len(value) // _MOST_LINES)
+        axes.set_xticks(range(0, len(value), step), [_label(each, 10) for each in labels[0][::step]])
     axes.set_xlabel("element")
 
 
@@ -221,16 +226,18 @@ def _reference(density: Any, x: Any) -> Any:
 def _sweep(across: str, lines: dict[str, list[Estimate]], axes: Any) -> None:
     lines = dict(list(lines.items())[:_MOST_LINES])
     every = [each for line in lines.values() for each in line]
-    numeric = all(_is_number(each.params[across]) for each in every)
+    numeric = all(_is_number(each.params.get(across)) for each in every)
     for label, line in lines.items():
         line = sorted(line, key=lambda each: each.params[across]) if numeric else line
-        x = np.array([each.params[across] if numeric else _label(each.params[across], 14) for each in line])
+        x = np.array(
+            [each.params[across] if numeric else _label(each.params.get(across, "default"), 14) for each in line]
+        )
         value, low, high = np.array([(each.value, *each.ci) for each in line]).T
         _band(axes, x, value, low, high, _label(label), joined=numeric)
         warned = np.array([bool(each.warnings) for each in line])
         axes.plot(x[warned], value[warned], "x", color="C3")
     for axis, values in (
-        ("x", [each.params[across] for each in every] * numeric),
+        ("x", [each.params[across] for each in every if numeric]),
         ("y", [each.value for each in every]),
     ):
         if values and min(values) > 0 and max(values) > 300 * min(values):

@@ -2,18 +2,15 @@
 
 import base64
 import io
-import json
-import shlex
 import warnings
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 from mcdist.errors import import_extra
-from mcdist.model.points import SIDES
 from mcdist.model.values import describe
+from mcdist.results.commands import reproduction
 from mcdist.results.plots import Plot, figure_of, plots
 from mcdist.results.table import detail_lines, estimate_rows, title, warning_messages
-from mcdist.stats.estimate import jsonable
 
 if TYPE_CHECKING:
     from mcdist.results.run import Run
@@ -94,7 +91,7 @@ def _reproduction(run: "Run") -> str:
     record = run._record
     facts = {
         "Seed": ", ".join(map(str, record.seeds)),
-        "Parameters": describe({key: value for key, value in record.params.items() if key not in record.points[0]}),
+        "Parameters": describe(record.fixed),
         "Software": ", ".join(f"{name} {version}" for name, version in record.fingerprint.versions.items()),
     }
     listed = "".join(f"<dt>{name}</dt><dd>{escape(text)}</dd>" for name, text in facts.items() if text)
@@ -105,75 +102,10 @@ def _reproduction(run: "Run") -> str:
     neighbours = "\n\n".join(
         f"# {label}\n{text}" for label, text in record.fingerprint.pieces.items() if ".py" in label
     )
+    commands = escape(reproduction(run._ledger))
     return (
-        f'<h2>To reproduce it</h2><pre class="command">{escape(_commands(run))}</pre><dl>{listed}</dl>{_table(history)}'
+        f'<h2>To reproduce it</h2><pre class="command">{commands}</pre><dl>{listed}</dl>{_table(history)}'
         f"<details><summary>The model's source</summary><pre>{escape(record.fingerprint.source)}</pre>"
         + (f"<pre>{escape(neighbours)}</pre>" if neighbours else "")
         + "</details>"
     )
-
-
-def _commands(run: "Run") -> str:
-    """Commands that give the same bits. They ask for the sizes that were reached, which no tolerance can move."""
-    record, lines = run._record, []
-    store = ["--store", "again.zarr"]
-    for place, seed in enumerate(record.seeds):
-        sizes = {point.tracks[place].n for point in run._ledger.points}
-        target = record.target
-        stop = (
-            {"n": max(sizes)}
-            if len(sizes) == 1 or len(record.seeds) > 1
-            else {key: getattr(target, key) for key in ("n", "rtol", "atol", "max_n")}
-            | {"outputs": ",".join(target.outputs) or None}
-        )
-        store = ["--store", f"seed-{seed}.zarr"] if len(record.seeds) > 1 else store
-        model = (record.fingerprint.references or [f"FILE.py:{run.experiment}"])[0].rpartition("/")[2]
-        flags = [f"--{key.replace('_', '-')}={value}" for key, value in stop.items() if value]
-        lines.append(shlex.join(["mcdist", "run", model, *store, f"--seed={seed}", *flags, *_question(run)]))
-    if len(record.seeds) > 1:
-        lines.append(
-            shlex.join(["mcdist", "merge", *(f"seed-{seed}.zarr" for seed in record.seeds), "-o", "again.zarr"])
-        )
-    if not _is_grid(record.points):
-        lines.append("# points.csv holds the parameter columns of: mcdist show STORE --csv")
-    return "\n".join(lines)
-
-
-def _question(run: "Run") -> list[str]:
-    record = run._record
-    definition, event = record.definition, record.definition.event
-    fixed = {key: value for key, value in record.params.items() if key not in record.points[0]}
-    words = []
-    for flag, values in (("param", fixed), ("option", definition.options), ("baseline", definition.baseline or {})):
-        words += [f"--{flag}={name}={_spelled(value)}" for name, value in values.items()]
-    axes = {
-        name: ",".join(dict.fromkeys(_spelled(point[name]) for point in record.points)) for name in record.points[0]
-    }
-    named_event = event is not None and event.output is not None
-    if not _is_grid(record.points):
-        words.append("--sweep=points.csv")
-    else:
-        words += [f"--sweep={name}={values}" for name, values in axes.items() if not (named_event and name in SIDES)]
-    if event is not None and (event.threshold is not None or named_event):
-        threshold = axes[event.side] + "," if event.threshold is None else repr(event.threshold)
-        words.append(f"--{event.side}={event.output + '=' if event.output else ''}{threshold}")
-    settings = {
-        "method": definition.method,
-        "quantiles": ",".join(map(repr, definition.quantiles)),
-        "chunk-size": definition.chunk_size,
-        "level": record.target.level != 0.95 and record.target.level,
-        "interval": record.target.interval != "auto" and record.target.interval,
-    }
-    words += [f"--{name}={value}" for name, value in settings.items() if value]
-    return words + [f"--{name}" for name in ("histogram", "independent") if getattr(definition, name)]
-
-
-def _is_grid(points: Any) -> bool:
-    size = 1
-    for name in points[0]:
-        size *= len({_spelled(point.get(name)) for point in points})
-    return size == len(points) <= _MOST_POINTS
-
-
-def _spelled(value: Any) -> str:
-    return value if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(jsonable(value))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, did_you_mean
+from mcdist.methods.pooling import pooled_sketches
 from mcdist.model.values import describe, identity, whole
 from mcdist.results import export, plots, report
 from mcdist.results.draws import thinned_draws
@@ -16,8 +17,23 @@ from mcdist.results.table import run_table
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Caution, Estimate, jsonable
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.summary import merge_all
 from mcdist.store.ledger import Ledger, Point
+
+_BINS = 50
+_TWO_MODELS = Caution(
+    "model-changed",
+    "This run went on, with allow_changes, after its model was seen to give other numbers, so it pools two different "
+    "models and may estimate neither. Run it afresh, with overwrite=True (--overwrite).",
+    False,
+)
+_LOST_BLOCKS = Caution("damaged-store", "Some blocks were lost and are left out. Resume the run to recompute them.")
+
+
+def mixed_versions(versions: str) -> str:
+    return (
+        f"This run has used {versions}, whose random streams may differ. Its estimates are valid, but their bits may "
+        "differ from those of a run under one version."
+    )
 
 
 class Run:
@@ -60,7 +76,7 @@ class Run:
 
     @property
     def notes(self) -> list[str]:
-        """What failed, fell short of the target, or was found damaged."""
+        """What failed, fell short of the target, or was found damaged; and any change of NumPy's or SciPy's version."""
         ledger = self._ledger
         notes = [f"The store is damaged: {damage}." for damage in ledger.damage] + [ledger.failure or ""]
         for swept, point in zip(self._record.points, ledger.points, strict=True):
@@ -68,7 +84,8 @@ class Run:
                 point.failure or "",
                 (point.shortfall and ((swept and f"At {describe(swept)}: ") or "") + point.shortfall) or "",
             ]
-        return list(filter(None, notes))
+        versions = self._record.stream_changes()
+        return list(filter(None, [*notes, versions and mixed_versions(versions)]))
 
     @property
     def estimates(self) -> list[Estimate]:
@@ -95,10 +112,17 @@ class Run:
         level = self._confidence.level if level is None else level
         return Run(self._ledger, self.store, Confidence(level, side, interval or self._confidence.interval))
 
-    def histogram(self, name: str | None = None, /, bins: Any = 50, **params: Any) -> tuple[Array, Array]:
-        """Counts and bin edges, as from `numpy.histogram`. `bins` is a number of bins, or their edges."""
-        sketches = self._sketches(self._ledger.points[self._point_index(params)])
-        if not sketches:
+    def histogram(self, name: str | None = None, /, bins: Any = _BINS, **params: Any) -> tuple[Array, Array]:
+        """Counts and bin edges, as from `numpy.histogram`. `bins` is a number of bins, or their edges.
+
+        In a sweep over a parameter that is itself called `bins`, that argument picks the point, and 50 are used.
+        """
+        if "bins" in self._record.swept and len(self._matching(params)) > 1:
+            params, bins = params | {"bins": bins}, _BINS
+        return self._histogram(self._ledger.points[self._point_index(params)], name, bins)
+
+    def _histogram(self, point: Point, name: str | None, bins: Any) -> tuple[Array, Array]:
+        if not (sketches := self._sketches(point)):
             raise InputError("This run kept no distribution. Run it with histogram=True, or with quantiles.")
         name = name or ("value" if "value" in sketches else next(iter(sketches)))
         if name not in sketches:
@@ -149,7 +173,7 @@ class Run:
                 dict(
                     zip(
                         ("name", "params", "counts", "edges"),
-                        (name, point.params, *self.histogram(name, **point.params)),
+                        (name, point.params, *self._histogram(point, name, _BINS)),
                         strict=True,
                     )
                 )
@@ -198,12 +222,9 @@ class Run:
         if index not in self._found:
             point = self._ledger.points[index]
             found = point.estimates(self._confidence)
-            if any(track.n < track.owed for track in point.tracks):
-                lost = Caution(
-                    "damaged-store", "Some blocks were lost and are left out. Resume the run to recompute them."
-                )
-                found = [replace(each, warnings=[*each.warnings, lost]) for each in found]
-            self._found[index] = found
+            more = [_LOST_BLOCKS] * any(track.n < track.owed for track in point.tracks)
+            more += [_TWO_MODELS] * self._record.pools_two_models
+            self._found[index] = [replace(each, warnings=each.warnings + more) for each in found] if more else found
         return self._found[index]
 
     @functools.cached_property
@@ -217,21 +238,21 @@ class Run:
         known = {name for point in points for name in point.params}
         for name in params.keys() - known:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
-        matches = [
-            index
-            for index, point in enumerate(points)
-            if all(_same(point.params.get(name), value) for name, value in params.items())
-        ]
-        if len(matches) != 1:
+        if len(matches := self._matching(params)) != 1:
             problem = f"{len(matches)} points match" if matches else f"No point has {describe(params)}"
             raise InputError(f"{problem}. Pick one by its parameters, as in ({describe(swept[(matches or [0])[0]])}).")
         return matches[0]
 
+    def _matching(self, params: dict[str, Any]) -> list[int]:
+        return [
+            index
+            for index, point in enumerate(self._ledger.points)
+            if all(_same(point.params.get(name), value) for name, value in params.items())
+        ]
+
     @staticmethod
     def _sketches(point: Point) -> dict[str, Any]:
-        summaries = [lane for evidence in point.evidence() for lane in evidence.lanes]
-        names = [name for summary in summaries[:1] for name in summary.parts if name.startswith("sketch ")]
-        merged = {name.removeprefix("sketch "): merge_all([each.parts[name] for each in summaries]) for name in names}
+        merged = pooled_sketches(point.tracks[0].problem, point.evidence())
         return {name: sketch for name, sketch in merged.items() if sketch.count}
 
 

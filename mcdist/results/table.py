@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.model.values import describe
 from mcdist.results.live import driver_lines
-from mcdist.results.text import WIDTH, columns, figure, printable, wrapped
+from mcdist.results.text import WIDTH, columns, element_labels, figure, printable, wrapped
 from mcdist.stats.estimate import Estimate, percent, rounded
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ _DETAILS = {
     "autocorrelation_time": "autocorrelation time",
     "r_hat": "split R-hat",
     "acceptance_rate": "acceptance rate",
+    "design_effect": "variance over that of independent rows",
     "pilot_n": "pilot evaluations",
 }
 
@@ -47,11 +48,12 @@ def run_table(run: "Run", most_points: int | None = None, said: str = "") -> str
 def estimate_rows(run: "Run", most_points: int | None) -> list[list[str]]:
     """A header, then a row for each estimate, or for the first and last elements of an array."""
     confidence, points = run._confidence, run._record.points[:most_points]
-    swept = list(dict.fromkeys(name for point in points for name in point))
+    swept = run._record.swept
     heading = f"{percent(confidence.level)} {'interval' if confidence.side == 'both' else confidence.side + ' bound'}"
     rows = [[*map(printable, swept), "output", "value", "stderr", heading, "n", "warnings"]]
     for index, point in enumerate(points):
-        where = [f"{value:.12g}" if isinstance(value, float) else printable(value) for value in map(point.get, swept)]
+        values = (point.get(name, "default") for name in swept)
+        where = [f"{value:.12g}" if isinstance(value, float) else printable(value) for value in values]
         for estimate in run._at(index):
             codes = ", ".join(warning.code for warning in estimate.warnings)
             first, *rest = _cells(estimate)
@@ -66,6 +68,8 @@ def detail_lines(run: "Run", most_points: int | None) -> list[str]:
         return []
     kinds = ", ".join(dict.fromkeys(kind for point in found for each in point for kind in each.interval.split(", ")))
     lines = [f"Interval: {kinds}. CPU time: {figure(sum(point[0].cpu_seconds for point in found))} s."]
+    if unseen := max(each.details.get("unseen_probability", 0) for point in found for each in point):
+        lines.append(f"So small a run may not have seen outcomes rarer than about 1 in {figure(1 / unseen)}.")
     if len(run._record.points) == 1:
         lines += [_details(estimate, named=len(found[0]) > 1) for estimate in found[0]]
     return list(filter(None, lines))
@@ -99,7 +103,7 @@ def _fitted(rows: list[list[str]]) -> list[str]:
 
 def title(run: "Run") -> str:
     record = run._record
-    fixed = describe({name: value for name, value in record.params.items() if name not in record.points[0]})
+    fixed = describe(record.fixed)
     parts = [run.method + (" (chosen by auto)" if record.definition.method != run.method else "")]
     if event := record.definition.event:
         threshold = event.side if event.threshold is None else f"{event.threshold:.15g}"
@@ -116,7 +120,7 @@ def _cells(estimate: Estimate) -> Iterator[list[str]]:
         if at is None:
             yield [f"... {size - 4:,} more", "", "", ""]
         else:
-            index = f"[{','.join(map(str, np.unravel_index(at, shape)))}]" if shape else ""
+            index = f"[{printable(','.join(element_labels(estimate, np.unravel_index(at, shape))))}]" if shape else ""
             yield [name + index, *rounded(*(float(part[at]) for part in parts))]
 
 

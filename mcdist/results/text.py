@@ -4,12 +4,20 @@ import math
 import textwrap
 from typing import Any
 
+from mcdist.stats.estimate import Estimate
+
 WIDTH = 80
 
 
 def printable(value: Any) -> str:
     """Users' text, without the control characters that would drive a terminal."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(value))
+
+
+def element_labels(estimate: Estimate, index: tuple[Any, ...]) -> list[str]:
+    """An element's place along each axis: its label there if the output has labels, and else its number."""
+    axes = estimate.details.get("labels")
+    return [axis[at] for axis, at in zip(axes, index, strict=True)] if axes else list(map(str, index))
 
 
 def columns(rows: list[list[str]]) -> list[str]:

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcdist.stats.codec import Array
-from mcdist.stats.moments import EXPONENT, LOW, M2, M3, MEAN, Moments, unscale
+from mcdist.stats.intervals import student_quantile
+from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, M3, MEAN, Moments, unscale
 from mcdist.stats.tails import Tails
 
 Flags = NDArray[np.bool_]
@@ -32,6 +33,22 @@ def is_zero_or_one(moments: Moments) -> Flags:
 def is_skewed(moments: Moments) -> Flags:
     """Whether the skewness of the mean, skewness / √n, is too large for the normal limit."""
     return np.abs(moments.table[M3]) > _SKEW_LIMIT * moments.table[M2] ** 1.5
+
+
+def excess_reach(moments: Moments) -> Array:
+    """(2, columns): how far the least and the greatest value lie beyond the reach of a normal sample of this size.
+
+    Each is given as its effect on the mean, in standard errors.
+    """
+    table, count = moments.table, max(moments.count, 1.0)
+    squares = np.square(table[[LOW, HIGH]] - table[MEAN]) / np.where(table[M2] > 0, table[M2], np.inf)
+    return np.sqrt(np.maximum(squares - 2 * np.log(count) / count, 0))
+
+
+def variance_limit(degrees: float, tail: float) -> float:
+    """The upper quantile of χ² over its degrees of freedom (Wilson and Hilferty 1931)."""
+    variance = 2 / (9 * degrees)
+    return float((1 - variance + student_quantile(np.inf, tail) * np.sqrt(variance)) ** 3)
 
 
 def unusual_count(tails: Tails, count: float) -> Array:

@@ -63,6 +63,21 @@ def student(value: Array, stderr: Array, degrees: float, tail: float) -> tuple[A
         return np.where(known, value - half, -np.inf), np.where(known, value + half, np.inf)
 
 
+def widened(value: Array, ends: tuple[Array, Array], missed: Array, tail: float) -> tuple[Array, Array]:
+    """Add in quadrature, to each end, as many samples of the effect `missed` (down, up) as a run may lack by chance.
+
+    That number is the upper Poisson limit for a count of 0. On a count of rare hits, the sum is close to the exact
+    binomial limit.
+    """
+    low, high = ends
+    down, up = -math.log(tail) * missed
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (
+            np.where((down > 0) & np.isfinite(low), value - np.hypot(value - low, down), low),
+            np.where((up > 0) & np.isfinite(high), value + np.hypot(high - value, up), high),
+        )
+
+
 def clopper_pearson(hits: Array, count: float, tail: float) -> tuple[Array, Array]:
     """The exact binomial interval (Clopper and Pearson 1934)."""
     from scipy.special import betainccinv, betaincinv

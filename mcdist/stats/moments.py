@@ -98,6 +98,14 @@ class Moments:
             level = Moments.join([merged, level[-1:]]) if groups % 2 else merged
         return level[0]
 
+    def means_as_samples(self, counted: bool = True) -> "Moments":
+        """Each group as one sample, its mean; or as no sample at all, if it is not `counted`."""
+        table = self.table.copy()
+        table[COUNT] = (table[COUNT] > 0) & counted
+        table[MEAN] *= table[COUNT]
+        table[M2] = table[M3] = 0.0
+        return Moments(table, self.cross[..., :0], NO_PAIRS)
+
     def merge(self, other: "Moments") -> "Moments":
         exponent = np.maximum(self.table[EXPONENT], other.table[EXPONENT])
         first, second = self.rescaled(exponent), other.rescaled(exponent)

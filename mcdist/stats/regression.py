@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcdist.stats.codec import Array
+from mcdist.stats.codec import Array, storable
 from mcdist.stats.diagnostics import Flags
 from mcdist.stats.moments import EXPONENT, M2, MEAN, NO_PAIRS, Indices, Moments, power_of_two, unscale
 
@@ -47,6 +47,30 @@ class Fit:
     degrees: float
     exact: Flags  # nothing but rounding error is left of the variance
     slopes: Array  # (elements, controls): the coefficients on the first column, on the columns' scales
+    # The linear form of the estimate: each element's columns, then the controls; and its slope along each.
+    terms: Indices
+    gradient: Array
+
+
+@storable("residuals")
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Residual r is Σ gradient[r] × columns[terms[r]] − offset[r], or 0 if that is within `rounding[r]` of it."""
+
+    terms: Indices
+    gradient: Array
+    offset: Array
+    rounding: Array
+
+    def of(self, columns: Array) -> Array:
+        """(chunks, residuals, samples), from (chunks, columns, samples)."""
+        found = columns[:, self.terms[:, 0]]
+        for terms, slopes in zip(self.terms.T[1:], self.gradient.T[1:], strict=True):
+            if slopes.any():
+                found += columns[:, terms if terms.min() < terms.max() else terms[:1]] * slopes[:, None]
+        found -= self.offset[:, None]
+        found *= np.abs(found) > self.rounding[:, None]
+        return found
 
 
 def fit(units: Moments, columns: Indices, controls: Controls) -> Fit:
@@ -56,7 +80,7 @@ def fit(units: Moments, columns: Indices, controls: Controls) -> Fit:
     mean, exponent = units.table[MEAN][columns], units.table[EXPONENT][columns]
     products = units.products(columns[:, :, None], columns[:, None, :])
     spread = np.sqrt(units.table[M2][columns])
-    slopes = np.empty((len(columns), 1, 0))
+    slopes = np.empty((*columns.shape, 0))
     leverage = 1 / count
     if controls.rank:
         shared = units.products(columns[:, :, None], controls.columns)
@@ -72,10 +96,12 @@ def fit(units: Moments, columns: Indices, controls: Controls) -> Fit:
             scales = exponent[:, 0::2] - exponent[:, 1::2]
             scale = scales.max(axis=1)
             factor = power_of_two(scales - scale[:, None]) * [1, -1][: scales.shape[1]] / mean[:, 1::2]
-            terms = mean[:, 0::2] * factor
-            value = terms.sum(axis=1)
-            gradient = np.stack([factor, -terms / mean[:, 1::2]], axis=2).reshape(mean.shape)
+            ratios = mean[:, 0::2] * factor
+            value = ratios.sum(axis=1)
+            gradient = np.stack([factor, -ratios / mean[:, 1::2]], axis=2).reshape(mean.shape)
         squares = (gradient[:, :, None] * products * gradient[:, None, :]).sum(axis=(1, 2))
         rounding = _CANCELLED * np.square((np.abs(gradient) * spread).sum(axis=1))
         stderr = np.sqrt(np.maximum(squares, rounding) * leverage / (degrees if degrees >= 1 else np.nan))
-    return Fit(value, stderr, scale, degrees, squares <= rounding, slopes[:, 0])
+        gradient = np.concatenate([gradient, -(gradient[:, :, None] * slopes).sum(axis=1)], axis=1)
+    terms = np.concatenate([columns, np.broadcast_to(controls.columns, (len(columns), slopes.shape[2]))], axis=1)
+    return Fit(value, stderr, scale, degrees, squares <= rounding, slopes[:, 0], terms, gradient)

@@ -99,6 +99,26 @@ class Sketch:
         return Sketch(self.shift, ~self.keys[::-1], self.counts[::-1], -self.high[::-1], -self.low[::-1])
 
 
+def overlay(sketches: list[Sketch]) -> Sketch:
+    """Sketches on different grids as one, which can be read but not merged further.
+
+    Their bins overlap. The value of a given rank is at least that of the same rank among the bins' least values,
+    and at most that among their greatest, so each run of ranks gets those two as its ends.
+    """
+    if len(sketches) == 1:
+        return sketches[0]
+    counts, low, high = (
+        np.concatenate([getattr(each, name) for each in sketches]) for name in ("counts", "low", "high")
+    )
+    orders = [np.argsort(ends, kind="stable") for ends in (low, high)]
+    through = [np.cumsum(counts[order]) for order in orders]
+    ranks = np.union1d(*through)
+    low, high = (
+        ends[order][np.searchsorted(own, ranks)] for ends, order, own in zip((low, high), orders, through, strict=True)
+    )
+    return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, high)
+
+
 class SketchCollector:
     """Sketches many chunks' values at once, since each merge costs as much as a few thousand values."""
 

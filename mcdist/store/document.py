@@ -6,14 +6,16 @@ from typing import Any
 
 from mcdist.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 ROOT = "zarr.json"
 # A copy, refreshed when a driver starts and ends, from which a damaged root is rebuilt.
 SPARE = "blocks/zarr.json"
 
 
 def pack(run: dict[str, Any]) -> bytes:
-    attributes = {"mcdist_format": FORMAT, "checksum": _checksum(run), "run": run}
+    # A root that is only amended keeps its format, so that a driver of that format can still be cancelled.
+    version = FORMAT if "chunk_limits" in run else 1
+    attributes = {"mcdist_format": version, "checksum": _checksum(run), "run": run}
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, allow_nan=False).encode()
 
 
@@ -27,7 +29,7 @@ def unpack(data: bytes | None, store: str) -> dict[str, Any] | None:
             raise InputError(
                 f"{store} has format {version}, and this mcdist reads formats up to {FORMAT}. Upgrade mcdist."
             )
-        intact = (group["zarr_format"], group["node_type"], version) == (3, "group", FORMAT)
+        intact = (group["zarr_format"], group["node_type"]) == (3, "group") and version in range(1, FORMAT + 1)
         return attributes["run"] if intact and attributes["checksum"] == _checksum(attributes["run"]) else None
     except InputError:
         raise

@@ -83,10 +83,8 @@ class Ledger:
         """Take a new record, which may add points."""
         self.record = record
         history = len(record.points) <= _MOST_POINTS_WITH_HISTORY
-        for swept in record.points[len(self.points) :]:
-            problems = (
-                Problem(record.definition, record.params | swept, seed, record.chunk_limit) for seed in record.seeds
-            )
+        for swept, limit in list(zip(record.points, record.chunk_limits, strict=True))[len(self.points) :]:
+            problems = (Problem(record.definition, record.params | swept, seed, limit) for seed in record.seeds)
             self.points.append(Point([Track(problem, history) for problem in problems]))
 
     def entries(self) -> Iterator[tuple[Key, Any]]:

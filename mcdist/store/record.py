@@ -1,11 +1,14 @@
 """A run's definition, target and history, and their form as JSON."""
 
 import datetime
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from mcdist.model.changes import changed_pieces
 from mcdist.model.experiment import Facts
-from mcdist.model.fingerprint import Fingerprint, library_versions
+from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
+from mcdist.model.points import filled
 from mcdist.model.probe import Replay
 from mcdist.model.problem import Definition, Event
 from mcdist.model.target import Target
@@ -21,8 +24,31 @@ class Record:
     points: tuple[dict[str, Any], ...]
     seeds: tuple[int, ...]  # more than one after a merge
     target: Target
-    chunk_limit: int | None = None
+    chunk_limits: tuple[int | None, ...]  # for each point, the largest chunk that fits in memory, if it needs one
     history: tuple[dict[str, Any], ...] = field(default=())
+
+    @property
+    def swept(self) -> list[str]:
+        return list(dict.fromkeys(name for point in self.points for name in point))
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        swept = self.swept
+        return {name: value for name, value in self.params.items() if name not in swept}
+
+    @property
+    def pools_two_models(self) -> bool:
+        """Whether the run went on with a model that was seen to give other numbers."""
+        return any(entry.get("other_numbers") for entry in self.history)
+
+    def code_changes(self, pieces: dict[str, str]) -> list[str]:
+        """The labels of the pieces of code that differ in meaning from the run's."""
+        parameters = {*self.params, *self.swept, *(self.definition.baseline or ())}
+        return changed_pieces(self.fingerprint.pieces, pieces, parameters)
+
+    def stream_changes(self, *more: dict[str, str]) -> str:
+        """The versions under which the run was computed, and any `more`, if their random streams may differ."""
+        return stream_changes([*(entry["versions"] for entry in self.history if entry["action"] != "merge"), *more])
 
     def noting(self, action: str, **facts: Any) -> "Record":
         """The record with one more line of history."""
@@ -30,7 +56,9 @@ class Record:
         entry = {"time": now, "action": action, "target": self.target.describe(), "versions": library_versions()}
         return replace(self, history=(*self.history, entry | facts))
 
-    def with_points(self, points: list[dict[str, Any]]) -> "Record":
+    def with_points(
+        self, points: list[dict[str, Any]], chunk_limit: Callable[[dict[str, Any]], int | None]
+    ) -> "Record":
         """The record with those of the points, given in full, that it lacks."""
         known = {identity(self.params | point) for point in self.points}
         swept = {name for point in self.points for name in point}
@@ -42,7 +70,9 @@ class Record:
             if name not in self.params or identity(value) != identity(self.params[name])
         }
         every = [self.params | point for point in (*self.points, *added.values())]
-        return replace(self, points=tuple({name: point[name] for name in point if name in swept} for point in every))
+        limits = (*self.chunk_limits, *map(chunk_limit, every[len(self.points) :]))
+        kept = tuple({name: point[name] for name in point if name in swept} for point in every)
+        return replace(self, points=kept, chunk_limits=limits)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -53,12 +83,13 @@ class Record:
             "seeds": [str(seed) for seed in self.seeds],  # other readers cannot hold 128-bit integers
             "bit_generator": BIT_GENERATOR,
             "target": asdict(self.target),
-            "chunk_limit": self.chunk_limit,
+            "chunk_limits": list(self.chunk_limits),
             "history": list(self.history),
         }
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Record":
+        document = document if "chunk_limits" in document else _from_format_1(document)
         definition, fingerprint = from_json(document["definition"]), from_json(document["fingerprint"])
         definition["facts"] = Facts(**definition["facts"])
         definition["event"] = definition["event"] and Event(**definition["event"])
@@ -69,6 +100,16 @@ class Record:
             tuple(from_json(document["points"])),
             tuple(int(seed) for seed in document["seeds"]),
             Target(**document["target"] | {"outputs": tuple(document["target"]["outputs"])}),
-            document["chunk_limit"],
+            tuple(document["chunk_limits"]),
             tuple(document["history"]),
         )
+
+
+def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had one chunk limit for all points, let points leave swept names out, and kept changes as text."""
+    history = [
+        entry | {"other_numbers": True} if "other numbers" in str(entry.get("allowed_changes")) else entry
+        for entry in document["history"]
+    ]
+    points = filled(document["points"], document["params"])
+    return document | {"chunk_limits": [document["chunk_limit"]] * len(points), "points": points, "history": history}

@@ -38,6 +38,7 @@ class Trace:
     vectorized: bool = True
     variable: bool = False  # the sequence of calls depends on the data, and was probed while it varied
     calls: tuple[Call, ...] = ()  # empty for a one-replication model, which just takes inputs in order
+    separates_categories: bool = False  # rare ones have inputs of their own
 
     def to_dict(self) -> dict[str, Any]:
         record = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.streams import discrete, inverses
+from mcdist.streams import categories, discrete, inverses
 from mcdist.streams.arguments import Shape, as_real, draw_shape, holds, integer_count
 from mcdist.streams.inverses import BELOW_ONE, LOG_HUGE
 
@@ -26,10 +26,19 @@ def _affine(x: np.ndarray, v: np.ndarray, loc: Any, scale: Any) -> np.ndarray:
     return x
 
 
+def _is_ordered(pool: np.ndarray) -> bool:
+    """Whether these are the rising or falling amounts of a table. A few values, or a count, may be mere names."""
+    if pool.ndim != 1 or pool.dtype.kind not in "iuf" or len(pool) < 8:
+        return False
+    steps = np.diff(pool.astype(float))
+    return bool(((steps > 0).all() or (steps < 0).all()) and not (steps == 1).all())
+
+
 class InverseDraws(_Generator):
     """Every method that has a usable inverse. A subclass decides which calls get inputs, and from where."""
 
     saturated = False
+    separates_categories = False
     _normal: bool
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
@@ -292,12 +301,21 @@ class InverseDraws(_Generator):
             return self._unsteered("choice", a, size=size, replace=replace, p=p, axis=axis, shuffle=shuffle)
         pool = np.asarray(a)
         _REFEREE.choice(pool if pool.ndim else a, p=p, axis=axis)
-        v = self._take("choice", shape)
+        weights = None if p is None else np.asarray(p, float)
+        rare = np.empty(0, int)
+        if weights is not None and self.separates_categories:
+            rare = categories.thin(weights, _is_ordered(pool))
+        v = self._take("choice", (*shape, 1 + len(rare)) if len(rare) else shape)
         if v is None:
             return self._plain.choice(a, size, replace, p, axis, shuffle)
-        if p is None:
+        if weights is None:
             k = discrete.index(v, self._normal, pool.shape[axis] if pool.ndim else int(pool))
+        elif len(rare):
+            rest, chances = categories.split(weights, rare)
+            v = v.reshape(-1, 1 + len(rare))
+            picked = inverses.uniform(v[:, 1:], self._normal) < chances
+            k = categories.overridden(discrete.weighted_index(v[:, 0], self._normal, rest), rare, picked)
         else:
-            k = discrete.weighted_index(v, self._normal, np.asarray(p, float))
+            k = discrete.weighted_index(v, self._normal, weights)
         picks: Any = k.item() if size is None else np.asarray(k, order="C").reshape(shape)
         return pool.take(picks, axis=axis) if pool.ndim else picks

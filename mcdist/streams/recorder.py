@@ -72,13 +72,14 @@ class Recorder(SteeredGenerator):
         level: bool = False,
         nested: bool = False,
         limits: tuple[float, float] = (inf, inf),
+        separates_categories: bool = False,
     ) -> None:
         """`level` makes all entries of a ragged draw equal, so that it cannot matter which one a row gets.
 
         `nested` counts calls afresh at each turn of an outer loop. `limits` bound the number of calls and
         the size of one.
         """
-        trace = Trace(len(inputs), 0, 0, False, 0.0)
+        trace = Trace(len(inputs), 0, 0, False, 0.0, separates_categories=separates_categories)
         super().__init__(bit_generator(SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
         self.log: list[Seen] = []
         self.bypassed = False  # the model used the bit generator, or a child, behind our back

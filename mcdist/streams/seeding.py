@@ -12,6 +12,8 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 # SFC64 carries a 64-bit counter, so distinct seeds cannot run into each other for 2^64 draws.
 BIT_GENERATOR = "SFC64"
 SEED_LIMIT = 2**128
+# Probes use one fixed seed, so that runs with different seeds agree on what they find, and can merge.
+PROBE_SEED = 0
 
 
 class Stage(IntEnum):
@@ -27,6 +29,9 @@ class Stage(IntEnum):
     CROSS_ENTROPY = 7
     SUBSET = 8
     WARM_UP = 9
+    RESIDUALS = 10
+    LABELS = 11
+    DEPENDENCE = 12
 
 
 class _HashedSeed(ISpawnableSeedSequence):

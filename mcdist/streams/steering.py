@@ -38,6 +38,7 @@ class SteeredGenerator(InverseDraws):
         # NumPy's methods call each other through `self`; on this twin, they cannot reach the inputs.
         self._plain = np.random.Generator(bit_generator)
         self._trace = trace
+        self.separates_categories = trace.separates_categories
         self._inputs = inputs
         self._normal = space == "normal"
         self._n = inputs.shape[1]

@@ -4,10 +4,11 @@ Steering is unbiased if each output row is a function of its own column of input
 numbers. The probe tests that by changing some rows of a batch, and watching the others.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any
 
@@ -28,19 +29,21 @@ _MOST_REVISIONS = 8
 _USE_PLAIN = 'or use the method "plain".'
 
 
-def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int) -> Trace:
+def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
     """Probe a model. Raises InputError if steering would bias its answer or reach none of its draws."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's extreme inputs are not the user's concern
-        return _Probe(evaluate, chunk_size).trace() if vectorized else _trace_replication(evaluate)
+        recorder = functools.partial(Recorder, separates_categories=separates_categories)
+        found = _Probe(evaluate, recorder, chunk_size).trace() if vectorized else _trace_replication(evaluate, recorder)
+    return replace(found, separates_categories=separates_categories)
 
 
-def _trace_replication(evaluate: Evaluate) -> Trace:
+def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recorder]) -> Trace:
     """With one row there is nothing to couple, so it is enough to count the numbers drawn."""
     sites: dict[tuple, int] = {}
 
     def run(stream: int) -> tuple[Recorder, np.ndarray]:
-        recorder = Recorder(Plan(), np.empty((0, 1)), sites, stream=stream)
+        recorder = new_recorder(Plan(), np.empty((0, 1)), sites, stream=stream)
         return recorder, recorder.run(evaluate)
 
     def widths(recorder: Recorder) -> list[tuple[str, int]]:
@@ -132,8 +135,8 @@ def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class _Probe:
     """The trace of a vectorised model."""
 
-    def __init__(self, evaluate: Evaluate, chunk_size: int) -> None:
-        self.evaluate = evaluate
+    def __init__(self, evaluate: Evaluate, new_recorder: Callable[..., Recorder], chunk_size: int) -> None:
+        self.evaluate, self.new_recorder = evaluate, new_recorder
         self.chunk_size = chunk_size
         self.n = SMALL_BATCH if chunk_size >= SMALL_BATCH else 12  # a small chunk means a slow model
         self.sites: dict[tuple, int] = {}
@@ -233,7 +236,7 @@ class _Probe:
         """Call the model. It may fail on `risky` inputs, which it might never meet in a real run."""
         n = inputs.shape[1]
         limits = (self.limits[0], self.limits[1] * max(n / self.n, 1)) if risky else (inf, inf)
-        recorder = Recorder(plan, inputs, self.sites, limits=limits, **options)
+        recorder = self.new_recorder(plan, inputs, self.sites, limits=limits, **options)
         outputs = None
         with suppress(*((Exception, Overrun) if risky else ())):
             outputs = recorder.run(self.evaluate)

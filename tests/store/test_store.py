@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import mcdist as mc
 from jobs.expectations import bridge, buffon
+from mcdist.store.document import FORMAT
 from tests.support import HERE, JOBS, bits, cli, codes, command, contents, run, saved_n, wait_until
 
 BRIDGE = f"{JOBS}/expectations.py:bridge"
@@ -138,7 +139,7 @@ def test_a_run_that_is_refused_late_leaves_no_store(tmp_path):
 
 def test_a_later_format_is_refused(finished, tmp_path):
     store = shutil.copytree(finished[0], tmp_path / "s")
-    zarr.open_group(store).attrs["mcdist_format"] = 2
+    zarr.open_group(store).attrs["mcdist_format"] = FORMAT + 1
     assert "Upgrade mcdist" in cli("show", store, expect=2).stderr
 
 

@@ -35,7 +35,7 @@ MOST_IDLE_SITTINGS = 10
 def check_model(order: Order) -> None:
     assert order.model and order.record
     experiment = load_experiment(order.model)
-    if changes := model_changes(Record.from_json(order.record), experiment, find_sources(experiment)):
+    if changes := model_changes(Record.from_json(order.record), experiment, find_sources(experiment)).words:
         raise InputError(f"loaded afresh, it is a different model: {'; '.join(changes)}.")
 
 

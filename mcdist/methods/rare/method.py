@@ -9,6 +9,7 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.methods.base import Method
+from mcdist.methods.dependence import dependence_cautions
 from mcdist.methods.estimation import event_details
 from mcdist.methods.plan import Chunk, Evidence, Model, Pilot, Plan
 from mcdist.methods.rare import cautions
@@ -107,6 +108,7 @@ class RareEvent(Method):
         found = self._weighted(pooled, confidence) if pooled else _counted(problem, evidence, confidence)
         low, high = confidence.sided(found.low, found.high, 0.0, 1.0)
         notes = [note for each in pooled or evidence for note in cautions.from_pilot(each.plan, *found[:2])]
+        notes += dependence_cautions([each.plan for each in evidence], None, corrected=False)
         warnings = list({each.code: each for each in found.warnings + notes}.values())
         details = event_details(found.value, found.stderr, sum(each.n for each in evidence))
         ci = (float(low), float(high))

@@ -67,7 +67,8 @@ class Terrain:
 
 def explore(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[Terrain]:
     score = score_name(name, problem, profile)
-    plan = with_spare_inputs(replace((yield from traced_plan(name, problem, profile)), score=score))
+    traced = yield from traced_plan(name, problem, profile, separates_categories=True)
+    plan = with_spare_inputs(replace(traced, score=score))
     size, quick = dimension(plan), problem.facts.vectorized
     # A call should be worth a task: many samples of a vectorised model, or a few of a slow simulator.
     calls = effort * (16 if not quick else 1 if size <= 16 else 2)

@@ -1,0 +1,85 @@
+"""The residuals that controlled means and ratios average, so that diagnostics can read them.
+
+With a control the estimator averages y − β·c, and for a ratio a − R·b. Either can be rare or skewed where no raw
+column is. The final β and R are known only at the end, so a small pilot fixes stand-ins for them. No estimate and no
+standard error depends on the stand-ins.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcdist.methods.columns import Columns
+from mcdist.methods.plan import Model, Plan
+from mcdist.model.calling import Caller
+from mcdist.model.profile import Profile
+from mcdist.stats import regression
+from mcdist.stats.codec import Array
+from mcdist.stats.moments import EXPONENT, M2, Moments, unscale
+from mcdist.stats.regression import Controls, Residuals
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
+
+_PILOT_SAMPLES, _PILOT_REPLICATIONS = 256, 10
+_TRIMMED_SHARE = 1 / 32
+_ROUNDING = 1e-11  # of the terms of a residual
+
+
+def with_residuals(model: Model, profile: Profile) -> Profile:
+    """The profile, with the coefficients of a residual for each element of each estimate that has one."""
+    if model.problem.facts.kind != "independent":
+        return profile
+    columns = Columns(model.problem, Plan("plain", profile, profile.chunk_size))
+    if not columns.residual_rows:
+        return profile
+    values = _pilot(model, profile, columns)
+    with np.errstate(all="ignore"):
+        found, errors = _fitted(columns, values)
+        # One rare outlier would tilt the coefficients, and so blur the very cases that the residual is to show.
+        scores = np.nan_to_num(np.square(found.of(values[None])[0] / errors[:, None])).max(axis=0)
+        kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * len(scores)))]
+        trimmed, trimmed_errors = _fitted(columns, values[:, kept])
+    better = trimmed_errors < errors / 3
+    gradient = np.where(better[:, None], trimmed.gradient, found.gradient)
+    offset = np.where(better, trimmed.offset, found.offset)
+    return replace(profile, residuals=replace(found, gradient=gradient, offset=offset))
+
+
+def _pilot(model: Model, profile: Profile, columns: Columns) -> Array:
+    """The columns of a few plain samples. Their stream is fixed, so that runs with different seeds can merge."""
+    vectorized = model.problem.facts.vectorized
+    wanted = (_PILOT_SAMPLES if vectorized else _PILOT_REPLICATIONS) + 2 * int(columns.fitted.sum())
+    size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
+    size = 1 << size.bit_length() >> 1  # a model that takes its chunks is sure to take a power of two
+    streams, values = range(-(-wanted // size)), []
+    for variant in model.problem.variants:
+        caller = Caller(model.experiment, variant.params, profile.outputs, profile.labels)
+        parts = [caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, at), size).copy() for at in streams]
+        values.append(np.concatenate(parts, axis=1))
+    finished = ~np.isnan(sum(matrix[0] for matrix in values))
+    if not finished.any():
+        return np.zeros((columns.width, 2))
+    return columns.build([matrix[None][..., finished] for matrix in values], None)[0][0]
+
+
+def _fitted(columns: Columns, values: Array) -> tuple[Residuals, Array]:
+    """Least squares on `values`, (columns, samples), and the standard error that it leaves in each element."""
+    moments, fitted = Moments.of(values, columns.pairs), columns.controls[columns.fitted]
+    varying = moments.table[M2][fitted] > 0
+    # Centred on their own means, the controls give slopes without moving a ratio.
+    controls = Controls.fit(moments, fitted[varying], moments.mean[fitted[varying]])
+    terms = columns.residual_terms
+    gradient, errors = np.zeros(terms.shape), np.empty(len(terms))
+    for estimand in columns.estimands:
+        if (rows := columns.residual_rows.get(estimand.name)) is not None:
+            fit, width = regression.fit(moments, estimand.columns, controls), estimand.columns.shape[1]
+            places = np.concatenate([np.arange(width), terms.shape[1] - len(fitted) + np.flatnonzero(varying)])
+            exponents = moments.table[EXPONENT][fit.terms]
+            gradient[rows[:, None], places] = unscale(fit.gradient / fit.gradient[:, :1], exponents[:, :1] - exponents)
+            errors[rows] = unscale(fit.stderr / np.abs(fit.gradient[:, 0]), exponents[:, 0])
+    gradient = np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+    gradient[:, 0] = 1.0
+    # Under weights each chunk has a scale of its own, which a constant would not follow.
+    unweighted = float(not columns.weighted)
+    offset = unweighted * (gradient * moments.mean[terms]).sum(axis=1)
+    rounding = unweighted * _ROUNDING * (np.abs(gradient) * np.abs(values).mean(axis=1)[terms]).sum(axis=1)
+    return Residuals(terms, gradient, offset, rounding), errors

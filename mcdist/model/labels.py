@@ -1,0 +1,120 @@
+"""Outputs that are pandas objects: their elements are matched by label, never by position.
+
+pandas itself is not imported here. A model that returns its objects has done so.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+# For each output, the labels along each axis of one sample, as text. None if they differ from sample to sample.
+Labels = Mapping[str, tuple[tuple[str, ...], ...] | None]
+
+# `value_counts` names its result so, and leaves out the labels whose count is 0.
+_COUNTS = ("count", "proportion")
+_SURVEYED, _SURVEYED_COUNTS = 2, 32
+
+
+class LabelError(Exception):
+    """What a sample's labels are, in words that follow "returned"."""
+
+
+def labelled_parts(value: Any, leading: int) -> Sequence[Any]:
+    """The pandas objects in an output whose first `leading` axes count samples: itself, one a sample, or none."""
+    if len(getattr(value, "axes", ())) > leading and hasattr(value, "to_numpy"):
+        return [value]
+    is_list = leading and isinstance(value, list) and value
+    return value if is_list and all(labelled_parts(each, 0) for each in value) else []
+
+
+def learn(samples: Iterator[Mapping[str, Any]], leading: int) -> Labels:
+    """The labels in a few calls' outputs: in their own order if they keep one, and else sorted."""
+    seen: dict[str, list[list[tuple[Any, ...]]]] = {}
+    counts: set[str] = set()
+    for call, outputs in enumerate(samples, start=1):
+        for name, value in outputs.items():
+            for part in labelled_parts(value, leading):
+                seen.setdefault(name, []).append([tuple(axis) for axis in _axes(part, leading * (part is value))])
+                counts |= {name} if _is_count(part) else set()
+        if call >= (_SURVEYED_COUNTS if counts and not leading else _SURVEYED):
+            break
+    labels = {}
+    for name, found in seen.items():
+        axes = [_common(orders, name in counts) for orders in zip(*found, strict=False)]
+        labels[name] = None if None in axes else tuple(axis or () for axis in axes)
+    return labels
+
+
+def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool) -> tuple[str, ...] | None:
+    spelled = {_text(label): label for order in set(orders) for label in order}
+    if len({tuple(map(_text, order)) for order in set(orders)}) == 1:
+        return tuple(map(_text, orders[0]))
+    if not may_lack and any(len(order) != len(spelled) or len(set(order)) < len(order) for order in orders):
+        return None
+    try:
+        return tuple(sorted(spelled, key=spelled.__getitem__))
+    except TypeError:
+        return tuple(sorted(spelled))
+
+
+class Aligner:
+    """Turns one output's pandas objects into arrays in the order of `labels`."""
+
+    def __init__(self, labels: tuple[tuple[str, ...], ...]) -> None:
+        self._labels = labels
+        self._places = [{label: at for at, label in enumerate(axis)} for axis in labels]
+        self._last: list[tuple[Any, list[int]] | None] = [None] * len(labels)  # spelling labels out is slow
+
+    def __call__(self, value: Any, leading: int, numbers: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """`numbers` checks a value's type, and gives it as an array."""
+        if not (parts := labelled_parts(value, leading)):
+            return numbers(value)
+        if parts is value:
+            return np.stack([self(part, 0, numbers) for part in parts])
+        array, axes = numbers(value), _axes(value, leading)
+        if len(axes) != len(self._labels):
+            return array  # whose shape the caller objects to
+        places = [self._place(at, axis, _is_count(value)) for at, axis in enumerate(axes)]
+        aligned = np.zeros((*array.shape[:leading], *map(len, self._labels)), array.dtype)
+        index: Any = (..., *np.ix_(*places))
+        aligned[index] = array
+        return aligned
+
+    def _place(self, at: int, axis: Any, may_lack: bool) -> list[int]:
+        if (last := self._last[at]) is not None and last[0].equals(axis):
+            return last[1]
+        known, texts = self._places[at], tuple(map(_text, axis))
+        if texts == self._labels[at]:
+            places = list(range(len(texts)))
+        elif new := [text for text in texts if text not in known]:
+            raise LabelError(f'the new label "{new[0]}"')
+        elif len(set(texts)) < len(texts) or len(known) < len(self._labels[at]):
+            raise LabelError("repeated labels in a new order")
+        elif len(texts) < len(known) and not may_lack:
+            raise LabelError(f'no label "{next(label for label in known if label not in texts)}"')
+        else:
+            places = [known[text] for text in texts]
+        self._last[at] = axis, places
+        return places
+
+
+def shown(labels: Labels, name: str) -> list[list[str]] | None:
+    """An output's labels, unless it has none, or they only count from 0."""
+    axes = labels.get(name) or ()
+    return [list(axis) for axis in axes] if any(axis != tuple(map(str, range(len(axis)))) for axis in axes) else None
+
+
+def _axes(value: Any, leading: int) -> list[Any]:
+    return list(value.axes[leading:])
+
+
+def _is_count(value: Any) -> bool:
+    return len(value.axes) == 1 and isinstance(value.name, str) and value.name in _COUNTS
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(map(_text, label))
+    # One missing value turns an index of integers into floats.
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
