@@ -169,44 +169,46 @@ METHODS = {
 GROUPS = {"ordinary": ORDINARY, "traps": TRAPS, "methods": METHODS}
 
 
+def estimates_of(experiment, name, settings, repetitions, seed=1):
+    """Independent runs of a model that takes the parameter `repetition`, made as one sweep, which probes it once."""
+    sweep = {"sweep": {"repetition": range(repetitions)}, "independent": True}
+    result = mc.run(experiment, seed=seed, workers=0, progress=False, **sweep, **settings)
+    return [result.estimate(name, repetition=each) for each in range(repetitions)]
+
+
 def repeat(case, target, repetitions):
     """The shares of independent runs that cover the truth, that warn, and that do either."""
     experiment = case.model if hasattr(case.model, "facts") else mc.experiment(case.model)
+    # With so small an `n`, the tolerance may be met at once: the rule is most at risk where it stops early.
+    settings = {"n": 1} | target | case.settings
 
     def numbered(rng, n, repetition=0, **params):
         return experiment(rng, n, **params)
 
-    covered, warned = [], []
-    if "baseline" in case.settings:  # whose points must share their random numbers, so each needs its own seed
-        runs = (
-            mc.run(experiment, seed=seed, workers=0, progress=False, **target, **case.settings)
-            for seed in range(repetitions)
-        )
+    if "baseline" in settings:  # whose points must share their random numbers, so each needs its own seed
+        runs = (mc.run(experiment, seed=seed, workers=0, progress=False, **settings) for seed in range(repetitions))
         estimates = [each.estimate(case.name) for each in runs]
     else:
         model = type(experiment)(numbered, experiment.facts, experiment.control_means)
-        sweep = {"sweep": {"repetition": range(repetitions)}, "independent": True}
-        result = mc.run(model, seed=1, workers=0, progress=False, **sweep, **target, **case.settings)
-        estimates = [result.estimate(case.name, repetition=each) for each in range(repetitions)]
-    for estimate in estimates:
-        covered.append(estimate.ci[0] <= case.truth <= estimate.ci[1])
-        warned.append(bool(estimate.warnings))
+        with tracing_once():
+            estimates = estimates_of(model, case.name, settings, repetitions)
+    covered = [each.ci[0] <= case.truth <= each.ci[1] for each in estimates]
+    warned = [bool(each.warnings) for each in estimates]
     return np.mean(covered), np.mean(warned), np.mean(np.logical_or(covered, warned))
 
 
-def _row(group, repetitions, label):
-    # A trace has a seed of its own, so every repetition would find the same one, at more cost than its run.
+def tracing_once():
+    """A trace has a seed of its own, so every repetition would find the same one, at more cost than its run."""
     traces = []
 
     def traced_once(*arguments):
         traces[:] = traces or [trace(*arguments)]
         return traces[0]
 
-    with mock.patch("mcdist.methods.steered.trace", traced_once):
-        return _cells(group, repetitions, label)
+    return mock.patch("mcdist.methods.steered.trace", traced_once)
 
 
-def _cells(group, repetitions, label):
+def _row(group, repetitions, label):
     case = GROUPS[group][label]
     cells = []
     for target in filter(None, ({"n": case.n}, case.tolerance)):

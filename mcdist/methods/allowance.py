@@ -3,7 +3,8 @@
 Something that n samples happen to hold too seldom is short by up to −ln(tail) samples, 3.7 for a 95% interval. This
 module finds how far one such sample could move the estimate, down and up; `intervals.widened` does the rest.
 
-- Among independent units, it is the part of the most extreme one that a normal law would not explain.
+- Among independent units, it is the part of the most extreme one that a normal law would not explain. On a long
+  tail, the extreme is the one that the tail's trend predicts, if the run's own is tamer.
 - A design (`lhs`, `stratified`, `sobol`) gives every unit almost the same number of samples beyond a step, so their
   spread can hide the step wholly. The step may be as high as the bulk of the samples is wide. The furthest stratum
   of a long tail skews each unit however large it is.
@@ -38,7 +39,11 @@ class Allowance:
 
     def _of_units(self, estimand: Estimand, fit: Fit) -> Array:
         sampled, rows = self._pooled.averaged(self._columns, estimand)
-        shares = diagnostics.excess_reach(sampled.units)[:, rows]
+        seen, expected = (
+            diagnostics.excess_reach(sampled.units),
+            diagnostics.long_tail_reach(sampled.tails, sampled.samples),
+        )
+        shares = np.maximum(seen, expected)[:, rows]
         return _turned(shares, fit.gradient[:, 0]) * fit.stderr
 
     def _of_design(self, estimand: Estimand, fit: Fit) -> Array:
@@ -96,7 +101,8 @@ class Allowance:
 def _extent_of(sampled: Sampled, rows: Indices, depth: int, exponent: Array) -> tuple[Array, Array]:
     extremes = sampled.tails.extremes[::-1]
     inner = extremes[..., -min(depth, extremes.shape[-1])]
-    outer, inner = (unscale(ends[:, rows], sampled.tails.exponent - exponent) for ends in (extremes[..., -1], inner))
+    outer = diagnostics.expected_extremes(sampled.tails, sampled.samples.count)[::-1]
+    outer, inner = (unscale(ends[:, rows], sampled.tails.exponent - exponent) for ends in (outer, inner))
     return inner.sum(axis=0), outer - inner
 
 

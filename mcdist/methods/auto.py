@@ -90,6 +90,8 @@ class Auto(Method):
                 continue
             try:
                 method.check(name, problem.definition)
+                if profile.dependence and name != "plain" and not event:
+                    raise InputError('The model\'s rows depend on each other, which only "plain" allows for.')
                 options = method.options(name, {})
                 if isinstance(method, RareEvent):  # these have one pilot between them
                     terrain = terrain or (yield from explore(name, problem, profile, options["effort"]))

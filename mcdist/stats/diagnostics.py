@@ -16,6 +16,8 @@ FEW_HITS = 30
 # Cochran's rule, n > 25 × skewness².
 _SKEW_LIMIT = 0.2
 _LEAST_TAIL = 12
+_LONG_TAILED = 3.0  # the skewness from which a tail is extrapolated
+_STEEPEST_SHAPE = 0.6
 
 
 def is_zero_or_one(moments: Moments) -> Flags:
@@ -35,14 +37,47 @@ def is_skewed(moments: Moments) -> Flags:
     return np.abs(moments.table[M3]) > _SKEW_LIMIT * moments.table[M2] ** 1.5
 
 
-def excess_reach(moments: Moments) -> Array:
+def excess_reach(moments: Moments, ends: Array | None = None) -> Array:
     """(2, columns): how far the least and the greatest value lie beyond the reach of a normal sample of this size.
 
-    Each is given as its effect on the mean, in standard errors.
+    Each is given as its effect on the mean, in standard errors. `ends` stands in for those two values.
     """
     table, count = moments.table, max(moments.count, 1.0)
-    squares = np.square(table[[LOW, HIGH]] - table[MEAN]) / np.where(table[M2] > 0, table[M2], np.inf)
+    distances = (table[[LOW, HIGH]] if ends is None else ends) - table[MEAN]
+    squares = np.square(distances) / np.where(table[M2] > 0, table[M2], np.inf)
     return np.sqrt(np.maximum(squares - 2 * np.log(count) / count, 0))
+
+
+def expected_extremes(tails: Tails, count: float) -> Array:
+    """(2, columns), as in `tails`: each extreme, or what the trend of its tail predicts for it if that is further.
+
+    The runs that fall short on a long tail are those whose own extremes are tame, so the trend is read from lesser
+    order statistics: Pickands' (1975) shape from three of them, and the mean of the generalised Pareto law beyond
+    the probability 1/count.
+    """
+    extremes = tails.extremes
+    if (rank := int(min(extremes.shape[-1], count / 4) / 9)) < 5:
+        return extremes[..., -1]
+    top, upper, middle, lower = (extremes[..., -at] for at in (round(rank / 3), rank, 3 * rank, 9 * rank))
+    with np.errstate(all="ignore"):
+        shape = np.log((upper - middle) / (middle - lower)) / np.log(3)
+        # A gap among these ranks is no trend, and shows as a far lighter shape one step further out.
+        shape = np.minimum(shape, np.log((top - upper) / (upper - middle)) / np.log(3) + 0.5)
+        shape = np.clip(shape, -1, _STEEPEST_SHAPE)
+        shape[np.abs(shape) < 1e-3] = 1e-3
+        expected = upper + (upper - lower) / (1 - 9**-shape) * (rank**shape / (1 - shape) - 1)
+    continuous = (np.diff(extremes[..., -9 * rank :]) > 0).mean(axis=-1) > 0.25
+    return np.fmax(extremes[..., -1], np.where(continuous, expected, np.nan))
+
+
+def long_tail_reach(tails: Tails, moments: Moments) -> Array:
+    """`excess_reach` of the expected extremes, on the side to which a column is strongly skewed; else 0."""
+    table = moments.table
+    long = np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAILED * table[M2] ** 1.5
+    if not long.any():
+        return np.zeros(long.shape)
+    high, low = unscale(expected_extremes(tails, moments.count), tails.exponent - table[EXPONENT])
+    return np.where(long, excess_reach(moments, np.stack([-low, high])), 0.0)
 
 
 def variance_limit(degrees: float, tail: float) -> float:

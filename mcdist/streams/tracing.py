@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.errors import InputError
+from mcdist.errors import InputError, ModelError
 from mcdist.streams.calls import MAX_DIMENSION, SAMPLE_AXIS, Call, Trace
 from mcdist.streams.recorder import SEED, SMALL_BATCH, Overrun, Plan, Recorder, Seen
 from mcdist.streams.seeding import Stage, generator
@@ -142,8 +142,11 @@ class _Probe:
         self.sites: dict[tuple, int] = {}
         self.runs: list[_Run] = []
         self.limits = (inf, inf)
-        for stream, n in enumerate((self.n, 5)):
-            self.run(Plan(), np.empty((0, n)), stream=stream)
+        self.run(Plan(), np.empty((0, self.n)), stream=0)
+        try:
+            self.run(Plan(), np.empty((0, 5)), stream=1)
+        except ModelError:  # a model that makes its rows in pairs cannot make five
+            self.run(Plan(), np.empty((0, 4)), stream=1)
         logs = [run.log for run in self.runs]
         largest = max((prod(seen.shape) for log in logs for seen in log), default=0)
         self.limits = (20 * max(map(len, logs)) + 2000, 100 * largest + 10**6)
