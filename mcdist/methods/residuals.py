@@ -31,21 +31,22 @@ def with_residuals(model: Model, profile: Profile) -> Profile:
     columns = Columns(model.problem, Plan("plain", profile, profile.chunk_size))
     if not columns.residual_rows:
         return profile
-    values = _pilot(model, profile, columns)
+    values, exponent = _pilot(model, profile, columns)
+    means = unscale(columns.control_means[columns.fitted], -exponent)
     with np.errstate(all="ignore"):
-        found, errors = _fitted(columns, values)
+        found, errors = _fitted(columns, values, means)
         # One rare outlier would tilt the coefficients, and so blur the very cases that the residual is to show.
         scores = np.nan_to_num(np.square(found.of(values[None])[0] / errors[:, None])).max(axis=0)
         kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * len(scores)))]
-        trimmed, trimmed_errors = _fitted(columns, values[:, kept])
+        trimmed, trimmed_errors = _fitted(columns, values[:, kept], means)
     better = trimmed_errors < errors / 3
     gradient = np.where(better[:, None], trimmed.gradient, found.gradient)
     offset = np.where(better, trimmed.offset, found.offset)
     return replace(profile, residuals=replace(found, gradient=gradient, offset=offset))
 
 
-def _pilot(model: Model, profile: Profile, columns: Columns) -> Array:
-    """The columns of a few plain samples. Their stream is fixed, so that runs with different seeds can merge."""
+def _pilot(model: Model, profile: Profile, columns: Columns) -> tuple[Array, float]:
+    """The columns of a few plain samples, and their power of two. The streams are fixed, so that seeds can merge."""
     vectorized = model.problem.facts.vectorized
     wanted = (_PILOT_SAMPLES if vectorized else _PILOT_REPLICATIONS) + 2 * int(columns.fitted.sum())
     size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
@@ -57,16 +58,16 @@ def _pilot(model: Model, profile: Profile, columns: Columns) -> Array:
         values.append(np.concatenate(parts, axis=1))
     finished = ~np.isnan(sum(matrix[0] for matrix in values))
     if not finished.any():
-        return np.zeros((columns.width, 2))
-    return columns.build([matrix[None][..., finished] for matrix in values], None)[0][0]
+        return np.zeros((columns.width, 2)), 0.0
+    built, exponent = columns.build([matrix[None][..., finished] for matrix in values], None)
+    return built[0], 0.0 if exponent is None else float(exponent[0, 0])
 
 
-def _fitted(columns: Columns, values: Array) -> tuple[Residuals, Array]:
+def _fitted(columns: Columns, values: Array, control_means: Array) -> tuple[Residuals, Array]:
     """Least squares on `values`, (columns, samples), and the standard error that it leaves in each element."""
     moments, fitted = Moments.of(values, columns.pairs), columns.controls[columns.fitted]
     varying = moments.table[M2][fitted] > 0
-    # Centred on their own means, the controls give slopes without moving a ratio.
-    controls = Controls.fit(moments, fitted[varying], moments.mean[fitted[varying]])
+    controls = Controls.fit(moments, fitted[varying], control_means[varying])
     terms = columns.residual_terms
     gradient, errors = np.zeros(terms.shape), np.empty(len(terms))
     for estimand in columns.estimands:

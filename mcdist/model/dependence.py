@@ -2,12 +2,11 @@
 
 Most models draw one entry a row, and one replay of those entries in other rows shows each row to be a function of
 its own. Where it does not, the cause may well be harmless: masked draws, rejection and shuffles all move numbers
-between rows. So each later test looks for positive signs of dependence. No clock is involved.
+between rows. So each later test looks for a positive sign of dependence. No clock is involved.
 """
 
-import sys
 import warnings
-from collections.abc import Callable
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,58 +14,21 @@ import numpy as np
 from mcdist.errors import Error
 from mcdist.model.calling import Caller
 from mcdist.stats.codec import Array
-from mcdist.stats.diagnostics import variance_limit
-from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator, generator
+from mcdist.stats.diagnostics import rank_correlations, variance_limit
+from mcdist.streams.editing import Edit, EditedGenerator, LoggedDraw
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 SHARED = "shared"  # rows share random numbers, so their errors are correlated
 BATCH = "batch"  # a row depends on the rest of its chunk, so its law depends on the chunk size
 
-_ROWS = 64
+_ROWS, _MANY_ROWS = 64, 512
 _NUDGE = 1e-5
-_MOST_SITES = 3
+_MOST_NUDGED, _REDRAWS = 3, 16
 # A change below this share of an output's spread is taken for a solver's tolerance.
 _MATERIAL = 0.01
 _MOST_OUTPUTS = 16
-_LAG_ROWS, _LAG_CALLS, _LAG_ERRORS = 512, 4, 6.0
+_LAG_CALLS, _LAG_ERRORS = 4, 6.0
 _SPREAD_ROWS, _SPREAD_CALLS = 16, 256
-
-
-class _Draw(NamedTuple):
-    site: tuple[str, int]  # the method, and the line that called it
-    values: Array
-
-
-class _Logged(np.random.Generator):
-    """Logs every draw. `edit(position, draw)` may first give other values for it."""
-
-    def __init__(self, edit: Callable[[int, _Draw], Any] | None) -> None:
-        super().__init__(bit_generator(PROBE_SEED, Stage.DEPENDENCE, 0, 0))
-        self.plain, self.edit = np.random.Generator(self.bit_generator), edit
-        self.log: list[_Draw] = []
-
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
-        self.log.append(_Draw(("spawn", 0), np.array(0)))
-        return self.plain.spawn(n_children)
-
-
-def _logging(name: str) -> Callable[..., Any]:
-    def method(self: _Logged, *args: Any, **kwargs: Any) -> Any:
-        result = getattr(self.plain, name)(*args, **kwargs)
-        draw = _Draw((name, sys._getframe(1).f_lineno), np.array(result))
-        if self.edit and (values := self.edit(len(self.log), draw)) is not None:
-            if isinstance(result, np.ndarray):
-                result[...] = values
-            else:
-                result = type(result)(values)
-        self.log.append(draw)
-        return result
-
-    return method
-
-
-for _name in dir(np.random.Generator):
-    if not _name.startswith("_") and _name not in ("spawn", "bit_generator"):
-        setattr(_Logged, _name, _logging(_name))
 
 
 def row_dependence(caller: Caller, chunk_size: int) -> str | None:
@@ -75,145 +37,205 @@ def row_dependence(caller: Caller, chunk_size: int) -> str | None:
         return None
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's odd inputs are not the user's concern
-        return _Probe(caller, 1 << chunk_size.bit_length() >> 1).dependence()
+        try:
+            return _Probe(caller, max(1 << chunk_size.bit_length() >> 1, 4)).dependence()
+        except Error:
+            return None  # it fails on ordinary draws, which the run will report with their chunk
+
+
+class _Call(NamedTuple):
+    outputs: Array
+    log: list[LoggedDraw]
 
 
 class _Probe:
     def __init__(self, caller: Caller, chunk_size: int) -> None:
-        self._caller, self._chunk_size = caller, max(chunk_size, 4)
-        self._n = min(_ROWS, self._chunk_size)
-        self._few = 4 if self._n > 4 else 2
-        self._outputs, self._log = self._call(self._n)
-        self._small_log = self._call(self._few)[1]
+        self._caller, self._chunk_size = caller, chunk_size
+        self._n, self._few = min(_ROWS, chunk_size), 4 if chunk_size > 4 else 2
+        self._base, small = self._call(self._n), self._call(self._few).log
+        self._log = log = self._base.log
+        self._counts, self._small_counts = (Counter(draw.site for draw in each) for each in (log, small))
+        # Each draw's counterpart in the small call, and its one axis that follows n, if it has them.
+        first = {draw.site: draw for draw in reversed(small)}
+        in_step = [draw.site for draw in log] == [draw.site for draw in small]
+        self._twins: list[Any] = small if in_step else [first.get(draw.site) for draw in log]
+        self._axes = [twin and self._sample_axis(draw, twin) for draw, twin in zip(log, self._twins, strict=True)]
 
     def dependence(self) -> str | None:
-        if self._outputs is None:
-            return None
-        axes = self._sample_axes()
-        copied = self._follows(axes, self._with_copies())
-        if copied and None not in axes:
+        if self._resamples():
+            return BATCH
+        row_by_row = bool(self._log) and None not in self._axes
+        base = self._base if row_by_row else self._tried(self._n, self._levelled)
+        order = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 0).permutation(self._n)
+        copied = base and self._follows(base, self._with_copies(order, base))
+        if copied and row_by_row:
             return None
         # Only a statistic of the whole batch changes with the rows that are in it, yet not with their order.
-        if copied is False and self._follows(axes, np.arange(self._n)[::-1]):
+        if base and copied is False and self._follows(base, order):
             return BATCH
-        sites = [at for at in self._first_at_each_site() if not copied or axes[at] is None]
-        reaches = {at: self._rows_moved(at) for at in sites[:_MOST_SITES]}
-        if wide := [at for at, rows in reaches.items() if rows > 2]:
-            return BATCH if any(self._numbers_at(at) >= self._n for at in wide) else SHARED
+        if self._shares_a_draw():
+            return SHARED
+        places = [at for at in self._nudgeable() if not copied or self._axes[at] is None][:_MOST_NUDGED]
+        moved = {at: self._rows_moved(at) for at in places}
+        if wide := [at for at, rows in moved.items() if rows > 2]:
+            return BATCH if any(map(self._has_one_a_row, wide)) else SHARED
+        errors = self._lag_errors()
+        if errors[:3].min() > _LAG_ERRORS and all(map(self._has_one_a_row, places)):
+            return BATCH  # a time series, which starts afresh in each chunk
         # Two rows from one number may be independent, as those of the Box-Muller transform are.
-        return SHARED if self._correlated() or (2 in reaches.values() and self._overdispersed()) else None
+        return SHARED if errors.max() > _LAG_ERRORS or (2 in moved.values() and self._overdispersed()) else None
 
-    def _call(self, n: int, edit: Callable[[int, _Draw], Any] | None = None) -> tuple[Array | None, list[_Draw]]:
-        rng = _Logged(edit)
-        return self._sample(rng, n), rng.log
+    def _call(self, n: int, edit: Edit | None = None) -> _Call:
+        rng = EditedGenerator(edit)
+        return _Call(self._outputs(rng, n), rng.log)
 
-    def _sample(self, rng: np.random.Generator, n: int) -> Array | None:
+    def _tried(self, n: int, edit: Edit) -> _Call | None:
         try:
-            outputs = self._caller(rng, n)
+            return self._call(n, edit)
         except Error:
-            return None  # it may never meet these inputs in a run
-        return np.nan_to_num(outputs[np.unique(np.linspace(0, len(outputs) - 1, _MOST_OUTPUTS).astype(int))], neginf=0)
+            return None  # it may never meet these draws in a run
 
-    def _sample_axes(self) -> list[int | None]:
-        """For each draw, the one axis that follows n, if there is one."""
-        small = {draw.site: draw.values.shape for draw in reversed(self._small_log)}
-        axes = []
-        for draw in self._log:
-            pairs = list(zip(draw.values.shape, small.get(draw.site, ()), strict=False))
-            following = [at for at, pair in enumerate(pairs) if pair == (self._n, self._few)]
-            axes.append(following[0] if len(following) == 1 else None)
-        return axes or [None]
+    def _outputs(self, rng: np.random.Generator, n: int) -> Array:
+        outputs = self._caller(rng, n)
+        return np.nan_to_num(outputs[:: -(-len(outputs) // _MOST_OUTPUTS)], neginf=0)
 
-    def _with_copies(self) -> Any:
-        """Rows of which a quarter are copies of the most extreme one, which moves most statistics of a batch."""
-        assert self._outputs is not None
-        rows = np.arange(self._n)
-        rows[1::4] = np.abs(self._outputs[0] - np.median(self._outputs[0])).argmax()
-        return rows
+    def _samples(self, lane: int, calls: int, n: int) -> Array:
+        """(outputs, calls, n), on streams of their own."""
+        rngs = (generator(PROBE_SEED, Stage.DEPENDENCE, lane, at) for at in range(calls))
+        return np.stack([self._outputs(rng, n) for rng in rngs], axis=1)
 
-    def _follows(self, axes: list[int | None], rows: Any) -> bool | None:
+    def _sample_axis(self, draw: LoggedDraw, twin: LoggedDraw) -> int | None:
+        lengths = zip(draw.values.shape, twin.values.shape, strict=False)
+        following = [at for at, pair in enumerate(lengths) if pair == (self._n, self._few)]
+        return following[0] if len(following) == 1 else None
+
+    def _has_one_a_row(self, at: int) -> bool:
+        draw = self._log[at]
+        return self._axes[at] is not None or self._counts[draw.site] >= max(self._n, 2 * self._small_counts[draw.site])
+
+    def _resamples(self) -> bool:
+        """Whether the rows pick, with repeats, from a pool that grows with n: a bootstrap, or a particle filter."""
+        return any(
+            axis is not None
+            and draw.pool
+            and draw.pool * self._few == (twin.pool or 0) * self._n
+            and len(np.unique(draw.values.astype(str))) < draw.values.size
+            for draw, twin, axis in zip(self._log, self._twins, self._axes, strict=True)
+        )
+
+    def _levelled(self, at: int, draw: LoggedDraw) -> Any:
+        """Which entry of a masked draw a row gets depends on the other rows, harmlessly. So all are made equal."""
+        if at >= len(self._log) or self._axes[at] is not None or draw.site != self._log[at].site:
+            return None
+        values = self._log[at].values
+        return values.flat[0] if values.size and values.dtype == draw.values.dtype and draw.is_entrywise else None
+
+    def _with_copies(self, rows: Any, base: _Call) -> Any:
+        """A quarter of the rows become copies of the most extreme one, which moves most statistics of a batch."""
+        extreme = np.abs(base.outputs[0] - np.median(base.outputs[0])).argmax()
+        return np.where(np.arange(self._n) % 4 == 1, extreme, rows)
+
+    def _follows(self, base: _Call, rows: Any) -> bool | None:
         """Whether the draws of `rows` give the outputs of `rows`; None if the model then makes other draws."""
 
-        def replayed(position: int, draw: _Draw) -> Any:
-            if position >= len(self._log) or not _alike(draw, self._log[position]):
-                return None
-            axis, values = axes[position], self._log[position].values
-            return values.take(rows, axis) if axis is not None else values if values.ndim else None
+        def alike(at: int, draw: LoggedDraw) -> bool:
+            if at >= min(len(base.log), len(self._axes)) or draw.site != base.log[at].site:
+                return False
+            return self._axes[at] is None or draw.values.shape == base.log[at].values.shape
 
-        outputs, log = self._call(self._n, replayed)
-        if outputs is None or len(log) != len(self._log) or not all(map(_alike, log, self._log)):
+        def replayed(at: int, draw: LoggedDraw) -> Any:
+            if not alike(at, draw) or (axis := self._axes[at]) is None:
+                return self._levelled(at, draw)
+            return base.log[at].values.take(rows, axis) if base.log[at].values.shape[axis] == self._n else None
+
+        call = self._tried(self._n, replayed)
+        if call is None or len(call.log) != len(base.log) or not all(map(alike, range(len(call.log)), call.log)):
             return None
-        assert self._outputs is not None
-        return not (np.abs(outputs - self._outputs[:, rows]) > _MATERIAL * _spread(self._outputs)).any()
+        # A replayed draw no longer shows what its parameters were, so those must follow too.
+        pairs = [
+            (ours, theirs)
+            for ours, theirs, axis in zip(call.log, base.log, self._axes, strict=False)
+            if axis is not None
+        ]
+        return not _differs(call.outputs, base.outputs[:, rows], _MATERIAL).any() and all(
+            _parameter_follows(now, before, rows)
+            for ours, theirs in pairs
+            for now, before in zip(ours.parameters, theirs.parameters, strict=False)
+        )
 
-    def _first_at_each_site(self) -> list[int]:
-        """Draws of floats, those with the fewest numbers first."""
-        first = {draw.site: at for at, draw in reversed(list(enumerate(self._log)))}
-        floats = [at for at in first.values() if self._log[at].values.dtype.kind == "f" and self._log[at].values.size]
-        return sorted(floats, key=lambda at: (self._numbers_at(at), at))
+    def _shares_a_draw(self) -> bool:
+        """Whether a draw that is the same for any n, such as an uncertain parameter, changes several rows a little."""
+        sites = {
+            (draw.site, draw.values.shape)
+            for draw, twin in zip(self._log, self._twins, strict=True)
+            if twin and draw.values.size and self._counts[draw.site] == self._small_counts[draw.site]
+            if draw.values.shape == twin.values.shape
+            and repr((draw.args, draw.kwargs)) == repr((twin.args, twin.kwargs))
+        }
+        if not sites:
+            return False
+        spare = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 1)
 
-    def _numbers_at(self, position: int) -> int:
-        """How many numbers the line of this draw has for the rows: its draws' sizes, or its calls if they follow n."""
-        site = self._log[position].site
-        calls, fewer = (sum(draw.site == site for draw in log) for log in (self._log, self._small_log))
-        shape = self._log[position].values.shape
-        return calls if not shape and calls > fewer else self._n if self._n in shape else min(sum(shape), self._n - 1)
+        def redrawn(at: int, draw: LoggedDraw) -> Any:
+            if (draw.site, draw.values.shape) not in sites:
+                return None
+            others = [draw.again(spare) for _ in range(_REDRAWS)]
+            if draw.values.dtype.kind in "iuf":
+                return max(others, key=lambda each: np.abs(np.subtract(each, draw.values, dtype=float)).sum())
+            return max(others, key=lambda each: np.sum(each != draw.values))
 
-    def _rows_moved(self, position: int) -> int:
+        before, after = self._call(n := min(_MANY_ROWS, self._chunk_size)), self._tried(n, redrawn)
+        if after is None:
+            return False
+        # A draw that seeds another generator changes the rows altogether.
+        related = np.abs(after.outputs - before.outputs).mean(axis=1) < 0.5 * _spread(before.outputs)[:, 0]
+        return bool((_differs(after.outputs, before.outputs, 1e-6)[related].sum(axis=1) > 1).any())
+
+    def _nudgeable(self) -> list[int]:
+        """The first draw of float64 at each site, those that are not one a row first."""
+        first = {(draw.site, self._axes[at] is None): at for at, draw in reversed(list(enumerate(self._log)))}
+        floats = [at for at in first.values() if self._log[at].values.dtype == float and self._log[at].values.size]
+        return sorted((at for at in floats if self._log[at].is_entrywise), key=lambda at: (self._has_one_a_row(at), at))
+
+    def _rows_moved(self, place: int) -> int:
         """How many rows follow one number smoothly. The nudge is too small to change a mask or a rejection."""
 
-        def nudged(at: int, draw: _Draw) -> Any:
-            if at != position or draw.site[0] in ("choice", "permutation", "permuted", "dirichlet"):
+        def nudged(at: int, draw: LoggedDraw) -> Any:
+            if at != place:
                 return None
             values = draw.values.copy()
             values.flat[0] *= 1 - _NUDGE
             return values
 
-        outputs = self._call(self._n, nudged)[0]
-        if outputs is None or self._outputs is None:
-            return 0
-        change, spread = np.abs(outputs - self._outputs), _spread(self._outputs)
-        if (change > 0.3 * spread).any():
+        call, before = self._tried(self._n, nudged), self._base.outputs
+        if call is None or _differs(call.outputs, before, 0.3).any():
             return 0  # the number seeds another generator
-        return int((change > 1e-10 * spread + 1e-13 * np.abs(outputs)).any(axis=0).sum())
+        change = (np.abs(call.outputs - before) / _spread(before)).max(axis=0)
+        return int((_differs(call.outputs, before, 1e-10).any(axis=0) & (change > 1e-3 * change.max())).sum())
 
-    def _correlated(self) -> bool:
-        """Whether ranks are correlated at any lag, or between rows that mirror each other."""
-        n = min(_LAG_ROWS, self._chunk_size)
-        if (samples := self._samples(1, _LAG_CALLS, n)) is None:
-            return False
-        lags = np.arange(1, n // 2 + 1)
-        for output in samples:
-            _, inverse, counts = np.unique(output, return_inverse=True, return_counts=True)
-            if output.size - counts.max() < 0.1 * output.size:
-                continue  # a few coincidences of rare values would look like a correlation
-            ranks = (np.cumsum(counts) - counts / 2)[inverse].reshape(output.shape)
-            ranks = (ranks - ranks.mean()) / ranks.std()
-            sums = np.fft.irfft(np.square(np.abs(np.fft.rfft(ranks, 2 * n))).sum(axis=0))[lags]
-            mirrored = (ranks * ranks[:, ::-1]).sum() / np.sqrt(2 * ranks.size)
-            if max((sums / np.sqrt(len(ranks) * (n - lags))).max(), mirrored) > _LAG_ERRORS:
-                return True
-        return False
+    def _lag_errors(self) -> Array:
+        """The largest correlation of any output at each lag, in standard errors."""
+        samples = self._samples(2, _LAG_CALLS, min(_MANY_ROWS, self._chunk_size))
+        return np.max([rank_correlations(output) for output in samples], axis=0)
 
     def _overdispersed(self) -> bool:
         """Whether the means of small calls vary more than those of independent rows would."""
-        n = min(_SPREAD_ROWS, self._chunk_size)
-        if (samples := self._samples(2, _SPREAD_CALLS, n)) is None:
-            return False
+        samples = self._samples(3, _SPREAD_CALLS, n := min(_SPREAD_ROWS, self._chunk_size))
+        samples /= np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)
         between, total = n * samples.mean(axis=2).var(axis=1, ddof=1), samples.var(axis=(1, 2))
         return bool((between > variance_limit(_SPREAD_CALLS - 1, 1e-5 / len(samples)) * total).any())
 
-    def _samples(self, lane: int, calls: int, n: int) -> Array | None:
-        """(outputs, calls, n), each output on the scale of its largest value."""
-        found = [self._sample(generator(PROBE_SEED, Stage.DEPENDENCE, lane, at), n) for at in range(calls)]
-        if not (finished := [each for each in found if each is not None]) or len(finished) < calls:
-            return None
-        samples = np.stack(finished, axis=1)
-        return samples / np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)
+
+def _parameter_follows(now: Array, before: Array, rows: Any) -> bool:
+    if now.shape != before.shape:
+        return False
+    moved = [before.take(rows, axis) for axis, length in enumerate(before.shape) if length == len(rows)]
+    allowed = _MATERIAL / 10 * np.abs(before).max(initial=0)
+    return any(not (np.abs(now - each) > allowed).any() for each in (*moved, before))
 
 
-def _alike(first: _Draw, second: _Draw) -> bool:
-    return first.site == second.site and first.values.shape == second.values.shape
+def _differs(outputs: Array, expected: Array, share: float) -> Any:
+    return np.abs(outputs - expected) > share * _spread(expected) + 1e-13 * np.abs(expected)
 
 
 def _spread(outputs: Array) -> Array:

@@ -86,6 +86,19 @@ def variance_limit(degrees: float, tail: float) -> float:
     return float((1 - variance + student_quantile(np.inf, tail) * np.sqrt(variance)) ** 3)
 
 
+def rank_correlations(calls: Array) -> Array:
+    """From (calls, n): the correlation of ranks at lags 1 to n/2, then between mirrored rows, in standard errors."""
+    count, n = calls.shape
+    lags = np.arange(1, n // 2 + 1)
+    _, inverse, ties = np.unique(calls, return_inverse=True, return_counts=True)
+    if calls.size - ties.max() < max(0.1 * calls.size, 16):
+        return np.zeros(len(lags) + 1)  # a few coincidences of rare values would look like a correlation
+    ranks = (np.cumsum(ties) - ties / 2)[inverse].reshape(calls.shape)
+    ranks = (ranks - ranks.mean()) / ranks.std()
+    sums = np.fft.irfft(np.square(np.abs(np.fft.rfft(ranks, 2 * n))).sum(axis=0))[lags]
+    return np.append(sums / np.sqrt(count * (n - lags)), (ranks * ranks[:, ::-1]).sum() / np.sqrt(2 * ranks.size))
+
+
 def unusual_count(tails: Tails, count: float) -> Array:
     """How many samples differ from the common value of a nearly constant column; infinity for the others."""
     depth = int(min(tails.extremes.shape[-1], count // 2))
