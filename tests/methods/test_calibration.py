@@ -3,9 +3,10 @@
 import pytest
 from scipy import stats
 
+from benchmarks import generated
 from benchmarks.calibration import METHODS, ORDINARY, TRAPS, Case, exp_5z, repeat
 
-RUNS = 60
+RUNS = 800
 # What intervals that truly cover 94%, and warnings that truly fire in 2%, would pass on all but one seed in 10^4.
 LEAST_COVERED = stats.binom.ppf(1e-4, RUNS, 0.94) / RUNS
 MOST_WARNED = stats.binom.isf(1e-4, RUNS, 0.02) / RUNS
@@ -30,5 +31,23 @@ def test_traps_cover_or_warn(label):
     assert repeat(TRAPS[label], {"n": TRAPS[label].n}, 20)[2] >= 0.9
 
 
+def test_generated_models_are_covered_or_warn():
+    cells = [
+        cell
+        for number in range(1000, 1020)
+        for cell in generated.cells_of(number)[::5]
+        if cell.target != "tight tolerance"
+    ]
+    runs, warned, missed, far = sum(generated.outcomes(1, 4, cell) for cell in cells)
+    assert runs > 100 and warned < runs / 3
+    assert missed <= stats.binom.isf(1e-4, runs, 0.05) and far <= stats.binom.isf(1e-4, runs, 0.005)
+
+
+def test_the_check_fails_if_coverage_falls_to_88_percent():
+    assert stats.binom.sf(round(LEAST_COVERED * RUNS) - 1, RUNS, 0.88) < 0.02
+    case = ORDINARY["normal"]
+    assert repeat(case, {"n": case.n, "level": 0.88}, RUNS)[0] < LEAST_COVERED
+
+
 def test_the_check_fails_where_intervals_do():
-    assert repeat(Case(exp_5z, TRAPS["exp(5Z)"].truth, 1e4), {"n": 1e4}, RUNS)[0] < LEAST_COVERED
+    assert repeat(Case(exp_5z, TRAPS["exp(5Z)"].truth, 1e4), {"n": 1e4}, 60)[0] < LEAST_COVERED

@@ -146,7 +146,8 @@ def test_the_residual_of_post_stratification():
         side = rng.random(n) < 0.5
         return {"value": 100 * side + 0.01 * rng.random(n) + (rng.random(n) < 0.001), "side": side}
 
-    assert_honest(model, 50.006, 200, n=5000)
+    found = assert_honest(model, 50.006, 200, n=5000)
+    assert sum(codes(each) == ["skewed"] for each in found) > 180
 
 
 @mc.experiment(vectorized=False)

@@ -1,9 +1,18 @@
+import numpy as np
 import pytest
 
+import mcdist as mc
 from jobs.expectations import bridge, walk_max
 from tests.methods.life import check_life
 
 BRIDGE, WALK = 1339 / 1440, 5.6235059224
+
+
+@mc.experiment(controls={"u": 0.5}, ratios={"rate": ("value", "u")}, log_weight="lw")
+def with_residuals(rng, n):
+    u, v = rng.random((2, n))
+    return {"value": np.exp(u) + (v < 0.1), "u": u, "lw": np.log(0.5 + rng.random(n))}
+
 
 CASES = {
     "plain": (bridge, {}, BRIDGE, 700_001),
@@ -14,6 +23,9 @@ CASES = {
     "sobol": (bridge, {"method": "sobol"}, BRIDGE, 300_001),
     "rotated sobol": (walk_max, {"method": "sobol"}, WALK, 60_000),
     "auto": (bridge, {"method": "auto"}, BRIDGE, 200_000),
+    "residuals": (with_residuals, {"chunk_size": 128}, np.e - 0.9, 70_001),
+    "residuals of designs": (with_residuals, {"method": "lhs", "chunk_size": 512}, np.e - 0.9, 70_001),
+    "residuals of nets": (with_residuals, {"method": "sobol", "chunk_size": 128}, np.e - 0.9, 70_001),
     "quantiles": (bridge, {"quantiles": [0.9]}, BRIDGE, 300_001),
 }
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from mcdist.stats.codec import decode, encode
 from mcdist.stats.moments import COUNT, EXPONENT, M2, M3, NO_PAIRS, Moments, line_moments, unscale
+from mcdist.stats.prefixes import Prefixes
 from mcdist.stats.sketch import MAX_BINS, Sketch, choose_grid
 from mcdist.stats.summary import TreeFold, aligned_runs, merge_all
 from mcdist.stats.tails import TailCollector
@@ -110,3 +111,18 @@ def test_a_line_has_the_moments_of_a_column(seed, decade, shift):
     table, least, most = line_moments(line)
     np.testing.assert_array_equal(table, Moments.rough(line[None], NO_PAIRS, None)[0].table[:, 0])
     assert (least, most) == (line.min(), line.max())
+
+
+@quick
+@given(st.integers(0, 2**32), st.integers(0, 9), st.integers(0, 9), st.integers(0, 9))
+def test_prefixes_are_the_same_however_the_nets_are_split(seed, point_bits, chunk_bits, block_bits):
+    points, chunks = 2**point_bits, 2 ** min(chunk_bits, 11 - point_bits)
+    values = np.random.default_rng(seed).lognormal(0, 3, (chunks, 4, 2, points))
+    moments, size = Moments.of(values), min(2**block_bits, chunks)
+    whole, fold = Prefixes.of(values[0], 0.0, moments), TreeFold()
+    for start in range(0, chunks, size):
+        fold.push(size, Prefixes.of(values[start], 0.0, moments[start : start + size]))
+    assert encode(fold.result())[1].tobytes() == encode(whole)[1].tobytes()
+    nets = np.concatenate(values, axis=-1)
+    expected = [nets[..., : int(length)].mean(axis=-1) for length in whole.lengths]
+    np.testing.assert_allclose(whole.on_scale(np.zeros(2)), expected, rtol=1e-12)

@@ -2,13 +2,21 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import zarr
+from scipy import stats
 
 import mcdist as mc
 from mcdist.methods import METHODS
-from tests.support import HERE, ROOT, contents
+from mcdist.store.amend import amend
+from mcdist.store.backend import open_backend
+from mcdist.store.document import FORMAT, unpack
+from mcdist.store.record import Record
+from tests.fixtures.make import KINDS
+from tests.support import HERE, ROOT, bits, contents, run
 
 FIXTURES = ROOT / "tests" / "fixtures"
 EXPECTED = {
@@ -41,10 +49,69 @@ def test_a_fixture_opens_verifies_and_grows(name, tmp_path):
     assert_holds(old.to_dict(), EXPECTED[name])
     assert contents(FIXTURES / name) == before
 
-    shutil.copy(FIXTURES / "models.py", tmp_path)
+    for file in FIXTURES.glob("models*.py"):
+        shutil.copy(file, tmp_path)
     store = shutil.copytree(FIXTURES / name, tmp_path / name)
     assert mc.verify(store).recomputed > 0
     grown = mc.refine(store, n=8 * old.n, **HERE)
     assert grown.status == "complete" and grown.n >= 8 * old.n
     for first, second in zip(old.estimates, grown.estimates, strict=True):
-        assert first.warnings or np.all(np.abs(second.value - first.value) <= 2.5 * np.subtract(*first.ci[::-1]))
+        assert_agree(first, second)
+
+
+def assert_agree(first, second):
+    """Within five half-widths, whether or not either warns."""
+    width = np.subtract(*first.ci[::-1])
+    assert np.all(np.isfinite(width)) and np.all(np.abs(second.value - first.value) <= 2.5 * width)
+
+
+def test_the_comparison_fails_on_an_estimate_that_warns():
+    warned = next(each for each in mc.load(FIXTURES / "format-1" / "quantiles").estimates if each.warnings)
+    with pytest.raises(AssertionError):
+        assert_agree(warned, replace(warned, value=warned.value + 3 * np.subtract(*warned.ci[::-1])))
+
+
+@pytest.mark.parametrize("kind", ["plain", "sobol", "lhs", "weighted", "quantiles", "cross-entropy"])
+def test_runs_of_both_formats_merge_and_grow(kind, tmp_path):
+    shutil.copy(FIXTURES / "models.py", tmp_path)
+    old = mc.load(shutil.copytree(FIXTURES / "format-1" / kind, tmp_path / "old"))
+    name, settings = KINDS[kind]
+    new = mc.run(f"{tmp_path}/models.py:{name}", tmp_path / "new", seed=7, **HERE, **settings)
+    merged = mc.merge([old.store, new.store], tmp_path / "both")
+    assert merged.n == old.n + new.n
+    for first, second in zip(
+        new.estimates, mc.refine(tmp_path / "both", n=4 * merged.n, **HERE).estimates, strict=True
+    ):
+        assert_agree(first, second)
+
+
+def test_a_run_of_format_1_continues_as_it_was_stored(tmp_path):
+    shutil.copy(FIXTURES / "models.py", tmp_path)
+    store = shutil.copytree(FIXTURES / "format-1" / "tolerance", tmp_path / "stores" / "s")
+    amend(open_backend(store), lambda run: run["driver"].update(cancelled=True))
+    assert zarr.open_group(store, mode="r").attrs["mcdist_format"] == 1  # or its own driver could not be cancelled
+    assert bits(mc.resume(store, **HERE)) == bits(mc.load(FIXTURES / "format-1" / "tolerance"))
+    assert zarr.open_group(store, mode="r").attrs["mcdist_format"] == FORMAT
+
+
+def test_what_format_1_kept_wrongly_or_as_text_is_migrated():
+    document = unpack((FIXTURES / "format-1" / "sweep" / "zarr.json").read_bytes(), "")
+    document["history"][0]["allowed_changes"] = ['it gives other numbers for "value" from the same random stream']
+    record = Record.from_json(document | {"chunk_limit": 64, "points": [{"steps": 2}, {"exceeds": 1.0}]})
+    assert record.pools_two_models and record.chunk_limits == (64, 64)
+    assert record.points == ({"steps": 2}, {"steps": 3, "exceeds": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("model", "corrected"),
+    [
+        (lambda rng, n: rng.random(n) + 50 * (rng.random(n) < 0.00097), True),
+        (lambda rng, n: rng.lognormal(0, 1.5, n), True),
+        (lambda rng, n: rng.random((n, 5)).max(axis=1), False),
+    ],
+)
+def test_an_interval_of_format_1_changes_only_where_it_was_unsound(model, corrected, monkeypatch):
+    monkeypatch.setattr("mcdist.engine.kernel.with_residuals", lambda _, profile: replace(profile, format=1))
+    estimate = run(model, n=2**13, method="sobol", options={"nets": 8}).estimate()
+    published = 2 * stats.t.isf(0.025, 7) * estimate.stderr
+    assert (estimate.ci[1] - estimate.ci[0] != pytest.approx(published)) == corrected
