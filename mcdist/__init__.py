@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0.dev0"
 
 # Names load on first use, so that `mcdist --help` and a worker import only what they need.
 _HOMES = {

@@ -12,7 +12,7 @@ from mcdist.errors import Error, InputError
 from mcdist.methods import METHODS
 from mcdist.model.calling import Caller, ModelFault
 from mcdist.model.experiment import Experiment
-from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
+from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import is_file_reference, load_experiment, reference_to, split_reference
 from mcdist.model.probe import Replay, check_randomness
 from mcdist.model.problem import Definition, Problem
@@ -108,8 +108,11 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
     try:
         with single_threaded():
             difference = before.replay.difference(experiment)
-            upgraded = not words and stream_changes([before.versions, library_versions()])
-            if difference and upgraded and before.replay.starts_alike(experiment):
+            if (
+                difference
+                and not words
+                and before.upgrade_explains(before.replay.repeated(experiment), library_versions())
+            ):
                 return ModelChanges([], True)
     except ModelFault as fault:
         if not words:

@@ -63,9 +63,11 @@ def _check(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
             changes.append(f"{key} is {theirs.params.get(key)}, and was {ours.params.get(key)}")
     if labels := ours.code_changes(theirs.fingerprint.pieces):
         changes.append(f"the code differs in: {', '.join(labels)}")
-    upgraded = bool(stream_changes([ours.fingerprint.versions, theirs.fingerprint.versions]))
-    if difference := ours.fingerprint.replay.compared_with(theirs.fingerprint.replay, only_first=upgraded):
-        changes.append(difference)
+    replay, versions = theirs.fingerprint.replay, theirs.fingerprint.versions
+    difference = ours.fingerprint.replay.compared_with(replay)
+    if difference and not ours.fingerprint.upgrade_explains(replay, versions):
+        upgrade = stream_changes([ours.fingerprint.versions, versions])
+        changes.append(difference + (upgrade and f" (they ran under {upgrade})"))
     if changes:
         raise InputError(
             f"{name} is not the same experiment as {first_name}: {'; '.join(changes)}. Nothing was merged."

@@ -23,6 +23,7 @@ from mcdist.store.track import Track
 
 _SECONDS = 2.0
 _MOST_BLOCKS = 16
+_DIFFERENT = "Some samples come out differently here"
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Verification:
     def __str__(self) -> str:
         agreement = "bit for bit" if self.bit_identical else "to rounding (another CPU or library build)"
         again = f" Recomputed {self.recomputed}: they agree {agreement}." if self.recomputed else ""
+        again = "" if _DIFFERENT in self.note else again
         return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
 
 
@@ -155,7 +157,7 @@ def _checked(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, stor
 
 def _other_streams(ledger: Ledger) -> str:
     return (
-        f"Some samples come out differently here, as is to be expected between "
+        f"{_DIFFERENT}, as is to be expected between "
         f"{ledger.record.stream_changes(library_versions())}, whose random streams may differ. That leaves the "
         "estimates valid. To compare bits, verify under the versions in the run's history."
     )

@@ -125,7 +125,7 @@ class _Estimator:
         details = self._details(estimand, fit, shaped(value), shaped(stderr))
         own = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
         outputs, known = self._problem.facts.ratios.get(own, (own,)), self._plan.profile.labels
-        if named := next(filter(None, (labels.shown(known, output) for output in outputs)), None):
+        if named := next(filter(None, (labels.shown(known, output, estimand.shape) for output in outputs)), None):
             details["labels"] = named
         if any(known.get(output, ()) is None for output in outputs):
             warnings.append(_LABELS_DIFFER)

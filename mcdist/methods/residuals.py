@@ -11,7 +11,6 @@ import numpy as np
 
 from mcdist.methods.columns import Columns
 from mcdist.methods.plan import Model, Plan
-from mcdist.model.calling import Caller
 from mcdist.model.profile import Profile
 from mcdist.stats import regression
 from mcdist.stats.codec import Array
@@ -20,7 +19,10 @@ from mcdist.stats.regression import Controls, Residuals
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _PILOT_SAMPLES, _PILOT_REPLICATIONS = 256, 10
-_TRIMMED_SHARE = 1 / 32
+# A control or a denominator that is mostly 0 needs a longer pilot, up to this many times, to show this many values.
+_MOST_GROWTH, _MOST_REPLICATION_GROWTH, _ACTIVE = 64, 8, 32
+_TRIMMED_SHARE = 1 / 16
+_MOST_VALUES = 2**22
 _ROUNDING = 1e-11  # of the terms of a residual
 
 
@@ -37,7 +39,7 @@ def with_residuals(model: Model, profile: Profile) -> Profile:
         found, errors = _fitted(columns, values, means)
         # One rare outlier would tilt the coefficients, and so blur the very cases that the residual is to show.
         scores = np.nan_to_num(np.square(found.of(values[None])[0] / errors[:, None])).max(axis=0)
-        kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * len(scores)))]
+        kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * _active(columns, values)))]
         trimmed, trimmed_errors = _fitted(columns, values[:, kept], means)
     better = trimmed_errors < errors / 3
     gradient = np.where(better[:, None], trimmed.gradient, found.gradient)
@@ -51,11 +53,26 @@ def _pilot(model: Model, profile: Profile, columns: Columns) -> tuple[Array, flo
     wanted = (_PILOT_SAMPLES if vectorized else _PILOT_REPLICATIONS) + 2 * int(columns.fitted.sum())
     size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
     size = 1 << size.bit_length() >> 1  # a model that takes its chunks is sure to take a power of two
-    streams, values = range(-(-wanted // size)), []
-    for variant in model.problem.variants:
-        caller = Caller(model.experiment, variant.params, profile.outputs, profile.labels)
-        parts = [caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, at), size).copy() for at in streams]
-        values.append(np.concatenate(parts, axis=1))
+    callers = Model(model.experiment, model.problem, profile).callers
+    calls: list[list[Array]] = []
+    growth, most = 1, _MOST_GROWTH if vectorized else _MOST_REPLICATION_GROWTH
+    while True:
+        for at in range(len(calls), growth * -(-wanted // size)):
+            calls.append([caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, at), size).copy() for caller in callers])
+        values, exponent = _built(columns, [np.concatenate(parts, axis=1) for parts in zip(*calls, strict=True)])
+        enough = _active(columns, values) >= min(_ACTIVE, values.shape[1] / 2)
+        if enough or growth == most or values.size > _MOST_VALUES:
+            return values, exponent
+        growth *= 2
+
+
+def _active(columns: Columns, values: Array) -> float:
+    """In how many samples the controls and the denominators are not 0: the count that most of them reach."""
+    terms = [columns.controls[columns.fitted], *(each.columns[:, 1::2].ravel() for each in columns.estimands)]
+    return float(np.quantile(np.count_nonzero(values[np.concatenate(terms)], axis=1), 0.25, method="lower"))
+
+
+def _built(columns: Columns, values: list[Array]) -> tuple[Array, float]:
     finished = ~np.isnan(sum(matrix[0] for matrix in values))
     if not finished.any():
         return np.zeros((columns.width, 2)), 0.0

@@ -137,9 +137,9 @@ class Caller:
         return matrix
 
     def _matrix(self, result: Any, leading: tuple[int, ...]) -> Array:
-        named = self._named(result)
+        named = self._labelled(result)
         if self.labels is None:
-            labelled = any(pandas_labels.labelled_parts(value, len(leading)) for _, value in named.items())
+            labelled = any(pandas_labels.labelled_parts(value, len(leading)) for value in named.values())
             self.labels = pandas_labels.learn(self._surveyed(), len(leading)) if labelled else {}
         arrays = {name: self._aligned(name, value, len(leading)) for name, value in named.items()}
         for name, array in arrays.items():
@@ -155,7 +155,8 @@ class Caller:
         elif found != self.outputs and dict(found) != dict(self.outputs):
             raise ModelFault(
                 f"{self.name} returned the outputs {_listed(found)} after {_listed(self.outputs)}",
-                "Return the same names and shapes from every call, whatever n is.",
+                "Return the same names and shapes from every call, whatever n is."
+                + " Give a pandas output every label each time, with .reindex(LABELS)." * bool(self.labels),
             )
         n = leading[0] if leading else 1
         rows = [arrays[name].reshape(n, -1).T for name, _ in self.outputs or ()]
@@ -170,13 +171,16 @@ class Caller:
             return result._asdict()
         return result if isinstance(result, Mapping) or hasattr(result, "columns") else {"value": result}
 
+    def _labelled(self, result: Any) -> Mapping[Any, Any]:
+        return {name: pandas_labels.as_pandas(value) for name, value in self._named(result).items()}
+
     def _surveyed(self) -> Iterator[Mapping[Any, Any]]:
         """Outputs on fixed streams, so that the order of the labels is the same under every seed."""
         rows = (_SURVEYED_ROWS,) if self.facts.vectorized else ()
         for index in range(_MOST_SURVEYED):
             with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
                 rng = generator(PROBE_SEED, Stage.LABELS, 0, index)
-                yield self._named(guarded(self.name, self._function, rng, *rows))
+                yield self._labelled(guarded(self.name, self._function, rng, *rows))
 
     def _aligned(self, name: Any, value: Any, leading: int) -> np.ndarray:
         if not self.labels or not (labels := self.labels.get(name)):

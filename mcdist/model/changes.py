@@ -9,12 +9,27 @@ import itertools
 from collections.abc import Collection, Iterable
 
 # With one of these, code can reach any name, or read a local by its name.
-_REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec", "__dict__", "getmembers", "query"})
+_REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec", "__dict__", "getmembers"})
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 # Decorators that do not register a function anywhere, so that only a mention of its name can reach it.
-_INERT = frozenset({"njit", "jit", "vectorize", "cache", "lru_cache", "dataclass", "experiment", "contextmanager"})
+_INERT = frozenset(
+    {
+        "njit",
+        "jit",
+        "vectorize",
+        "cache",
+        "lru_cache",
+        "dataclass",
+        "experiment",
+        "contextmanager",
+        "fixture",
+        "parametrize",
+    }
+)
+# Decorators that choose an implementation by its type hints.
+_DISPATCHING = frozenset({"register", "dispatch", "multimethod"})
 
 
 def changed_pieces(before: dict[str, str], after: dict[str, str], parameters: Collection[str]) -> list[str]:
@@ -25,6 +40,7 @@ def changed_pieces(before: dict[str, str], after: dict[str, str], parameters: Co
 
 def _meanings(pieces: dict[str, str], parameters: Collection[str]) -> dict[str, list[str]]:
     meanings: dict[str, list[str]] = {}
+    imports: dict[str, list[str]] = {}
     statements: list[tuple[str, ast.stmt]] = []
     for label, text in pieces.items():
         try:
@@ -41,14 +57,21 @@ def _meanings(pieces: dict[str, str], parameters: Collection[str]) -> dict[str, 
         if statement is not None and not _names(statement) & (_REFLECTIVE - {"getattr", "globals"}):
             _rename_locals(statement, {}, spelled, itertools.count())
     for label, statement in _reached(statements, written):
-        meanings.setdefault(label, []).append(ast.dump(statement))
-    return meanings
+        kind = imports if isinstance(statement, ast.Import | ast.ImportFrom) else meanings
+        kind.setdefault(label, []).append(ast.dump(statement))
+    return {label: sorted(imports.get(label, ())) + meanings.get(label, []) for label in meanings | imports}
 
 
 def _reached(statements: list[tuple[str, ast.stmt]], written: list[set[str]]) -> list[tuple[str, ast.stmt]]:
     """The statements that results can depend on. `written` has each one's names before hints and locals went."""
     used = [_names(statement) for _, statement in statements]
-    bound = [_binds(statement) for _, statement in statements]
+    defined = {
+        name
+        for _, each in statements
+        if each and not isinstance(each, ast.Import | ast.ImportFrom)
+        for name in _stored(each)
+    }
+    bound = [_binds(statement, defined) for _, statement in statements]
     # The model's own file gave only what it mentions, but some of that only through a hint or a local's name.
     doubtful = _closure(set().union(*map(set.difference, written, used)), bound, written)
     certain = [
@@ -100,19 +123,24 @@ def _names(node: ast.AST | None) -> set[str]:
     return names
 
 
-def _binds(statement: ast.stmt | None) -> set[str]:
-    """The names that a top-level statement defines; none if it may do more than that."""
+def _binds(statement: ast.stmt | None, defined: set[str]) -> set[str]:
+    """The names that a top-level statement defines; none if it may do more, by calling what the user has `defined`."""
     if isinstance(statement, _DEFINITIONS):
-        decorators = (getattr(each, "func", each) for each in statement.decorator_list)
-        inert = all(getattr(each, "attr", getattr(each, "id", "")) in _INERT for each in decorators)
-        subclass = isinstance(statement, ast.ClassDef) and statement.bases  # which its base may register
+        inert = _decorators(statement) <= _INERT
+        subclass = any(_names(base) & defined for base in getattr(statement, "bases", ()))  # a base may register it
         return {statement.name} if inert and not subclass and not statement.name.startswith("__") else set()
     if isinstance(statement, ast.Import | ast.ImportFrom):
         names = {_alias_name(each) for each in statement.names}
         return set() if "*" in names else names
     if isinstance(statement, ast.Assign) and all(isinstance(each, ast.Name) for each in statement.targets):
-        return {name for each in statement.targets for name in _names(each)}
+        called = (name for each in ast.walk(statement) if isinstance(each, ast.Call) for name in _names(each.func))
+        return set(_stored(statement)) if defined.isdisjoint(called) else set()
     return set()
+
+
+def _decorators(definition: ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef) -> set[str]:
+    called = (getattr(each, "func", each) for each in definition.decorator_list)
+    return {getattr(each, "attr", getattr(each, "id", "")) for each in called}
 
 
 class _Unannotated(ast.NodeTransformer):
@@ -120,6 +148,8 @@ class _Unannotated(ast.NodeTransformer):
         return ast.arg(node.arg)
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
+        if _decorators(node) & _DISPATCHING:
+            return node
         node.returns = None
         return self.generic_visit(node)
 
@@ -132,6 +162,14 @@ class _Unannotated(ast.NodeTransformer):
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST | None:
         return node.value and ast.Assign([node.target], self.visit(node.value))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """`getattr(a, "b")` reaches b and nothing else."""
+        self.generic_visit(node)
+        match node:
+            case ast.Call(ast.Name("getattr"), [owner, ast.Constant(str(name)), *default]):
+                return ast.Tuple([ast.Attribute(owner, name, ast.Load()), *default], ast.Load())
+        return node
 
     def visit_If(self, node: ast.If) -> ast.AST | None:
         return None if "TYPE_CHECKING" in _names(node.test) and not node.orelse else self.generic_visit(node)

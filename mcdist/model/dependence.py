@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcdist.errors import Error
-from mcdist.model.calling import Caller
+from mcdist.model.calling import Caller, rows_by_name
 from mcdist.stats.codec import Array
-from mcdist.stats.diagnostics import rank_correlations, variance_limit
+from mcdist.stats.diagnostics import is_sparse, rank_correlations, variance_limit
 from mcdist.streams.editing import Edit, EditedGenerator, LoggedDraw
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
@@ -26,7 +26,8 @@ _NUDGE = 1e-5
 _MOST_NUDGED, _REDRAWS = 3, 16
 # A change below this share of an output's spread is taken for a solver's tolerance.
 _MATERIAL = 0.01
-_MOST_OUTPUTS = 16
+_MOST_OUTPUTS = 32
+_LEAST_SEED_RANGE = 2**16
 _LAG_CALLS, _LAG_ERRORS = 4, 6.0
 _SPREAD_ROWS, _SPREAD_CALLS = 16, 256
 
@@ -54,6 +55,9 @@ class _Probe:
         self._n, self._few = min(_ROWS, chunk_size), 4 if chunk_size > 4 else 2
         self._base, small = self._call(self._n), self._call(self._few).log
         self._log = log = self._base.log
+        # The statistical tests read a few elements of each output.
+        places = list(rows_by_name(caller.outputs or ()).values())[:_MOST_OUTPUTS]
+        self._tested = np.unique([np.linspace(place.start, place.stop - 1, 4).astype(int) for place in places])
         self._counts, self._small_counts = (Counter(draw.site for draw in each) for each in (log, small))
         # Each draw's counterpart in the small call, and its one axis that follows n, if it has them.
         first = {draw.site: draw for draw in reversed(small)}
@@ -67,7 +71,7 @@ class _Probe:
         row_by_row = bool(self._log) and None not in self._axes
         base = self._base if row_by_row else self._tried(self._n, self._levelled)
         order = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 0).permutation(self._n)
-        copied = base and self._follows(base, self._with_copies(order, base))
+        copied = base and self._follows(base, self._without_extremes(order, base))
         if copied and row_by_row:
             return None
         # Only a statistic of the whole batch changes with the rows that are in it, yet not with their order.
@@ -79,30 +83,26 @@ class _Probe:
         moved = {at: self._rows_moved(at) for at in places}
         if wide := [at for at, rows in moved.items() if rows > 2]:
             return BATCH if any(map(self._has_one_a_row, wide)) else SHARED
-        errors = self._lag_errors()
+        calls = [self._call(min(_MANY_ROWS, self._chunk_size), stream=1 + at) for at in range(_LAG_CALLS)]
+        samples = np.stack([call.outputs[self._tested] for call in calls], axis=1)
+        errors = np.max([rank_correlations(output) for output in samples], axis=0)
         if errors[:3].min() > _LAG_ERRORS and all(map(self._has_one_a_row, places)):
             return BATCH  # a time series, which starts afresh in each chunk
+        # An output that is nearly always the same gives no test any power, so there the draws must speak.
+        if errors.max() > _LAG_ERRORS or (any(map(is_sparse, samples)) and self._has_too_few_numbers(calls)):
+            return SHARED
         # Two rows from one number may be independent, as those of the Box-Muller transform are.
-        return SHARED if errors.max() > _LAG_ERRORS or (2 in moved.values() and self._overdispersed()) else None
+        return SHARED if 2 in moved.values() and self._overdispersed() else None
 
-    def _call(self, n: int, edit: Edit | None = None) -> _Call:
-        rng = EditedGenerator(edit)
-        return _Call(self._outputs(rng, n), rng.log)
+    def _call(self, n: int, edit: Edit | None = None, stream: int = 0) -> _Call:
+        rng = EditedGenerator(edit, stream)
+        return _Call(np.nan_to_num(self._caller(rng, n), neginf=0), rng.log)
 
     def _tried(self, n: int, edit: Edit) -> _Call | None:
         try:
             return self._call(n, edit)
         except Error:
             return None  # it may never meet these draws in a run
-
-    def _outputs(self, rng: np.random.Generator, n: int) -> Array:
-        outputs = self._caller(rng, n)
-        return np.nan_to_num(outputs[:: -(-len(outputs) // _MOST_OUTPUTS)], neginf=0)
-
-    def _samples(self, lane: int, calls: int, n: int) -> Array:
-        """(outputs, calls, n), on streams of their own."""
-        rngs = (generator(PROBE_SEED, Stage.DEPENDENCE, lane, at) for at in range(calls))
-        return np.stack([self._outputs(rng, n) for rng in rngs], axis=1)
 
     def _sample_axis(self, draw: LoggedDraw, twin: LoggedDraw) -> int | None:
         lengths = zip(draw.values.shape, twin.values.shape, strict=False)
@@ -130,10 +130,13 @@ class _Probe:
         values = self._log[at].values
         return values.flat[0] if values.size and values.dtype == draw.values.dtype and draw.is_entrywise else None
 
-    def _with_copies(self, rows: Any, base: _Call) -> Any:
-        """A quarter of the rows become copies of the most extreme one, which moves most statistics of a batch."""
-        extreme = np.abs(base.outputs[0] - np.median(base.outputs[0])).argmax()
-        return np.where(np.arange(self._n) % 4 == 1, extreme, rows)
+    def _without_extremes(self, order: Any, base: _Call) -> Any:
+        """`order`, with its most extreme quarter replaced by copies of the others. That moves any batch statistic."""
+        distances = np.abs(base.outputs - np.median(base.outputs, axis=1, keepdims=True)) / _spread(base.outputs)
+        ranked = np.argsort(distances.max(axis=0), kind="stable")
+        rows = np.arange(self._n)
+        rows[ranked[-self._n // 4 :]] = ranked[: self._n // 4]
+        return rows[order]
 
     def _follows(self, base: _Call, rows: Any) -> bool | None:
         """Whether the draws of `rows` give the outputs of `rows`; None if the model then makes other draws."""
@@ -164,22 +167,21 @@ class _Probe:
         )
 
     def _shares_a_draw(self) -> bool:
-        """Whether a draw that is the same for any n, such as an uncertain parameter, changes several rows a little."""
-        sites = {
-            (draw.site, draw.values.shape)
-            for draw, twin in zip(self._log, self._twins, strict=True)
-            if twin and draw.values.size and self._counts[draw.site] == self._small_counts[draw.site]
-            if draw.values.shape == twin.values.shape
-            and repr((draw.args, draw.kwargs)) == repr((twin.args, twin.kwargs))
-        }
-        if not sites:
+        """Whether the rows depend on a draw that is the same for any n, such as an uncertain parameter."""
+        constant = [at for at in range(len(self._log)) if self._is_constant(at)]
+        if not constant:
             return False
+        shapes = {(self._log[at].site, self._log[at].values.shape) for at in constant}
+        lengths = {length for _, shape in shapes for length in shape}
+        pickers = (draw for draw, axis in zip(self._log, self._axes, strict=True) if axis is not None)
+        if any(draw.pool in lengths and draw.kwargs.get("replace", True) for draw in pickers):
+            return True  # the rows pick from a table that each call draws once
         spare = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 1)
 
         def redrawn(at: int, draw: LoggedDraw) -> Any:
-            if (draw.site, draw.values.shape) not in sites:
+            if (draw.site, draw.values.shape) not in shapes:
                 return None
-            others = [draw.again(spare) for _ in range(_REDRAWS)]
+            others = [draw.again(spare) for _ in range(_REDRAWS if draw.values.size < _ROWS else 1)]
             if draw.values.dtype.kind in "iuf":
                 return max(others, key=lambda each: np.abs(np.subtract(each, draw.values, dtype=float)).sum())
             return max(others, key=lambda each: np.sum(each != draw.values))
@@ -187,9 +189,25 @@ class _Probe:
         before, after = self._call(n := min(_MANY_ROWS, self._chunk_size)), self._tried(n, redrawn)
         if after is None:
             return False
-        # A draw that seeds another generator changes the rows altogether.
+        changed = _differs(after.outputs, before.outputs, 1e-6).sum(axis=1) > 1
+        if all(self._log[at].values.size < self._n for at in constant):
+            seeds = any(
+                self._nudged(at) is None for at in constant[:_MOST_NUDGED] if self._log[at].values.dtype == float
+            )
+            return not seeds and bool(changed.any() or any(map(is_sparse, before.outputs[self._tested])))
+        # A long draw may be a stock from which each row takes its own numbers, and then they change altogether.
         related = np.abs(after.outputs - before.outputs).mean(axis=1) < 0.5 * _spread(before.outputs)[:, 0]
-        return bool((_differs(after.outputs, before.outputs, 1e-6)[related].sum(axis=1) > 1).any())
+        return bool((changed & related).any())
+
+    def _is_constant(self, at: int) -> bool:
+        """Whether a draw is made alike whatever n is, and is not plainly a seed."""
+        draw, twin = self._log[at], self._twins[at]
+        if not (twin and draw.values.size) or self._counts[draw.site] != self._small_counts[draw.site]:
+            return False
+        alike = draw.values.shape == twin.values.shape and repr((draw.args, draw.kwargs)) == repr(
+            (twin.args, twin.kwargs)
+        )
+        return alike and not (draw.method == "integers" and (draw.pool or 0) >= _LEAST_SEED_RANGE)
 
     def _nudgeable(self) -> list[int]:
         """The first draw of float64 at each site, those that are not one a row first."""
@@ -197,30 +215,45 @@ class _Probe:
         floats = [at for at in first.values() if self._log[at].values.dtype == float and self._log[at].values.size]
         return sorted((at for at in floats if self._log[at].is_entrywise), key=lambda at: (self._has_one_a_row(at), at))
 
-    def _rows_moved(self, place: int) -> int:
-        """How many rows follow one number smoothly. The nudge is too small to change a mask or a rejection."""
+    def _nudged(self, place: int) -> Array | None:
+        """The outputs once one number has moved too little to change a mask; None if it seeds another generator."""
 
         def nudged(at: int, draw: LoggedDraw) -> Any:
-            if at != place:
+            if at != place or not draw.is_entrywise:
                 return None
             values = draw.values.copy()
             values.flat[0] *= 1 - _NUDGE
             return values
 
-        call, before = self._tried(self._n, nudged), self._base.outputs
-        if call is None or _differs(call.outputs, before, 0.3).any():
-            return 0  # the number seeds another generator
-        change = (np.abs(call.outputs - before) / _spread(before)).max(axis=0)
-        return int((_differs(call.outputs, before, 1e-10).any(axis=0) & (change > 1e-3 * change.max())).sum())
+        call = self._tried(self._n, nudged)
+        return None if call is None or _differs(call.outputs, self._base.outputs, 0.01).any() else call.outputs
 
-    def _lag_errors(self) -> Array:
-        """The largest correlation of any output at each lag, in standard errors."""
-        samples = self._samples(2, _LAG_CALLS, min(_MANY_ROWS, self._chunk_size))
-        return np.max([rank_correlations(output) for output in samples], axis=0)
+    def _rows_moved(self, place: int) -> int:
+        """How many rows follow one number smoothly."""
+        if (outputs := self._nudged(place)) is None:
+            return 0
+        before = self._base.outputs
+        change = (np.abs(outputs - before) / _spread(before)).max(axis=0)
+        return int((_differs(outputs, before, 1e-10).any(axis=0) & (change > 1e-3 * change.max())).sum())
+
+    def _has_too_few_numbers(self, calls: list[_Call]) -> bool:
+        """Whether a draw grows with n yet always falls short of it, as one of size n // 2 does."""
+        n, counts = calls[0].outputs.shape[1], Counter(draw.site for draw in calls[0].log)
+        shapes = {(draw.site, draw.values.shape) for draw in self._log}
+        return any(
+            all((each.site, each.values.shape) == (draw.site, draw.values.shape) for each in others)
+            and draw.values.size > 1
+            and all(length % n for length in draw.values.shape)
+            and len(draw.values) < n
+            and counts[draw.site] == self._counts[draw.site]
+            and ((draw.site, draw.values.shape) not in shapes or n == self._n)
+            for draw, *others in zip(*(call.log for call in calls), strict=False)
+        )
 
     def _overdispersed(self) -> bool:
         """Whether the means of small calls vary more than those of independent rows would."""
-        samples = self._samples(3, _SPREAD_CALLS, n := min(_SPREAD_ROWS, self._chunk_size))
+        n, streams = min(_SPREAD_ROWS, self._chunk_size), range(1 + _LAG_CALLS, 1 + _LAG_CALLS + _SPREAD_CALLS)
+        samples = np.stack([self._call(n, stream=stream).outputs[self._tested] for stream in streams], axis=1)
         samples /= np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)
         between, total = n * samples.mean(axis=2).var(axis=1, ddof=1), samples.var(axis=(1, 2))
         return bool((between > variance_limit(_SPREAD_CALLS - 1, 1e-5 / len(samples)) * total).any())

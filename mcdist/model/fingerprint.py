@@ -1,6 +1,7 @@
 """What identifies a model in a store: its code, where it came from, and a replay of its outputs."""
 
 import platform
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,6 +10,9 @@ import scipy
 
 import mcdist
 from mcdist.model.probe import Replay
+
+# The releases of NumPy that changed a stream, and how code that uses it names the law.
+_CHANGED_STREAMS = {(2, 5): "binom|bernoulli|multinomial"}
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,15 @@ class Fingerprint:
     pieces: dict[str, str]
     replay: Replay
     versions: dict[str, str]
+
+    def upgrade_explains(self, replay: Replay, versions: dict[str, str]) -> bool:
+        """Whether the same code may give `replay` under these `versions` only because a random stream changed."""
+        if not stream_changes([self.versions, versions]):
+            return False
+        releases = sorted(tuple(map(int, re.findall(r"\d+", each["numpy"])[:2])) for each in (self.versions, versions))
+        changed = (laws for release, laws in _CHANGED_STREAMS.items() if releases[0] < release <= releases[1])
+        is_known = any(re.search(laws, text) for laws in changed for text in self.pieces.values())
+        return self.replay.starts_like(replay) or (is_known and self.replay.resembles(replay))
 
     def version_changes(self) -> list[str]:
         now = library_versions()

@@ -11,46 +11,60 @@ import numpy as np
 # For each output, the labels along each axis of one sample, as text. None if they differ from sample to sample.
 Labels = Mapping[str, tuple[tuple[str, ...], ...] | None]
 
-# `value_counts` names its result so, and leaves out the labels whose count is 0.
-_COUNTS = ("count", "proportion")
-_SURVEYED, _SURVEYED_COUNTS = 2, 32
+_SURVEYED, _SURVEYED_COUNTS = 3, 16
 
 
 class LabelError(Exception):
     """What a sample's labels are, in words that follow "returned"."""
 
 
+def as_pandas(value: Any) -> Any:
+    """An xarray DataArray of one or two labelled dimensions as the pandas object that it stands for."""
+    is_labelled = hasattr(value, "to_pandas") and hasattr(value, "dims") and value.ndim <= 2 and len(value.indexes)
+    return value.to_pandas() if is_labelled else value
+
+
 def labelled_parts(value: Any, leading: int) -> Sequence[Any]:
-    """The pandas objects in an output whose first `leading` axes count samples: itself, one a sample, or none."""
+    """The pandas objects in an output whose first `leading` axes count samples: itself, those in its list, or none."""
     if len(getattr(value, "axes", ())) > leading and hasattr(value, "to_numpy"):
         return [value]
-    is_list = leading and isinstance(value, list) and value
+    is_list = isinstance(value, list) and value
     return value if is_list and all(labelled_parts(each, 0) for each in value) else []
 
 
 def learn(samples: Iterator[Mapping[str, Any]], leading: int) -> Labels:
     """The labels in a few calls' outputs: in their own order if they keep one, and else sorted."""
     seen: dict[str, list[list[tuple[Any, ...]]]] = {}
-    counts: set[str] = set()
+    counts: dict[str, bool] = {}
+    anonymous: dict[str, bool] = {}
     for call, outputs in enumerate(samples, start=1):
         for name, value in outputs.items():
             for part in labelled_parts(value, leading):
                 seen.setdefault(name, []).append([tuple(axis) for axis in _axes(part, leading * (part is value))])
-                counts |= {name} if _is_count(part) else set()
-        if call >= (_SURVEYED_COUNTS if counts and not leading else _SURVEYED):
+                counts[name] = counts.get(name, True) and _is_count(part)
+                anonymous[name] = len(part.axes) == 1 and part.name is None and part.axes[0].name is None
+        if call >= (_SURVEYED_COUNTS if any(counts.values()) and not leading else _SURVEYED):
             break
     labels = {}
     for name, found in seen.items():
-        axes = [_common(orders, name in counts) for orders in zip(*found, strict=False)]
+        axes = [_common(orders, counts[name], anonymous[name]) for orders in zip(*found, strict=False)]
         labels[name] = None if None in axes else tuple(axis or () for axis in axes)
     return labels
 
 
-def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool) -> tuple[str, ...] | None:
+def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool, anonymous: bool) -> tuple[str, ...] | None:
+    """One axis' labels, or None where only positions can be meant."""
     spelled = {_text(label): label for order in set(orders) for label in order}
     if len({tuple(map(_text, order)) for order in set(orders)}) == 1:
         return tuple(map(_text, orders[0]))
-    if not may_lack and any(len(order) != len(spelled) or len(set(order)) < len(order) for order in orders):
+    lengths = {len(order) for order in orders}
+    # Counts leave out a varying number of labels. The top three, or bins that follow the data, never do.
+    if lengths != {len(spelled)} and not (may_lack and (len(lengths) > 1 or lengths == {1})):
+        return None
+    # A bare Series of sorted values carries the places that they came from, which label nothing.
+    if any(len(set(order)) < len(order) for order in orders) or (
+        anonymous and _only_counts(sorted(spelled, key=_padded))
+    ):
         return None
     try:
         return tuple(sorted(spelled, key=spelled.__getitem__))
@@ -99,10 +113,20 @@ class Aligner:
         return places
 
 
-def shown(labels: Labels, name: str) -> list[list[str]] | None:
+def shown(labels: Labels, name: str, shape: tuple[int, ...]) -> list[list[str]] | None:
     """An output's labels, unless it has none, or they only count from 0."""
     axes = labels.get(name) or ()
-    return [list(axis) for axis in axes] if any(axis != tuple(map(str, range(len(axis)))) for axis in axes) else None
+    if all(map(_only_counts, axes)):
+        return None
+    return [list(map(str, range(length))) for length in shape[: len(shape) - len(axes)]] + [list(axis) for axis in axes]
+
+
+def _only_counts(labels: Sequence[str]) -> bool:
+    return all(label == str(at) for at, label in enumerate(labels))
+
+
+def _padded(label: str) -> str:
+    return label.zfill(20)
 
 
 def _axes(value: Any, leading: int) -> list[Any]:
@@ -110,7 +134,12 @@ def _axes(value: Any, leading: int) -> list[Any]:
 
 
 def _is_count(value: Any) -> bool:
-    return len(value.axes) == 1 and isinstance(value.name, str) and value.name in _COUNTS
+    """Whether this is what `value_counts` gives, which leaves out the labels whose count is 0."""
+    if len(value.axes) != 1 or not isinstance(value.name, str) or value.dtype.kind not in "iuf":
+        return False
+    return (
+        value.dtype.kind != "f" if value.name == "count" else value.name == "proportion" and abs(value.sum() - 1) < 1e-9
+    )
 
 
 def _text(label: Any) -> str:

@@ -4,7 +4,7 @@ import pickle
 import random
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from mcdist.errors import InputError
 from mcdist.model.calling import Caller, rows_by_name
 from mcdist.model.dependence import BATCH
 from mcdist.model.experiment import Experiment
+from mcdist.model.labels import Labels
 from mcdist.model.profile import Profile, counting, first_success
 from mcdist.model.values import identity
 from mcdist.stats.codec import Array
@@ -35,24 +36,34 @@ class Replay:
     digests: dict[str, list[float]]
     # Of the first replication, or of one tiny call, since `n` depends on the model's speed or on the chunk size.
     first: dict[str, list[float]]
+    labels: Labels | None = None  # of pandas outputs; a store of format 1 has none, so they are learnt again
 
     def difference(self, experiment: Experiment) -> str | None:
         """What the model now does differently, if anything."""
-        caller = Caller(experiment, self.params)
+        caller = Caller(experiment, self.params, labels=self.labels)
         if caller.facts.skip_failures:
             first_success(caller, 1)
         return self._difference(self.digests, _digests(caller, _sample(caller, self.n)))
 
-    def starts_alike(self, experiment: Experiment) -> bool:
-        """Whether the model still gives its very first samples, which a change in a long random stream spares."""
-        caller = Caller(experiment, self.params)
-        return bool(self.first) and not self._difference(self.first, _first_digests(caller))
+    def repeated(self, experiment: Experiment) -> "Replay":
+        """The same replay, of the model as it is now."""
+        caller = Caller(experiment, self.params, labels=self.labels)
+        first = _first_digests(caller)
+        return replace(self, digests=_digests(caller, _sample(caller, self.n)), first=first)
 
-    def compared_with(self, other: "Replay", only_first: bool = False) -> str | None:
+    def starts_like(self, other: "Replay") -> bool:
+        """Whether the very first samples agree, which a change far into a random stream spares."""
+        return bool(self.first and other.first) and not self._difference(self.first, other.first)
+
+    def resembles(self, other: "Replay") -> bool:
+        """Whether the outputs are of about the same size, as other samples of one law would be."""
+        return not replace(self, tolerance=4 / min(self.n, other.n) ** 0.5)._difference(self.digests, other.digests)
+
+    def compared_with(self, other: "Replay") -> str | None:
         """How two stored replays differ, as far as they cover the same samples."""
         if identity(self.params) != identity(other.params):
             return None
-        if self.n == other.n and not (only_first and self.first and other.first):
+        if self.n == other.n:
             return self._difference(self.digests, other.digests)
         return self._difference(self.first, other.first) if self.first and other.first else None
 
@@ -68,7 +79,7 @@ class Replay:
 def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Profile, code: str) -> Replay:
     """Refuse a model whose samples are not independent functions of `rng` alone."""
     name, chunk_size = experiment.name, profile.chunk_size
-    caller = Caller(experiment, params)
+    caller = Caller(experiment, params, labels=profile.labels)
     started = time.perf_counter()
     first = first_success(caller, min(chunk_size, _SAMPLES) if caller.facts.vectorized else 1)
     # The clock sets only how much is replayed, which no result depends on.
@@ -93,7 +104,9 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Pr
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
         _compare_streams(caller, sample, profile.dependence)
     leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
-    return Replay(params, n, 1e-5 if caller.single_precision else 1e-10, _digests(caller, sample), leading)
+    return Replay(
+        params, n, 1e-5 if caller.single_precision else 1e-10, _digests(caller, sample), leading, profile.labels
+    )
 
 
 def _sample(caller: Caller, n: int) -> Array:

@@ -86,12 +86,17 @@ def variance_limit(degrees: float, tail: float) -> float:
     return float((1 - variance + student_quantile(np.inf, tail) * np.sqrt(variance)) ** 3)
 
 
+def is_sparse(values: Array) -> bool:
+    """Whether nine in ten of the values are one and the same."""
+    return bool(np.mean(values == np.median(values)) > 0.9)
+
+
 def rank_correlations(calls: Array) -> Array:
     """From (calls, n): the correlation of ranks at lags 1 to n/2, then between mirrored rows, in standard errors."""
     count, n = calls.shape
     lags = np.arange(1, n // 2 + 1)
     _, inverse, ties = np.unique(calls, return_inverse=True, return_counts=True)
-    if calls.size - ties.max() < max(0.1 * calls.size, 16):
+    if is_sparse(calls) or calls.size - ties.max() < 16:
         return np.zeros(len(lags) + 1)  # a few coincidences of rare values would look like a correlation
     ranks = (np.cumsum(ties) - ties / 2)[inverse].reshape(calls.shape)
     ranks = (ranks - ranks.mean()) / ranks.std()

@@ -39,6 +39,7 @@ class Trace:
     variable: bool = False  # the sequence of calls depends on the data, and was probed while it varied
     calls: tuple[Call, ...] = ()  # empty for a one-replication model, which just takes inputs in order
     separates_categories: bool = False  # rare ones have inputs of their own
+    hides_categories: bool = False  # but for some, in a list that has too many
 
     def to_dict(self) -> dict[str, Any]:
         record = {field.name: getattr(self, field.name) for field in fields(self)}

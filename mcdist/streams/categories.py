@@ -10,21 +10,28 @@ from collections.abc import Callable
 import numpy as np
 
 _RARE = 0.02
-_MOST_INPUTS = 64
+_MANY, _MOST_INPUTS = 32, 256
+_OUT_OF_SIGHT = 1e-4  # a pilot's plain samples seldom hold a category this rare
 
 
 def thin(p: np.ndarray, ordered: bool = False) -> np.ndarray:
     """The categories that need inputs of their own.
 
     A category that holds most of its tail is as good as a half-space already. In a table of `ordered` values, or in a
-    very long list, neighbours are taken to be alike, so only a category between far likelier ones is taken out.
+    long list with one smooth hump, neighbours are taken to be alike, so only a category between far likelier ones is
+    taken out. So it is too, if there would be too many inputs.
     """
-    before, after = _either_side(np.cumsum, p)
-    found = (p > 0) & (p < _RARE) & (p < 2 * np.minimum(before, after))
-    if ordered or found.sum() > _MOST_INPUTS:
+    found = _slabs(p)
+    if ordered or found.sum() > _MOST_INPUTS or (found.sum() > _MANY and _is_hump(p)):
         found &= 10 * p < np.minimum(*_either_side(np.maximum.accumulate, p))
     places = np.flatnonzero(found)
     return np.sort(places[np.argsort(p[places], kind="stable")[:_MOST_INPUTS]])
+
+
+def leaves_some(p: np.ndarray, places: np.ndarray) -> bool:
+    """Whether a very rare category is still a thin slab once those at `places` are taken out."""
+    rest = split(p, places)[0]
+    return bool((_slabs(rest) & (rest < _OUT_OF_SIGHT)).any())
 
 
 def split(p: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,6 +50,15 @@ def overridden(usual: np.ndarray, places: np.ndarray, picked: np.ndarray) -> np.
 def separates(rng: np.random.Generator) -> bool:
     """Whether this generator belongs to a rare-event method that gives rare categories inputs of their own."""
     return bool(getattr(rng, "separates_categories", False))
+
+
+def _slabs(p: np.ndarray) -> np.ndarray:
+    return (p > 0) & (p < _RARE) & (p < 2 * np.minimum(*_either_side(np.cumsum, p)))
+
+
+def _is_hump(p: np.ndarray) -> bool:
+    signs = np.sign(np.diff(p[p > 0]))
+    return bool((np.diff(signs) <= 0).all() and (signs == 0).sum() <= 1)
 
 
 def _either_side(accumulate: Callable[[np.ndarray], np.ndarray], p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,9 @@
 """NumPy's Generator methods, rewritten as increasing maps of inputs that a subclass supplies."""
 
+import sys
 from collections.abc import Callable
 from math import exp, inf, prod
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,14 @@ def _affine(x: np.ndarray, v: np.ndarray, loc: Any, scale: Any) -> np.ndarray:
     return x
 
 
+def _scipy_table(frame: FrameType) -> np.ndarray | None:
+    """The probabilities of `scipy.stats.rv_discrete(values=...)`, if that is what asks for uniform numbers."""
+    if not frame.f_globals.get("__name__", "").startswith("scipy.stats"):
+        return None
+    table = getattr(frame.f_locals.get("self"), "pk", None)
+    return None if table is None or not len(categories.thin(table := np.asarray(table, float))) else table
+
+
 def _is_ordered(pool: np.ndarray) -> bool:
     """Whether these are the rising or falling amounts of a table. A few values, or a count, may be mere names."""
     if pool.ndim != 1 or pool.dtype.kind not in "iuf" or len(pool) < 8:
@@ -39,6 +49,7 @@ class InverseDraws(_Generator):
 
     saturated = False
     separates_categories = False
+    hides_categories = False  # set if a list has too many rare ones for each to get an input
     _normal: bool
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
@@ -135,6 +146,9 @@ class InverseDraws(_Generator):
         return self._fill("random", size, (), True, self._unit, dtype, out)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        if self.separates_categories and (table := _scipy_table(sys._getframe(1))) is not None:
+            # The middle of the chosen value's share of the unit interval, from which SciPy finds that value.
+            return (np.cumsum(table) - table / 2)[self.choice(len(table), size, p=table)]
         low, high = as_real(low), as_real(high)
         span = high - low
         valid = (span >= 0) & (span < inf)
@@ -304,7 +318,8 @@ class InverseDraws(_Generator):
         weights = None if p is None else np.asarray(p, float)
         rare = np.empty(0, int)
         if weights is not None and self.separates_categories:
-            rare = categories.thin(weights, _is_ordered(pool))
+            rare = categories.thin(weights, ordered := _is_ordered(pool))
+            self.hides_categories |= not ordered and categories.leaves_some(weights, rare)
         v = self._take("choice", (*shape, 1 + len(rare)) if len(rare) else shape)
         if v is None:
             return self._plain.choice(a, size, replace, p, axis, shuffle)

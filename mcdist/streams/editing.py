@@ -48,10 +48,10 @@ Edit = Callable[[int, LoggedDraw], Any]
 
 
 class EditedGenerator(np.random.Generator):
-    """Every one starts the same stream, so two calls of a model differ only by their edits."""
+    """On the same `stream`, two calls of a model differ only by their edits."""
 
-    def __init__(self, edit: Edit | None) -> None:
-        super().__init__(bit_generator(PROBE_SEED, Stage.DEPENDENCE, 0, 0))
+    def __init__(self, edit: Edit | None, stream: int) -> None:
+        super().__init__(bit_generator(PROBE_SEED, Stage.DEPENDENCE, 0, stream))
         # NumPy's methods call each other through `self`; on this twin, they are not logged twice.
         self.plain, self.edit = np.random.Generator(self.bit_generator), edit
         self.log: list[LoggedDraw] = []

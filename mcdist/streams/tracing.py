@@ -4,7 +4,6 @@ Steering is unbiased if each output row is a function of its own column of input
 numbers. The probe tests that by changing some rows of a batch, and watching the others.
 """
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -31,11 +30,17 @@ _USE_PLAIN = 'or use the method "plain".'
 
 def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
     """Probe a model. Raises InputError if steering would bias its answer or reach none of its draws."""
+    first: list[Recorder] = []
+
+    def recorder(*args: Any, **options: Any) -> Recorder:
+        made = Recorder(*args, **options, separates_categories=separates_categories)
+        first[:] = first or [made]
+        return made
+
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's extreme inputs are not the user's concern
-        recorder = functools.partial(Recorder, separates_categories=separates_categories)
         found = _Probe(evaluate, recorder, chunk_size).trace() if vectorized else _trace_replication(evaluate, recorder)
-    return replace(found, separates_categories=separates_categories)
+    return replace(found, separates_categories=separates_categories, hides_categories=first[0].hides_categories)
 
 
 def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recorder]) -> Trace:

@@ -6,7 +6,7 @@ from typing import Any
 from mcdist.methods.plan import Plan
 from mcdist.methods.rare.score import signed_threshold
 from mcdist.methods.rare.terrain import Terrain
-from mcdist.methods.steered import dimension
+from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.model.problem import Problem
 from mcdist.stats.diagnostics import FEW_HITS_EXACT
 from mcdist.stats.estimate import Caution
@@ -52,6 +52,12 @@ def from_pilot(plan: Plan, value: float, stderr: float) -> list[Caution]:
             "or use the lower tail: -log(U), not -log(1 - U), and dist.isf(U), not dist.rvs."
         )
         found.append(Caution("clipped-uniforms", message))
+    if parsed_trace(plan.traces[0]).hides_categories:
+        message = (
+            "A weighted choice has too many rare categories for each to be searched, so one that leads to the event "
+            "may be missed. List the most harmful ones last, or pick the group first and its member second."
+        )
+        found.append(Caution("hidden-categories", message, False))
     if not (data["complete"] or data["direct"]):
         message = (
             "Some of the model's draws cannot be steered. That adds no bias, but a failure that needs rare values "
