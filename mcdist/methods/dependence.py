@@ -17,6 +17,7 @@ _LEAST_CHUNKS, _ENOUGH_CHUNKS = 8, 30
 # A smaller excess of variance costs a 95% interval under two points, and a few rare hits in one chunk can cause it.
 _NOTICEABLE = 1.15
 _FALSE_ALARMS = 1e-6
+_LEAST_TELLING = 4  # fewer chunks show only a dependence so strong that the probe has seen it
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class ChunkSpread:
 def chunk_spread(evidence: list[Evidence], part: str, samples: Moments, rows: Indices) -> ChunkSpread | None:
     """How the means of whole chunks vary, if the probe or that very spread shows the rows to be dependent."""
     declared = any(each.plan.profile.dependence for each in evidence)
-    seeds = [(each, chunks) for each in evidence for chunks in parts_named([each], part) if chunks.count > 1]
+    least = 2 if declared else _LEAST_TELLING
+    seeds = [(each, chunks) for each in evidence for chunks in parts_named([each], part) if chunks.count >= least]
     if not seeds:
         return ChunkSpread(np.ones(len(rows)), 0, False) if declared else None
     variance, exponent = samples.table[M2][rows] / (samples.count - 1), samples.table[EXPONENT][rows]

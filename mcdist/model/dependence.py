@@ -5,6 +5,7 @@ its own. Where it does not, the cause may well be harmless: masked draws, reject
 between rows. So each later test looks for a positive sign of dependence. No clock is involved.
 """
 
+import functools
 import warnings
 from collections import Counter
 from typing import Any, NamedTuple
@@ -53,25 +54,40 @@ class _Probe:
     def __init__(self, caller: Caller, chunk_size: int) -> None:
         self._caller, self._chunk_size = caller, chunk_size
         self._n, self._few = min(_ROWS, chunk_size), 4 if chunk_size > 4 else 2
-        self._base, small = self._call(self._n), self._call(self._few).log
-        self._log = log = self._base.log
-        # The statistical tests read a few elements of each output.
-        places = list(rows_by_name(caller.outputs or ()).values())[:_MOST_OUTPUTS]
-        self._tested = np.unique([np.linspace(place.start, place.stop - 1, 4).astype(int) for place in places])
+        self._base = self._call(self._n)
+        self._log = self._base.log
+        # Each draw's one axis that follows n, if it has one. A call of another size settles what is in doubt.
+        shapes = (draw.values.shape for draw in self._log)
+        self._axes = [shape.index(self._n) if shape.count(self._n) == 1 else None for shape in shapes]
+
+    def dependence(self) -> str | None:
+        order = _shuffled(self._n)
+        plain = self._log and None not in self._axes and all((draw.pool or 1) % self._n for draw in self._log)
+        if plain and self._follows(self._base, self._lopsided(order, self._base)):
+            return None
+        self._compare_with_a_small_call()
+        return self._diagnosis(order)
+
+    def _compare_with_a_small_call(self) -> None:
+        log, small = self._log, self._call(self._few).log
         self._counts, self._small_counts = (Counter(draw.site for draw in each) for each in (log, small))
-        # Each draw's counterpart in the small call, and its one axis that follows n, if it has them.
         first = {draw.site: draw for draw in reversed(small)}
         in_step = [draw.site for draw in log] == [draw.site for draw in small]
         self._twins: list[Any] = small if in_step else [first.get(draw.site) for draw in log]
         self._axes = [twin and self._sample_axis(draw, twin) for draw, twin in zip(log, self._twins, strict=True)]
 
-    def dependence(self) -> str | None:
+    @functools.cached_property
+    def _tested(self) -> Any:
+        """The few elements of each output that the statistical tests read."""
+        places = list(rows_by_name(self._caller.outputs or ()).values())[:_MOST_OUTPUTS]
+        return sorted({place.start + (place.stop - 1 - place.start) * at // 3 for place in places for at in range(4)})
+
+    def _diagnosis(self, order: Any) -> str | None:
         if self._resamples():
             return BATCH
         row_by_row = bool(self._log) and None not in self._axes
         base = self._base if row_by_row else self._tried(self._n, self._levelled)
-        order = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 0).permutation(self._n)
-        copied = base and self._follows(base, self._without_extremes(order, base))
+        copied = base and self._follows(base, self._lopsided(order, base))
         if copied and row_by_row:
             return None
         # Only a statistic of the whole batch changes with the rows that are in it, yet not with their order.
@@ -130,13 +146,12 @@ class _Probe:
         values = self._log[at].values
         return values.flat[0] if values.size and values.dtype == draw.values.dtype and draw.is_entrywise else None
 
-    def _without_extremes(self, order: Any, base: _Call) -> Any:
-        """`order`, with its most extreme quarter replaced by copies of the others. That moves any batch statistic."""
-        distances = np.abs(base.outputs - np.median(base.outputs, axis=1, keepdims=True)) / _spread(base.outputs)
-        ranked = np.argsort(distances.max(axis=0), kind="stable")
-        rows = np.arange(self._n)
-        rows[ranked[-self._n // 4 :]] = ranked[: self._n // 4]
-        return rows[order]
+    def _lopsided(self, order: Any, base: _Call) -> Any:
+        """The lower half of the rows, less the extremes, each twice and in `order`. That moves any batch statistic."""
+        outputs = base.outputs[self._tested]
+        scores = (outputs / _spread(outputs)).sum(axis=0)
+        scores[outputs.argmin(axis=1)] = scores[outputs.argmax(axis=1)] = np.inf
+        return np.argsort(scores, kind="stable")[order // 2]
 
     def _follows(self, base: _Call, rows: Any) -> bool | None:
         """Whether the draws of `rows` give the outputs of `rows`; None if the model then makes other draws."""
@@ -257,6 +272,11 @@ class _Probe:
         samples /= np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)
         between, total = n * samples.mean(axis=2).var(axis=1, ddof=1), samples.var(axis=(1, 2))
         return bool((between > variance_limit(_SPREAD_CALLS - 1, 1e-5 / len(samples)) * total).any())
+
+
+@functools.cache
+def _shuffled(n: int) -> Any:
+    return generator(PROBE_SEED, Stage.DEPENDENCE, 1, 0).permutation(n)
 
 
 def _parameter_follows(now: Array, before: Array, rows: Any) -> bool:

@@ -45,14 +45,19 @@ def learn(samples: Iterator[Mapping[str, Any]], leading: int) -> Labels:
                 anonymous[name] = len(part.axes) == 1 and part.name is None and part.axes[0].name is None
         if call >= (_SURVEYED_COUNTS if any(counts.values()) and not leading else _SURVEYED):
             break
-    labels = {}
+    labels: dict[str, Any] = {}
     for name, found in seen.items():
-        axes = [_common(orders, counts[name], anonymous[name]) for orders in zip(*found, strict=False)]
-        labels[name] = None if None in axes else tuple(axis or () for axis in axes)
+        orders = [order for order, *_ in found]
+        # A bare Series numbers its values, and sorting them moves the numbers along. Those label nothing.
+        if anonymous[name] and all(set(order) == set(range(len(order))) for order in orders):
+            labels |= {} if all(order == tuple(range(len(order))) for order in orders) else {name: None}
+            continue
+        axes = [_common(orders, counts[name]) for orders in zip(*found, strict=False)]
+        labels[name] = None if None in axes else tuple(axes)
     return labels
 
 
-def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool, anonymous: bool) -> tuple[str, ...] | None:
+def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool) -> tuple[str, ...] | None:
     """One axis' labels, or None where only positions can be meant."""
     spelled = {_text(label): label for order in set(orders) for label in order}
     if len({tuple(map(_text, order)) for order in set(orders)}) == 1:
@@ -61,10 +66,7 @@ def _common(orders: tuple[tuple[Any, ...], ...], may_lack: bool, anonymous: bool
     # Counts leave out a varying number of labels. The top three, or bins that follow the data, never do.
     if lengths != {len(spelled)} and not (may_lack and (len(lengths) > 1 or lengths == {1})):
         return None
-    # A bare Series of sorted values carries the places that they came from, which label nothing.
-    if any(len(set(order)) < len(order) for order in orders) or (
-        anonymous and _only_counts(sorted(spelled, key=_padded))
-    ):
+    if any(len(set(order)) < len(order) for order in orders):
         return None
     try:
         return tuple(sorted(spelled, key=spelled.__getitem__))
@@ -123,10 +125,6 @@ def shown(labels: Labels, name: str, shape: tuple[int, ...]) -> list[list[str]] 
 
 def _only_counts(labels: Sequence[str]) -> bool:
     return all(label == str(at) for at, label in enumerate(labels))
-
-
-def _padded(label: str) -> str:
-    return label.zfill(20)
 
 
 def _axes(value: Any, leading: int) -> list[Any]:

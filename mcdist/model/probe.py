@@ -4,7 +4,7 @@ import pickle
 import random
 import re
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from mcdist.model.labels import Labels
 from mcdist.model.profile import Profile, counting, first_success
 from mcdist.model.values import identity
 from mcdist.stats.codec import Array
+from mcdist.stats.moments import Moments
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _FIX = "Draw only from the rng that the model is given"
@@ -37,6 +38,7 @@ class Replay:
     # Of the first replication, or of one tiny call, since `n` depends on the model's speed or on the chunk size.
     first: dict[str, list[float]]
     labels: Labels | None = None  # of pandas outputs; a store of format 1 has none, so they are learnt again
+    errors: dict[str, float] = field(default_factory=dict)  # bounds on each digest's standard error, if `n` allows
 
     def difference(self, experiment: Experiment) -> str | None:
         """What the model now does differently, if anything."""
@@ -48,16 +50,23 @@ class Replay:
     def repeated(self, experiment: Experiment) -> "Replay":
         """The same replay, of the model as it is now."""
         caller = Caller(experiment, self.params, labels=self.labels)
-        first = _first_digests(caller)
-        return replace(self, digests=_digests(caller, _sample(caller, self.n)), first=first)
+        first, sample = _first_digests(caller), _sample(caller, self.n)
+        return replace(self, digests=_digests(caller, sample), first=first, errors=_errors(caller, sample))
 
     def starts_like(self, other: "Replay") -> bool:
         """Whether the very first samples agree, which a change far into a random stream spares."""
         return bool(self.first and other.first) and not self._difference(self.first, other.first)
 
     def resembles(self, other: "Replay") -> bool:
-        """Whether the outputs are of about the same size, as other samples of one law would be."""
-        return not replace(self, tolerance=4 / min(self.n, other.n) ** 0.5)._difference(self.digests, other.digests)
+        """Whether the outputs are as near in size as two samples of one law would be."""
+        if self.digests.keys() != other.digests.keys():
+            return False
+        known, fewest = max(self, other, key=lambda each: each.n * bool(each.errors)), min(self.n, other.n)
+        return all(
+            abs(other.digests[name][0] - size)
+            <= 8 * (known.errors[name] * known.n**0.5 if known.errors else size / 2) / fewest**0.5
+            for name, (size, *_) in self.digests.items()
+        )
 
     def compared_with(self, other: "Replay") -> str | None:
         """How two stored replays differ, as far as they cover the same samples."""
@@ -105,7 +114,13 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Pr
         _compare_streams(caller, sample, profile.dependence)
     leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
     return Replay(
-        params, n, 1e-5 if caller.single_precision else 1e-10, _digests(caller, sample), leading, profile.labels
+        params,
+        n,
+        1e-5 if caller.single_precision else 1e-10,
+        _digests(caller, sample),
+        leading,
+        profile.labels,
+        _errors(caller, sample),
     )
 
 
@@ -168,6 +183,15 @@ def _seeds_itself(name: str) -> InputError:
         f"{name} repeats its numbers whatever the seed: it seeds a generator of its own, or depends on a sample's "
         f"position, so every chunk would be alike. {_FIX}; rng.spawn(k) gives more generators."
     )
+
+
+def _errors(caller: Caller, sample: Array) -> dict[str, float]:
+    if (n := sample.shape[1]) < 8:
+        return {}
+    deviations = np.nan_to_num(Moments.of(np.nan_to_num(sample, neginf=0.0)).deviation)
+    return {
+        name: float(deviations[rows].mean() / (2 * n**0.5)) for name, rows in rows_by_name(caller.outputs or ()).items()
+    }
 
 
 def _digests(caller: Caller, sample: Array) -> dict[str, list[float]]:

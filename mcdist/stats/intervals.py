@@ -69,6 +69,8 @@ def widened(value: Array, ends: tuple[Array, Array], missed: Array, tail: float)
     That number is the upper Poisson limit for a count of 0. On a count of rare hits, the sum is close to the exact
     binomial limit.
     """
+    if not missed.any():
+        return ends
     low, high = ends
     down, up = -math.log(tail) * missed
     with np.errstate(invalid="ignore", over="ignore"):

@@ -116,6 +116,15 @@ def test_a_tolerance_waits_for_a_rare_residual():
     assert early.code == "few-hits" and "left by the controls" in early.message
 
 
+def test_the_residual_of_a_ratio_whose_denominator_is_rare():
+    @mc.experiment(ratios={"value": ("layer", "excess")})
+    def model(rng, n):
+        excess = (rng.exponential(1, n) - 6).clip(min=0)
+        return {"layer": excess.clip(max=3), "excess": excess}
+
+    assert {"few-hits", "skewed"} & set(codes(run(model, n=1e5).estimate()))
+
+
 def test_a_control_that_removes_the_skew_removes_the_warning():
     @mc.experiment(controls={"x": np.exp(2)})
     def model(rng, n):

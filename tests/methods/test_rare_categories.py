@@ -11,7 +11,7 @@ from scipy import stats
 import mcdist as mc
 from mcdist import laws
 from mcdist.streams import categories
-from tests.support import assert_near, run
+from tests.support import assert_near, codes, run
 
 SIGMA, P = np.array([1.0, 5.0, 1.1]), np.array([0.6, 1e-5, 0.4 - 1e-5])
 TRUTH = P @ stats.norm.sf(6 / SIGMA)
@@ -37,6 +37,19 @@ def test_among_other_rare_ones(method):
     sigma, p = np.array([1.0, *[0.5] * 4, 5.0, *[0.7] * 4]), np.array([1 - 9e-5, *[1e-5] * 9])
     truth = p @ stats.norm.sf(6 / sigma)
     assert_found(lambda rng, n: sigma[rng.choice(10, n, p=p)] * rng.standard_normal(n), truth, method=method)
+
+
+def test_in_a_scipy_table():
+    law = stats.rv_discrete(values=(range(3), P))
+    assert_found(lambda rng, n: SIGMA[law.rvs(size=n, random_state=rng)] * rng.standard_normal(n), TRUTH, method="auto")
+
+
+def test_too_many_to_search_warn():
+    p = np.append(np.full(400, 1e-5), 0.996)
+    estimate = run(
+        lambda rng, n: (rng.choice(401, n, p=p) == 200) + rng.normal(size=n), exceeds=4, n=1, method="subset"
+    )
+    assert "hidden-categories" in codes(estimate.estimate())
 
 
 def test_in_one_replication():

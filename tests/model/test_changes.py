@@ -75,6 +75,7 @@ def refined_after(tmp_path, file, *edits):
         ("job.py", "draws", "lives", "for turn", "for _", "low", "gap"),
         ("job.py", "rng", "generator"),
         ("tools.py", "values", "x"),
+        ("tools.py", "UNUSED = 7", "UNUSED = 7\nclass Failure(Exception): pass"),
         ("tools.py", "import math", "from __future__ import annotations\nimport math", "(values):", "(values: list):"),
         ("tools.py", "math.sqrt(x)", "math.log(x)", "UNUSED = 7", "UNUSED = 8"),
         ("tools.py", "import math", "import json, math\n\ndef report(x):\n    print(json.dumps(x))\n"),
@@ -126,6 +127,8 @@ def test_renaming_hides_no_real_change(before, after):
         ("def f(name): return getattr(tools, name)()", "def g(): return {}"),
         ("def f(): return tools.TABLE['g']()", "@register\ndef g(): return {}"),
         ("def f(): return h()\nfrom tools import g as h", "def g(): return {}"),
+        ("def f(): return tools.TABLE[0]", "def fill(): TABLE.append({})\ndone = fill()"),
+        ("def f(): return tools.g(1)", "@g.register\ndef _(x: T{}): return 0"),
         ("def f(): return tools.TABLE[0]()", "TABLE = [g]\ndef g(): return {}"),
     ],
 )

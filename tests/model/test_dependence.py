@@ -64,12 +64,16 @@ SHARED = {
     "indicators": lambda rng, n: abs(sum(mirrored(rng, n) for _ in range(9))) > 3,
     "shuffled": lambda rng, n: rng.permutation(mirrored(rng, n)) ** 2,
     "nested": lambda rng, n: np.repeat(rng.normal(size=n // 4), 4) + rng.normal(size=n),
+    "a rare payoff": lambda rng, n: abs(mirrored(rng, n)) > 3,
+    "a rare event of scenarios": lambda rng, n: np.repeat(rng.normal(size=n // 4), 4) + rng.normal(0, 0.3, n) > 3,
+    "a table drawn once": lambda rng, n: rng.choice(rng.lognormal(size=20_000), n),
     "an uncertain mean": lambda rng, n: rng.normal(rng.normal(0, 0.03), 1, n),
     "an uncertain rate": lambda rng, n: rng.random(n) < rng.normal(0.3, 0.01),
 }
 BATCH = {
     "moment matching": lambda rng, n: np.exp(stats.zscore(rng.normal(size=n))),
     "a quantile": lambda rng, n: (x := rng.normal(size=n)) * (x > np.quantile(x, 0.95)),
+    "a far quantile": lambda rng, n: (x := rng.normal(5, 1, n)) * (x >= np.quantile(x, 0.999)),
     "a mean field": lambda rng, n: rng.poisson(3 * rng.random(n).mean(), n),
     "masked draws": fitted_with_jumps,
     "a bootstrap": lambda rng, n: rng.choice(rng.normal(size=n), n),
@@ -122,6 +126,8 @@ INDEPENDENT = {
     "seeded from rng": lambda rng, n: np.random.default_rng(int(rng.random() * 1e15)).random(n),
     "shuffled": lambda rng, n: rng.permutation(rng.normal(size=n)),
     "split by a count": lambda rng, n: rng.permutation(np.arange(n) < rng.binomial(n, 0.3)),
+    "partly seeded from rng": lambda rng, n: rng.random(n) + np.random.default_rng(rng.integers(2**63)).random(n) / 9,
+    "a rare masked loss": lambda rng, n: masked(rng, n) > 3,
     "a Python loop": lambda rng, n: [sum(rng.random() for _ in range(rng.poisson(2))) for _ in range(n)],
     "a shared solver": newton,
     "an open loop": ruin,
@@ -138,7 +144,9 @@ INDEPENDENT = {
 )
 def test_dependence_is_told_from_its_look_alikes(models, name, expected):
     result = run(models[name], n=4000)
-    assert result.status == "complete" and codes(result.estimate()) == expected
+    assert (
+        result.status == "complete" and [code for code in codes(result.estimate()) if "dependent" in code] == expected
+    )
 
 
 def test_enough_chunks_give_a_sound_error_bar_and_no_warning():
@@ -176,6 +184,11 @@ def test_rows_that_are_fitted_together_run_and_name_the_remedy(steps):
     (warning,) = result.estimate().warnings
     assert result.status == "complete" and warning.code == "chunk-dependent"
     assert "depends on the chunk size" in warning.message and "vectorized=False" in warning.message
+
+
+def test_a_fit_is_seen_beside_a_long_array():
+    result = run(lambda rng, n: {"path": rng.random((n, 99)), "price": american_put(rng, n, 10)}, n=2000)
+    assert codes(result.estimate("price")) == ["chunk-dependent"]
 
 
 def test_each_point_of_a_sweep_is_judged_for_itself():

@@ -36,6 +36,8 @@ def test_shares_are_averaged_and_shown_by_label(tmp_path, client):
         (single(lambda rng: pd.DataFrame({"share": counted(rng)})), "share", SHARES),
         (single(lambda rng: counted(rng).rename("x").sample(frac=1, random_state=rng)), "value", SHARES),
         (single(lambda rng: {"t": pd.DataFrame({"x": counted(rng)}).T}), "t", [SHARES]),
+        (single(lambda rng: [counted(rng), counted(rng)]), "value", [SHARES, SHARES]),
+        (single(lambda rng: counted(rng).to_xarray()), "value", SHARES),
         (lambda rng, n: [counted(rng) for _ in range(n)], "value", SHARES),
     ],
 )
@@ -54,14 +56,30 @@ def test_a_steady_order_is_kept_and_a_ratio_and_a_control_match_labels():
     assert_near(ratio, [2, 3])
 
 
-def test_labels_that_never_settle_are_averaged_by_position_with_a_warning():
-    estimate = run(single(lambda rng: pd.Series(rng.random(99)).nlargest(2)), n=200).estimate()
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (lambda rng: pd.Series(rng.random(99)).nlargest(2), [0.99, 0.98]),
+        (lambda rng: pd.Series(rng.random(4)).sort_values(), [0.2, 0.4, 0.6, 0.8]),
+        (lambda rng: pd.cut(pd.Series(rng.random(200)), 2).value_counts(normalize=True, sort=False), [0.5, 0.5]),
+    ],
+)
+def test_labels_that_never_settle_are_averaged_by_position_with_a_warning(model, truth):
+    estimate = run(single(model), n=200).estimate()
     assert codes(estimate) == ["labels-differ"]
-    assert_near(estimate, [0.99, 0.98])
+    assert_near(estimate, truth)
+
+
+def test_only_a_count_is_zero_where_it_is_missing():
+    def means(rng):
+        return pd.DataFrame({"group": rng.choice(list("abc"), 4), "count": 10.0}).groupby("group")["count"].mean()
+
+    with pytest.raises(mc.ModelError, match="reindex"):
+        run(single(means), n=200)
 
 
 def test_a_label_that_turns_up_late_is_named_with_the_edit(tmp_path):
-    rare = {"p": [0.5, 0.4998, 0.0002], "size": 10}
+    rare = {"p": [0.5, 0.4999, 0.0001], "size": 50}
     with pytest.raises(mc.ModelError, match=r'new label "c".*reindex'):
         run(single(lambda rng: counted(rng, **rare)), n=20_000)
     mended = single(lambda rng: counted(rng, **rare).reindex(list("abc"), fill_value=0))

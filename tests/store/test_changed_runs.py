@@ -1,5 +1,6 @@
 """A stored run whose model, libraries or purpose changed: pooling two models, overwriting, and new random streams."""
 
+import contextlib
 import json
 import subprocess
 
@@ -151,6 +152,21 @@ def test_a_change_of_numpys_streams_is_recorded_and_blames_nobody(tmp_path, monk
     assert_near(refined.estimate(), 300)
     assert "version_changes" not in mc.refine(store, n=3e5, model=model, **HERE).history[-1]
     assert "NumPy" in mc.verify(store, model=model, chunk=0).note
+
+
+@pytest.mark.parametrize("p", [0.3, 0.301])
+def test_a_stream_that_is_known_to_have_changed_may_differ_from_the_start_but_not_in_law(tmp_path, monkeypatch, p):
+    setting = np.array([0, 0.3])
+
+    def model(rng, n):
+        return rng.binomial(1000, setting[1], (n + 1, 100)).mean(axis=1)[int(setting[0]) :][:n]
+
+    monkeypatch.setattr(np, "__version__", "2.4.6")
+    run(model, tmp_path / "s", n=1000)
+    setting[:] = 1, p
+    monkeypatch.setattr(np, "__version__", "2.5.0")
+    with contextlib.nullcontext() if p == 0.3 else pytest.raises(mc.InputError, match="other numbers"):
+        assert not mc.refine(tmp_path / "s", n=2000, model=model, **HERE).estimate().warnings
 
 
 def test_an_upgrade_is_no_cover_for_changed_data(tmp_path, monkeypatch):
