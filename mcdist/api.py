@@ -218,9 +218,8 @@ def compare(model: Model, *rivals: Model, **settings: Any) -> Comparison:
         settings["seed"] = ready.ledger.record.seeds[0]
         candidates, best, workers = scouting.survey(ready, placement)
         surveys.append(Survey(request.definition.name, candidates, best))
-    return Comparison(
-        surveys, target, settings["seed"], workers, [name for name in _NOT_COMPARED if settings.get(name)]
-    )
+    ignored = [name for name in _NOT_COMPARED if settings.get(name)]  # a job file's too
+    return Comparison(surveys, target, settings["seed"], workers, ignored)
 
 
 def project(model: Model, **settings: Any) -> Projection:

@@ -101,11 +101,7 @@ class Goal(Piloting):
         if target is None:
             self.done = True
             return
-        met = self.point.n >= (target.n or 0)
-        if target.has_tolerance:
-            self.verdict = judge(self.point.estimates(target.confidence), target, track.method.rate)
-            least = track.method.least(track.frozen_plan)  # the floor has seen to the rest of the least size
-            met = met and self.verdict.met and self.point.n >= least
+        met = self._is_met(target)
         obstacle = self.verdict and self.verdict.obstacle
         unbudgeted = target.max_n is None and target.max_time is None
         if met:
@@ -121,21 +117,21 @@ class Goal(Piloting):
             wanted = min(wanted - self._others, _MOST_SPECULATION * self._look)
             self._horizon = min(stop_from(track, max(wanted, self._look)), self._cap)
 
+    def _is_met(self, target: Target) -> bool:
+        """Test the rule on what is pooled. The floor, not this test, holds a run to its full least size."""
+        track, met = self.track, self.point.n >= (target.n or 0)
+        if target.has_tolerance:
+            self.verdict = judge(self.point.estimates(target.confidence), target, track.method.rate)
+            met = met and self.verdict.met and self.point.n >= track.method.least(track.frozen_plan)
+        return met
+
     def _give_up(self, reason: str) -> None:
         self.done, self.shortfall = True, self.explain(reason)
 
     def out_of_time(self, seconds: float | None) -> str | None:
         """Why the target is unmet at the deadline. None if it is met, and only the least size was still to come."""
-        target, plan = self._target, self.track.plan
-        if (
-            target
-            and target.has_tolerance
-            and plan
-            and self.point.n >= max(self.track.method.least(plan), target.n or 0)
-        ):
-            self.verdict = judge(self.point.estimates(target.confidence), target, self.track.method.rate)
-            if self.verdict.met:
-                return None
+        if self._target and self._target.has_tolerance and self.track.n and self._is_met(self._target):
+            return None
         return self.explain(f"The time budget of {seconds:g} s ran out.")
 
     def explain(self, reason: str) -> str:

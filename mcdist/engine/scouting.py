@@ -41,10 +41,8 @@ def need(estimates: list[Estimate], plan: Plan, target: Target) -> Need:
     if target.has_tolerance:
         rate = (method.rate + 0.5) / 2
         verdict = judge(estimates, target, rate)
-        n, obstacle = (
-            max(n, least_size(plan, target), math.inf if verdict.obstacle else verdict.needed),
-            verdict.obstacle,
-        )
+        obstacle = verdict.obstacle
+        n = max(n, least_size(plan, target), math.inf if obstacle else verdict.needed)
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
     return Need(n, n * pilot.cpu_seconds / pilot.n, obstacle)
 

@@ -39,11 +39,8 @@ class Allowance:
 
     def _of_units(self, estimand: Estimand, fit: Fit) -> Array:
         sampled, rows = self._pooled.averaged(self._columns, estimand)
-        seen, expected = (
-            diagnostics.excess_reach(sampled.units),
-            diagnostics.long_tail_reach(sampled.tails, sampled.samples),
-        )
-        shares = np.maximum(seen, expected)[:, rows]
+        seen = diagnostics.excess_reach(sampled.units)
+        shares = np.maximum(seen, diagnostics.long_tail_reach(sampled.tails, sampled.samples))[:, rows]
         return _turned(shares, fit.gradient[:, 0]) * fit.stderr
 
     def _of_design(self, estimand: Estimand, fit: Fit) -> Array:

@@ -186,8 +186,13 @@ def _apart(first: Estimate, second: Estimate) -> bool:
         return False
     # An array gives many chances for one element to stray.
     limit = math.sqrt(_DISAGREEMENT**2 + 4 * math.log(np.size(first.value)))
-    allowed = limit * np.hypot(first.stderr, second.stderr) + 1e-12 * np.abs(first.value)
+    allowed = limit * np.hypot(_error(first), _error(second)) + 1e-12 * np.abs(first.value)
     return bool(np.any(np.abs(first.value - second.value) > allowed))
+
+
+def _error(estimate: Estimate) -> Any:
+    """The standard error, or half the longer side of the 95% interval: a design's spread can hide a step."""
+    return np.fmax(estimate.stderr, np.maximum(estimate.ci[1] - estimate.value, estimate.value - estimate.ci[0]) / 2)
 
 
 def _varies(candidate: Candidate) -> bool:

@@ -71,6 +71,14 @@ def test_a_step_that_every_unit_hits_equally_often(p, height, settings):
     assert sum(bool(each.warnings) for each in found) < 40  # so it is the interval that is honest
 
 
+def test_designs_that_hide_a_step_differently_are_not_taken_to_disagree():
+    def model(rng, n, repetition=0):
+        return rng.random(n) + 50 * (rng.random(n) < 0.00391)
+
+    found = assert_honest(model, 0.6955, 12, method="auto", n=2**15)
+    assert not any("methods-disagree" in codes(each) for each in found)
+
+
 def test_a_step_in_a_control_is_neither_missed_nor_taken_for_a_wrong_mean():
     @mc.experiment(controls={"c": 100.2})
     def model(rng, n, repetition=0):
