@@ -11,6 +11,7 @@ import numpy as np
 
 from mcdist.methods.columns import Columns
 from mcdist.methods.plan import Model, Plan
+from mcdist.model.calling import ModelFault
 from mcdist.model.profile import Profile
 from mcdist.stats import regression
 from mcdist.stats.codec import Array
@@ -33,7 +34,10 @@ def with_residuals(model: Model, profile: Profile) -> Profile:
     columns = Columns(model.problem, Plan("plain", profile, profile.chunk_size))
     if not columns.residual_rows:
         return profile
-    values, exponent = _pilot(model, profile, columns)
+    try:
+        values, exponent = _pilot(model, profile, columns)
+    except ModelFault:
+        return profile  # the run may never meet that failure, and names its chunk if it does
     means = unscale(columns.control_means[columns.fitted], -exponent)
     with np.errstate(all="ignore"):
         found, errors = _fitted(columns, values, means)
@@ -50,7 +54,8 @@ def with_residuals(model: Model, profile: Profile) -> Profile:
 def _pilot(model: Model, profile: Profile, columns: Columns) -> tuple[Array, float]:
     """The columns of a few plain samples, and their power of two. The streams are fixed, so that seeds can merge."""
     vectorized = model.problem.facts.vectorized
-    wanted = (_PILOT_SAMPLES if vectorized else _PILOT_REPLICATIONS) + 2 * int(columns.fitted.sum())
+    usual = min(_PILOT_SAMPLES, _MOST_VALUES // columns.width) if vectorized else _PILOT_REPLICATIONS
+    wanted = usual + 2 * int(columns.fitted.sum())
     size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
     size = 1 << size.bit_length() >> 1  # a model that takes its chunks is sure to take a power of two
     callers = Model(model.experiment, model.problem, profile).callers

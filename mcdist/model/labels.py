@@ -135,9 +135,9 @@ def _is_count(value: Any) -> bool:
     """Whether this is what `value_counts` gives, which leaves out the labels whose count is 0."""
     if len(value.axes) != 1 or not isinstance(value.name, str) or value.dtype.kind not in "iuf":
         return False
-    return (
-        value.dtype.kind != "f" if value.name == "count" else value.name == "proportion" and abs(value.sum() - 1) < 1e-9
-    )
+    if value.name == "count":
+        return bool(value.dtype.kind != "f")
+    return bool(value.name == "proportion" and abs(value.sum() - 1) < 1e-9)
 
 
 def _text(label: Any) -> str:
