@@ -124,13 +124,18 @@ _CLOCK_SLACK = 0.05
 
 def _forget_stale_neighbours(root: Path) -> None:
     """Otherwise a second load in one process would run an edited neighbour's old code, or another folder's."""
+    folders = tuple(map(str, _LOADED))
+    nearby = {
+        name: file
+        for name, module in list(sys.modules.items())
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str) and file.startswith(folders)
+        if name.partition(".")[0] not in ("mcdist", "__main__")
+    }
     for folder, since in _LOADED.items():
         files = {
             name: Path(file)
-            for name, module in list(sys.modules.items())
-            if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
-            if name.partition(".")[0] not in ("mcdist", "__main__")
-            if file.startswith(os.path.join(folder, name.partition(".")[0]))
+            for name, file in nearby.items()
+            if name in sys.modules and file.startswith(os.path.join(folder, name.partition(".")[0]))
         }
         if folder == root:
             stale = any(not file.exists() or file.stat().st_mtime > since for file in files.values())

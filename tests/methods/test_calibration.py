@@ -7,6 +7,8 @@ from scipy import stats
 from benchmarks import generated
 from benchmarks.calibration import METHODS, ORDINARY, TRAPS, Case, exp_5z, repeat
 
+pytestmark = pytest.mark.timeout(1200)  # each makes hundreds of runs, which a busy machine slows severalfold
+
 RUNS = 800
 # What intervals that truly cover 94%, and warnings that truly fire in 2%, would pass on all but one seed in 10^4.
 LEAST_COVERED = stats.binom.ppf(1e-4, RUNS, 0.94) / RUNS
