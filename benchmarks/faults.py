@@ -22,7 +22,7 @@ from distributed import Client
 
 import mcdist as mc
 from benchmarks.harness import report
-from mcdist.engine.local import Nursery
+from mcdist.executors.clusters.local import ForkServer
 from tests.clusters import HandCluster, started, unused_address, working, write_models
 from tests.support import command, wait_until
 
@@ -52,8 +52,8 @@ class Trial(contextlib.ExitStack):
         self.add_workers(WORKERS)
 
     def add_workers(self, count):
-        self.nurseries.append(Nursery())
-        self.nurseries[-1].hatch(self.cluster.address, count)
+        self.nurseries.append(ForkServer())
+        self.nurseries[-1].start_workers(self.cluster.address, count)
 
     def remove_workers(self):
         while self.nurseries:
@@ -107,7 +107,9 @@ class Trial(contextlib.ExitStack):
             self.add_workers(WORKERS)
         elif fault == "preemption storm":  # more rounds than the three deaths that Dask allows a task
             for _ in range(5):
-                for each in [child for nursery in self.nurseries for child in psutil.Process(nursery.pid).children()]:
+                for each in [
+                    child for fork_server in self.nurseries for child in psutil.Process(fork_server.pid).children()
+                ]:
                     with contextlib.suppress(psutil.Error):
                         each.kill()
                 time.sleep(0.7)

@@ -21,9 +21,9 @@ from tests.jobs.rare_answers import ANSWERS
 
 OUR_RUNS = 3
 THEIR_SECONDS = 3.0
-THEIR_LEAST_RUNS = 8
+THEIR_MIN_RUNS = 8
 SAMPLES_A_LEVEL = 10_000
-MOST_LEVELS = 60
+MAX_LEVELS = 60
 
 
 class Replay:
@@ -105,8 +105,8 @@ def theirs(problem, method):
     all_normal = {law for law, _ in recorder.laws} == {"Normal"}
     inputs = ot.Normal(len(marginals)) if all_normal else ot.JointDistribution(marginals)
     errors, failures, started = [], 0, time.process_time()
-    while (seconds := time.process_time() - started) < THEIR_SECONDS * (1 if len(errors) >= THEIR_LEAST_RUNS else 5):
-        limit = evaluations + MOST_LEVELS * SAMPLES_A_LEVEL
+    while (seconds := time.process_time() - started) < THEIR_SECONDS * (1 if len(errors) >= THEIR_MIN_RUNS else 5):
+        limit = evaluations + MAX_LEVELS * SAMPLES_A_LEVEL
         try:
             errors.append(once() / truth - 1)
         except (RuntimeError, TypeError, ValueError):

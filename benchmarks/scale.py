@@ -13,12 +13,13 @@ from distributed import Client
 
 import mcdist as mc
 from benchmarks.harness import in_clean_process, report
-from mcdist.engine.dask_pool import TASKS_A_SECOND
-from mcdist.methods.plan import Block
-from mcdist.stats.summary import aligned_runs
-from mcdist.store.backend import open_backend
+from mcdist.executors.dask.executor import TASKS_PER_SECOND
+from mcdist.executors.slurm import is_queued
+from mcdist.methods.chunks import Block
+from mcdist.stats.summary import HISTORY_BITS, aligned_runs, cell_size
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.lease import Lease
 from mcdist.store.reader import read_store
-from mcdist.store.track import HISTORY_BITS, cell_size
 from mcdist.store.writer import Writer
 from tests.clusters import HandCluster
 
@@ -60,12 +61,12 @@ def write_huge_store(store):
     """The blocks that a run of 10^13 samples keeps. Each is a real summary, doubled by merging it with itself."""
     mc.run(uniform, store, n=2**16, seed=1, chunk_size=2**15, workers=0, progress=False)
     backend = open_backend(store)
-    snapshot = read_store(backend)
+    snapshot = read_store(backend, is_queued)
     track = snapshot.ledger.points[0].tracks[0]
     summaries = {1: track.blocks[Block(0, 0, 1)]}
     for power in range(40):
         summaries[2 << power] = summaries[1 << power].merge(summaries[1 << power])
-    writer, start, chunks = Writer(backend, snapshot.ledger, snapshot), 2, -(-HUGE // track.stride)
+    writer, start, chunks = Writer(backend, snapshot.ledger, snapshot, Lease.new()), 2, -(-HUGE // track.stride)
     while start < chunks:
         _, count = next(aligned_runs(start, min(chunks, start + cell_size(start, HISTORY_BITS + 2))))
         track.blocks[Block(0, start, count)] = summaries[count]
@@ -99,7 +100,7 @@ def main():
                     workers += 1
                 client.wait_for_workers(workers, timeout=120)
                 cost = drive(cluster, client, slots, seconds, folder / f"{slots}.zarr")
-        report(f"share of a core that the busier needs at {TASKS_A_SECOND} tasks a second", cost * TASKS_A_SECOND)
+        report(f"share of a core that the busier needs at {TASKS_PER_SECOND} tasks a second", cost * TASKS_PER_SECOND)
 
 
 if __name__ == "__main__":

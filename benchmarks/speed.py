@@ -20,7 +20,7 @@ import numpy as np
 import mcdist as mc
 from benchmarks.harness import CORES, in_clean_process, processes, report
 from jobs.expectations import bridge, walk_max
-from mcdist.engine.tuning import tune_allocator
+from mcdist.executors.tuning import tune_allocator
 
 SECONDS = 10
 RUN_SECONDS = 30  # what a run of mcdist would take at the bare loop's rate

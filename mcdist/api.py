@@ -1,39 +1,51 @@
-"""The verbs. Each parses its arguments once, hands them to the engine, and wraps the result."""
+"""The public verbs. Each parses its arguments once, hands them to the engine, and wraps the result."""
 
 import functools
+import inspect
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, Unpack, get_args
 
-from mcdist.engine import launch, scouting, verifying
-from mcdist.engine.cluster import Placement
-from mcdist.engine.detached.order import Submission
+from mcdist.config.job_file import with_job
+from mcdist.config.settings import (
+    QUESTION_KEYS,
+    TARGET_KEYS,
+    GraphSettings,
+    Model,
+    PathLike,
+    PilotSettings,
+    SubmitSettings,
+    Threshold,
+)
+from mcdist.config.sweep import Parameters
+from mcdist.config.target import Target
+from mcdist.engine import dry_run, launch, verifying
 from mcdist.engine.graph import block_graph
-from mcdist.engine.identity import find_reference, stored_experiment
 from mcdist.engine.merging import merge_stores
+from mcdist.engine.model_identity import find_reference, stored_experiment
 from mcdist.engine.verifying import Verification
 from mcdist.errors import Error, InputError, did_you_mean
-from mcdist.model.jobfile import QUESTION_KEYS, TARGET_KEYS, with_job
-from mcdist.model.points import Parameters
+from mcdist.executors.placement import Placement
+from mcdist.executors.slurm import is_queued
 from mcdist.model.request import experiment_from, parse_request
-from mcdist.model.target import Target
-from mcdist.results.display import Display
-from mcdist.results.forecasts import Comparison, Projection, Survey, ignored_settings
-from mcdist.results.run import Run, mixed_versions
-from mcdist.store.backend import name_of, open_backend
+from mcdist.results.pilot_results import Comparison, ModelTrials, Projection, ignored_settings
+from mcdist.results.progress_display import Display
+from mcdist.results.run import Run
+from mcdist.results.view import mixed_versions
+from mcdist.store.backends.base import name_of
+from mcdist.store.backends.locations import open_backend
 from mcdist.store.reader import read_if_present, read_store
+from mcdist.submission.driver_spec import Submission
 
-Place = str | os.PathLike[str]
-Model = Callable[..., Any] | Place
-Threshold = float | Sequence[float] | Mapping[str, Any]
-
+Verb = TypeVar("Verb", bound=Callable[..., Any])
 _NOT_COMPARED = ("method", "options", "store")
 
 
 def run(
     model: Model,
-    store: Place | None = None,
+    store: PathLike | None = None,
     *,
     n: float | str | None = None,
     rtol: float | None = None,
@@ -57,41 +69,162 @@ def run(
     chunk_size: int | None = None,
     workers: int | None = None,
     client: Any = None,
-    cluster: Place | None = None,
+    cluster: PathLike | None = None,
     allow_changes: bool | None = None,
     overwrite: bool | None = None,
     progress: bool = True,
 ) -> Run:
-    """Run `model`, a function, "FILE.py:FUNC" or a job file, to `n` samples a point or to a tolerance.
+    """Estimate the mean of each of a model's outputs, from `n` samples or to a tolerance.
 
-    With a `store`, the run survives a crash, and the same call continues it; `overwrite=True` starts afresh in
-    its place instead. docs/reference.md describes every argument.
+    The result depends on the model, the settings and the seed, and never on the workers. A setting that is None takes
+    its value from the job file, if `model` is one, or else its default.
+
+    Parameters
+    ----------
+    model : callable, str or path
+        A function `f(rng, n, **params)` that draws from the `numpy.random.Generator` `rng`, and returns an array with
+        one row a sample, or a dict of such arrays. Or what `experiment` or `chain` returned; "FILE.py:FUNC";
+        "module:FUNC"; or a TOML job file.
+    store : str or path, optional
+        A folder or an s3:// address in which to keep the run. It then survives a crash, and the same call continues it.
+    n : int, float or str, optional
+        The number of samples at each point, pilots aside, such as 1e9 or "1_000_000". With a tolerance, the least
+        number.
+    rtol : float, optional
+        Stop once the interval's half-width is within `rtol` times the estimate.
+    atol : float, optional
+        Stop once the interval's half-width is within `atol`. Given both tolerances, the looser one counts.
+    max_n : int, float or str, optional
+        Give up at this many samples a point. The run's status is then "budget-exhausted".
+    max_time : float or str, optional
+        Give up after this long: seconds, or text such as "15m", "2h" or "01:30:00".
+    seed : int or str, optional
+        From 0 to 2**128 - 1. If it is left out, one is drawn, and kept as `Run.seed`.
+    params : dict, optional
+        The model's keyword arguments: numbers, text, lists and small arrays.
+    sweep : dict, list of dict, DataFrame or path, optional
+        The points at which to estimate: a grid such as `{"steps": [10, 20]}`, a list or a table of points, or a CSV
+        file.
+    method : str, optional
+        "plain", the default; "antithetic", "lhs", "stratified" or "sobol", to reduce variance; "cross-entropy" or
+        "subset", for a rare event; or "auto", which pilots those that apply and runs the best. A chain needs none.
+    options : dict, optional
+        The method's options. "lhs": size. "stratified": dimensions, strata, allocation. "sobol": nets, rotate.
+        "cross-entropy": effort, defensive. "subset": effort, chains. A chain: chains, lanes, warm_up, draws.
+    exceeds : float, list of float or dict, optional
+        Estimate P(output > exceeds) in place of the mean. A list sweeps the threshold; `{"loss": 10}` names the output.
+    below : float, list of float or dict, optional
+        Estimate P(output < below), in the same way.
+    quantiles : float or list of float, optional
+        Also estimate each scalar output's quantile "NAME:qP" and expected shortfall "NAME:esP" at these probabilities.
+    histogram : bool, optional
+        Also keep each scalar output's distribution, for `Run.histogram` and the plots.
+    baseline : dict, optional
+        Parameter values from which to estimate paired differences, named "NAME-baseline", on shared random numbers.
+    independent : bool, optional
+        Give each point of a sweep random numbers of its own. By default the points share them.
+    level : float, optional
+        The confidence level of the intervals, 0.95 by default.
+    interval : {"auto", "bernstein"}, optional
+        "auto", the default, is Student's interval, or the exact binomial one for outputs of 0 and 1. "bernstein" is
+        wider, and holds at every sample size, for an event or an output with declared bounds.
+    outputs : str or list of str, optional
+        The estimates that must meet the tolerance. By default, every mean, ratio and quantile.
+    chunk_size : int, optional
+        The number of samples in one call of the model. It is chosen by a probe unless given, and it changes the
+        samples.
+    workers : int, optional
+        The number of local worker processes, one a core by default. With 0, the model runs in this process.
+    client : distributed.Client, cluster, str or path, optional
+        A Dask scheduler that is already running: a client, a cluster object, an address or a scheduler file.
+    cluster : str or path, optional
+        A TOML file that describes worker jobs for a batch system, such as SLURM.
+    allow_changes : bool, optional
+        Continue a stored run although the model's code was edited. Use it only if the edit cannot affect any sample.
+    overwrite : bool, optional
+        Start afresh, in place of the run that `store` holds.
+    progress : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Run
+        The estimates. Read their `warnings`, and the run's `status`, before you use them.
+
+    Raises
+    ------
+    InputError
+        If a setting or the model is refused. Nothing was changed.
+    ModelError, ClusterError, StoreError
+        If the model, the cluster or the store failed. The error's `run` holds what was finished.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def walk_max(rng, n, steps=10):
+    ...     return rng.standard_normal((n, steps)).cumsum(axis=1).max(axis=1)
+    >>> run = mc.run(walk_max, rtol=0.01, sweep={"steps": [10, 40]}, seed=1, workers=0)
+    >>> run.status, round(run.estimate(steps=40).value, 1)
+    ('complete', 4.4)
     """
     settings = with_job(locals())
-    with (placement := Placement.of(settings)).warming():
+    with (placement := Placement.of(settings)).prestarting():
         ready = _started(settings)
         is_new = ready.overwrites or not ready.snapshot
         return drive(ready, placement, progress, announce_seed="seed" not in settings and is_new)
 
 
 def resume(
-    store: Place,
+    store: PathLike,
     *,
     max_n: float | str | None = None,
     max_time: float | str | None = None,
     model: Model | None = None,
     workers: int | None = None,
     client: Any = None,
-    cluster: Place | None = None,
+    cluster: PathLike | None = None,
     allow_changes: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Continue a stored run to the target that it already has, recomputing anything that was damaged."""
+    """Continue a stored run to the target that it already has, and recompute any blocks that were damaged.
+
+    Parameters
+    ----------
+    store : str or path
+        The run's folder or s3:// address.
+    max_n, max_time : optional
+        New budgets, as for `run`.
+    model : callable or str, optional
+        The model, if it was not defined at the top level of a file, or if that file has moved.
+    workers, client, cluster : optional
+        Where to compute, as for `run`. It need not be where the run began.
+    allow_changes : bool, default False
+        Go on although the model's code was edited. Use it only if the edit cannot affect any sample.
+    progress : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Run
+        The same numbers as if the run had never stopped.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> store = tempfile.mkdtemp()
+    >>> mc.run(uniform, store, rtol=0.005, max_n=1000, seed=1, workers=0).status
+    'budget-exhausted'
+    >>> mc.resume(store, max_n=1e6, model=uniform, workers=0).status
+    'complete'
+    """
     return _extend("resume", with_job(locals()))
 
 
 def refine(
-    store: Place,
+    store: PathLike,
     *,
     n: float | str | None = None,
     rtol: float | None = None,
@@ -105,77 +238,225 @@ def refine(
     model: Model | None = None,
     workers: int | None = None,
     client: Any = None,
-    cluster: Place | None = None,
+    cluster: PathLike | None = None,
     allow_changes: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Take a stored run to a new target, or add the points of `sweep`. A run never shrinks."""
+    """Take a stored run to a new target, or add points to its sweep. A run never shrinks.
+
+    Parameters
+    ----------
+    store : str, path or Run
+        The run's folder or s3:// address, or a `Run` that has one.
+    n, rtol, atol : optional
+        The new target, as for `run`. `n` is the total, not the number to add. Giving any of them drops the old budgets.
+    max_n, max_time : optional
+        New budgets, as for `run`.
+    sweep : dict, list of dict, DataFrame or path, optional
+        More points. Each is crossed with the stored values of the swept parameters that it leaves out.
+    level, interval, outputs : optional
+        As for `run`. By default they stay as they were stored.
+    model : callable or str, optional
+        The model, if it was not defined at the top level of a file, or if that file has moved.
+    workers, client, cluster : optional
+        Where to compute, as for `run`. It need not be where the run began.
+    allow_changes : bool, default False
+        Go on although the model's code was edited. Use it only if the edit cannot affect any sample.
+    progress : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Run
+        The same numbers as a direct run to the new target gives.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> run = mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=1, workers=0)
+    >>> mc.refine(run, n=5000, model=uniform, workers=0).n
+    5000
+    """
     settings = with_job(locals())
     if not settings.keys() & {*TARGET_KEYS, "sweep"}:
         raise InputError("Say what to refine to: a larger -n, an --rtol or --atol, or more points with --sweep.")
     return _extend("refine", settings)
 
 
+def _lists_settings(verb: Verb) -> Verb:
+    """Show in `help(verb)` the keywords that editors read from its `**settings`, as `run` has and documents them."""
+    signature = inspect.signature(verb)
+    *own, rest = signature.parameters.values()
+    names = get_args(rest.annotation)[0].__optional_keys__
+    shared = [parameter for name, parameter in inspect.signature(run).parameters.items() if name in names]
+    verb.__signature__ = signature.replace(parameters=[*own, *shared, rest])  # type: ignore[attr-defined]
+    entries = re.findall(r"^((\w+) : .*\n(?:    .*\n)+)", inspect.getdoc(run) or "", re.MULTILINE)
+    listed = "".join(entry for entry, name in entries if name in names)
+    verb.__doc__ = (inspect.getdoc(verb) or "").replace("\n**settings\n", f"\n{listed}**settings\n")
+    return verb
+
+
+@_lists_settings
 def submit(
     model: Model,
-    store: Place | None = None,
+    store: PathLike | None = None,
     *,
-    log: Place | None = None,
-    manifest: Place | None = None,
-    **settings: Any,
+    log: PathLike | None = None,
+    manifest: PathLike | None = None,
+    **settings: Unpack[SubmitSettings],
 ) -> Submission:
-    """Check a job, and start its driver detached: in the background, or as a batch job if `cluster` is SLURM.
+    """Check a job, and start a driver for it that outlives this process.
 
-    Takes `run`'s arguments. Given a store in place of the model, it resumes that, or refines it to a new target.
-    For a Kubernetes `cluster` it starts nothing, and writes the `manifest` of a DaskJob.
+    The driver runs in the background, or as a batch job if `cluster` describes SLURM. For Kubernetes nothing is
+    started: a manifest is written, for `kubectl create`. Follow the run with `load`, and stop it with `cancel`.
+
+    Parameters
+    ----------
+    model : callable, str or path
+        As for `run`, but a function must be defined at the top level of a file. Or a store, which is then resumed, or
+        refined if a target or a sweep is given.
+    store : str or path, optional
+        The folder or s3:// address of the run. It is needed unless `model` is a store, or a job file that names one.
+    log : str or path, optional
+        The driver's log file. By default, the store's name followed by ".log".
+    manifest : str or path, optional
+        Where to write a Kubernetes job's manifest. By default, in the working folder.
+    **settings
+        The keywords of `run`. `client` must be an address or a scheduler file.
+
+    Returns
+    -------
+    Submission
+        The store, the seed, the log and the driver's process or job.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import mcdist as mc
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "uniform.py").write_text("def uniform(rng, n): return rng.random(n)")
+    >>> submission = mc.submit(f"{folder}/uniform.py:uniform", folder / "run.zarr", n=1e12, seed=1, workers=0)
+    >>> mc.load(submission).status
+    'running'
+    >>> mc.cancel(submission).status
+    'interrupted'
     """
-    from mcdist.engine.detached import kubernetes, submitting
+    from mcdist.submission import kubernetes, submitting
 
     continues = store is None and _names_a_store(model)
-    settings = _settings("submit", model, settings | {"store": store}, "allow_changes", "overwrite") | {"log": log}
+    given = _settings("submit", model, {**settings, "store": store}, SubmitSettings) | {"log": log}
     if continues:
-        if settings.get("overwrite"):
+        if given.get("overwrite"):
             raise InputError("overwrite starts a new run, so it needs the model: submit FILE.py:FUNC --store STORE.")
-        for name in sorted(settings.keys() & set(QUESTION_KEYS) - {"sweep"}):
+        for name in sorted(given.keys() & set(QUESTION_KEYS) - {"sweep"}):
             raise InputError(f"A stored run keeps its {name}. Leave that out, or submit the model with a new store.")
-        settings["store"] = settings.pop("model")
-    if "store" not in settings:
+        given["store"] = given.pop("model")
+    if "store" not in given:
         raise InputError("A submitted run is read from its store, so it needs one. Give --store PATH.")
-    action = "refine" if settings.keys() & {*TARGET_KEYS, "sweep"} - {"max_n", "max_time"} else "resume"
-    if (cluster := kubernetes.read_kubernetes_file(settings.get("cluster"))) is None:
+    action = "refine" if given.keys() & {*TARGET_KEYS, "sweep"} - {"max_n", "max_time"} else "resume"
+    if (cluster := kubernetes.read_kubernetes_file(given.get("cluster"))) is None:
         if manifest is not None:
             raise InputError('A manifest is for Kubernetes. Give a --cluster file with kind = "kubernetes".')
-        placement = submitting.placement_of(settings)
-        ready = _extended(action, settings) if continues else _started(settings)
-        return submitting.submit(_tried(ready), placement, settings)
-    if settings.keys() & {"workers", "client"} or log is not None:
+        placement = submitting.placement_of(given)
+        ready = _extended(action, given) if continues else _started(given)
+        return submitting.submit(_tried(ready), placement, given)
+    if given.keys() & {"workers", "client"} or log is not None:
         raise InputError(
             "On Kubernetes the cluster file gives the workers, and the pod keeps the log. Leave those out."
         )
-    if settings.get("overwrite"):
+    if given.get("overwrite"):
         raise InputError("A pod may be restarted, and would overwrite its own run each time. Give another store.")
     # The pod makes the store, which this machine may be unable to reach.
-    place = kubernetes.checked_store(settings["store"], cluster)
-    ready = _extended(action, settings) if continues else _started(settings | {"store": None})
-    return kubernetes.write_manifest(_tried(ready), place, cluster, settings, manifest)
+    place = kubernetes.checked_store(given["store"], cluster)
+    ready = _extended(action, given) if continues else _started(given | {"store": None})
+    return kubernetes.write_manifest(_tried(ready), place, cluster, given, manifest)
 
 
-def cancel(store: Place) -> Run:
-    """Stop the driver of a stored run, wherever it is, and wait until it has saved. The run can be resumed."""
-    from mcdist.engine.detached import cancelling
+def cancel(store: PathLike) -> Run:
+    """Stop the driver of a stored run, on whichever host it is, and wait until it has saved. The run can be resumed.
+
+    Parameters
+    ----------
+    store : str, path or Submission
+        The run's folder or s3:// address.
+
+    Returns
+    -------
+    Run
+        The run as it stands once the driver has stopped. A run that had ended is left as it was.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import mcdist as mc
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "uniform.py").write_text("def uniform(rng, n): return rng.random(n)")
+    >>> submission = mc.submit(f"{folder}/uniform.py:uniform", folder / "run.zarr", n=1e12, seed=1, workers=0)
+    >>> mc.cancel(submission).status
+    'interrupted'
+    """
+    from mcdist.submission import cancelling
 
     cancelling.cancel(open_backend(store))
     return load(store)
 
 
-def load(store: Place) -> Run:
-    """Read a stored run, finished or live. Its model is neither needed nor run."""
+def load(store: PathLike) -> Run:
+    """Read a stored run, finished or live. Its model is neither needed nor run.
+
+    Parameters
+    ----------
+    store : str, path or Submission
+        The run's folder or s3:// address.
+
+    Returns
+    -------
+    Run
+        The run as it was last saved. Load it again to see a live run's progress.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> store = tempfile.mkdtemp()
+    >>> _ = mc.run(uniform, store, n=1000, seed=1, workers=0)
+    >>> mc.load(store).n
+    1000
+    """
     backend = open_backend(store)
-    return Run(read_store(backend).ledger, backend.name)
+    return Run(read_store(backend, is_queued).ledger, backend.name)
 
 
-def merge(stores: Iterable[Place], out: Place | None = None) -> Run:
-    """Pool runs of one experiment into a new one. Samples that two of them share count once."""
+def merge(stores: Iterable[PathLike], out: PathLike | None = None) -> Run:
+    """Pool stored runs of one experiment. Samples that two of them share, through a common seed, count once.
+
+    Parameters
+    ----------
+    stores : list of str or path
+        The runs. They may differ in seed, size, chunk size and sweep points, but not in model, method or parameters.
+    out : str or path, optional
+        A new store for the result, which can then be refined. Without it, the result is in memory only.
+
+    Returns
+    -------
+    Run
+        The pooled run.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> stores = [mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=seed, workers=0).store for seed in (1, 2, 2)]
+    >>> mc.merge(stores).n
+    2000
+    """
     if isinstance(stores, str | os.PathLike):
         raise InputError(f"merge takes a list of stores, not the single path {stores}.")
     backend = None if out is None else open_backend(out)
@@ -183,11 +464,45 @@ def merge(stores: Iterable[Place], out: Place | None = None) -> Run:
 
 
 def verify(
-    store: Place, *, chunk: int | None = None, point: int = 0, lane: int = 0, model: Model | None = None
+    store: PathLike, *, chunk: int | None = None, point: int = 0, lane: int = 0, model: Model | None = None
 ) -> Verification:
-    """Check a store's checksums, and recompute some blocks, or one `chunk`, in this process."""
+    """Check a store's checksums, and recompute some of its blocks in this process to see that they agree.
+
+    Parameters
+    ----------
+    store : str or path
+        The run's folder or s3:// address.
+    chunk : int, optional
+        Recompute this one chunk instead, where a debugger can reach it. A failed run's message gives its number.
+    point : int, default 0
+        The chunk's point, by its place in the sweep.
+    lane : int, default 0
+        The chunk's group of chains.
+    model : callable or str, optional
+        The model, if it was not defined at the top level of a file, or if that file has moved.
+
+    Returns
+    -------
+    Verification
+        How much was checked, and whether it agrees to the last bit.
+
+    Raises
+    ------
+    StoreError
+        If the store is damaged, or holds blocks that the model does not give.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> run = mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=1, workers=0)
+    >>> mc.verify(run.store, model=uniform).bit_identical
+    True
+    """
     backend = open_backend(store)
-    ledger, name = read_store(backend).ledger, backend.name
+    ledger, name = read_store(backend, is_queued).ledger, backend.name
     blocks = verifying.check_checksums(ledger, name)
     if model is None and chunk is None and find_reference(ledger.record, name) is None:
         return Verification(
@@ -199,51 +514,122 @@ def verify(
     return verifying.recompute_chunk(experiment, ledger, name, (point, lane, chunk))
 
 
-def compare(model: Model, *rivals: Model, **settings: Any) -> Comparison:
-    """Pilot every method that applies to `model`, and to any rival models of the same quantity.
+@_lists_settings
+def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> Comparison:
+    """Pilot every method that applies to a model, and to any rival models of the same quantity. Nothing is stored.
 
-    Takes `run`'s arguments for one point. Times are projected to its target, or else to rtol=0.001.
-    `method`, `options` and `store` have no effect here, and a warning says so.
+    Times are projected to the target, or to `rtol=0.001` if none is given.
+
+    Parameters
+    ----------
+    model : callable, str or path
+        As for `run`.
+    *rivals : callable or str
+        Other models that estimate the same quantity.
+    **settings
+        The keywords of `run`, for one point. `method`, `options` and `store` have no effect, and a warning says so.
+
+    Returns
+    -------
+    Comparison
+        Each method's gain, cost and projected time. Print it for a table.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def square(rng, n):
+    ...     return rng.random(n) ** 2
+    >>> comparison = mc.compare(square, seed=1, workers=0)
+    >>> [row["method"] for row in comparison.rows]
+    ['plain', 'antithetic', 'lhs', 'stratified', 'sobol']
     """
     if unused := [name for name in _NOT_COMPARED if settings.get(name)]:
         warnings.warn(ignored_settings(unused), stacklevel=2)
-    settings = _settings("compare", model, settings)
-    target = _target(Target(rtol=1e-3), settings)
-    surveys, placement = [], Placement.of(settings)
-    for each in [settings["model"], *(rivals or settings.get("rivals", ()))]:
-        request = parse_request(settings | {"model": each, "method": "auto", "options": {}})
+    given = _settings("compare", model, settings)
+    target = _target(Target(rtol=1e-3), given)
+    surveys, placement = [], Placement.of(given)
+    for each in [given["model"], *(rivals or given.get("rivals", ()))]:
+        request = parse_request(given | {"model": each, "method": "auto", "options": {}})
         if len(request.points) > 1:
             raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
         ready = launch.start(request, target)
-        settings["seed"] = ready.ledger.record.seeds[0]
-        candidates, best, workers = scouting.survey(ready, placement)
-        surveys.append(Survey(request.definition.name, candidates, best))
-    ignored = [name for name in _NOT_COMPARED if settings.get(name)]  # a job file's too
-    return Comparison(surveys, target, settings["seed"], workers, ignored)
+        given["seed"] = ready.ledger.record.seeds[0]
+        candidates, best, workers = dry_run.survey(ready, placement)
+        surveys.append(ModelTrials(request.definition.name, candidates, best))
+    ignored = [name for name in _NOT_COMPARED if given.get(name)]  # a job file's too
+    return Comparison(surveys, target, given["seed"], workers, ignored)
 
 
-def project(model: Model, **settings: Any) -> Projection:
-    """What `run` with the same arguments would take, from a pilot. Nothing is stored."""
-    settings = _settings("project", model, settings)
-    request, target = parse_request(settings), _target(Target(), settings)
-    pilots, workers = scouting.project(launch.start(request, target), Placement.of(settings))
+@_lists_settings
+def project(model: Model, **settings: Unpack[PilotSettings]) -> Projection:
+    """Project from a pilot what `run` would take with the same arguments. Nothing is stored.
+
+    Parameters
+    ----------
+    model : callable, str or path
+        As for `run`.
+    **settings
+        The keywords of `run`. A target is needed: `n`, `rtol` or `atol`.
+
+    Returns
+    -------
+    Projection
+        The samples and the time that the target needs, or what stands in its way.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> f"{mc.project(uniform, rtol=1e-4, seed=1, workers=0).n:.0e}"
+    '1e+08'
+    """
+    given = _settings("project", model, settings)
+    request, target = parse_request(given), _target(Target(), given)
+    pilots, workers = dry_run.project(launch.start(request, target), Placement.of(given))
     return Projection(pilots, len(request.points), target, workers)
 
 
-def graph(model: Model, *, n: float | str, **settings: Any) -> Any:
-    """`run` to a fixed `n` as a `dask.delayed` whose value is the `Run`. Only the probe and pilots run now."""
-    settings = _settings("graph", model, settings | {"n": n})
-    if settings.keys() & {"rtol", "atol", "max_n", "max_time", "workers", "client", "cluster", "store"}:
+@_lists_settings
+def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) -> Any:
+    """Build a run of fixed size as a lazy Dask graph. Only the probe and the method's pilot run now.
+
+    A graph has no store, no tolerance and no budget, and does not run chains.
+
+    Parameters
+    ----------
+    model : callable, str or path
+        As for `run`.
+    n : int, float or str
+        The number of samples at each point.
+    **settings
+        The keywords of `run` that say what to estimate, and how.
+
+    Returns
+    -------
+    dask.delayed.Delayed
+        Its value is the `Run`, with the same numbers as `run` gives.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> mc.graph(uniform, n=1e5, seed=1).compute().n
+    100000
+    """
+    given = _settings("graph", model, {**settings, "n": n})
+    if given.keys() & {"rtol", "atol", "max_n", "max_time", "workers", "client", "cluster", "store"}:
         raise InputError("A graph has a fixed n, and no store or cluster of its own. For those, use mc.run.")
-    ready = launch.start(parse_request(settings), _target(Target(), settings))
+    ready = launch.start(parse_request(given), _target(Target(), given))
     return block_graph(ready, functools.partial(Run, store=None))
 
 
-def _settings(verb: str, model: Model, given: dict[str, Any], *more: str) -> dict[str, Any]:
-    known = {*TARGET_KEYS, *QUESTION_KEYS, "store", "workers", "client", "cluster", "progress", *more}
-    for name in given.keys() - known:
+def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = PilotSettings) -> dict[str, Any]:
+    """The settings that were given, over those of a job file, once their names are checked."""
+    for name in given.keys() - {"store", *known.__annotations__}:
         raise InputError(f'{verb} has no argument "{name}". {did_you_mean(name, TARGET_KEYS + QUESTION_KEYS)}')
-    return with_job(given | {"model": model})
+    return with_job({**given, "model": model})
 
 
 def _target(before: Target, settings: Mapping[str, Any]) -> Target:
@@ -253,7 +639,7 @@ def _target(before: Target, settings: Mapping[str, Any]) -> Target:
 def _started(settings: dict[str, Any]) -> launch.Launch:
     target, request = _target(Target(), settings), parse_request(settings)
     backend = None if settings.get("store") is None else open_backend(settings["store"])
-    snapshot = backend and read_if_present(backend)
+    snapshot = backend and read_if_present(backend, is_queued)
     if not isinstance(overwrite := settings.get("overwrite", False), bool):
         raise InputError(f"overwrite is True or False, not {overwrite!r}.")
     if backend and snapshot and overwrite:
@@ -287,12 +673,14 @@ def _extended(action: str, settings: dict[str, Any]) -> launch.Launch:
             raise InputError("This run is in memory only. To refine a run later, start it with store=PATH.")
         settings["store"] = settings["store"].store
     backend = open_backend(settings["store"])
-    snapshot = read_store(backend)
+    snapshot = read_store(backend, is_queued)
     record = snapshot.ledger.record
     target = _target(record.target, settings)
     experiment = experiment_from(settings["model"]) if "model" in settings else stored_experiment(record, backend.name)
     points = (
-        Parameters(experiment).added(settings["sweep"], record.params, record.points) if "sweep" in settings else []
+        Parameters(experiment.name, *experiment.parameters()).added(settings["sweep"], record.params, record.points)
+        if "sweep" in settings
+        else []
     )
     extension = launch.Extension(action, target, points, settings.get("allow_changes", False))
     return launch.extend(experiment, backend, snapshot, extension)

@@ -43,7 +43,7 @@ def preempted(rng, n, marks="", times=6):
     stage, _, _, number = rng.bit_generator.seed_seq.spawn_key
     if marks and stage == MAIN and number == 5 and len(os.listdir(marks)) < times:
         Path(marks, str(os.getpid())).touch()
-        in_child = b"mcdist.engine.child" in Path("/proc/self/cmdline").read_bytes()
+        in_child = b"mcdist.executors.worker.child_process" in Path("/proc/self/cmdline").read_bytes()
         os.kill(os.getppid() if in_child else os.getpid(), signal.SIGKILL)
         time.sleep(30)
     return rng.random(n)

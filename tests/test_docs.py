@@ -53,7 +53,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_warning_code_is_explained():
     source = "".join(path.read_text() for path in (ROOT / "mcdist").rglob("*.py"))
-    codes = set(re.findall(r'Caution\(\s*"([a-z-]+)"', source))
+    codes = set(re.findall(r'EstimateWarning\(\s*"([a-z-]+)"', source))
     assert len(codes) > 10
     pages = "".join((ROOT / "docs" / f"{name}.md").read_text() for name in ("intervals", "rare-events", "chains"))
     rows = "".join(re.findall(r"^\| `[^|]*", pages, flags=re.MULTILINE))

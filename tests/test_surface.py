@@ -6,9 +6,12 @@ from pathlib import Path
 import mcdist as mc
 from jobs.expectations import bridge
 from mcdist import laws
-from mcdist.cli import app
+from mcdist.cli.commands import app
 from mcdist.methods import METHODS
 from tests.support import run
+
+# The verbs return these. Their constructors are no promise.
+RETURNED = ("Run", "Estimate", "EstimateWarning", "Experiment", "Comparison", "Projection", "Verification")
 
 
 def signature(name, function):
@@ -46,7 +49,7 @@ def keys(name, document):
 def surface(folder):
     for module in (mc, laws):
         for name in module.__all__:
-            yield from members(f"{module.__name__}.{name}", getattr(module, name), name not in ("Run", "Estimate"))
+            yield from members(f"{module.__name__}.{name}", getattr(module, name), name not in RETURNED)
     for name, command in app.commands.items():
         yield from (
             f"mcdist {name} {flag}" for parameter in command.params for flag in parameter.opts if flag[0] == "-"

@@ -3,12 +3,14 @@
 import contextlib
 import subprocess
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
 
 import mcdist as mc
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.run_state import amend
 from tests.support import bits, command, run, wait_until
 
 MODEL = """\
@@ -33,7 +35,7 @@ AWKWARD = 'it\'s "$(touch pwned)" `touch pwned` $(HOME) $$ 100%j; #SBATCH: {a: [
 
 
 @dataclass(frozen=True)
-class Job:
+class Subtask:
     folder: Path
 
     @property
@@ -60,8 +62,8 @@ def job(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setenv("SLOW_JOB_FLAGS", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    yield Job(tmp_path)
-    Job(tmp_path).hurry()  # so that a driver that a failed test left behind soon ends
+    yield Subtask(tmp_path)
+    Subtask(tmp_path).hurry()  # so that a driver that a failed test left behind soon ends
 
 
 def driver(store):
@@ -98,3 +100,13 @@ def started(words, **options):
 
 def started_cli(*words, **options):
     return started(command(*words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+
+
+def tamper(store, submission=None, **fields):
+    """Change fields of a store's lease, and of the submitted driver in it."""
+
+    def change(state):
+        driver = replace(state.lease.submission, **submission) if submission else state.lease.submission
+        return replace(state, lease=replace(state.lease, submission=driver, **fields))
+
+    amend(open_backend(store), change)

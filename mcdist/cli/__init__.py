@@ -1,20 +1,26 @@
-"""The `mcdist` command: a thin skin over the verbs, which it imports only when one is needed."""
+"""The `mcdist` command. It imports the verbs only when one is needed, so that `--help` is quick.
+
+commands.py  the commands
+flags.py     the settings of `config/settings.py` as flags, and back
+output.py    results on standard output, and exit codes
+detached.py  announcing, watching and being a submitted driver
+examples.py  listing, copying and running the example jobs
+"""
 
 import gc
 import os
 import sys
 
-from mcdist.cli import showing  # noqa: F401  (which adds its commands)
 from mcdist.cli.commands import app
-from mcdist.engine.signals import Signals, Stopped
 from mcdist.errors import Error
+from mcdist.executors.signals import Interrupted, Signals
 
 
 def main() -> None:
     try:
         with Signals() as signals, signals.interruptible():
             app(prog_name="mcdist")
-    except Stopped:
+    except Interrupted:
         sys.exit(128 + (signals.received or 0))
     except Error as error:
         print(f"mcdist: {error}", file=sys.stderr)

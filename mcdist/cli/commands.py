@@ -5,19 +5,20 @@ import json
 import shlex
 import signal
 import sys
+from pathlib import Path
 from typing import Any
 
 import click
 
 import mcdist as mc
 from mcdist.cli import detached
-from mcdist.cli import flags as f
+from mcdist.cli.flags import given_settings, taking
 from mcdist.cli.output import emit, finish, quietly, write
 
 a_job = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
 a_store = click.argument("store")
 some_stores = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
-RUN_FLAGS = (f.STORE, f.OVERWRITE, f.TARGET, f.BUDGET, f.CONFIDENCE, f.POINT, f.SWEEP, f.QUESTION, f.PLACE, f.CHANGES)
+RUN_FLAGS = ("store", "overwrite", "target", "budget", "confidence", "point", "sweep", "question", "place")
 
 
 def example(*lines: str) -> str:
@@ -44,13 +45,13 @@ def app() -> None:
 
 @app.command(epilog=example("mcdist run walk.py:walk_max --store walk.zarr --rtol 1e-3 -p steps=100"))
 @a_job
-@f.taking(*RUN_FLAGS, f.OUTPUT, f.QUIET)
+@taking(*RUN_FLAGS, "allow_changes", "json", "csv", "progress")
 @click.option("--dry-run", is_flag=True, help="Project the cost from a pilot; store nothing.")
 def run(job: str, dry_run: bool, **flags: Any) -> None:
     """Run a model; the same command continues it."""
-    settings = f.settings(flags)
+    settings = given_settings(flags)
     if dry_run:
-        settings = {key: value for key, value in settings.items() if key not in f.CHANGES | f.OVERWRITE}
+        settings = {key: value for key, value in settings.items() if key not in ("allow_changes", "overwrite")}
         emit(quietly(lambda: mc.project(job, **settings)), flags | {"csv": False})
     else:
         finish(lambda: mc.run(job, **settings), flags)
@@ -58,18 +59,18 @@ def run(job: str, dry_run: bool, **flags: Any) -> None:
 
 @app.command(epilog=example("mcdist resume walk.zarr"))
 @a_store
-@f.taking(f.BUDGET, f.MODEL, f.PLACE, f.CHANGES, f.OUTPUT, f.QUIET)
+@taking("budget", "model", "place", "allow_changes", "json", "csv", "progress")
 def resume(store: str, **flags: Any) -> None:
     """Continue a run to the target that it has."""
-    finish(lambda: mc.resume(store, **f.settings(flags)), flags)
+    finish(lambda: mc.resume(store, **given_settings(flags)), flags)
 
 
 @app.command(epilog=example("mcdist refine walk.zarr --rtol 1e-4", "mcdist refine walk.zarr --sweep steps=200,400"))
 @a_store
-@f.taking(f.TARGET, f.BUDGET, f.CONFIDENCE, f.SWEEP, f.MODEL, f.PLACE, f.CHANGES, f.OUTPUT, f.QUIET)
+@taking("target", "budget", "confidence", "sweep", "model", "place", "allow_changes", "json", "csv", "progress")
 def refine(store: str, **flags: Any) -> None:
     """Take a run to a new target, or add points."""
-    finish(lambda: mc.refine(store, **f.settings(flags)), flags)
+    finish(lambda: mc.refine(store, **given_settings(flags)), flags)
 
 
 @app.command(
@@ -79,10 +80,10 @@ def refine(store: str, **flags: Any) -> None:
     )
 )
 @click.argument("job", metavar="FILE.py:FUNC|JOB.toml|STORE")
-@f.taking(*RUN_FLAGS, f.DETACH, f.JSON, f.QUIET)
+@taking(*RUN_FLAGS, "allow_changes", "detach", "json", "progress")
 def submit(job: str, **flags: Any) -> None:
     """Start a run that outlives this command."""
-    submission = quietly(lambda: mc.submit(job, **f.settings(flags)))
+    submission = quietly(lambda: mc.submit(job, **given_settings(flags)))
     if not flags["quiet"]:
         detached.announce(submission)
     emit(submission, flags)
@@ -90,7 +91,7 @@ def submit(job: str, **flags: Any) -> None:
 
 @app.command(epilog=example("mcdist cancel walk.zarr"))
 @a_store
-@f.taking(f.JSON)
+@taking("json")
 def cancel(store: str, **flags: Any) -> None:
     """Stop a run, and leave it resumable."""
     stopped = mc.cancel(store)
@@ -103,21 +104,21 @@ def cancel(store: str, **flags: Any) -> None:
 
 @app.command(hidden=True, epilog=example("mcdist drive mcdist-order.json"))
 @click.argument("order")
-def drive(order: str) -> None:
+def drive(spec: str) -> None:
     """Be the driver of a submitted run. ORDER is what submit wrote; - reads it from stdin."""
-    detached.drive(order)
+    detached.drive(spec)
 
 
 @app.command(epilog=example("mcdist show walk.zarr --level 0.99 --side upper", "mcdist show --watch walk.zarr"))
 @some_stores
 @click.option("--side", default="both", metavar="SIDE", help="both, or upper or lower for a one-sided bound.")
 @click.option("--watch", is_flag=True, help="Follow live runs, and print them when they end.")
-@f.taking(f.CONFIDENCE, f.OUTPUT)
+@taking("confidence", "json", "csv")
 def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     """Print stored runs, finished or live."""
     if not watch:
         gc.disable()  # collecting would take a fifth of this short life
-    from mcdist.model.values import real
+    from mcdist.config.values import real
 
     level = flags["level"] and real("level", flags["level"])
     if flags["csv"] and len(stores) > 1 and not flags["json"]:
@@ -139,7 +140,7 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
 @app.command(epilog=example("mcdist merge monday.zarr tuesday.zarr -o both.zarr"))
 @some_stores
 @click.option("-o", "--out", required=True, metavar="STORE", help="A new store for the result.")
-@f.taking(f.OUTPUT)
+@taking("json", "csv")
 def merge(stores: tuple[str, ...], out: str, **flags: Any) -> None:
     """Pool runs of one experiment."""
     merged = mc.merge(stores, out)
@@ -153,7 +154,7 @@ def merge(stores: tuple[str, ...], out: str, **flags: Any) -> None:
 @click.option("--chunk", type=int, metavar="K", help="Run this one chunk, in this process.")
 @click.option("--point", default=0, metavar="I", help="The chunk's point, by its place in the sweep.")
 @click.option("--lane", default=0, metavar="L", help="The chunk's group of chains.")
-@f.taking(f.MODEL, f.JSON)
+@taking("model", "json")
 def verify(store: str, chunk: int | None, point: int, lane: int, **flags: Any) -> None:
     """Check a store, and recompute some of it."""
     emit(quietly(lambda: mc.verify(store, chunk=chunk, point=point, lane=lane, model=flags["model"])), flags)
@@ -162,7 +163,42 @@ def verify(store: str, chunk: int | None, point: int, lane: int, **flags: Any) -
 @app.command(epilog=example("mcdist compare pi.py:hit_or_miss pi.py:quarter_circle --rtol 1e-5"))
 @a_job
 @click.argument("rivals", nargs=-1, metavar="[RIVAL]...")
-@f.taking(f.TARGET, f.POINT, f.PLACE, f.JSON)
+@taking("target", "point", "place", "json")
 def compare(job: str, rivals: tuple[str, ...], **flags: Any) -> None:
     """Pilot every method, and any rival models."""
-    emit(quietly(lambda: mc.compare(job, *rivals, **f.settings(flags))), flags)
+    emit(quietly(lambda: mc.compare(job, *rivals, **given_settings(flags))), flags)
+
+
+@app.command(epilog=example("mcdist report walk.zarr -o walk.html"))
+@a_store
+@click.option("-o", "--out", required=True, metavar="FILE.html", help="The page to write.")
+@click.option("--density", metavar="FILE.py:FUNC", help="A reference density f(x) for the histogram.")
+def report(store: str, out: str, density: str | None) -> None:
+    """Write a run's report as one HTML page."""
+    from mcdist.model.loading import load_experiment
+
+    quietly(lambda: mc.load(store).report(out, density=density and load_experiment(density).function))
+    write(out)
+
+
+@app.command(epilog=example("mcdist examples", "mcdist examples bridge --run", "mcdist examples --copy jobs"))
+@click.argument("name", required=False)
+@click.option("--run", is_flag=True, help="Run the example NAME.")
+@click.option("--copy", type=Path, metavar="FOLDER", help="Copy its file there; without NAME, all of them.")
+@taking("store", "target", "seed", "workers", "json", "progress")
+def examples(name: str | None, run: bool, copy: Path | None, **flags: Any) -> None:
+    """List, copy and run the example jobs."""
+    from mcdist.cli import examples as example_jobs
+
+    chosen = None if name is None else example_jobs.find(name)
+    if run and chosen is None:
+        raise mc.InputError("Name the example to run, as in: mcdist examples bridge --run")
+    if copy is not None:
+        every = [file for file in sorted(example_jobs.folder().iterdir()) if file.suffix in (".py", ".toml")]
+        example_jobs.copy([chosen.file] if chosen else every, copy)
+    if chosen and run:
+        finish(lambda: example_jobs.run(chosen, copy or example_jobs.folder(), given_settings(flags)), flags)
+    elif chosen:
+        write(f"{chosen.about}\n\n{chosen.command(copy or example_jobs.folder())}")
+    else:
+        write(example_jobs.listing() if copy is None else f"Copied. Try: {example_jobs.find('bridge').command(copy)}")

@@ -12,7 +12,7 @@ from mcdist.errors import ModelError, StoreError
 
 _WATCH_SECONDS = 2.0
 _QUEUE_SECONDS = 5.0  # each look at a queued run is a question to SLURM's controller
-_WATCH_PATIENCE_SECONDS = 300.0
+_OUTAGE_SECONDS = 300.0
 
 
 def announce(submission: Any) -> None:
@@ -32,13 +32,14 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
     from rich.live import Live
     from rich.text import Text
 
-    from mcdist.results.live import driver_state
+    from mcdist.results.driver_state import driver_state
+    from mcdist.results.run import view_of
 
     console, runs, shown, last_read = Console(stderr=True), load(), None, time.monotonic()
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
         while running := [each for each in runs if each.status == "running"]:
             text = "\n\n".join(f"{each.store}:\n{each!r}" if len(runs) > 1 else repr(each) for each in runs)
-            states = [(each.n, (driver_state(each._ledger) or {}).get("state")) for each in running]
+            states = [(each.n, (driver_state(view_of(each).ledger) or {}).get("state")) for each in running]
             if console.is_interactive:
                 live.update(Text(text), refresh=True)
             elif states != shown:
@@ -48,20 +49,20 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
             try:
                 runs, last_read = load(), time.monotonic()
             except StoreError:
-                if time.monotonic() - last_read > _WATCH_PATIENCE_SECONDS:
+                if time.monotonic() - last_read > _OUTAGE_SECONDS:
                     raise
     return runs
 
 
-def drive(order_file: str) -> None:
+def drive(spec_file: str) -> None:
     from mcdist.api import drive as drive_launch
-    from mcdist.engine.detached.order import Order
-    from mcdist.engine.detached.unattended import Shift, check_model
-    from mcdist.model.textfiles import read_text
+    from mcdist.config.text_files import read_text
+    from mcdist.submission.detached_driver import DetachedDriver, check_model
+    from mcdist.submission.driver_spec import DriverSpec
 
-    order = Order.parse(sys.stdin.read() if order_file == "-" else read_text(Path(order_file)))
-    if order.rehearsal:
-        return check_model(order)
+    spec = DriverSpec.parse(sys.stdin.read() if spec_file == "-" else read_text(Path(spec_file)))
+    if spec.rehearsal:
+        return check_model(spec)
 
     def in_pod(ready: Any, placement: Any) -> None:
         """Kubernetes restarts a container until it exits with 0, so every ending that a restart cannot mend does."""
@@ -70,14 +71,14 @@ def drive(order_file: str) -> None:
         except ModelError as error:
             _say(f"mcdist: {error}")
         except SystemExit:
-            if not ready.ledger.driver.get("cancelled"):
+            if not ready.ledger.lease.cancelled:
                 raise
             write("The run was cancelled.")
 
     def elsewhere(ready: Any, placement: Any) -> None:
         finish(lambda: drive_launch(ready, placement, progress=True), {})
 
-    Shift(order, _say).work(in_pod if order.record else elsewhere)
+    DetachedDriver(spec, _say).work(in_pod if spec.record else elsewhere)
 
 
 def _say(message: str) -> None:

@@ -13,8 +13,8 @@ import mcdist as mc
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.experiment import Experiment
 from mcdist.model.loading import import_file
+from mcdist.paths import PACKAGE
 
-_PACKAGE = Path(__file__).parents[1]
 # A rare event's docstring names its event, as in "With --exceeds 0, the probability is ...".
 _EVENT = re.compile(r"--(exceeds|below)\s+(-?[\d.]+(?:e-?\d+)?)")
 
@@ -37,7 +37,7 @@ class Example:
 
 def folder() -> Path:
     """Inside a wheel, or beside the package in a clone."""
-    return _PACKAGE / "_jobs" if (_PACKAGE / "_jobs").is_dir() else _PACKAGE.parent / "jobs"
+    return PACKAGE / "_jobs" if (PACKAGE / "_jobs").is_dir() else PACKAGE.parent / "jobs"
 
 
 def catalogue() -> list[Example]:

@@ -45,10 +45,11 @@ def finish(verb: Callable[[], Any], flags: dict[str, Any]) -> None:
         run = quietly(verb)
     except Error as error:
         if error.run is not None and error.exit_code == 1 and (error.run.n or flags.get("json")):
+            from mcdist.results.run import view_of
             from mcdist.results.table import run_table
 
             for_program = flags.get("json") or flags.get("csv")
-            emit(error.run if for_program else run_table(error.run, said=str(error)), flags)
+            emit(error.run if for_program else run_table(view_of(error.run), said=str(error)), flags)
         raise
     emit(run, flags)
     if run.status == "budget-exhausted":

@@ -1,1 +1,17 @@
-"""The chunk kernel, the driver and clusters: the only importer of Dask."""
+"""The driver: it plans blocks, runs pilots, tests the stopping rule and retries lost work. Also merging and verifying.
+
+launch.py          starting, resuming or refining a run, with every refusal before the first write
+session.py         one session of a driver: commits, progress and errors, until the target is met
+driver.py          the loop that keeps a window of tasks in flight
+pilot_runner.py    runs one pilot's rounds of calls
+track_runner.py    brings one track to its target: first its pilot, then its blocks
+block_planner.py   which blocks to compute next
+stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
+retry_policy.py    whether and how a lost task is retried, and when the model is held at fault
+progress.py        what a session tells its listener
+model_identity.py  recording a run's model, finding it again, and checking that it is the same
+dry_run.py         the pilots of `compare` and `project`
+graph.py           the blocks of `graph`
+merging.py         `merge`
+verifying.py       `verify`
+"""

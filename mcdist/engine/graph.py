@@ -1,83 +1,52 @@
 """A run of fixed size as a lazy Dask graph."""
 
 import functools
-import pickle
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from mcdist.engine.cluster import Placement
-from mcdist.engine.kernel import block_job, run_job
+from mcdist.engine.block_planner import BlockPlanner
+from mcdist.engine.dry_run import drive_pilots
 from mcdist.engine.launch import Launch
-from mcdist.engine.piloting import Piloting, prepare
-from mcdist.engine.scouting import drive_pilots
+from mcdist.engine.pilot_runner import PilotRunner, prepare
 from mcdist.errors import InputError
+from mcdist.executors.dask.delayed import delayed_subtasks
+from mcdist.executors.placement import Placement
+from mcdist.executors.subtasks import block_subtask
 from mcdist.methods import METHODS
-from mcdist.methods.base import ChunkFault
-from mcdist.methods.plan import Block
-from mcdist.model.experiment import Experiment
-from mcdist.model.parcel import Parcel
-from mcdist.stats.summary import Summary, aligned_runs
+from mcdist.methods.chunks import Block
+from mcdist.model.serialization import SerializedModel
 from mcdist.store.ledger import Ledger
-from mcdist.store.track import HISTORY_BITS, Track, cell_size
+from mcdist.store.track import Track
 
-_MOST_TASKS = 1024  # a point
-_LEAST_TASK_SAMPLES = 2**20
+_MAX_TASKS = 1024  # a point
+_MIN_TASK_SAMPLES = 2**20
 
 
 def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
     """A `dask.delayed` that computes every block of the run, and gives `finish(ledger)`."""
-    import dask
-
-    ledger, name = launch.ledger, f"mcdist-{uuid.uuid4().hex}"
+    ledger = launch.ledger
     if METHODS[ledger.record.definition.method].sequential:
         raise InputError("A graph holds independent chunks only. Run chains with mc.run.")
     tracks = [point.tracks[0] for point in ledger.points]
-    pilots = [Piloting(track.problem, functools.partial(prepare, track.problem), {}, {}) for track in tracks]
+    pilots = [PilotRunner(track.problem, functools.partial(prepare, track.problem), {}, {}) for track in tracks]
     drive_pilots(launch, Placement(workers=0), pilots)
+    planned = []
     for track, pilot in zip(tracks, pilots, strict=True):
         track.plan = pilot.result
-        track.owed = track.method.round_up(pilot.result, ledger.record.target.n or 0)
-    parcel = Parcel.pack(launch.experiment, launch.sources)
-    model = dask.delayed(pickle.dumps(parcel), name=f"{name}-model", traverse=False)
-    jobs = [block_job(track.problem, track.frozen_plan, block) for track in tracks for block in _blocks(track)]
-    compute = dask.delayed(_compute)
-    tasks = [compute(model, pickle.dumps(job), dask_key_name=(name, at)) for at, job in enumerate(jobs)]
-    return dask.delayed(_assemble)(pickle.dumps((ledger, finish)), *tasks, dask_key_name=f"{name}-run")
+        n = track.owed = track.method.round_up(pilot.result, ledger.record.target.n or 0)
+        min_chunks = _MIN_TASK_SAMPLES // track.stride if track.problem.facts.vectorized else 1
+        max_chunks, planner = max(min_chunks, track.split(n)[0] // _MAX_TASKS, 1), BlockPlanner(track, n, n)
+        while block := planner.next_block(max_chunks):
+            planned.append((track, block))
+    subtasks = [block_subtask(track.problem, track.frozen_plan, block) for track, block in planned]
+    model = SerializedModel.pack(launch.experiment, launch.sources)
+    return delayed_subtasks(model, subtasks, functools.partial(_assemble, ledger, planned, finish))
 
 
-def _blocks(track: Track) -> Iterator[Block]:
-    chunks, short = track.split(track.owed)
-    least = _LEAST_TASK_SAMPLES // track.stride if track.problem.facts.vectorized else 1
-    most, start = max(least, chunks // _MOST_TASKS, 1), 0
-    while start < chunks:
-        _, count = next(aligned_runs(start, min(chunks, start + min(most, cell_size(start, HISTORY_BITS)))))
-        yield Block(0, start, count)
-        start += count
-    if short:
-        yield Block(0, chunks, 1, short)
-
-
-def _compute(model: bytes, job: bytes) -> Summary:
-    try:
-        summary: Summary = run_job(_unpacked(model), pickle.loads(job))
-    except ChunkFault as fault:
-        raise fault.at(f"chunk {fault.number}") from None
-    return summary
-
-
-@functools.lru_cache(maxsize=1)
-def _unpacked(model: bytes) -> Experiment:
-    parcel: Parcel = pickle.loads(model)
-    return parcel.unpack()
-
-
-def _assemble(prepared: bytes, *summaries: Summary) -> Any:
-    ledger, finish = pickle.loads(prepared)
-    computed = iter(summaries)
+def _assemble(ledger: Ledger, planned: list[tuple[Track, Block]], finish: Callable[..., Any], *summaries: Any) -> Any:
+    for (track, block), summary in zip(planned, summaries, strict=True):
+        track.blocks[block] = summary
     for point in ledger.points:
-        track = point.tracks[0]
-        track.blocks = {block: next(computed) for block in _blocks(track)}
-        track.advance(track.owed)
+        point.tracks[0].advance(point.tracks[0].owed)
     ledger.status = "complete"
     return finish(ledger)

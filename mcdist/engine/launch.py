@@ -5,45 +5,45 @@ import shlex
 import signal
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from mcdist.engine.cluster import Placement
+from mcdist.config.definition import Problem
+from mcdist.config.sweep import check_point_count
+from mcdist.config.target import Target
 from mcdist.engine.driver import Driver
-from mcdist.engine.identity import (
+from mcdist.engine.model_identity import (
     ModelChanges,
     chunk_limiter,
     definition_changes,
     fingerprint,
     model_changes,
+    parameter_changes,
     probe,
     references,
 )
-from mcdist.engine.pool import Pool
 from mcdist.engine.progress import Listener
-from mcdist.engine.signals import Signals, Stopped
-from mcdist.engine.sitting import Sitting, check_target
-from mcdist.engine.tuning import single_threaded
+from mcdist.engine.session import Session, check_target
 from mcdist.engine.verifying import gives_other_blocks
 from mcdist.errors import InputError, StoreError
+from mcdist.estimators.columns import check_combination
+from mcdist.executors.base import Executor
+from mcdist.executors.placement import Placement
+from mcdist.executors.signals import Interrupted, Signals
+from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
-from mcdist.methods.columns import check_combination
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import reference_to
-from mcdist.model.points import check_point_count
-from mcdist.model.problem import Problem
 from mcdist.model.request import Request
 from mcdist.model.sources import Sources, find_sources
-from mcdist.model.target import Target
-from mcdist.model.values import identity
-from mcdist.store.backend import Backend, name_of
+from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
-from mcdist.store.lease import Lease
+from mcdist.store.lease import Lease, SubmittedDriver
 from mcdist.store.ledger import Ledger
 from mcdist.store.reader import Snapshot
 from mcdist.store.record import Record
-from mcdist.store.writer import PATIENCE_SECONDS, Writer, require_free
+from mcdist.store.writer import OUTAGE_SECONDS, Writer, require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
@@ -59,17 +59,18 @@ class Launch:
     ledger: Ledger
     backend: Backend | None = None
     snapshot: Snapshot | None = None
-    terms: Lease = field(default_factory=dict)  # what a submitted driver adds to its lease
-    spent: float = 0.0  # seconds of the time budget that its earlier starts used
+    submission: SubmittedDriver | None = None  # if this is a submitted driver
     overwrites: bool = False  # whether the snapshot is another run's, which this one replaces
 
-    def opener(self, placement: Placement, signals: Signals) -> Callable[[], Pool]:
-        return placement.opener(self.experiment, self.sources, self.ledger.record.fingerprint.replay, signals)
+    def executor_factory(self, placement: Placement, signals: Signals) -> Callable[[], Executor]:
+        return placement.executor_factory(self.experiment, self.sources, self.ledger.record.fingerprint.replay, signals)
 
     def driver(self, placement: Placement, signals: Signals) -> contextlib.closing[Driver]:
         budget = self.ledger.record.target.max_time
-        seconds = budget and max(budget - self.spent, 1e-9)  # 0 would mean no limit
-        return contextlib.closing(Driver(self.opener(placement, signals), signals, seconds))
+        seconds = budget and max(
+            budget - (self.submission.spent if self.submission else 0), 1e-9
+        )  # 0 would mean no limit
+        return contextlib.closing(Driver(self.executor_factory(placement, signals), signals, seconds))
 
     def trial(self) -> "Launch | None":
         """A short run in memory, where only a first result can check the target, or justify an overwrite."""
@@ -91,37 +92,37 @@ class Launch:
             def take_store() -> None:
                 nonlocal writer
                 # A run that is overwritten stays until its successor has a result, so that a refusal loses nothing.
-                if self.backend and not writer and (not self.overwrites or sitting.has_begun):
-                    writer = Writer(self.backend, ledger, self.snapshot, self.terms, _stopper(signals))
+                if self.backend and not writer and (not self.overwrites or session.has_begun):
+                    writer = Writer(self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals))
 
             def commit() -> None:
                 take_store()
                 if writer:
                     writer.commit()
 
-            sitting = Sitting(ledger, driver, commit, listener, store)
+            session = Session(ledger, driver, commit, listener, store)
             take_store()
             try:
                 try:
-                    sitting.run()
+                    session.run()
                 finally:
                     take_store()
-            except Stopped:
+            except Interrupted:
                 ledger.status = "interrupted"
             except BaseException as error:
                 ledger.status = "failed" if isinstance(error, Exception) else "interrupted"
                 ledger.failure = None if any(point.failure for point in ledger.points) else scrubbed(str(error))
-                if writer and isinstance(error, InputError) and self.snapshot is None and not sitting.has_begun:
+                if writer and isinstance(error, InputError) and self.snapshot is None and not session.has_begun:
                     writer.discard()
                 elif writer:
                     with contextlib.suppress(StoreError):  # the first error says more
-                        writer.close(patience=0)
+                        writer.close(timeout=0)
                 raise
             if writer:
-                writer.close(patience=0 if signals.received else PATIENCE_SECONDS)
+                writer.close(timeout=0 if signals.received else OUTAGE_SECONDS)
             if signals.received:
                 saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
-                how = "Cancelled" if ledger.driver and ledger.driver.get("cancelled") else "Interrupted"
+                how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
                 unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
                 listener.farewell(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
             elif store and not writer:
@@ -175,11 +176,7 @@ def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapsho
     changes = definition_changes(record.definition, request.definition)
     if request.seed not in (None, *record.seeds):
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
-    swept = {name for point in (*record.points, *request.points) for name in point}
-    for name in sorted((record.params.keys() | request.params.keys()) - swept):
-        was, now = record.params.get(name), request.params.get(name)
-        if identity(was) != identity(now):
-            changes.append(f"{name} is {now}, and was {was}")
+    changes += parameter_changes(record, request.params, request.points)
     if changes:
         raise InputError(
             f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_AFRESH}"
@@ -240,7 +237,7 @@ def _changed(record: Record, changes: ModelChanges, store: str) -> InputError:
 
 def _refreshed(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
     """The fingerprint of the model as it is now, which the workers will be checked against."""
-    replay = probe(experiment, sources, [point.tracks[0].problem for point in ledger.points])
+    replay = probe(experiment, sources, [point.problem for point in ledger.points])
     if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
         raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_AFRESH}")
     return fingerprint(experiment, sources, replay, store)

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
-from mcdist.engine.identity import definition_changes, find_reference, references
+from mcdist.config.target import Target
+from mcdist.config.values import identity
+from mcdist.engine.model_identity import definition_changes, find_reference, parameter_changes, references
 from mcdist.errors import InputError
+from mcdist.executors.slurm import is_queued
 from mcdist.model.fingerprint import stream_changes
-from mcdist.model.target import Target
-from mcdist.model.values import identity
-from mcdist.store.backend import Backend, name_of
+from mcdist.store.backends.base import Backend, name_of
+from mcdist.store.lease import Lease
 from mcdist.store.ledger import Ledger
 from mcdist.store.reader import read_if_present, read_store
 from mcdist.store.writer import Writer
@@ -16,14 +18,14 @@ from mcdist.store.writer import Writer
 def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     if not backends:
         raise InputError("There is nothing to merge. Give a list of stores.")
-    if out is not None and read_if_present(out) is not None:
+    if out is not None and read_if_present(out, is_queued) is not None:
         raise InputError(f"{out.name} already holds a run. It is untouched; give a new path for the merged one.")
-    ledgers = [read_store(backend).ledger for backend in backends]
+    ledgers = [read_store(backend, is_queued).ledger for backend in backends]
     for backend, ledger in zip(backends, ledgers, strict=True):
         _check(backends[0].name, ledgers[0], backend.name, ledger)
     record = replace(ledgers[0].record, seeds=tuple(sorted({seed for each in ledgers for seed in each.record.seeds})))
     every = [point for ledger in ledgers for point in ledger.points]
-    limits = {identity(point.params): point.tracks[0].problem.chunk_limit for point in every}
+    limits = {identity(point.params): point.problem.chunk_limit for point in every}
     record = record.with_points([point.params for point in every], lambda params: limits.get(identity(params)))
     merged = Ledger(record, status="complete")
     points = {identity(point.params): point for point in merged.points}
@@ -48,7 +50,7 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     merged.record = record.noting("merge", stores=[backend.name for backend in backends], duplicates=duplicates)
     merged.status = "complete" if all(sizes) else "interrupted"
     if out is not None:
-        Writer(out, merged, None).close()
+        Writer(out, merged, None, Lease.new()).close()
     return merged
 
 
@@ -57,10 +59,7 @@ def _check(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
         raise InputError(f"{name} is damaged: {other.damage[0]}. Mend it first with: mcdist resume {name}")
     ours, theirs = first.record, other.record
     changes = definition_changes(replace(ours.definition, chunk_size=None), replace(theirs.definition, chunk_size=None))
-    swept = {key for record in (ours, theirs) for point in record.points for key in point}
-    for key in sorted((ours.params.keys() | theirs.params.keys()) - swept):
-        if identity(ours.params.get(key)) != identity(theirs.params.get(key)):
-            changes.append(f"{key} is {theirs.params.get(key)}, and was {ours.params.get(key)}")
+    changes += parameter_changes(ours, theirs.params, theirs.points)
     if labels := ours.code_changes(theirs.fingerprint.pieces):
         changes.append(f"the code differs in: {', '.join(labels)}")
     replay, versions = theirs.fingerprint.replay, theirs.fingerprint.versions

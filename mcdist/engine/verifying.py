@@ -2,46 +2,85 @@
 
 import contextlib
 import random
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mcdist.engine.identity import model_changes
-from mcdist.engine.kernel import block_job, run_job
+from mcdist.config.values import describe, whole
+from mcdist.engine.model_identity import model_changes
 from mcdist.errors import Error, InputError, StoreError
-from mcdist.methods.base import ChunkFault
-from mcdist.methods.plan import Block
+from mcdist.executors.subtasks import block_subtask, run_subtask
+from mcdist.methods.chunks import Block
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
 from mcdist.model.sources import find_sources
-from mcdist.model.values import describe, whole
 from mcdist.stats.codec import encode
 from mcdist.stats.summary import Summary
 from mcdist.store.ledger import Ledger
 from mcdist.store.track import Track
 
 _SECONDS = 2.0
-_MOST_BLOCKS = 16
-_DIFFERENT = "Some samples come out differently here"
+_MAX_BLOCKS = 16
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` checked. It raises if anything is wrong."""
+    """What `verify` checked. It raises an error, rather than return this, if anything is wrong.
 
-    blocks: int  # whose checksums hold
+    Attributes
+    ----------
+    blocks : int
+        The number of stored blocks, whose checksums all hold.
+    recomputed : int
+        How many of them were computed again, and agree.
+    bit_identical : bool
+        False if some agree only to rounding, as on another type of CPU, or could not be compared.
+    note : str
+        Anything more, such as why nothing was recomputed.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mcdist as mc
+    >>> def uniform(rng, n):
+    ...     return rng.random(n)
+    >>> run = mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=1, workers=0)
+    >>> print(mc.verify(run.store, model=uniform))
+    The checksums of all 1 blocks hold. Recomputed 1: they agree bit for bit.
+    """
+
+    blocks: int
     recomputed: int
-    bit_identical: bool  # False if some agree only to rounding, as on another type of CPU, or cannot be compared
+    bit_identical: bool
     note: str = ""
+    _all_compared: bool = field(default=True, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """Give it as strict JSON values, with None for NaN and the infinities.
+
+        Returns
+        -------
+        dict
+            The attributes.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import mcdist as mc
+        >>> def uniform(rng, n):
+        ...     return rng.random(n)
+        >>> run = mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=1, workers=0)
+        >>> mc.verify(run.store, model=uniform).to_dict()["recomputed"]
+        1
+        """
+        return {key: value for key, value in asdict(self).items() if key != "_all_compared"}
 
     def __str__(self) -> str:
         agreement = "bit for bit" if self.bit_identical else "to rounding (another CPU or library build)"
-        again = f" Recomputed {self.recomputed}: they agree {agreement}." if self.recomputed else ""
-        again = "" if _DIFFERENT in self.note else again
+        again = (
+            f" Recomputed {self.recomputed}: they agree {agreement}." if self.recomputed and self._all_compared else ""
+        )
         return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
 
 
@@ -66,7 +105,7 @@ def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verifi
     chosen: list[tuple[Track, Block, Summary]] = []
     seconds = 0.0
     for each in stored:
-        if seconds + each[2].seconds <= _SECONDS and len(chosen) < _MOST_BLOCKS:
+        if seconds + each[2].seconds <= _SECONDS and len(chosen) < _MAX_BLOCKS:
             chosen.append(each)
             seconds += each[2].seconds
     chosen = chosen or sorted(stored, key=lambda each: each[2].seconds)[:1]
@@ -74,7 +113,9 @@ def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verifi
         _checked(summary, _compute(experiment, track, block), block, ledger, store) for track, block, summary in chosen
     ]
     agreeing = [exact for exact in found if exact is not None]
-    return Verification(count, len(agreeing), all(found), _other_streams(ledger) if None in found else "")
+    return Verification(
+        count, len(agreeing), all(found), _other_streams(ledger) if None in found else "", None not in found
+    )
 
 
 def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
@@ -82,9 +123,9 @@ def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
     if ledger.record.stream_changes(library_versions()):
         return False  # which could explain any difference
     seconds = 0.0
-    for point in ledger.points[:: -(-len(ledger.points) // _MOST_BLOCKS)]:
+    for point in ledger.points[:: -(-len(ledger.points) // _MAX_BLOCKS)]:
         track = point.growing
-        for block in sorted(track.blocks, key=lambda each: each.start)[: max(1, _MOST_BLOCKS // len(ledger.points))]:
+        for block in sorted(track.blocks, key=lambda each: each.start)[: max(1, _MAX_BLOCKS // len(ledger.points))]:
             if seconds + track.blocks[block].seconds <= _SECONDS:
                 seconds += track.blocks[block].seconds
                 with contextlib.suppress(Error):  # the run itself reports a model that fails
@@ -124,11 +165,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
 
 def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
     previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
-    try:
-        summary: Summary = run_job(experiment, block_job(track.problem, track.frozen_plan, block, previous))
-    except ChunkFault as fault:
-        raise fault.at(f"chunk {fault.number}") from fault.__cause__
-    return summary
+    return run_subtask(experiment, block_subtask(track.problem, track.frozen_plan, block, previous))
 
 
 def _agreement(stored: Summary, fresh: Summary) -> bool | None:
@@ -157,7 +194,7 @@ def _checked(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, stor
 
 def _other_streams(ledger: Ledger) -> str:
     return (
-        f"{_DIFFERENT}, as is to be expected between "
+        "Some samples come out differently here, as is to be expected between "
         f"{ledger.record.stream_changes(library_versions())}, whose random streams may differ. That leaves the "
         "estimates valid. To compare bits, verify under the versions in the run's history."
     )

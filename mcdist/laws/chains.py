@@ -13,7 +13,7 @@ from mcdist.laws.checks import Array, Function
 from mcdist.laws.law import as_law
 
 
-class Stopped(NamedTuple):
+class StoppedPaths(NamedTuple):
     """Where each path ended, its number of steps and its reward, and whether the cap cut it short."""
 
     state: Array
@@ -61,7 +61,7 @@ class Chain:
         min_steps: int = 0,
         reward: Function | None = None,
         steerable: bool = False,
-    ) -> Stopped:
+    ) -> StoppedPaths:
         """Run n paths until `stop`, a test of the state or a list of states, holds.
 
         `min_steps=1` gives return times. `reward(state)` is summed over the states before the last. A path
@@ -97,7 +97,7 @@ class Chain:
                 if reward is not None:
                     earned[going] += checks.rows("reward", reward(state), going.size)
                 state = self._step(state, noise[going])
-        return Stopped(last, steps, earned, capped)
+        return StoppedPaths(last, steps, earned, capped)
 
     def _step(self, state: Array, noise: Array) -> Array:
         moved = np.asarray(self._update(state, noise))

@@ -17,10 +17,10 @@ Function = Callable[[Array], ArrayLike]
 _SUM_TOLERANCE = 1e-9
 
 
-def whole(name: str, value: Any, least: int = 0) -> int:
+def whole(name: str, value: Any, minimum: int = 0) -> int:
     """A whole number, which may be written as a float such as 1e6."""
-    if not (isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= least):
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    if not (isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= minimum):
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {minimum}.")
     return int(value)  # type: ignore[call-overload]
 
 

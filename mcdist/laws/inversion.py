@@ -11,7 +11,8 @@ from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array, Function
 from mcdist.laws.law import Law, Univariate, as_law
-from mcdist.laws.quantiles import GivenQuantile, QuantileTable, SolvedQuantile, SummedQuantile
+from mcdist.laws.quantile_functions import GivenQuantile, QuantileTable, SolvedQuantile, SummedQuantile
+from mcdist.streams.scipy_internals import searches_for_quantiles
 
 
 class Inversion(Law):
@@ -66,7 +67,7 @@ class Inversion(Law):
                 f"law is {thing!r}, not a SciPy distribution of one variable. Name a function as cdf= or quantile=."
             )
         self._law, self.kind, self.support = law, law.kind, law.support
-        if not law.searches_for_quantiles:
+        if not searches_for_quantiles(law.dist):
             self._at_score = QuantileTable(GivenQuantile(law.ppf, law.isf), law.cdf, law.sf)
         elif law.kind == "discrete":
             self._at_score = SummedQuantile(str(law), law.logpdf, law.support)

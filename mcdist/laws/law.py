@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array
+from mcdist.streams.scipy_internals import is_new_style_discrete, wants_samples_in_columns
 
 Kind = Literal["continuous", "discrete", "mixed", "unknown"]
 
@@ -101,9 +102,7 @@ class Univariate(Law):
         if math.isnan(low) or math.isnan(high):
             raise InputError(f"{name}, {self}, has a parameter that SciPy does not allow. Check their ranges.")
         self.support = (float(low), float(high))
-        # The new classes all have both pmf and pdf, and the base class that tells them apart is private.
-        ancestors = {cls.__name__ for cls in type(dist).__mro__}
-        discrete = hasattr(dist, "pmf") if self._old else "DiscreteDistribution" in ancestors
+        discrete = hasattr(dist, "pmf") if self._old else is_new_style_discrete(dist)
         self.kind = "discrete" if discrete else "continuous"
 
     def sample(self, rng: Generator, n: int) -> Array:
@@ -123,14 +122,6 @@ class Univariate(Law):
 
     def isf(self, p: Array) -> Array:
         return self.dist.isf(p) if self._old else self.dist.iccdf(p)
-
-    @property
-    def searches_for_quantiles(self) -> bool:
-        """Whether ppf is left to SciPy's search, which is slow, and in a far tail may fail or never end."""
-        from scipy.stats import rv_continuous, rv_discrete
-
-        family = type(getattr(self.dist, "dist", self.dist))
-        return getattr(family, "_ppf", None) in (rv_continuous._ppf, rv_discrete._ppf)
 
     def _on_lattice(self, x: Array) -> Array:
         # Between the integers, the new discrete classes interpolate, and so do some old ones (logser.sf).
@@ -160,9 +151,7 @@ class Multivariate(Law):
     def logpdf(self, x: Array) -> Array:
         if self.kind == "discrete":
             return np.reshape(self.dist.logpmf(x), len(x))
-        # Dirichlet alone wants the samples in columns.
-        transposed = type(self.dist).__name__ == "dirichlet_frozen"
-        return np.reshape(self.dist.logpdf(x.T if transposed else x), len(x))
+        return np.reshape(self.dist.logpdf(x.T if wants_samples_in_columns(self.dist) else x), len(x))
 
 
 def just_below(x: Array) -> Array:

@@ -10,8 +10,8 @@ from mcdist.laws import checks
 from mcdist.laws.checks import Array, Function
 from mcdist.laws.law import Law, as_law
 
-_LARGEST_BATCH = 2**16  # keeps the temporaries in cache, however rare acceptance is
-_PATIENCE = 30  # acceptances that must be overdue before giving up, so that bad luck never does it
+_MAX_BATCH = 2**16  # keeps the temporaries in cache, however rare acceptance is
+_OVERDUE_ACCEPTANCES = 30  # acceptances that must be overdue before giving up, so that bad luck never does it
 
 
 class Accepted(NamedTuple):
@@ -82,12 +82,12 @@ class Rejection(Law):
         proposed, since_last = n, 0
         while holes.size:
             accepted = n - holes.size
-            if proposed * self._min_acceptance > accepted + _PATIENCE:
+            if proposed * self._min_acceptance > accepted + _OVERDUE_ACCEPTANCES:
                 raise InputError(
                     f"Rejection accepted {accepted} of {proposed:,} proposals, a rate below "
                     f"{self._min_acceptance:g}. Use a closer proposal or envelope, or lower min_acceptance."
                 )
-            size = min(int(1.1 * holes.size * proposed / (accepted + 1)) + 16, _LARGEST_BATCH)
+            size = min(int(1.1 * holes.size * proposed / (accepted + 1)) + 16, _MAX_BATCH)
             size += size == n  # a draw of length n would pass for one with an entry a sample
             x, kept = self._propose(rng, size)
             hits = np.flatnonzero(kept)[: holes.size]

@@ -1,16 +1,31 @@
-"""One file a method. A method is registered by its line in `METHODS`."""
+"""The sampling methods: one file or one folder each, registered by a line in `METHODS` below.
+
+base.py        `Method`, with its extension points
+chunks.py      the chunks, blocks and pilot calls that a method is given
+plain.py       independent samples
+antithetic.py  mirrored pairs
+lhs.py         Latin hypercubes
+stratified.py  a grid of strata, with proportional or Neyman allocation
+sobol.py       scrambled Sobol' nets, and the interval from their spread
+steered.py     what the methods that supply the model's inputs share
+rare/          cross-entropy and subset simulation, and the pilot that they share
+mcmc/          Markov chains
+auto.py        choosing a method by trials
+trial.py       a short run of a plan, within a pilot
+estimates.py   the estimates at a point, by whichever method ran there
+"""
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.methods.antithetic import Antithetic
 from mcdist.methods.auto import Auto
 from mcdist.methods.base import Method
-from mcdist.methods.chains import Chains
-from mcdist.methods.cross_entropy import CrossEntropy
 from mcdist.methods.lhs import LatinHypercube
+from mcdist.methods.mcmc.markov_chains import MarkovChains
 from mcdist.methods.plain import Plain
+from mcdist.methods.rare.cross_entropy import CrossEntropy
+from mcdist.methods.rare.subset import Subset
 from mcdist.methods.sobol import Sobol
 from mcdist.methods.stratified import Stratified
-from mcdist.methods.subset import Subset
 
 METHODS: dict[str, Method] = {
     "plain": Plain(),
@@ -22,7 +37,7 @@ METHODS: dict[str, Method] = {
     "subset": Subset(),
 }
 AUTO = METHODS["auto"] = Auto(dict(METHODS))
-METHODS["chain"] = Chains()  # after "auto", which chooses among methods for independent samples
+METHODS["chain"] = MarkovChains()  # after "auto", which chooses among methods for independent samples
 
 
 def method_named(name: str) -> Method:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Definition, Problem
 from mcdist.errors import InputError
+from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
-from mcdist.methods.plan import Pilot, Plan
-from mcdist.methods.rare.method import RareEvent
-from mcdist.methods.rare.terrain import Terrain, explore
+from mcdist.methods.chunks import Pilot
+from mcdist.methods.rare.base import RareEvent
+from mcdist.methods.rare.pilot import RareEventPilot, run_pilot
 from mcdist.methods.trial import Trial, trial, variance_ratio
-from mcdist.model.problem import Definition, Problem
 from mcdist.model.profile import Profile
-from mcdist.stats.estimate import Estimate
+from mcdist.stats.estimate import Estimate, half_width
 
 # A method must beat plain sampling by more than a pilot's noise to replace it.
 _MARGIN = 1.2
@@ -27,7 +28,7 @@ _DISAGREEMENT = 4.5
 _SHORT = frozenset({"few-units", "skewed"})
 _LONGER = (1, 8, 64)
 # The inputs that a trial may draw if it serves only as a check on a method that is already trusted.
-_MOST_CHECK_VALUES = 2**26
+_MAX_CHECK_VALUES = 2**26
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,10 @@ class Candidate:
         """The warnings that would block a tolerance."""
         if self.trial is None:
             return {"refused"}
-        blocking = {warning.code for each in self.trial.estimates for warning in each.warnings if warning._blocks}
-        return blocking | {caution[0] for caution in self.trial.plan.cautions}
+        blocking = {
+            warning.code for each in self.trial.estimates for warning in each.warnings if warning._blocks_tolerance
+        }
+        return blocking | {warning[0] for warning in self.trial.plan.warnings}
 
     @property
     def trusted(self) -> bool:
@@ -63,7 +66,7 @@ class Auto(Method):
         winner = self.best(problem, candidates)
         assert winner.trial is not None
         plan, trials = winner.trial.plan, [each.trial for each in candidates if each.trial]
-        cautions = [*plan.cautions]
+        warnings = [*plan.warnings]
         if disputed := [each for each in candidates if _disputes(each, winner)]:
             message = (
                 f"In the pilot, {winner.name} disagreed with {' and '.join(each.name for each in disputed)}, so one "
@@ -71,20 +74,20 @@ class Auto(Method):
             )
             # A rare-event method errs by missing part of the event, so a lower rival casts less doubt.
             lower = plan.score and all(_below(each, winner) for each in disputed)
-            cautions.append(("methods-disagree", message, not lower))
+            warnings.append(("methods-disagree", message, not lower))
         if problem.definition.event and len(trials) == 1 and winner.obstacles & {"no-variation", "few-hits"}:
             message = f"No rare-event method applies, so this is plain sampling. {candidates[-1].refusal}"
-            cautions.append(("plain-only", message, False))
+            warnings.append(("plain-only", message, False))
         pilots = [each.plan.pilot_n for each in trials]
         shared = max(pilots) if problem.definition.event else sum(pilots)
-        return replace(plan, cautions=tuple(cautions), pilot_n=shared + sum(each.n for each in trials))
+        return replace(plan, warnings=tuple(warnings), pilot_n=shared + sum(each.n for each in trials))
 
     def survey(self, problem: Problem, profile: Profile) -> Pilot[list[Candidate]]:
         """A trial of each method for this kind of question, plain sampling first."""
         vectorized, event = problem.facts.vectorized, problem.definition.event
         n = int(min(2**17, max(2**11, 2**21 / max(profile.draws, 1)))) if vectorized else 256
         candidates: list[Candidate] = []
-        terrain: Terrain | None = None
+        pilot: RareEventPilot | None = None
         for name, method in self._methods.items():
             if method.kind != "independent" or (name != "plain" and method.rare_events != (event is not None)):
                 continue
@@ -94,12 +97,12 @@ class Auto(Method):
                     raise InputError('The model\'s rows depend on each other, which only "plain" allows for.')
                 options = method.options(name, {})
                 if isinstance(method, RareEvent):  # these have one pilot between them
-                    terrain = terrain or (yield from explore(name, problem, profile, options["effort"]))
-                    plan = method.plan_for(problem, terrain, options)
+                    pilot = pilot or (yield from run_pilot(name, problem, profile, options["effort"]))
+                    plan = method.plan_for(problem, pilot, options)
                     tried = yield from _rare_trial(method, problem, plan, n // 4, candidates)
                 else:
                     plan = yield from method.prepare(problem, profile, options)
-                    tried = yield from trial(method, problem, plan, max(n, method.least(plan) // 2), "compare")
+                    tried = yield from trial(method, problem, plan, max(n, method.min_size(plan) // 2), "compare")
                 candidates.append(Candidate(name, tried))
             except InputError as refusal:
                 if name == "plain":
@@ -123,7 +126,7 @@ class Auto(Method):
             method, plan = self._methods[candidate.name], candidate.trial.plan
             own = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
             credit = _MARGIN if candidate.name == "plain" else _FASTER_RATE_CREDIT if method.rate > 0.5 else 1
-            if method.rare_events and any(not each._blocks for each in candidate.trial.estimates[0].warnings):
+            if method.rare_events and any(not each._blocks_tolerance for each in candidate.trial.estimates[0].warnings):
                 credit /= _CAVEAT_PENALTY
             ratio = variance_ratio(candidate.trial.estimates, reference.estimates)
             return ratio * (own + method.overhead(plan)) / credit
@@ -135,7 +138,7 @@ def _rare_trial(method: RareEvent, problem: Problem, plan: Plan, n: int, earlier
     if plan.unit == 1:
         # Uneven weights need more samples to show what they are worth.
         for factor in _LONGER[: None if problem.facts.vectorized else 2]:
-            tried = yield from trial(method, problem, plan, factor * max(n, method.least(plan)), "compare")
+            tried = yield from trial(method, problem, plan, factor * max(n, method.min_size(plan)), "compare")
             obstacles = Candidate(plan.method, tried).obstacles
             if plan.data["direct"] or not obstacles or (factor > 1 and "few-hits" in obstacles):
                 break
@@ -143,8 +146,8 @@ def _rare_trial(method: RareEvent, problem: Problem, plan: Plan, n: int, earlier
         return tried
     # Populations are dear. If another method works, a few are enough to check it.
     checking = any(each.obstacles <= _SHORT for each in earlier)
-    n = method.least(plan) // (4 if checking or not problem.facts.vectorized else 2)
-    if checking and n * plan.details["dimension"] > (_MOST_CHECK_VALUES if problem.facts.vectorized else 0):
+    n = method.min_size(plan) // (4 if checking or not problem.facts.vectorized else 2)
+    if checking and n * plan.details["dimension"] > (_MAX_CHECK_VALUES if problem.facts.vectorized else 0):
         raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")
     return (yield from trial(method, problem, plan, n, "compare"))
 
@@ -192,7 +195,7 @@ def _apart(first: Estimate, second: Estimate) -> bool:
 
 def _error(estimate: Estimate) -> Any:
     """The standard error, or half the longer side of the 95% interval: a design's spread can hide a step."""
-    return np.fmax(estimate.stderr, np.maximum(estimate.ci[1] - estimate.value, estimate.value - estimate.ci[0]) / 2)
+    return np.fmax(estimate.stderr, half_width(estimate) / 2)
 
 
 def _varies(candidate: Candidate) -> bool:

@@ -1,23 +1,25 @@
-"""The skeleton of a method: prepare a plan, simulate a chunk, estimate from summaries."""
+"""`Method`: what a sampling method must provide, and what it may override."""
 
 import time
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+from mcdist.config.definition import Definition, Problem
 from mcdist.errors import InputError, did_you_mean
-from mcdist.methods.collector import collector_for
-from mcdist.methods.estimation import estimates
-from mcdist.methods.plan import Block, Chunk, Draw, Evidence, Model, Pilot, Plan
-from mcdist.methods.pooling import pool
+from mcdist.estimators.collectors import collect
+from mcdist.estimators.estimation import estimates
+from mcdist.estimators.plan import Evidence, Plan
+from mcdist.estimators.pooling import pool
+from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
 from mcdist.model.calling import ModelFault
-from mcdist.model.problem import Definition, Problem
 from mcdist.model.profile import Profile
+from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.summary import Summary
 
 # Below this many independent units, a variance is too rough to stop on.
-LEAST_UNITS = 64
+MIN_UNITS = 64
 
 
 class ChunkFault(ModelFault):
@@ -27,21 +29,44 @@ class ChunkFault(ModelFault):
 
 
 class Method:
-    """Subclasses write `prepare` and `simulate`. The rest suits any method that gives independent units."""
+    """A way of drawing samples: `prepare` a plan, `simulate` each chunk, and `estimate` from the summaries.
 
-    defaults: ClassVar[dict[str, Any]] = {}  # the options that users may set
-    kind = "independent"  # of the experiments that it runs
-    rare_events = False  # whether it estimates nothing but an event
-    sequential = False  # whether a block continues from the one before it
-    rate = 0.5  # the error falls at best as n^-rate
+    A method whose chunks hold independent units, each the mean of a few samples, writes `prepare` and `simulate` alone.
+    It gets controls, weights, ratios, warnings and the stopping rule from the defaults. Any other overrides `summarize`
+    and `estimate`, as the rare-event methods and Markov chains do. Register it in `METHODS`, in this package's
+    `__init__.py`.
+
+    One instance serves every run, so it keeps no state. No step may read a clock, or draw from any stream but the
+    chunk's or one that `streams.seeding` derives from the seed: that is what makes a result the same on any workers.
+
+    Attributes
+    ----------
+    defaults : dict
+        The options that users may set, with their defaults.
+    kind : str
+        The experiments that it runs: "independent" or "chain".
+    rare_events : bool
+        Whether it estimates nothing but an event's probability. `auto` tries it only then.
+    sequential : bool
+        Whether a block continues from the one before it in its lane, so that they cannot run side by side.
+    rate : float
+        The error falls at best as n^-rate. The stopping rule projects sizes with it.
+    """
+
+    defaults: ClassVar[dict[str, Any]] = {}
+    kind = "independent"
+    rare_events = False
+    sequential = False
+    rate = 0.5
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:
+        """The `given` options over the defaults. An unknown one is refused. Override it to check the values too."""
         for key in given.keys() - self.defaults.keys():
             raise InputError(f'The method "{name}" has no option "{key}". {did_you_mean(key, self.defaults)}')
         return self.defaults | given
 
     def check(self, name: str, definition: Definition) -> None:
-        """Refuse, by name, what this method cannot estimate validly."""
+        """Refuse, before any work starts, what this method cannot estimate validly. `name` is for the message."""
         facts = definition.facts
         for wanted, what in (
             (definition.quantiles, "Quantiles"),
@@ -53,44 +78,118 @@ class Method:
                 raise InputError(f'{what} need independent samples, which "{name}" does not give. Use "plain".')
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
+        """Run the method's pilot at one point and seed, and settle its plan. A generator, run in the driver.
+
+        Parameters
+        ----------
+        problem
+            The question, the point and the seed.
+        profile
+            What the probe saw of the model: its outputs, and a chunk size that suits it.
+        options
+            As `options` returned them.
+
+        Yields
+        ------
+        list of PilotCall
+            A round of calls, each a `functools.partial` of a function that takes a `BoundModel`. They run on the
+            workers, and their results are stored and sent back in order; or the first error is thrown in. A resumed
+            pilot is replayed from those results. A method that needs no pilot writes `yield from ()`.
+
+        Returns
+        -------
+        Plan
+            The chunk size, the layout of the independent units, and whatever `simulate` needs, in `data`. It is stored,
+            so a later release must go on giving the same samples from it.
+        """
         raise NotImplementedError
 
-    def simulate(self, model: Model, plan: Plan, chunk: Chunk) -> Draw:
+    def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
+        """Call the model for one chunk. This runs on a worker, and must be a pure function of its arguments.
+
+        Parameters
+        ----------
+        model
+            Its `callers` call the model at each variant: the point itself, then any baseline.
+        plan
+            What `prepare` returned.
+        chunk
+            Its size `n`, a multiple of `plan.unit`; the model's stream, `bits()`; and one for the method, `own_rng()`.
+
+        Returns
+        -------
+        list of ndarray
+            For each variant, a matrix with a row for each output value and a column for each sample.
+        """
         raise NotImplementedError
 
-    def summarize(self, model: Model, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> dict[str, Any]:
-        """The mergeable parts of a block's summary. They must equal its halves' parts, merged."""
-        collector = collector_for(model.problem, plan)
-        for chunk in chunks:
-            collector.add(self.simulate(model, plan, chunk))
-        return collector.finish()
+    def summarize(
+        self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None
+    ) -> dict[str, Any]:
+        """Reduce a block's chunks to the parts of its summary, on a worker. By default it collects `simulate`.
+
+        Parameters
+        ----------
+        model, plan
+            As for `simulate`.
+        chunks
+            The block's chunks, in order. Take each only when it is needed, so that a failure names the right one.
+        previous
+            For a sequential method, the summary of the block before, or None at the start of a lane.
+
+        Returns
+        -------
+        dict
+            Named parts, each storable and with a `merge` method. They must equal, bit for bit, the merged parts of the
+            block's two halves; `SummaryBuilder` sees to that.
+        """
+        return collect(model.problem, plan, (self.simulate(model, plan, chunk) for chunk in chunks))
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
-        """Estimates from the evidence of one seed, or of several after a merge. No user code runs here."""
+        """Make the estimates and their intervals, without the model: at every stopping test, and when a store is read.
+
+        Parameters
+        ----------
+        problem
+            The question and the point.
+        evidence
+            The plan and the pooled summaries of each seed. There are several only after a merge.
+        confidence
+            The level, side and kind of interval that is wanted.
+
+        Returns
+        -------
+        list of Estimate
+            With their warnings and details. `point_estimates` fills in the parameters, the size and the cost.
+        """
         return estimates(problem, evidence, pool(evidence), confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
-        """The least size of a run, in model evaluations, that is at least n."""
+        """The least size that a run can have, in model evaluations, that is at least n."""
         return -(-n // plan.unit) * plan.unit
 
     def round_down(self, plan: Plan, n: int) -> int:
+        """The largest size that a run can have that is at most n; 0 if there is none."""
         return n // plan.unit * plan.unit
 
-    def least(self, plan: Plan) -> int:
+    def min_size(self, plan: Plan) -> int:
         """The size below which no tolerance is declared met, however small a run the user asks for."""
-        return LEAST_UNITS * plan.unit
+        return MIN_UNITS * plan.unit
 
-    def patience(self, problem: Problem, plan: Plan) -> int:
+    def default_budget(self, problem: Problem, plan: Plan) -> int:
         """The size at which a run with no budget gives up on a tolerance that looks out of reach."""
         if not problem.facts.vectorized:
             return 10**4
         return int(min(10**8, max(10**4, 2e9 / max(plan.profile.draws, 1))))
 
     def overhead(self, plan: Plan) -> float:
-        """Nominal nanoseconds that the method adds to an evaluation: `auto` must not look at a clock."""
+        """The nominal nanoseconds that the method adds to an evaluation. `auto` uses these in place of a clock."""
         return 0.0
 
-    def run_block(self, model: Model, plan: Plan, seed: int, block: Block, previous: Summary | None = None) -> Summary:
+    def run_block(
+        self, model: BoundModel, plan: Plan, seed: int, block: Block, previous: Summary | None = None
+    ) -> Summary:
+        """Compute one block's summary, and name the chunk in any failure of the model. Not to be overridden."""
         started, current = time.thread_time(), block.start
 
         def chunks() -> Iterable[Chunk]:

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcdist.methods.plan import Chunk, Draw, Model, Pilot, Plan
+from mcdist.config.definition import Problem
+from mcdist.config.values import whole
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.steered import Steered, dimension, evaluate, inside, traced_plan, with_unit
-from mcdist.model.problem import Problem
 from mcdist.model.profile import Profile
-from mcdist.model.values import whole
+from mcdist.stats.codec import Array
 
 
 class LatinHypercube(Steered):
@@ -22,13 +24,13 @@ class LatinHypercube(Steered):
         size = usual if options["size"] is None else whole('The option "size"', options["size"], 2, 2**16)
         return with_unit((yield from traced_plan("lhs", problem, profile)), size)
 
-    def simulate(self, model: Model, plan: Plan, chunk: Chunk) -> Draw:
+    def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
         rng, shape = chunk.own_rng(), (dimension(plan), chunk.n // plan.unit, plan.unit)
         cells = rng.permuted(np.broadcast_to(np.arange(plan.unit, dtype=np.float64), shape), axis=2)
         inputs = cells.swapaxes(1, 2).reshape(shape[0], chunk.n)
         inputs += rng.random(inputs.shape)
         inputs /= plan.unit
-        return Draw(evaluate(model, plan, chunk, inside(inputs), "uniform"))
+        return evaluate(model, plan, chunk, inside(inputs), "uniform")
 
     def overhead(self, plan: Plan) -> float:
         return super().overhead(plan) + 12 * dimension(plan)

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Definition, Problem
+from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
-from mcdist.methods.plan import Chunk, Draw, Model, Pilot, Plan
-from mcdist.model.problem import Definition, Problem
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.model.profile import Profile
+from mcdist.stats.codec import Array
 
 
 class Plain(Method):
@@ -18,5 +20,5 @@ class Plain(Method):
         yield from ()
         return Plan("plain", profile, profile.chunk_size)
 
-    def simulate(self, model: Model, plan: Plan, chunk: Chunk) -> Draw:
-        return Draw([caller(np.random.Generator(chunk.bits()), chunk.n) for caller in model.callers])
+    def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
+        return [caller(np.random.Generator(chunk.bits()), chunk.n) for caller in model.callers]

@@ -3,6 +3,8 @@
 Each chunk extends every net, so refining lengthens the same nets, and the interval comes from their spread.
 A model of normal draws may also be rotated, so that the directions that matter most get the best coordinates
 (its active subspace: Liu and Owen 2023). A rotation leaves the standard normal law unchanged.
+
+Stored format: `plan.data` may have "rotation".
 """
 
 import functools
@@ -11,23 +13,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdist.config.definition import Problem
+from mcdist.config.values import whole
 from mcdist.errors import InputError
-from mcdist.methods.columns import columns_of
-from mcdist.methods.estimation import estimates
-from mcdist.methods.plan import Chunk, Draw, Evidence, Model, Pilot, Plan
-from mcdist.methods.pooling import RESIDUAL, Pooled, Sampled, parts_named
+from mcdist.estimators.columns import columns_of
+from mcdist.estimators.estimation import estimates
+from mcdist.estimators.plan import Evidence, Plan
+from mcdist.estimators.pooling import RESIDUAL, Pooled, Sampled, parts_named
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.steered import Steered, dimension, evaluate, is_complete, normal_share, traced_plan
 from mcdist.methods.trial import trial, variance_ratio
-from mcdist.model.problem import Problem
 from mcdist.model.profile import Profile
-from mcdist.model.values import whole
 from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import effective_size
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import COUNT, EXPONENT, MEAN, Moments
-from mcdist.stats.summary import merge_all
-from mcdist.streams.nets import Nets
+from mcdist.stats.summary import floor_power, merge_all
 from mcdist.streams.seeding import Stage, generator
+from mcdist.streams.sobol_nets import Nets
 
 _ROTATED_DIMENSIONS = range(3, 401)
 _SECANT = 0.5  # wide enough to see across a kink or a jump
@@ -42,7 +46,7 @@ class Sobol(Steered):
         if not isinstance(options["rotate"], bool):
             raise InputError(f'The option "rotate" is true or false, not {options["rotate"]!r}.')
         plan = yield from traced_plan("sobol", problem, profile)
-        length = 1 << max(1, plan.chunk_size // nets).bit_length() >> 1
+        length = floor_power(plan.chunk_size // nets)
         plan = replace(
             plan, nets=nets, chunk_size=nets * length, details=plan.details | {"nets": nets, "rotated": False}
         )
@@ -66,14 +70,14 @@ class Sobol(Steered):
         better = variance_ratio(before.estimates, after.estimates) > 1.5
         return replace(rotated if better else plan, pilot_n=rounds * points * (size + 1) + before.n + after.n)
 
-    def simulate(self, model: Model, plan: Plan, chunk: Chunk) -> Draw:
+    def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
         nets = _scrambled(chunk.seed, dimension(plan), plan.nets)
         inputs = nets.points(chunk.number * (plan.chunk_size // plan.nets), chunk.n // plan.nets)
         if "rotation" not in plan.data:
-            return Draw(evaluate(model, plan, chunk, inputs, "uniform"))
+            return evaluate(model, plan, chunk, inputs, "uniform")
         from scipy.special import ndtri
 
-        return Draw(evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal"))
+        return evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         by_net = Moments.join(parts_named(evidence, "samples"))
@@ -91,7 +95,7 @@ class Sobol(Steered):
             samples = Moments.join(parts).fold()
             residuals = Sampled(samples, samples, merge_all(parts_named(evidence, RESIDUAL + "tails")))
         prefixes = max(evidence, key=lambda each: each.n).lanes[0].parts.get("prefixes")
-        degrees = int(weights.sum() ** 2 / np.square(weights).sum()) - 1
+        degrees = int(effective_size(weights)) - 1
         pooled = Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
         return estimates(problem, evidence, pooled, confidence)
 
@@ -102,7 +106,7 @@ class Sobol(Steered):
     def round_down(self, plan: Plan, n: int) -> int:
         return plan.nets * (1 << (n // plan.nets).bit_length() >> 1)
 
-    def least(self, plan: Plan) -> int:
+    def min_size(self, plan: Plan) -> int:
         return 16 * plan.nets
 
     def overhead(self, plan: Plan) -> float:
@@ -114,13 +118,13 @@ def _scrambled(seed: int, size: int, count: int) -> Nets:
     return Nets(size, count, generator(seed, Stage.SCRAMBLE, 0, 0))
 
 
-def _secants(plan: Plan, chunk: Chunk, model: Model) -> Array:
+def _secants(plan: Plan, chunk: Chunk, model: BoundModel) -> Array:
     """Differences of up to 8 of the estimated columns along each input: (columns, inputs, points)."""
     size = dimension(plan)
     steps = _SECANT * np.eye(size, size + 1, 1)
     inputs = (chunk.own_rng().standard_normal((size, 1, chunk.n)) + steps[:, :, None]).reshape(size, -1)
     columns = columns_of(model.problem, plan)
-    values, _ = columns.build([matrix[None] for matrix in evaluate(model, plan, chunk, inputs, "normal")], None)
+    values, _ = columns.build([matrix[None] for matrix in evaluate(model, plan, chunk, inputs, "normal")])
     targets = np.concatenate([each.columns[:, 0] for each in columns.estimands])
     chosen = values[0, targets[:: -(-len(targets) // 8)]].reshape(-1, size + 1, chunk.n)
     return chosen[:, 1:] - chosen[:, :1]

@@ -6,13 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
-from mcdist.methods.plan import Chunk, Model, Pilot, Plan
-from mcdist.model.problem import Problem
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
+from mcdist.stats.summary import floor_power
 from mcdist.streams.steering import SteeredGenerator
-from mcdist.streams.tracing import Trace, trace
+from mcdist.streams.trace import Trace
+from mcdist.streams.tracing import trace
 
 _INPUT_VALUES = 2**20
 # Nominal nanoseconds to turn one uniform input into a normal draw, less what NumPy's own draw takes.
@@ -35,7 +38,7 @@ def traced_plan(name: str, problem: Problem, profile: Profile, separates_categor
     }
     plan = Plan(name, profile, profile.chunk_size, traces=traces, details=details)
     # The inputs of a whole chunk exist at once, even if the model draws them step by step.
-    fitting = max(512, 1 << (_INPUT_VALUES // dimension(plan)).bit_length() >> 1)
+    fitting = max(512, floor_power(_INPUT_VALUES // dimension(plan)))
     return plan if problem.definition.chunk_size else replace(plan, chunk_size=min(plan.chunk_size, fitting))
 
 
@@ -57,7 +60,7 @@ def is_complete(plan: Plan) -> bool:
     return all(parsed_trace(text).complete for text in plan.traces)
 
 
-def evaluate(model: Model, plan: Plan, chunk: Chunk, inputs: Array, space: str) -> list[Array]:
+def evaluate(model: BoundModel, plan: Plan, chunk: Chunk, inputs: Array, space: str) -> list[Array]:
     """Each variant's outputs for `inputs`, of shape (dimension, samples), in "uniform" or "normal" space."""
     values = []
     for caller, text in zip(model.callers, plan.traces, strict=True):
@@ -79,7 +82,7 @@ def inside(uniforms: Array) -> Array:
     return np.clip(uniforms, 2.0**-53, 1 - 2.0**-53, out=uniforms)
 
 
-def _trace_variants(chunk_size: int, separates_categories: bool, model: Model) -> tuple[str, ...]:
+def _trace_variants(chunk_size: int, separates_categories: bool, model: BoundModel) -> tuple[str, ...]:
     vectorized = model.problem.facts.vectorized
     traces = (trace(caller, vectorized, chunk_size, separates_categories) for caller in model.callers)
     return tuple(json.dumps(each.to_dict()) for each in traces)

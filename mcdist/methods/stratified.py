@@ -2,6 +2,8 @@
 
 A unit holds a fixed number of samples from every stratum: one each (proportional), or in proportion to p·σ
 (Neyman 1934). The interval comes from the spread of independent units.
+
+Stored format: `plan.data` has "dimensions", "splits" and "counts".
 """
 
 import functools
@@ -11,14 +13,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mcdist.config.definition import Problem
+from mcdist.config.limits import MAX_STRATA
+from mcdist.config.values import whole
 from mcdist.errors import InputError, did_you_mean
-from mcdist.methods.columns import columns_of
-from mcdist.methods.plan import Chunk, Draw, Model, Pilot, Plan
+from mcdist.estimators.columns import columns_of
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.steered import Steered, dimension, evaluate, inside, traced_plan, with_unit
-from mcdist.model.limits import MAX_STRATA
-from mcdist.model.problem import Problem
 from mcdist.model.profile import Profile
-from mcdist.model.values import whole
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import EXPONENT, M2, Indices, Moments
 from mcdist.stats.summary import merge_all
@@ -55,18 +58,18 @@ class Stratified(Steered):
         factors = np.repeat(plan.unit / (strata * counts), counts)
         return replace(plan, factors=factors, details=details, pilot_n=len(chunks) * chunks[0].n)
 
-    def simulate(self, model: Model, plan: Plan, chunk: Chunk) -> Draw:
+    def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
         inputs = chunk.own_rng().random((dimension(plan), plan.unit, chunk.n // plan.unit))
         splits, counts = plan.data["splits"], plan.data["counts"]
         cells = np.unravel_index(np.repeat(np.arange(len(counts)), counts), splits)
         for row, cell, split in zip(plan.data["dimensions"], cells, splits, strict=True):
             inputs[row] += cell[:, None]
             inputs[row] /= split
-        return Draw(evaluate(model, plan, chunk, inside(inputs.reshape(-1, chunk.n)), "uniform"))
+        return evaluate(model, plan, chunk, inside(inputs.reshape(-1, chunk.n)), "uniform")
 
-    def _moments_by_stratum(self, plan: Plan, chunk: Chunk, model: Model) -> Moments:
+    def _moments_by_stratum(self, plan: Plan, chunk: Chunk, model: BoundModel) -> Moments:
         columns = columns_of(model.problem, plan)
-        values, exponent = columns.build([matrix[None] for matrix in self.simulate(model, plan, chunk).values], None)
+        values, exponent = columns.build([matrix[None] for matrix in self.simulate(model, plan, chunk)])
         targets = values[0, np.concatenate([each.columns[:, 0] for each in columns.estimands])]
         return Moments.of(targets.reshape(len(targets), plan.unit, -1).swapaxes(0, 1), exponent=exponent)
 

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.base import Method
-from mcdist.methods.plan import Block, Evidence, Model, Pilot, Plan
-from mcdist.model.problem import Problem
+from mcdist.methods.chunks import Block, BoundModel, Pilot
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.summary import Summary, TreeFold, aligned_runs
 from mcdist.streams.seeding import derive_seed
 
-_MOST_BLOCKS = 8
+_MAX_BLOCKS = 8
 _ALL_BUT_SURE = Confidence(1 - 1e-5)
 # A few populations give so few degrees of freedom that this is as many standard errors, and more.
 _SURE_FOR_POPULATIONS = Confidence(1 - 1e-3)
@@ -32,7 +33,7 @@ class Trial:
 
 def trial(method: Method, problem: Problem, plan: Plan, n: int, purpose: str) -> Pilot[Trial]:
     full, rest = divmod(method.round_up(plan, n), plan.chunk_size)
-    step = 1 << (full // _MOST_BLOCKS).bit_length()
+    step = 1 << (full // _MAX_BLOCKS).bit_length()
     runs = [run for start in range(0, full, step) for run in aligned_runs(start, min(start + step, full))]
     blocks = [Block(0, *run) for run in runs] + ([Block(0, full, 1, rest)] if rest else [])
     seed = derive_seed(problem.seed, f"{purpose}/{plan.method}")
@@ -62,5 +63,5 @@ def variance_ratio(first: list[Estimate], second: list[Estimate]) -> float:
     return float(np.exp(known.mean())) if len(known) else 1.0
 
 
-def _trial_block(method: Method, plan: Plan, seed: int, block: Block, model: Model) -> Summary:
+def _trial_block(method: Method, plan: Plan, seed: int, block: Block, model: BoundModel) -> Summary:
     return method.run_block(model, plan, seed, block)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.limits import MAX_OUTPUT_VALUES
 from mcdist.errors import InputError, ModelError
 from mcdist.model import labels as pandas_labels
 from mcdist.model.experiment import Experiment
 from mcdist.model.labels import Aligner, LabelError, Labels
-from mcdist.model.limits import MAX_OUTPUT_VALUES
+from mcdist.paths import PACKAGE
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
@@ -22,8 +23,7 @@ from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 Outputs = tuple[tuple[str, tuple[int, ...]], ...]
 
 _ONE: Outputs = (("value", ()),)
-_SURVEYED_ROWS, _MOST_SURVEYED = 32, 200
-_PACKAGE = Path(__file__).parents[1]
+_SURVEYED_ROWS, _MAX_SURVEYED = 32, 200
 
 
 class ModelFault(ModelError):
@@ -46,7 +46,7 @@ def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: An
         return function(*args, **params)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        refusal = isinstance(error, InputError) and Path(frames[-1].filename).is_relative_to(_PACKAGE / "streams")
+        refusal = isinstance(error, InputError) and Path(frames[-1].filename).is_relative_to(PACKAGE / "streams")
         if refusal or isinstance(error, ModelFault):
             raise
         what = f"called sys.exit({error.code!r})" if isinstance(error, SystemExit) else f"raised {_brief(error)}"
@@ -58,7 +58,7 @@ def users_traceback(error: BaseException) -> str:
         frame
         for frame in traceback.extract_tb(error.__traceback__)
         if not frame.filename.startswith("<frozen ")
-        and (not Path(frame.filename).is_relative_to(_PACKAGE) or "_jobs" in frame.filename)
+        and (not Path(frame.filename).is_relative_to(PACKAGE) or "_jobs" in frame.filename)
     ]
     lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
     return "The model's traceback:\n" + "".join(lines).rstrip() if frames else ""
@@ -177,7 +177,7 @@ class Caller:
     def _surveyed(self) -> Iterator[Mapping[Any, Any]]:
         """Outputs on fixed streams, so that the order of the labels is the same under every seed."""
         rows = (_SURVEYED_ROWS,) if self.facts.vectorized else ()
-        for index in range(_MOST_SURVEYED):
+        for index in range(_MAX_SURVEYED):
             with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
                 rng = generator(PROBE_SEED, Stage.LABELS, 0, index)
                 yield self._labelled(guarded(self.name, self._function, rng, *rows))

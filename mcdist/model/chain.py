@@ -9,13 +9,14 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from mcdist.config.definition import Facts
 from mcdist.errors import InputError
-from mcdist.laws.kernels import as_kernel
-from mcdist.laws.walk import (
+from mcdist.laws.mcmc.kernels import as_kernel
+from mcdist.laws.mcmc.state import (
+    ChainBatch,
     Function,
     State,
     StateError,
-    Walk,
     as_state,
     copied,
     leaves,
@@ -26,7 +27,7 @@ from mcdist.laws.walk import (
     with_parameters,
 )
 from mcdist.model.calling import ModelFault, guarded
-from mcdist.model.experiment import Experiment, Facts, experiment
+from mcdist.model.experiment import Experiment, experiment
 
 T = TypeVar("T")
 
@@ -43,16 +44,39 @@ def chain(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     doc: str | None = None,
 ) -> Experiment:
-    """Declare a Markov chain, whose long-run averages `mc.run` estimates.
+    """Declare a Markov chain, whose long-run averages `run` estimates from many independent copies.
 
-    A state is an array with one row a chain, or a dict of such arrays. Each function may name parameters after
-    its leading arguments.
+    A state is an array with one row a chain, or a dict of such arrays. Each function may name parameters after its
+    leading arguments. `n` then counts the steps of all chains together, after the warm-up.
 
-    start: `start(rng, n)` gives the states of n chains. Or the one state from which all of them start.
-    step: `step(rng, state)` gives the next state. Or a kernel, such as `laws.RandomWalk(log_density)`.
-    observe: `observe(state)` gives an array or a dict of arrays to average. By default, the state itself.
-    ratios, bounds: as for `mc.experiment`.
-    doc: the experiment's docstring. By default, that of the step or of its log-density.
+    Parameters
+    ----------
+    start : callable, number, array or dict
+        `start(rng, n)`, which gives the states of n chains; or the one state from which all of them start.
+    step : callable or kernel
+        `step(rng, state)`, which gives every chain's next state; or a kernel, such as `laws.RandomWalk(log_density)`.
+    observe : callable, optional
+        `observe(state)`, which gives an array or a dict of arrays to average. By default, the state itself.
+    ratios : dict, optional
+        `{"rate": ("cost", "time")}` also estimates E[cost] / E[time], under the name "rate".
+    bounds : dict, optional
+        `{"value": (0, 1)}` gives an output's known range. Intervals keep within it, and a value outside it is an error.
+    doc : str, optional
+        The experiment's docstring. By default, that of the step or of its log-density.
+
+    Returns
+    -------
+    Experiment
+        To give to `run`. Its `options` are "chains", "lanes", "warm_up" and "draws".
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def step(rng, x, phi=0.5):
+    ...     return phi * x + rng.standard_normal(len(x))
+    >>> autoregression = mc.chain(start=0.0, step=step, observe=lambda x: x * x)
+    >>> round(mc.run(autoregression, n=1e6, seed=1, workers=0).estimate().value, 1)
+    1.3
     """
     dynamics = Dynamics(start, step, observe)
     facts = replace(experiment(dynamics, ratios=ratios, bounds=bounds).facts, kind="chain")
@@ -60,7 +84,10 @@ def chain(
 
 
 class Dynamics:
-    """How the chains start, move and are observed, with every result of the user's functions checked."""
+    """How the chains start, move and are observed, with every result of the user's functions checked.
+
+    Stored format: the attributes `start`, `step` and `observe`, which fingerprints name.
+    """
 
     def __init__(self, start: Any, step: Any, observe: Function | None) -> None:
         if callable(start):
@@ -77,8 +104,8 @@ class Dynamics:
         """What n chains show after a few steps. Probes and fingerprints use this as they would a model."""
 
         def shown() -> Any:
-            walk = self.walk(self.begin(rng, n, params), params)
-            return self.observed(walk, self.advance(rng, walk, _PROBE_STEPS)[-1:])
+            batch = self.new_batch(self.begin(rng, n, params), params)
+            return self.observed(batch, self.advance(rng, batch, _PROBE_STEPS)[-1:])
 
         return running(None, shown)
 
@@ -120,26 +147,26 @@ class Dynamics:
             )
         return state
 
-    def walk(self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Any = None) -> Walk:
-        walk = Walk(state, self._complete(params), first, tunings)
-        _check(walk, walk.state)
-        return walk
+    def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Any = None) -> ChainBatch:
+        batch = ChainBatch(state, self._complete(params), first, tunings)
+        _check(batch, batch.state)
+        return batch
 
-    def advance(self, rng: np.random.Generator, walk: Walk, steps: int) -> list[State]:
+    def advance(self, rng: np.random.Generator, batch: ChainBatch, steps: int) -> list[State]:
         """The state after each step."""
         path = []
         for _ in range(steps):
-            self.step._move(rng, walk, None, "")
-            path.append(copied(walk.state))  # the next step may work in place
+            self.step._move(rng, batch, None, "")
+            path.append(copied(batch.state))  # the next step may work in place
         return path
 
-    def observed(self, walk: Walk, path: list[State]) -> Any:
+    def observed(self, batch: ChainBatch, path: list[State]) -> Any:
         """The outputs along a path, from one call: its rows are the chains at the first step, then the second..."""
-        states = checked(walk, path)
+        states = checked(batch, path)
         if self.observe is None:
             return states
-        result = walk.call(self.observe, copied(states))
-        count = walk.n * len(path)
+        result = batch.call(self.observe, copied(states))
+        count = batch.n * len(path)
         named = result._asdict() if hasattr(result, "_asdict") else result
         for name, value in named.items() if isinstance(named, Mapping) else [("value", named)]:
             if isinstance(value, tuple) or np.shape(value)[:1] != (count,):
@@ -149,32 +176,33 @@ class Dynamics:
                     "Return one row a state, of shape (n,) or (n, ...), or a dict of such arrays.",
                 )
             array = np.asarray(value)
-            if array.dtype.kind == "f" and (at := _first_row(~np.isfinite(array))) is not None:
+            if array.dtype.kind == "f" and (row := _first_row(~np.isfinite(array))) is not None:
                 raise StateError(
-                    f'{name_of(self.observe)} returned NaN or infinity in output "{name}" for {walk.where(at, states)}',
+                    f'{name_of(self.observe)} returned NaN or infinity in output "{name}" for '
+                    + batch.where(row, states),
                     "Return finite numbers.",
                 )
         return result
 
 
-def checked(walk: Walk, path: list[State]) -> State:
+def checked(batch: ChainBatch, path: list[State]) -> State:
     """The states of a path, one below the other."""
     states = mapped(lambda *steps: np.concatenate(steps), *path)
-    _check(walk, states)
+    _check(batch, states)
     return states
 
 
-def _check(walk: Walk, states: State) -> None:
+def _check(batch: ChainBatch, states: State) -> None:
     for leaf in leaves(states):
         kind, size = leaf.dtype.kind, leaf.dtype.itemsize
         if kind not in "biuf" or size > 8:
             raise StateError(f"The state holds {leaf.dtype} values", "Use booleans, integers or floats up to float64.")
-        if kind == "f" and (at := _first_row(~np.isfinite(leaf))) is not None:
-            raise StateError(f"A step or the start put {walk.where(at, states)}", "States must stay finite.")
+        if kind == "f" and (row := _first_row(~np.isfinite(leaf))) is not None:
+            raise StateError(f"A step or the start put {batch.where(row, states)}", "States must stay finite.")
         if kind in "iu" and size == 8 and max(int(leaf.max()), -int(leaf.min())) > _EXACT_INTEGERS:
-            at = _first_row((leaf > _EXACT_INTEGERS) | (leaf < -_EXACT_INTEGERS)) or 0
+            row = _first_row((leaf > _EXACT_INTEGERS) | (leaf < -_EXACT_INTEGERS)) or 0
             raise StateError(
-                f"A step or the start put {walk.where(at, states)}",
+                f"A step or the start put {batch.where(row, states)}",
                 "A store keeps integers up to 2^53 exactly. Split larger ones into several.",
             )
 

@@ -4,38 +4,38 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any, TypedDict, Unpack, overload
 
+from mcdist.config.definition import Facts
+from mcdist.config.limits import MAX_CONTROLS, MAX_STRATA
+from mcdist.config.values import real
 from mcdist.errors import InputError, did_you_mean
-from mcdist.model.limits import MAX_CONTROLS, MAX_STRATA
-from mcdist.model.values import real
-
-
-@dataclass(frozen=True)
-class Facts:
-    """What `experiment` declares, as plain data, so that a stored run is read without its model."""
-
-    kind: str = "independent"
-    vectorized: bool = True
-    controls: tuple[str, ...] = ()
-    coefficients: dict[str, float] = field(default_factory=dict)
-    log_weight: str | None = None
-    self_normalize: bool = False
-    ratios: dict[str, tuple[str, str]] = field(default_factory=dict)
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    label: str | None = None
-    shares: tuple[float, ...] = ()
-    skip_failures: bool = False
-
-    @property
-    def helpers(self) -> list[str]:
-        """The outputs that serve the others, and get no estimate of their own."""
-        return [*self.controls, *(name for name in (self.log_weight, self.label) if name)]
 
 
 class Experiment:
-    """A model and its facts. Calling it calls the model."""
+    """A model with the facts that were declared about it. `experiment` and `chain` return one; it is not made directly.
+
+    Give it to `run` in the model's place. Calling it calls the model, unless it is a chain.
+
+    Parameters
+    ----------
+    function, facts, control_means
+        Supplied by mcdist, and not part of its public interface.
+
+    Attributes
+    ----------
+    function : callable
+        The model as it was written.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> @mc.experiment(vectorized=False)
+    ... def dice(rng, count=2):
+    ...     return rng.integers(1, 7, count).sum()
+    >>> dice.name
+    'dice'
+    """
 
     def __init__(
         self, function: Callable[..., Any], facts: Facts, control_means: Mapping[str, Any] | None = None
@@ -52,17 +52,50 @@ class Experiment:
 
     @property
     def name(self) -> str:
+        """The model's name, as results show it."""
         function = self.function
         while isinstance(function, functools.partial):
             function = function.func
         return str(getattr(function, "__name__", type(function).__name__))
 
     def code(self) -> list[Any]:
-        """Every callable of the user's that the results depend on."""
+        """List the user's callables that the results depend on, whose source a store keeps.
+
+        Returns
+        -------
+        list
+            The model, then any functions that give the means of its controls.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> @mc.experiment(vectorized=False)
+        ... def dice(rng, count=2):
+        ...     return rng.integers(1, 7, count).sum()
+        >>> dice.code() == [dice.function]
+        True
+        """
         return [self.function, *(mean for mean in self.control_means.values() if callable(mean))]
 
     def parameters(self) -> tuple[dict[str, Any], bool]:
-        """Each parameter with its default (`inspect.Parameter.empty` for none), and whether any name goes."""
+        """List the parameters that `params` and `sweep` may set.
+
+        Returns
+        -------
+        defaults : dict
+            Each parameter's default, or `inspect.Parameter.empty` if it has none.
+        any_name : bool
+            Whether the model takes other keywords too.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> @mc.experiment(vectorized=False)
+        ... def dice(rng, count=2):
+        ...     return rng.integers(1, 7, count).sum()
+        >>> dice.parameters()
+        ({'count': 2}, False)
+        """
         try:
             signature = inspect.signature(getattr(self.function, "py_func", self.function))
         except (TypeError, ValueError):
@@ -78,19 +111,15 @@ class Experiment:
         named = {each.name: each.default for each in rest if each.kind is not each.VAR_KEYWORD}
         return named, len(named) < len(rest)
 
-    def known_mean(self, control: str, params: Mapping[str, Any]) -> Any:
-        mean = self.control_means[control]
-        return call_with(mean, params) if callable(mean) else mean
 
-
-def call_with(function: Callable[..., Any], params: Mapping[str, Any], *leading: Any) -> Any:
-    """Call `function` with those of the parameters that it takes."""
+def call_with(function: Callable[..., Any], params: Mapping[str, Any]) -> Any:
+    """Call `function` with those of the parameters that it takes, or with the dict if its one argument is `params`."""
     taken = inspect.signature(function).parameters
-    if any(each.kind is each.VAR_KEYWORD for each in taken.values()):
-        return function(*leading, **params)
-    if not leading and list(taken) == ["params"] and "params" not in params:
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        return function(**params)
+    if list(taken) == ["params"] and "params" not in params:
         return function(dict(params))
-    return function(*leading, **{name: value for name, value in params.items() if name in taken})
+    return function(**{name: value for name, value in params.items() if name in taken})
 
 
 def as_experiment(model: Any) -> Experiment:
@@ -103,10 +132,24 @@ def as_experiment(model: Any) -> Experiment:
     return Experiment(model, Facts())
 
 
+class _FactKeywords(TypedDict, total=False):
+    """The keywords of `experiment`, for editors, which show its overloads."""
+
+    vectorized: bool
+    controls: Mapping[str, Any] | None
+    coefficients: Mapping[str, float] | None
+    log_weight: str | None
+    self_normalize: bool
+    ratios: Mapping[str, tuple[str, str]] | None
+    bounds: Mapping[str, tuple[float, float]] | None
+    strata: Mapping[str, Sequence[float]] | None
+    skip_failures: bool
+
+
 @overload
-def experiment(function: Callable[..., Any], /, **facts: Any) -> Experiment: ...
+def experiment(function: Callable[..., Any], /, **facts: Unpack[_FactKeywords]) -> Experiment: ...
 @overload
-def experiment(**facts: Any) -> Callable[[Callable[..., Any]], Experiment]: ...
+def experiment(**facts: Unpack[_FactKeywords]) -> Callable[[Callable[..., Any]], Experiment]: ...
 def experiment(
     function: Callable[..., Any] | None = None,
     /,
@@ -121,22 +164,57 @@ def experiment(
     strata: Mapping[str, Sequence[float]] | None = None,
     skip_failures: bool = False,
     **unknown: Any,
-) -> Any:
-    """Declare facts about a model. The model stays callable.
+) -> Experiment | Callable[[Callable[..., Any]], Experiment]:
+    """Declare facts about a model, as a decorator with or without arguments. The model stays callable.
 
-    vectorized: False if the model is `f(rng, **params)` and returns one replication.
-    controls: outputs with known means, each a number or a function of the parameters.
-    coefficients: fixed coefficients for some of the controls; the others are fitted.
-    log_weight: the output that holds the log importance weight of the others.
-    self_normalize: True if the weights are known only up to a constant.
-    ratios: `{"rate": ("cost", "time")}` also estimates E[cost] / E[time].
-    bounds: the known range of an output. A value outside it is an error.
-    strata: `{"region": [0.3, 0.7]}` post-stratifies on an output that labels samples 0, 1, ...
-    skip_failures: count and leave out replications that raise or are not finite, instead of stopping.
+    A model that is vectorised and has nothing to declare needs no decorator.
+
+    Parameters
+    ----------
+    function : callable, optional
+        The model. Leave it out to get a decorator.
+    vectorized : bool, default True
+        False if the model is `f(rng, **params)`, and returns one replication a call.
+    controls : dict, optional
+        The control variates: outputs whose means are known, each as a number, an array or a function of the parameters.
+    coefficients : dict, optional
+        Fixed coefficients for some of the controls. The others are fitted by least squares.
+    log_weight : str, optional
+        The output that holds the logarithm of each sample's importance weight.
+    self_normalize : bool, default False
+        True if the weights are known only up to a constant, which is then estimated too, as "log_normalizer".
+    ratios : dict, optional
+        `{"rate": ("cost", "time")}` also estimates E[cost] / E[time], under the name "rate".
+    bounds : dict, optional
+        `{"value": (0, 1)}` gives an output's known range. Intervals keep within it, and a value outside it is an error.
+    strata : dict, optional
+        `{"region": [0.3, 0.7]}` post-stratifies on an output that labels each sample 0, 1, ..., with those
+        probabilities.
+    skip_failures : bool, default False
+        Count and leave out the replications that raise an error or are not finite, instead of stopping.
+    **unknown
+        Any other keyword is refused, with the name of the nearest one.
+
+    Returns
+    -------
+    Experiment or callable
+        The model with its facts; or, without `function`, a decorator that returns that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mcdist as mc
+    >>> @mc.experiment(controls={"u": 0.5})
+    ... def exponential(rng, n):
+    ...     u = rng.random(n)
+    ...     return {"value": np.exp(u), "u": u}
+    >>> round(mc.run(exponential, n=1e5, seed=1, workers=0).estimate().details["gain"], -1)
+    60.0
     """
     for name in unknown:
-        known = set(inspect.signature(experiment).parameters) - {"function", "unknown"}
-        raise InputError(f'@mc.experiment has no argument "{name}". {did_you_mean(name, known)}')
+        raise InputError(
+            f'@mc.experiment has no argument "{name}". {did_you_mean(name, _FactKeywords.__annotations__)}'
+        )
     means = _mapping("controls", controls, '{"end": 0.0}')
     fixed = _mapping("coefficients", coefficients, '{"end": 1.0}')
     if len(means) > MAX_CONTROLS:

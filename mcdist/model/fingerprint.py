@@ -1,14 +1,11 @@
 """What identifies a model in a store: its code, where it came from, and a replay of its outputs."""
 
+import importlib
 import platform
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy
-import scipy
-
-import mcdist
 from mcdist.model.probe import Replay
 
 # The releases of NumPy that changed a stream, and how code that uses it names the law.
@@ -17,6 +14,8 @@ _CHANGED_STREAMS = {(2, 5): "binom|bernoulli|multinomial"}
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """Stored format: the names of these fields. A new one needs a default."""
+
     # Where to load the model again, as "FILE.py:NAME" or "module:NAME": relative to the store, then in full.
     references: tuple[str, ...]
     source: str
@@ -40,7 +39,7 @@ class Fingerprint:
 
 def library_versions() -> dict[str, str]:
     """The software that a random stream, or a model sent to a worker, depends on."""
-    libraries = {module.__name__: module.__version__ for module in (mcdist, numpy, scipy)}
+    libraries = {name: importlib.import_module(name).__version__ for name in ("mcdist", "numpy", "scipy")}
     return {"python": platform.python_version(), **libraries}
 
 

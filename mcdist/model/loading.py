@@ -10,10 +10,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mcdist.config.references import is_file_reference, split_reference
+from mcdist.config.text_files import read_text
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.calling import users_traceback
 from mcdist.model.experiment import Experiment, as_experiment
-from mcdist.model.textfiles import read_text
 
 _IMPORTING: contextvars.ContextVar[str | None] = contextvars.ContextVar("importing", default=None)
 
@@ -21,18 +22,6 @@ _IMPORTING: contextvars.ContextVar[str | None] = contextvars.ContextVar("importi
 def refuse_while_importing() -> None:
     if path := _IMPORTING.get():
         raise InputError(f'{path} starts a run when it is imported. Put that under if __name__ == "__main__":')
-
-
-def split_reference(reference: str) -> tuple[str, str]:
-    where, colon, name = reference.rpartition(":")
-    if not colon or not all(part.isidentifier() for part in name.split(".")):
-        return reference, ""
-    return where, name
-
-
-def is_file_reference(reference: str) -> bool:
-    where = split_reference(reference)[0]
-    return where.endswith(".py") or "/" in where or os.sep in where
 
 
 def load_experiment(reference: str) -> Experiment:

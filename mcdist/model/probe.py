@@ -9,27 +9,32 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.values import identity
 from mcdist.errors import InputError
 from mcdist.model.calling import Caller, rows_by_name
-from mcdist.model.dependence import BATCH
 from mcdist.model.experiment import Experiment
 from mcdist.model.labels import Labels
-from mcdist.model.profile import Profile, counting, first_success
-from mcdist.model.values import identity
+from mcdist.model.profile import Profile, first_success
+from mcdist.model.row_dependence import BATCH
 from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import mid_ranks
 from mcdist.stats.moments import Moments
+from mcdist.streams.observed import counting
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _FIX = "Draw only from the rng that the model is given"
 _OWN_GENERATOR = re.compile(r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\(")
 _SAMPLES, _FIRST_SAMPLES = 1024, 4
 _REPLICATIONS = 64
-_PATIENCE_SECONDS = 0.1
+_REPLAY_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Replay:
-    """A digest of the model's outputs on a fixed stream, compared with room for last-bit differences."""
+    """A digest of the model's outputs on a fixed stream, compared with room for last-bit differences.
+
+    Stored format: the names of these fields. A new one needs a default.
+    """
 
     params: dict[str, Any]
     n: int
@@ -92,7 +97,7 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Pr
     started = time.perf_counter()
     first = first_success(caller, min(chunk_size, _SAMPLES) if caller.facts.vectorized else 1)
     # The clock sets only how much is replayed, which no result depends on.
-    affordable = int(_PATIENCE_SECONDS / (time.perf_counter() - started))
+    affordable = int(_REPLAY_SECONDS / (time.perf_counter() - started))
     n = min(chunk_size, _SAMPLES) if caller.facts.vectorized else min(max(affordable, 1), _REPLICATIONS)
 
     sample, touched = _watching_global_generators(caller, n)
@@ -159,10 +164,9 @@ def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> N
     samples = np.stack([sample, *(caller(counting(index), n).copy() for index in (1, 2, 3))])
     rows = np.unique(np.linspace(0, len(sample) - 1, 64).astype(int))
     for row in np.nan_to_num(samples[:, rows]).swapaxes(0, 1):
-        distinct, inverse, counts = np.unique(row, return_inverse=True, return_counts=True)
-        if len(distinct) == 1:
+        if row.min() == row.max():
             continue
-        ranks = (np.cumsum(counts) - counts / 2)[inverse].reshape(row.shape)
+        ranks = mid_ranks(row)
         within = ranks - ranks.mean(axis=1, keepdims=True)
         norms = np.sqrt(np.square(within).sum(axis=1))
         if n >= 64 and norms.all():

@@ -2,33 +2,34 @@
 
 import math
 import tracemalloc
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Facts, Problem
+from mcdist.config.limits import MAX_CONTROLS, MAX_SKETCHES
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.calling import Caller, ModelFault, Outputs, guarded, rows_by_name
-from mcdist.model.dependence import row_dependence
-from mcdist.model.experiment import Experiment, Facts
+from mcdist.model.experiment import Experiment, call_with
 from mcdist.model.labels import Aligner, LabelError, Labels
-from mcdist.model.limits import MAX_CONTROLS, MAX_SKETCHES
-from mcdist.model.problem import Problem
+from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
-from mcdist.stats.regression import Residuals
+from mcdist.stats.delta_method import Residuals
 from mcdist.stats.sketch import choose_grid
-from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator, generator
+from mcdist.stats.summary import floor_power
+from mcdist.streams.observed import CountingGenerator, counting
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 # No tolerance is met sooner, unless the user asks for a smaller run: the first samples can all be tame by chance.
-LEAST_SAMPLES, LEAST_REPLICATIONS = 2**15, 384
+MIN_SAMPLES, MIN_REPLICATIONS = 2**15, 384
 
-_LARGEST_CHUNK = 2**15
+_MAX_CHUNK = 2**15
 _SMALL_CHUNK = 256
 _CACHE_VALUES = 200_000  # the widest array of a chunk should stay in cache
 _MEMORY_VALUES = 2**23
 _MEMORY_BYTES = 2**27
-_LEAST_LIMITED = 16  # a chunk this small is not measured for its memory
+_MIN_LIMITED = 16  # a chunk this small is not measured for its memory
 _ATTEMPTS = 200
 
 
@@ -46,48 +47,6 @@ class Profile:
     labels: Labels = field(default_factory=dict)
     dependence: str | None = None  # between the rows of a chunk
     residuals: Residuals | None = None
-
-
-class CountingGenerator(np.random.Generator):
-    """Draws as usual, and counts its calls and its largest draw, its spawned children's included."""
-
-    def __init__(self, bits: np.random.BitGenerator, root: "CountingGenerator | None" = None) -> None:
-        super().__init__(bits)
-        self.root = root or self
-        self.calls = self.largest = 0
-        self.root.family = [*getattr(self.root, "family", []), (bits, _counter(bits))]
-
-    family: list[tuple[np.random.BitGenerator, int]]
-
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
-        return [CountingGenerator(bits, self.root) for bits in self.bit_generator.spawn(n_children)]
-
-    @property
-    def words(self) -> int:
-        return sum(_counter(bits) - start for bits, start in self.family)
-
-
-def _counter(bits: np.random.BitGenerator) -> int:
-    return int(bits.state["state"]["state"][3])  # SFC64 counts its own draws
-
-
-def _counted(draw: Callable[..., Any]) -> Callable[..., Any]:
-    def method(self: CountingGenerator, *args: Any, **kwargs: Any) -> Any:
-        result = draw(self, *args, **kwargs)
-        self.root.calls += 1
-        self.root.largest = max(self.root.largest, getattr(result, "size", 1))
-        return result
-
-    return method
-
-
-for _name in dir(np.random.Generator):
-    if not _name.startswith("_") and _name not in ("spawn", "bit_generator"):
-        setattr(CountingGenerator, _name, _counted(getattr(np.random.Generator, _name)))
-
-
-def counting(index: int) -> CountingGenerator:
-    return CountingGenerator(bit_generator(PROBE_SEED, Stage.PROBE, 0, index))
 
 
 def first_success(caller: Caller, n: int) -> CountingGenerator:
@@ -110,7 +69,7 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
         raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
     _check_names(experiment.name, problem, dict(outputs))
     labels, size = _matched(facts, callers[0].labels or {}), min(chunk_size)
-    size = definition.chunk_size or (size if size <= _LEAST_LIMITED else min(size, problem.chunk_limit or size))
+    size = definition.chunk_size or (size if size <= _MIN_LIMITED else min(size, problem.chunk_limit or size))
     means = [_control_means(experiment, variant.params, dict(outputs), labels) for variant in problem.variants]
     grids = []
     if names := sketched(problem, outputs):
@@ -125,7 +84,7 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
         np.array(means),
         np.array(grids).reshape(-1, 2),
         format=2,
-        least_n=0 if facts.kind != "independent" else LEAST_SAMPLES if facts.vectorized else LEAST_REPLICATIONS,
+        least_n=0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS,
         labels=labels,
         dependence=min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None),
     )
@@ -159,8 +118,8 @@ def _measure(caller: Caller) -> tuple[float, int]:
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
-    cached = max(_SMALL_CHUNK, _floor_power(_CACHE_VALUES / max(many.largest / n, width)))
-    return many.words / n, min(_LARGEST_CHUNK, cached, _fitting(caller, many, n))
+    cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, width)))
+    return many.words / n, min(_MAX_CHUNK, cached, _fitting(caller, many, n))
 
 
 def _width(caller: Caller) -> int:
@@ -169,7 +128,7 @@ def _width(caller: Caller) -> int:
 
 def _fitting(caller: Caller, rng: CountingGenerator, n: int) -> int:
     """The largest chunk whose draws and outputs fit in memory, from a call of n samples."""
-    return _floor_power(_MEMORY_VALUES / max(rng.words / n, _width(caller)))
+    return floor_power(_MEMORY_VALUES / max(rng.words / n, _width(caller)))
 
 
 def memory_limit(caller: Caller) -> int | None:
@@ -193,17 +152,13 @@ def memory_limit(caller: Caller) -> int | None:
         fewer, more = (peak(generator(PROBE_SEED, Stage.PROBE, 0, 0), n) for n in (8, 16))
         return (more - fewer) / 8
 
-    if peak(few := counting(0), 4) / 4 * _LARGEST_CHUNK < _MEMORY_BYTES or _fitting(caller, few, 4) <= _LEAST_LIMITED:
+    if peak(few := counting(0), 4) / 4 * _MAX_CHUNK < _MEMORY_BYTES or _fitting(caller, few, 4) <= _MIN_LIMITED:
         return None
     needed = bytes_per_sample()
     if needed * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:  # so the limit matters
         needed = sorted(bytes_per_sample() for _ in range(3))[1]
     needed *= 0.87  # which keeps round array sizes away from the boundary, where a few stray bytes would matter
-    return _floor_power(_MEMORY_BYTES / needed) if needed * _LARGEST_CHUNK > _MEMORY_BYTES else None
-
-
-def _floor_power(number: float) -> int:
-    return 1 << max(int(number).bit_length() - 1, 0)
+    return floor_power(_MEMORY_BYTES / needed) if needed * _MAX_CHUNK > _MEMORY_BYTES else None
 
 
 def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
@@ -245,7 +200,8 @@ def _check_ratios(facts: Facts, shapes: dict[str, tuple[int, ...]]) -> None:
 def _control_means(experiment: Experiment, params: dict[str, Any], shapes: dict[str, Any], labels: Labels) -> Array:
     means: list[Array] = [np.empty(0)]
     for name in experiment.facts.controls:
-        mean = guarded(f'The mean of the control "{name}"', experiment.known_mean, name, params)
+        mean = experiment.control_means[name]
+        mean = guarded(f'The mean of the control "{name}"', call_with, mean, params) if callable(mean) else mean
         try:
             values = Aligner(labels.get(name) or ())(mean, 0, lambda each: np.asarray(each, dtype=np.float64))
             means.append(np.broadcast_to(values, shapes[name]).ravel())

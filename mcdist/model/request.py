@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Definition, Event
+from mcdist.config.limits import MAX_CHUNK_SIZE
+from mcdist.config.sweep import EVENT_SIDES, Parameters, check_point_count, filled
+from mcdist.config.values import identity, parse_parameter, real, whole
 from mcdist.errors import InputError
 from mcdist.model.experiment import Experiment, as_experiment
-from mcdist.model.limits import MAX_CHUNK_SIZE
 from mcdist.model.loading import load_experiment, refuse_while_importing
-from mcdist.model.points import SIDES, Parameters, check_point_count, filled
-from mcdist.model.problem import Definition, Event
-from mcdist.model.values import identity, real, settle, whole
 from mcdist.streams.seeding import SEED_LIMIT
 
 
@@ -34,8 +34,8 @@ def experiment_from(model: Any) -> Experiment:
 
 def parse_request(settings: Mapping[str, Any]) -> Request:
     experiment = experiment_from(settings.get("model"))
-    parameters = Parameters(experiment)
-    fixed = parameters.settle(settings.get("params", {}), "params")
+    parameters = Parameters(experiment.name, *experiment.parameters())
+    fixed = parameters.parse(settings.get("params", {}), "params")
     points = [{}] if settings.get("sweep") is None else parameters.sweep(settings["sweep"])
     for name in fixed.keys() & points[0].keys():
         raise InputError(f'The parameter "{name}" is both fixed and swept. Give it once.')
@@ -46,7 +46,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
         parameters.require_all(params | point)
     baseline, chunk_size, seed = (settings.get(key) for key in ("baseline", "chunk_size", "seed"))
     if baseline is not None:
-        baseline = parameters.settle(baseline, "baseline", thresholds=bool(event and event.threshold is None))
+        baseline = parameters.parse(baseline, "baseline", thresholds=bool(event and event.threshold is None))
     options = settings.get("options", {})
     if not isinstance(options, Mapping):
         raise InputError(f'options must be a dict such as {{"nets": 16}}, not {options!r}.')
@@ -54,7 +54,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
         name=experiment.name,
         facts=experiment.facts,
         method=settings.get("method", "plain" if experiment.facts.kind == "independent" else experiment.facts.kind),
-        options={name: settle(name, value, None) for name, value in options.items()},
+        options={name: parse_parameter(name, value, None) for name, value in options.items()},
         event=event,
         quantiles=_quantiles(settings.get("quantiles", ())),
         histogram=bool(settings.get("histogram")),
@@ -70,7 +70,7 @@ def _event(
     settings: Mapping[str, Any], points: list[dict[str, Any]], sweepable: list[str]
 ) -> tuple[Event | None, list[dict[str, Any]]]:
     """The event, and the points, which a list of thresholds multiplies."""
-    given = [side for side in SIDES if side in settings]
+    given = [side for side in EVENT_SIDES if side in settings]
     swept = [side for side in sweepable if any(side in point for point in points)]
     if len(given + swept) > 1:
         raise InputError("Give one event: exceeds or below, either as a threshold or in the sweep.")

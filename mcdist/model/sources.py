@@ -14,10 +14,10 @@ from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
+from mcdist.config.text_files import read_text
+from mcdist.config.values import identity, to_json
 from mcdist.errors import InputError
 from mcdist.model.experiment import Experiment
-from mcdist.model.textfiles import read_text
-from mcdist.model.values import identity, to_json
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
@@ -36,7 +36,10 @@ class Module:
 
 @dataclass
 class Sources:
-    """`pieces` holds the code that results depend on, by a label that says where each piece is."""
+    """`pieces` holds the code that results depend on, by a label that says where each piece is.
+
+    Stored format: those labels, and the text of a value's piece. Stored pieces are compared with fresh ones.
+    """
 
     modules: dict[str, Module] = field(default_factory=dict)
     pieces: dict[str, str] = field(default_factory=dict)

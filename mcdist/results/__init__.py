@@ -1,1 +1,15 @@
-"""Reading a run: its estimates, tables, plots and report."""
+"""Showing a run: its estimates, tables, plots and report.
+
+run.py               `Run`, the public object
+view.py              the read-only view from which everything here is made
+table.py             the table for a terminal
+text.py              numbers and columns as text
+plots.py             the plots
+report.py            the HTML page
+reproduction.py      the commands that reproduce a run
+export.py            CSV, pandas and xarray
+chain_draws.py       a chain's draws, for ArviZ
+driver_state.py      who drives a run, and how far it has got
+progress_display.py  progress on standard error
+pilot_results.py     `Comparison` and `Projection`
+"""

@@ -5,21 +5,20 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mcdist.config.values import describe, identity
 from mcdist.errors import InputError, import_extra
+from mcdist.methods.estimates import point_estimates
 from mcdist.model.calling import guarded
-from mcdist.model.values import describe, identity
 from mcdist.results.text import figure, printable
+from mcdist.results.view import RunView
 from mcdist.stats.estimate import Estimate, percent
 
-if TYPE_CHECKING:
-    from mcdist.results.run import Run
-
-_MOST_OUTPUTS = 4
-_MOST_LINES = 8
+_MAX_OUTPUTS = 4
+_MAX_LINES = 8
 _BINS = 60
 _SIZE = (4.8, 3.2)
 # Users' names are text, never formulas.
@@ -43,12 +42,12 @@ class Plot:
     draw: Callable[[Any], None]  # on matplotlib axes
 
 
-def plots(run: "Run", density: Any = None) -> list[Plot]:
+def plots(view: RunView, density: Any = None) -> list[Plot]:
     """What there is to draw. In a sweep, the plots of a single point show the first one that has samples."""
-    index = next((index for index, point in enumerate(run._ledger.points) if point.n), None)
+    index = next((index for index, point in enumerate(view.ledger.points) if point.n), None)
     if index is None:
         return []
-    return [*_sweep_plots(run), *_point_plots(run, index, density)]
+    return [*_sweep_plots(view), *_point_plots(view, index, density)]
 
 
 def figure_of(chosen: list[Plot], titled: bool = True) -> Any:
@@ -77,12 +76,12 @@ def _figure_class() -> Any:
     return Drawing
 
 
-def _point_plots(run: "Run", index: int, density: Any) -> Iterator[Plot]:
-    point, swept = run._ledger.points[index], describe(run._record.points[index])
+def _point_plots(view: RunView, index: int, density: Any) -> Iterator[Plot]:
+    point, swept = view.ledger.points[index], describe(view.record.points[index])
     where = swept and f" at {swept}"
-    level = percent(run._confidence.level)
-    history = [point.estimates(run._confidence, point.evidence(n)) for n in point.growing.prefixes()]
-    for estimate in [each for each in run._at(index) if each._primary][:_MOST_OUTPUTS]:
+    level = percent(view.confidence.level)
+    history = [point_estimates(point.problem, point.evidence(n), view.confidence) for n in point.growing.prefixes()]
+    for estimate in [each for each in view.estimates_at(index) if each._primary][:_MAX_OUTPUTS]:
         name = estimate.name + where
         path = [each for found in history for each in found if each.name == estimate.name]
         if np.ndim(estimate.value):
@@ -104,10 +103,10 @@ def _point_plots(run: "Run", index: int, density: Any) -> Iterator[Plot]:
                 if key in estimate.details
             )
             yield Plot(f"Chains of {name}", caption + ".", functools.partial(_chains, estimate))
-    sketches = run._sketches(point)
+    sketches = view.sketches(point)
     if density is not None and not sketches:
         raise InputError("A reference density needs a histogram. Start the run with histogram=True (--histogram).")
-    for place, (name, sketch) in enumerate(list(sketches.items())[:_MOST_OUTPUTS]):
+    for place, (name, sketch) in enumerate(list(sketches.items())[:_MAX_OUTPUTS]):
         caption = "The density of the samples; the outer 0.05% of each tail is left out."
         yield Plot(
             f"Histogram of {name}{where}", caption, functools.partial(_histogram, sketch, None if place else density)
@@ -122,24 +121,24 @@ _CHAIN_FIGURES: tuple[tuple[str, str, Callable[[float], str]], ...] = (
 )
 
 
-def _sweep_plots(run: "Run") -> Iterator[Plot]:
-    points = run._record.points
+def _sweep_plots(view: RunView) -> Iterator[Plot]:
+    points = view.record.points
     if len(points) < 2:
         return
 
     def merit(name: str) -> tuple[bool, int]:
         return _is_number(points[0].get(name)), len({identity(each.get(name)) for each in points})
 
-    across = max(run._record.swept, key=merit)
+    across = max(view.record.swept, key=merit)
     curves: dict[str, dict[str, list[Estimate]]] = {}
     for index, point in enumerate(points):
         rest = describe({name: value for name, value in point.items() if name != across})
-        for estimate in run._at(index):
+        for estimate in view.estimates_at(index):
             if not np.ndim(estimate.value):
                 curves.setdefault(estimate.name, {}).setdefault(rest, []).append(estimate)
-    for name, lines in list(curves.items())[: 2 * _MOST_OUTPUTS]:
-        caption = f"Each point with its {percent(run._confidence.level)} interval; a cross marks one with a warning."
-        caption += f" The first {_MOST_LINES} of {len(lines)} curves." * (len(lines) > _MOST_LINES)
+    for name, lines in list(curves.items())[: 2 * _MAX_OUTPUTS]:
+        caption = f"Each point with its {percent(view.confidence.level)} interval; a cross marks one with a warning."
+        caption += f" The first {_MAX_LINES} of {len(lines)} curves." * (len(lines) > _MAX_LINES)
         yield Plot(f"{name} against {across}", caption, functools.partial(_sweep, across, lines))
 
 
@@ -166,7 +165,7 @@ def _curve(estimate: Estimate, axes: Any) -> None:
     _band(axes, np.arange(len(value)), value, low, high)
     axes.locator_params(axis="x", integer=True)
     if len(labels := estimate.details.get("labels", ())) == 1:
-        step = -(-len(value) // _MOST_LINES)
+        step = -(-len(value) // _MAX_LINES)
         axes.set_xticks(range(0, len(value), step), [_label(each, 10) for each in labels[0][::step]])
     axes.set_xlabel("element")
 
@@ -224,7 +223,7 @@ def _reference(density: Any, x: Any) -> Any:
 
 
 def _sweep(across: str, lines: dict[str, list[Estimate]], axes: Any) -> None:
-    lines = dict(list(lines.items())[:_MOST_LINES])
+    lines = dict(list(lines.items())[:_MAX_LINES])
     every = [each for line in lines.values() for each in line]
     numeric = all(_is_number(each.params.get(across)) for each in every)
     for label, line in lines.items():

@@ -4,19 +4,17 @@ import base64
 import io
 import warnings
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from mcdist.config.values import describe
 from mcdist.errors import import_extra
-from mcdist.model.values import describe
-from mcdist.results.commands import reproduction
 from mcdist.results.plots import Plot, figure_of, plots
+from mcdist.results.reproduction import reproduction
 from mcdist.results.table import detail_lines, estimate_rows, title, warning_messages
+from mcdist.results.view import RunView
 
-if TYPE_CHECKING:
-    from mcdist.results.run import Run
-
-_MOST_POINTS = 200
-_MOST_NOTES = 20
+_MAX_POINTS = 200
+_MAX_NOTES = 20
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1f23; background: #fff; margin: 0 auto; max-width: 62rem;
@@ -37,31 +35,31 @@ dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
 """
 
 
-def page(run: "Run", density: Any = None) -> str:
+def page(view: RunView, density: Any = None) -> str:
     import_extra("matplotlib", "plot")
-    figures = "".join(_figure(plot) for plot in plots(run, density))
+    figures = "".join(_figure(plot) for plot in plots(view, density))
     return (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(run.experiment)}</title><style>{_STYLE}</style></head><body>\n"
-        f"<h1>{escape(run.experiment)}</h1>\n{summary(run, _MOST_POINTS)}\n"
+        f"<title>{escape(view.record.definition.name)}</title><style>{_STYLE}</style></head><body>\n"
+        f"<h1>{escape(view.record.definition.name)}</h1>\n{summary(view, _MAX_POINTS)}\n"
         + (f'<h2>Plots</h2><div class="plots">{figures}</div>\n' if figures else "")
-        + f"{_reproduction(run)}</body></html>\n"
+        + f"{_reproduction(view)}</body></html>\n"
     )
 
 
-def summary(run: "Run", most_points: int) -> str:
+def summary(view: RunView, max_points: int) -> str:
     """The estimates, then their warnings in words."""
-    parts = [f"<p>{escape(title(run))}</p>"]
-    rows = estimate_rows(run, most_points)
+    parts = [f"<p>{escape(title(view))}</p>"]
+    rows = estimate_rows(view, max_points)
     parts.append(_table(rows) if len(rows) > 1 else "<p>No samples are pooled yet.</p>")
-    if (more := len(run._record.points) - most_points) > 0:
+    if (more := len(view.record.points) - max_points) > 0:
         parts.append(f"<p>{more:,} more points are not shown: see <code>mcdist show --csv</code>.</p>")
-    parts += [f'<p class="quiet">{escape(line)}</p>' for line in detail_lines(run, most_points)]
-    for code, message in warning_messages(run).items():
+    parts += [f'<p class="quiet">{escape(line)}</p>' for line in detail_lines(view, max_points)]
+    for code, message in warning_messages(view).items():
         parts.append(f'<p class="warning"><b>Warning: {escape(code)}.</b> {escape(message)}</p>')
-    parts += [f'<p class="warning">{escape(note)}</p>' for note in run.notes[:_MOST_NOTES]]
+    parts += [f'<p class="warning">{escape(note)}</p>' for note in view.notes[:_MAX_NOTES]]
     return "\n".join(parts)
 
 
@@ -87,8 +85,8 @@ def _figure(plot: Plot) -> str:
     )
 
 
-def _reproduction(run: "Run") -> str:
-    record = run._record
+def _reproduction(view: RunView) -> str:
+    record = view.record
     facts = {
         "Seed": ", ".join(map(str, record.seeds)),
         "Parameters": describe(record.fixed),
@@ -102,7 +100,7 @@ def _reproduction(run: "Run") -> str:
     neighbours = "\n\n".join(
         f"# {label}\n{text}" for label, text in record.fingerprint.pieces.items() if ".py" in label
     )
-    commands = escape(reproduction(run._ledger))
+    commands = escape(reproduction(view.ledger))
     return (
         f'<h2>To reproduce it</h2><pre class="command">{commands}</pre><dl>{listed}</dl>{_table(history)}'
         f"<details><summary>The model's source</summary><pre>{escape(record.fingerprint.source)}</pre>"

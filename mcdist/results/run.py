@@ -1,101 +1,120 @@
-"""`Run`: a run's results, as they stood when it was made or loaded."""
+"""`Run`: the public face of a run's results."""
 
-import functools
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from mcdist.config.values import whole
 from mcdist.errors import InputError, did_you_mean
-from mcdist.methods.pooling import pooled_sketches
-from mcdist.model.values import describe, identity, whole
 from mcdist.results import export, plots, report
-from mcdist.results.draws import thinned_draws
-from mcdist.results.live import driver_state
+from mcdist.results.chain_draws import thinned_draws
+from mcdist.results.driver_state import driver_state
 from mcdist.results.table import run_table
+from mcdist.results.view import RunView
 from mcdist.stats.codec import Array
-from mcdist.stats.estimate import Caution, Estimate, jsonable
+from mcdist.stats.estimate import Estimate, jsonable
 from mcdist.stats.intervals import Confidence
 from mcdist.store.ledger import Ledger, Point
 
 _BINS = 50
-_TWO_MODELS = Caution(
-    "model-changed",
-    "This run went on, with allow_changes, after its model was seen to give other numbers, so it pools two different "
-    "models and may estimate neither. Run it afresh, with overwrite=True (--overwrite).",
-    False,
-)
-_LOST_BLOCKS = Caution("damaged-store", "Some blocks were lost and are left out. Resume the run to recompute them.")
-
-
-def mixed_versions(versions: str) -> str:
-    return (
-        f"This run has used {versions}, whose random streams may differ. Its estimates are valid, but their bits may "
-        "differ from those of a run under one version."
-    )
 
 
 class Run:
-    """The results of a run. Nothing here calls the model."""
+    """The results of a run, as they stood when it ended or was loaded. Print it for a table.
+
+    `run`, `load` and the other verbs return one; it is not made directly. Nothing here calls the model.
+
+    Parameters
+    ----------
+    ledger, store, confidence
+        Supplied by mcdist, and not part of its public interface.
+
+    Attributes
+    ----------
+    store : str or None
+        Where the run is kept, or None if it is in memory only.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+    >>> run.status, run.method, run.n
+    ('complete', 'plain', 10000)
+    """
 
     def __init__(self, ledger: Ledger, store: str | None, confidence: Confidence | None = None) -> None:
-        self._ledger, self._record = ledger, ledger.record
-        self._confidence = confidence or ledger.record.target.confidence
-        self._found: dict[int, list[Estimate]] = {}
-        self.store = store
+        self._view = RunView(ledger, confidence)
+        self._ledger, self._record, self.store = ledger, ledger.record, store
 
     @property
     def experiment(self) -> str:
+        """The model's name."""
         return self._record.definition.name
 
     @property
     def status(self) -> str:
-        """ "running", "complete", "interrupted", "failed" or "budget-exhausted"."""
+        """One of "running", "complete", "interrupted", "failed" and "budget-exhausted"."""
         return self._ledger.status
 
     @property
     def method(self) -> str:
-        """The method that ran: "auto" only before it has chosen, or if it chose differently between points."""
-        used = {track.plan.method for point in self._ledger.points for track in point.tracks if track.plan}
-        return used.pop() if len(used) == 1 else self._record.definition.method
+        """The method that ran. It is "auto" only before that has chosen, or if it chose differently between points."""
+        return self._view.method
 
     @property
     def seed(self) -> int:
-        """After a merge, the least of the seeds."""
+        """The seed. After a merge, the least of the seeds."""
         return self._record.seeds[0]
 
     @property
     def n(self) -> int:
-        """The model evaluations pooled, at the point that has most."""
+        """The number of samples that are pooled, at the point that has most."""
         return max(point.n for point in self._ledger.points)
 
     @property
     def history(self) -> list[dict[str, Any]]:
+        """A dict for each start, resumption, refinement or merge, with its time, action, target and versions."""
         return [dict(entry) for entry in self._record.history]
 
     @property
     def notes(self) -> list[str]:
-        """What failed, fell short of the target, or was found damaged; and any change of NumPy's or SciPy's version."""
-        ledger = self._ledger
-        notes = [f"The store is damaged: {damage}." for damage in ledger.damage] + [ledger.failure or ""]
-        for swept, point in zip(self._record.points, ledger.points, strict=True):
-            notes += [
-                point.failure or "",
-                (point.shortfall and ((swept and f"At {describe(swept)}: ") or "") + point.shortfall) or "",
-            ]
-        versions = self._record.stream_changes()
-        return list(filter(None, [*notes, versions and mixed_versions(versions)]))
+        """What failed, fell short of the target or was found damaged, and any change of NumPy's or SciPy's version."""
+        return self._view.notes
 
     @property
     def estimates(self) -> list[Estimate]:
-        """Every estimate, point by point."""
-        return [each for index in range(len(self._ledger.points)) for each in self._at(index)]
+        """Every `Estimate`, point by point."""
+        return [each for index in range(len(self._ledger.points)) for each in self._view.estimates_at(index)]
 
     def estimate(self, name: str | None = None, /, **params: Any) -> Estimate:
-        """One estimate. `name` picks an output, and `params` a point; each may be left out if it is clear."""
-        index = self._point_index(params)
-        found = {each.name: each for each in self._at(index)}
+        """Pick one estimate.
+
+        Parameters
+        ----------
+        name : str, optional
+            An output or a ratio, or a name such as "loss:q0.99". It may be left out if there is one, or one called
+            "value".
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        Estimate
+            Its value, error, interval and warnings.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> def powers(rng, n, power=1):
+        ...     return {"x": rng.random(n) ** power, "y": rng.random(n)}
+        >>> run = mc.run(powers, n=1e5, sweep={"power": [1, 3]}, seed=1, workers=0)
+        >>> round(run.estimate("x", power=3).value, 2)
+        0.25
+        """
+        index = self._view.point_index(params)
+        found = {each.name: each for each in self._view.estimates_at(index)}
         if not found:
             raise InputError(self._ledger.points[index].failure or "The run has no samples here yet. Resume it first.")
         if name is None:
@@ -108,21 +127,64 @@ class Run:
         return found[name]
 
     def with_interval(self, level: float | None = None, *, side: str = "both", interval: str | None = None) -> "Run":
-        """The same run at another level, as a one-sided bound ("upper" or "lower"), or with "bernstein"."""
-        level = self._confidence.level if level is None else level
-        return Run(self._ledger, self.store, Confidence(level, side, interval or self._confidence.interval))
+        """Give the same samples with another kind of interval. Nothing is computed again, and the store is not changed.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level. By default, the present one.
+        side : {"both", "upper", "lower"}, default "both"
+            "upper" and "lower" give a one-sided bound. The other end is infinite, or the output's declared bound.
+        interval : {"auto", "bernstein"}, optional
+            As for `run`. By default, the present one.
+
+        Returns
+        -------
+        Run
+            A new `Run`.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.with_interval(0.99, side="upper").estimate().ci[0]
+        -inf
+        """
+        level = self._view.confidence.level if level is None else level
+        return Run(self._ledger, self.store, Confidence(level, side, interval or self._view.confidence.interval))
 
     def histogram(self, name: str | None = None, /, bins: Any = _BINS, **params: Any) -> tuple[Array, Array]:
-        """Counts and bin edges, as from `numpy.histogram`. `bins` is a number of bins, or their edges.
+        """Give an output's histogram. The run must have been started with `histogram=True`, or with quantiles.
 
-        In a sweep over a parameter that is itself called `bins`, that argument picks the point, and 50 are used.
+        Parameters
+        ----------
+        name : str, optional
+            The output. By default, "value" or else the first.
+        bins : int or sequence of float, default 50
+            The number of equal bins, or their edges. In a sweep over a parameter that is itself called `bins`, this
+            picks the point, and 50 bins are used.
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        counts, edges : ndarray
+            As from `numpy.histogram`. The counts come from a sketch of the samples, so they may be off by a few.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0, histogram=True)
+        >>> counts, edges = run.histogram(bins=4)
+        >>> int(counts.sum()), len(edges)
+        (10000, 5)
         """
-        if "bins" in self._record.swept and len(self._matching(params)) > 1:
+        if "bins" in self._record.swept and len(self._view.matching(params)) > 1:
             params, bins = params | {"bins": bins}, _BINS
-        return self._histogram(self._ledger.points[self._point_index(params)], name, bins)
+        return self._histogram(self._ledger.points[self._view.point_index(params)], name, bins)
 
     def _histogram(self, point: Point, name: str | None, bins: Any) -> tuple[Array, Array]:
-        if not (sketches := self._sketches(point)):
+        if not (sketches := self._view.sketches(point)):
             raise InputError("This run kept no distribution. Run it with histogram=True, or with quantiles.")
         name = name or ("value" if "value" in sketches else next(iter(sketches)))
         if name not in sketches:
@@ -138,21 +200,89 @@ class Run:
         return np.diff(below), edges
 
     def draws(self, **params: Any) -> dict[str, Array]:
-        """A chain run's thinned draws, each output as (chain, draw, ...), which ArviZ reads."""
-        return thinned_draws(self._ledger.points[self._point_index(params)])
+        """Give a chain's thinned draws. The run must have been started with `options={"draws": K}`.
+
+        Parameters
+        ----------
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        dict of ndarray
+            Each output with the axes (chain, draw, ...), as `arviz.from_dict(posterior=...)` takes them.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> normal = mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2))
+        >>> run = mc.run(normal, n=2e4, options={"chains": 32, "draws": 100}, seed=1, workers=0)
+        >>> len(run.draws()["value"])
+        32
+        """
+        return thinned_draws(self._ledger.points[self._view.point_index(params)])
 
     def plot(self, density: Any = None) -> Any:
-        """The report's plots as one matplotlib figure. `density` is a function or a SciPy law, for the histogram."""
-        if not (chosen := plots.plots(self, density)):
+        """Draw the report's plots in one figure. It needs the "plot" extra.
+
+        Parameters
+        ----------
+        density : callable or SciPy distribution, optional
+            A density f(x) to draw over the first histogram.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The convergence of the estimates, and any histograms, sweep curves and diagnostics of chains.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0, histogram=True)
+        >>> [axes.get_title() for axes in run.plot().axes]
+        ['Convergence of value', 'Histogram of value']
+        """
+        if not (chosen := plots.plots(self._view, density)):
             raise InputError("There is nothing to plot: the run has no samples yet. Resume it first.")
         return plots.figure_of(chosen)
 
     def report(self, path: str | os.PathLike[str], density: Any = None) -> None:
-        """Write the run as one self-contained HTML page."""
-        export.write_file(path, report.page(self, density))
+        """Write the run as one self-contained HTML page: estimates, warnings, plots, and how to reproduce it.
+
+        It needs the "plot" extra.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        density : callable or SciPy distribution, optional
+            A density f(x) to draw over the first histogram.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.report(f"{tempfile.mkdtemp()}/report.html")
+        """
+        export.write_file(path, report.page(self._view, density))
 
     def to_dict(self) -> dict[str, Any]:
-        """The run as strict JSON values."""
+        """Give the run as strict JSON values, as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            With the keys "experiment", "status", "method", "seed", "n", "target", "estimates", "notes", "history" and
+            more. None stands for NaN and for the infinities.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.to_dict()["estimates"][0]["n"]
+        10000
+        """
         record, ledger = self._record, self._ledger
         event = record.definition.event
         document = {
@@ -166,19 +296,14 @@ class Run:
             "total_n": sum(point.n for point in ledger.points),
             "target": asdict(record.target),
             "event": event and asdict(event),
-            "side": self._confidence.side,
+            "side": self._view.confidence.side,
             "store": self.store,
             "estimates": [each.to_dict() for each in self.estimates],
             "histograms": [
-                dict(
-                    zip(
-                        ("name", "params", "counts", "edges"),
-                        (name, point.params, *self._histogram(point, name, _BINS)),
-                        strict=True,
-                    )
-                )
+                {"name": name, "params": point.params, "counts": counts, "edges": edges}
                 for point in (ledger.points if record.definition.histogram else ())
-                for name in self._sketches(point)
+                for name in self._view.sketches(point)
+                for counts, edges in [self._histogram(point, name, _BINS)]
             ],
             "failures": [
                 {"params": point.params, "message": point.failure} for point in ledger.points if point.failure
@@ -190,74 +315,74 @@ class Run:
         return dict(jsonable(document))
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A row for each estimate, and for each element of an array. Also written to `path`, if given."""
+        """Give the estimates as CSV, with a row for each estimate and for each element of an array.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to which the text is also written.
+
+        Returns
+        -------
+        str
+            The text, with its header.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.to_csv().split(",")[:4]
+        ['name', 'element', 'value', 'stderr']
+        """
         return export.to_csv(self.estimates, path)
 
     def to_pandas(self) -> Any:
-        """The rows of `to_csv` as a DataFrame."""
+        """Give the rows of `to_csv` as a table. It needs the "tables" extra.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each parameter, then "name", "value", "stderr", "low", "high", "warnings" and more.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.to_pandas()["n"].tolist()
+        [10000]
+        """
         return export.to_pandas(self.estimates)
 
     def to_xarray(self) -> Any:
-        """A Dataset with a dimension for each swept parameter, or one called "point" if they form no grid."""
-        attributes = {
-            "experiment": self.experiment,
-            "status": self.status,
-            "method": self.method,
-            "seed": str(self.seed),
-        }
-        return export.to_xarray(
-            [self._at(index) for index in range(len(self._record.points))], self._record.points, attributes
-        )
+        """Give the estimates as labelled arrays. It needs the "tables" extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each estimate NAME, the variables NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings; and n. Each
+            swept parameter is a dimension, or there is one called "point" if they form no grid.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> list(run.to_xarray())
+        ['n', 'value', 'value_stderr', 'value_low', 'value_high', 'value_warnings']
+        """
+        attributes = {name: str(getattr(self, name)) for name in ("experiment", "status", "method", "seed")}
+        by_point = [self._view.estimates_at(index) for index in range(len(self._record.points))]
+        return export.to_xarray(by_point, self._record.points, attributes)
 
     def __str__(self) -> str:
-        return run_table(self)
+        return run_table(self._view)
 
     def __repr__(self) -> str:
-        return run_table(self, most_points=20)
+        return run_table(self._view, max_points=20)
 
     def _repr_html_(self) -> str:
-        return report.summary(self, most_points=20)
-
-    def _at(self, index: int) -> list[Estimate]:
-        if index not in self._found:
-            point = self._ledger.points[index]
-            found = point.estimates(self._confidence)
-            more = [_LOST_BLOCKS] * any(track.n < track.owed for track in point.tracks)
-            more += [_TWO_MODELS] * self._record.pools_two_models
-            self._found[index] = [replace(each, warnings=each.warnings + more) for each in found] if more else found
-        return self._found[index]
-
-    @functools.cached_property
-    def _places(self) -> dict[str, int]:
-        return {identity(point.params): index for index, point in enumerate(self._ledger.points)}
-
-    def _point_index(self, params: dict[str, Any]) -> int:
-        points, swept = self._ledger.points, self._record.points
-        if (params.keys() >= swept[0].keys()) and (key := identity(self._record.params | params)) in self._places:
-            return self._places[key]
-        known = {name for point in points for name in point.params}
-        for name in params.keys() - known:
-            raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
-        if len(matches := self._matching(params)) != 1:
-            problem = f"{len(matches)} points match" if matches else f"No point has {describe(params)}"
-            raise InputError(f"{problem}. Pick one by its parameters, as in ({describe(swept[(matches or [0])[0]])}).")
-        return matches[0]
-
-    def _matching(self, params: dict[str, Any]) -> list[int]:
-        return [
-            index
-            for index, point in enumerate(self._ledger.points)
-            if all(_same(point.params.get(name), value) for name, value in params.items())
-        ]
-
-    @staticmethod
-    def _sketches(point: Point) -> dict[str, Any]:
-        merged = pooled_sketches(point.tracks[0].problem, point.evidence())
-        return {name: sketch for name, sketch in merged.items() if sketch.count}
+        return report.summary(self._view, max_points=20)
 
 
-def _same(stored: Any, given: Any) -> bool:
-    """0.3 picks the point that `linspace` made 0.30000000000000004."""
-    if isinstance(stored, float) and isinstance(given, int | float):
-        return stored == given or abs(stored - given) <= 1e-12 * abs(stored)
-    return identity(stored) == identity(given)
+def view_of(run: Run) -> RunView:
+    """The view behind a run, for the command line's own displays."""
+    return run._view

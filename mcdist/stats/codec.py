@@ -11,16 +11,20 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 T = TypeVar("T", bound=type)
 
-_CLASSES: dict[str, type] = {}
-_NAMES: dict[type, tuple[str, tuple[str, ...]]] = {}
+_CLASSES: dict[str, tuple[type, dict[str, str]]] = {}
+_NAMES: dict[type, tuple[str, dict[str, str]]] = {}
 
 
 def storable(name: str) -> Callable[[T], T]:
-    """Let a dataclass be stored. `name` and the field names become part of the store's format."""
+    """Register a dataclass so that `encode` and `decode` handle it.
+
+    Stored format: `name` and the names of the fields. To rename a field in the code alone, give it
+    `field(metadata={"stored_as": "its old name"})`. A new field needs a default, for the stores that lack it.
+    """
 
     def register(cls: T) -> T:
-        _CLASSES[name] = cls
-        _NAMES[cls] = name, tuple(field.name for field in dataclasses.fields(cls))
+        attributes = {field.metadata.get("stored_as", field.name): field.name for field in dataclasses.fields(cls)}
+        _CLASSES[name], _NAMES[cls] = (cls, attributes), (name, attributes)
         return cls
 
     return register
@@ -48,7 +52,7 @@ def encode(value: Any) -> tuple[Any, Array]:
         if isinstance(item, dict):
             return {"type": "dict", "fields": {key: place(element) for key, element in item.items()}}
         name, fields = _NAMES[type(item)]
-        return {"type": name, "fields": {field: place(getattr(item, field)) for field in fields}}
+        return {"type": name, "fields": {key: place(getattr(item, field)) for key, field in fields.items()}}
 
     layout = place(value)
     return layout, np.concatenate([np.empty(0), *pieces], dtype=np.float64)
@@ -63,7 +67,10 @@ def decode(layout: Any, numbers: Array) -> Any:
     kind = layout["type"]
     if "fields" in layout:
         fields = {key: decode(element, numbers) for key, element in layout["fields"].items()}
-        return fields if kind == "dict" else _CLASSES[kind](**fields)
+        if kind == "dict":
+            return fields
+        cls, attributes = _CLASSES[kind]
+        return cls(**{attributes[key]: value for key, value in fields.items()})
     at = layout["at"]
     if "shape" in layout:
         return numbers[at : at + math.prod(layout["shape"])].astype(kind).reshape(layout["shape"])

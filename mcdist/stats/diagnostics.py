@@ -15,7 +15,7 @@ FEW_HITS_EXACT = 10
 FEW_HITS = 30
 # Cochran's rule, n > 25 × skewness².
 _SKEW_LIMIT = 0.2
-_LEAST_TAIL = 12
+_MIN_TAIL = 12
 _LONG_TAILED = 3.0  # the skewness from which a tail is extrapolated
 _STEEPEST_SHAPE = 0.6
 
@@ -95,10 +95,9 @@ def rank_correlations(calls: Array) -> Array:
     """From (calls, n): the correlation of ranks at lags 1 to n/2, then between mirrored rows, in standard errors."""
     count, n = calls.shape
     lags = np.arange(1, n // 2 + 1)
-    _, inverse, ties = np.unique(calls, return_inverse=True, return_counts=True)
-    if is_sparse(calls) or calls.size - ties.max() < 16:
+    if is_sparse(calls) or calls.size - np.unique_counts(calls).counts.max() < 16:
         return np.zeros(len(lags) + 1)  # a few coincidences of rare values would look like a correlation
-    ranks = (np.cumsum(ties) - ties / 2)[inverse].reshape(calls.shape)
+    ranks = mid_ranks(calls)
     ranks = (ranks - ranks.mean()) / ranks.std()
     sums = np.fft.irfft(np.square(np.abs(np.fft.rfft(ranks, 2 * n))).sum(axis=0))[lags]
     return np.append(sums / np.sqrt(count * (n - lags)), (ranks * ranks[:, ::-1]).sum() / np.sqrt(2 * ranks.size))
@@ -123,7 +122,7 @@ def heavy_tail_shape(tails: Tails, moments: Moments) -> Array:
     """
     shapes = np.full(tails.extremes.shape[1], np.nan)
     depth = int(min(tails.extremes.shape[-1], max(moments.count / 40, min(moments.count / 5, 24))))
-    if depth < _LEAST_TAIL:
+    if depth < _MIN_TAIL:
         return shapes
     table = moments.table
     ends = unscale(tails.extremes[..., -depth:], (tails.exponent - table[EXPONENT])[:, None])
@@ -134,10 +133,10 @@ def heavy_tail_shape(tails: Tails, moments: Moments) -> Array:
     for side, column in zip(*np.nonzero(carried), strict=True):
         tail = distance[side, column]
         tail = tail[tail > 0]
-        if len(tail) < _LEAST_TAIL or np.log(tail[1:] / tail[0]).mean() <= 0.5:
+        if len(tail) < _MIN_TAIL or np.log(tail[1:] / tail[0]).mean() <= 0.5:
             continue
         excess = tail[tail > tail[0]] - tail[0]
-        if len(excess) >= _LEAST_TAIL - 1 and (shape := pareto_shape(excess)) > 0.3 + margin:
+        if len(excess) >= _MIN_TAIL - 1 and (shape := pareto_shape(excess)) > 0.3 + margin:
             shapes[column] = np.fmax(shapes[column], shape)
     return shapes
 
@@ -154,3 +153,20 @@ def pareto_shape(excess: Array) -> float:
     likelihood = count * (np.log(-thetas / shapes) - shapes - 1)
     weights = np.exp(likelihood - likelihood.max())
     return float(np.log1p(-(thetas * weights).sum() / weights.sum() * excess).mean())
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's (1965) effective sample size, (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def effective_size_of_column(moments: Moments, column: int) -> float:
+    """`effective_size` of a column of weights of which only the moments are kept."""
+    mean, squares = moments.table[[MEAN, M2], column]
+    return float(moments.count / (1 + squares / (moments.count * mean**2))) if mean > 0 else 0.0
+
+
+def mid_ranks(values: Array) -> Array:
+    """Each value's rank among all of them, with ties sharing their mean rank."""
+    _, inverse, ties = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(ties) - ties / 2)[inverse].reshape(values.shape)

@@ -6,28 +6,82 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.stats.codec import Array
+
+Value = float | Array
+
 
 @dataclass(frozen=True)
-class Caution:
-    """A warning on an estimate: a stable `code`, and a `message` that gives the next step."""
+class EstimateWarning:
+    """A reason to doubt an estimate or its interval. It is a record in `Estimate.warnings`, and is never raised.
+
+    Attributes
+    ----------
+    code : str
+        A short name that stays the same between releases, such as "few-hits" or "heavy-tail".
+    message : str
+        What was seen, and what to do next.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> run = mc.run(lambda rng, n: rng.random(n), n=1000, exceeds=2, seed=1, workers=0)
+    >>> [warning.code for warning in run.estimate().warnings]
+    ['no-variation']
+    """
 
     code: str
     message: str
-    # Whether a tolerance counts as unmet while this stands.
-    _blocks: bool = field(default=True, repr=False, compare=False)
+    _blocks_tolerance: bool = field(default=True, repr=False, compare=False)  # no tolerance is met while it stands
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One output at one point. For an array output, `value`, `stderr` and each end of `ci` are arrays."""
+    """The estimate of one output at one point, with what it takes to judge it. `Run.estimate` returns one.
+
+    Attributes
+    ----------
+    name : str
+        The output's name: "value" for a model that returns one array.
+    value : float or ndarray
+        The estimate. For an output with several values a sample, this, `stderr` and each end of `ci` are arrays.
+    stderr : float or ndarray
+        Its standard error.
+    ci : tuple
+        The low and the high end of its confidence interval, which need not be symmetric about `value`.
+    level : float
+        The interval's confidence level.
+    interval : str
+        How the interval was made, such as "student", "clopper-pearson" or "order-statistics".
+    warnings : list of EstimateWarning
+        The reasons why the interval may not hold.
+    details : dict
+        What the method adds, such as "gain" over plain sampling, "effective_n" or "r_hat".
+    params : dict
+        The model's parameters at this point.
+    n : int
+        The number of samples, pilots aside.
+    method : str
+        The method that drew them.
+    cpu_seconds : float
+        The CPU time that they took.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+    >>> low, high = run.estimate().ci
+    >>> round(high - low, 3)
+    0.011
+    """
 
     name: str
-    value: Any
-    stderr: Any
-    ci: tuple[Any, Any]
+    value: Value
+    stderr: Value
+    ci: tuple[Value, Value]
     level: float
     interval: str
-    warnings: list[Caution] = field(default_factory=list)
+    warnings: list[EstimateWarning] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     params: dict[str, Any] = field(default_factory=dict)
     n: int = 0
@@ -37,19 +91,32 @@ class Estimate:
     _primary: bool = True
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         """The variance per model evaluation: n × stderr²."""
         with np.errstate(over="ignore", under="ignore"):
             return unwrap(np.square(self.stderr) * float(self.n))
 
     @property
-    def efficiency(self) -> Any:
-        """1 / (variance of the estimate × CPU seconds)."""
+    def efficiency(self) -> Value:
+        """1 / (stderr² × CPU seconds), by which methods and models can be ranked."""
         with np.errstate(all="ignore"):
             return unwrap(1 / (np.square(self.stderr) * self.cpu_seconds))
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON values: None stands for NaN and the infinities."""
+        """Give it as strict JSON values, with None for NaN and the infinities.
+
+        Returns
+        -------
+        dict
+            The attributes, with `variance` and `efficiency`. Each warning is a dict of its code and its message.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> run.estimate().to_dict()["interval"]
+        'student'
+        """
         keys = "name params n value stderr ci level interval method variance cpu_seconds efficiency details"
         return {key: jsonable(getattr(self, key)) for key in keys.split()} | {
             "warnings": [{"code": warning.code, "message": warning.message} for warning in self.warnings]
@@ -59,7 +126,7 @@ class Estimate:
         codes = "".join(f", {warning.code}" for warning in self.warnings)
         if np.ndim(self.value):
             return f"Estimate({self.name}: array of shape {np.shape(self.value)}, n={self.n:,}{codes})"
-        value, stderr, ci = rounded(self.value, self.stderr, *self.ci)
+        value, stderr, ci = rounded_last(self)
         return f"Estimate({self.name} = {value} ± {stderr}, {percent(self.level)} {ci}, n={self.n:,}{codes})"
 
 
@@ -103,3 +170,13 @@ def rounded(value: float, stderr: float, low: float, high: float) -> tuple[str, 
     # Beside an interval of some width, an error of 0 only means that no variation has been seen.
     shown = "?" if not 0 < stderr < math.inf else f"{stderr:.1e}" if stderr < 1e-5 else text(stderr)
     return text(value), shown, f"[{text(low)}, {text(high)}]"
+
+
+def rounded_last(estimate: Estimate) -> tuple[str, str, str]:
+    """`rounded` for an estimate; for an array, that of its last element."""
+    return rounded(*(float(np.ravel(part)[-1]) for part in (estimate.value, estimate.stderr, *estimate.ci)))
+
+
+def half_width(estimate: Estimate) -> Array:
+    """The longer side of the interval."""
+    return np.maximum(estimate.ci[1] - estimate.value, estimate.value - estimate.ci[0])

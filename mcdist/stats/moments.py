@@ -147,12 +147,12 @@ class Moments:
     def products(self, left: Indices, right: Indices) -> Array:
         """The scaled sums of centred products of columns `left` and `right`, which broadcast."""
         left, right = np.broadcast_arrays(left, right)
-        found = self.table[M2][left]
+        found = self.table[M2][..., left]
         apart = left != right
         if apart.any():
             width = self.table.shape[-1]
             wanted = np.minimum(left, right)[apart] * width + np.maximum(left, right)[apart]
-            found[apart] = self.cross[np.searchsorted(self.pairs[0] * width + self.pairs[1], wanted)]
+            found[..., apart] = self.cross[..., np.searchsorted(self.pairs[0] * width + self.pairs[1], wanted)]
         return found
 
     @property

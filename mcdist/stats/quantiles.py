@@ -6,7 +6,7 @@ import numpy as np
 
 from mcdist.stats import intervals
 from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT
-from mcdist.stats.estimate import Caution, Estimate
+from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.sketch import Sketch
 
@@ -52,9 +52,9 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     warnings = _few_beyond(count * (1 - p), FEW_HITS)
     if not warnings and second == 0:
         message = "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."
-        warnings.append(Caution("no-variation", message))
+        warnings.append(EstimateWarning("no-variation", message))
     elif not warnings and abs(third) > 0.2 * math.sqrt(count) * second**1.5:
-        warnings.append(Caution("skewed", "The tail is too skewed for the normal limit. Draw more samples."))
+        warnings.append(EstimateWarning("skewed", "The tail is too skewed for the normal limit. Draw more samples."))
     ci = (float(low), float(high))
     return Estimate(name, value, stderr, ci, confidence.level, "student", warnings, {"resolution": resolution})
 
@@ -77,8 +77,8 @@ def _binomial_quantile(count: float, p: float, tail: float) -> int:
     return low
 
 
-def _few_beyond(beyond: float, needed: int) -> list[Caution]:
+def _few_beyond(beyond: float, needed: int) -> list[EstimateWarning]:
     if beyond >= needed:
         return []
     message = f"Only {math.floor(beyond)} samples lie beyond this quantile. Draw enough for at least {needed}."
-    return [Caution("few-hits", message)]
+    return [EstimateWarning("few-hits", message)]

@@ -1,10 +1,14 @@
 """What a block of chunks leaves behind, and the fixed tree along which blocks merge."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 from mcdist.stats.codec import storable
+
+# Pooled blocks merge until their bounds have this many significant binary digits: two prefixes an octave.
+HISTORY_BITS = 2
 
 
 class Mergeable(Protocol):
@@ -17,7 +21,10 @@ M = TypeVar("M", bound=Mergeable)
 @storable("summary")
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """`n` model evaluations that took `seconds` of CPU time, as named parts that each merge."""
+    """`n` model evaluations that took `seconds` of CPU time, as named parts that each merge.
+
+    Stored format: the names of the parts, which each method lists where it makes them.
+    """
 
     n: int
     seconds: float
@@ -60,3 +67,19 @@ def merge_all(values: list[M]) -> M:
     for value in values[1:]:
         total = total.merge(value)
     return total
+
+
+def cell_size(start: int, bits: int) -> int:
+    """The gap at `start` between chunk counts that have at most `bits` significant binary digits."""
+    return 1 << max(start.bit_length() - bits, 0)
+
+
+def floor_power(number: float) -> int:
+    """The largest power of two that is at most `number`, and at least 1."""
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
+    """Lists of `size` consecutive items, and then the rest. No list is kept alive while the next is filled."""
+    remaining = iter(items)
+    return iter(lambda: list(itertools.islice(remaining, size)), [])

@@ -19,7 +19,7 @@ _PROFILE_KEYS = {
 }
 _SECRET_NAME = re.compile(r"(^|_)(SECRET|TOKEN|PASSWORD|PASSWD|ACCESS_KEY|API_KEY)(_|$)(?!FILE|PATH)", re.IGNORECASE)
 _IN_URL = re.compile(r"(?<=://)[^\s/@:]*:[^\s@]*@")
-_SHORTEST_SECRET = 8
+_MIN_SECRET = 8
 
 
 def s3_settings() -> tuple[dict[str, str], str]:
@@ -48,7 +48,7 @@ def looks_secret(name: str, value: str) -> bool:
 def scrubbed(text: str) -> str:
     """The text without the passwords in its URLs, or the values of this process's secret variables."""
     for name, value in os.environ.items():
-        if len(value) >= _SHORTEST_SECRET and _SECRET_NAME.search(name):
+        if len(value) >= _MIN_SECRET and _SECRET_NAME.search(name):
             text = text.replace(value, "***")
     return _IN_URL.sub("***@", text)
 

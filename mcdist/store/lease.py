@@ -1,11 +1,8 @@
-"""Who drives a run. A lease ends with its process, or when its heartbeat stops: nothing is cleaned by hand.
+"""Who drives a run. A lease ends with its process, or when its heartbeat stops, so nothing is cleaned up by hand.
 
-Besides its holder, a lease may have:
-    progress    what the driver last reported
-    submission  the ticket, log and batch job of a driver that was submitted
-    waiting     the store is kept for a submitted driver that has yet to start, or to start again
-    cancelled   set from outside; the driver meets it at its next write, and stops
-    released    the driver has saved for the last time
+    new ──reserve──▶ waiting ──claim──▶ held ──renew, report──▶ held ──release──▶ released ──requeue──▶ waiting
+
+`cancel` may come from outside in any state. The driver meets it at its next write, and stops.
 """
 
 import contextlib
@@ -14,70 +11,123 @@ import os
 import socket
 import time
 import uuid
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
-
-from mcdist.store import squeue
+from typing import Any, Self
 
 HEARTBEAT_SECONDS = 3.0
 LEASE_SECONDS = 30.0
 _STARTUP_SECONDS = 600.0
 
-Lease = dict[str, Any]
-
-# This process may outlive a lease that it could not give back, as after a full disk in a notebook.
+# The leases that this process holds. It may outlive one that it could not release, as after a full disk in a notebook.
 HELD: set[str] = set()
 
 
-def new_lease(pid: int | None = None) -> Lease:
-    import psutil
+@dataclass(frozen=True)
+class SubmittedDriver:
+    """What a lease records of a driver that `submit` started. Stored format: these fields."""
 
-    return {
-        "id": uuid.uuid4().hex[:12],
-        "host": socket.gethostname(),
-        "machine": _machine(),
-        "pid": pid or os.getpid(),
-        "started": psutil.Process(pid).create_time(),
-        "heartbeat": time.time(),
-    }
-
-
-def is_local(lease: Lease) -> bool:
-    """Whether the lease's process id means anything here."""
-    return bool(lease["machine"] == _machine())
+    ticket: str  # identifies the submission; its driver works only while the store bears it
+    log: str | None = None
+    job: str | None = None  # under SLURM, with the name of its cluster
+    cluster: str = ""
+    since: float | None = None  # when the present start began
+    spent: float = 0.0  # seconds that earlier starts used
+    mark: int | None = None  # a checksum of what was stored when the present start began
+    idle: int = 0  # starts in a row that stored nothing
 
 
-def is_alive(lease: Lease | None) -> bool:
-    """Whether a driver is at work."""
-    if lease is None or lease.get("released") or time.time() - lease["heartbeat"] > LEASE_SECONDS:
-        return False
-    if not is_local(lease):
-        return True
-    return lease["id"] in HELD if lease["pid"] == os.getpid() else process_runs(lease)
+IsQueued = Callable[[SubmittedDriver], bool | None]
 
 
-def is_expected(lease: Lease) -> bool:
-    """Whether a submitted driver is on its way: a process that is starting, or a job that is queued or requeued."""
-    submission, waiting = lease.get("submission"), bool(lease.get("waiting"))
-    if not submission or lease.get("cancelled"):
-        return False
-    if submission["job"]:
-        state = squeue.job_state(submission)
-        return waiting if state is None else state != squeue.ENDED
-    return waiting and (process_runs(lease) if is_local(lease) else time.time() - lease["heartbeat"] < _STARTUP_SECONDS)
+@dataclass(frozen=True)
+class Lease:
+    """One driver's hold on a store. Stored format: these fields, under the root's key "driver"."""
 
+    id: str
+    host: str
+    machine: str
+    pid: int
+    started: float  # the process's creation time, which tells it from a later one with the same id
+    heartbeat: float
+    submission: SubmittedDriver | None = None
+    progress: dict[str, Any] | None = None  # what the driver last reported
+    waiting: bool = False  # the store is reserved for a submitted driver that has yet to start, or to start again
+    cancelled: bool = False
+    released: bool = False  # the driver has saved for the last time
 
-def process_runs(lease: Lease) -> bool:
-    """For a local lease."""
-    import psutil
+    @classmethod
+    def new(cls, submission: SubmittedDriver | None = None, pid: int | None = None) -> Self:
+        import psutil
 
-    try:
-        process = psutil.Process(lease["pid"])
-        return bool(abs(process.create_time() - lease["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
-        return False
-    except psutil.Error:
-        return True
+        process = psutil.Process(pid)
+        name, host = uuid.uuid4().hex[:12], socket.gethostname()
+        return cls(name, host, _machine(), process.pid, process.create_time(), time.time(), submission)
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any] | None) -> Self | None:
+        if document is None:
+            return None
+        lease = cls(**document)
+        return replace(lease, submission=lease.submission and SubmittedDriver(**document["submission"]))
+
+    def to_json(self) -> dict[str, Any]:
+        """An unset `since` is left out, as version 1.0 expects."""
+        return asdict(self, dict_factory=lambda pairs: dict(pair for pair in pairs if pair != ("since", None)))
+
+    def reserve(self) -> Self:
+        return replace(self, waiting=True)
+
+    def claim(self) -> Self:
+        return replace(self, waiting=False)
+
+    def renew(self) -> Self:
+        return replace(self, heartbeat=time.time())
+
+    def report(self, progress: dict[str, Any]) -> Self:
+        return replace(self, progress=progress)
+
+    def cancel(self) -> Self:
+        return replace(self, cancelled=True)
+
+    def release(self) -> Self:
+        return replace(self, released=True)
+
+    def requeue(self, start: SubmittedDriver) -> Self:
+        """Reserve the store for the next start. The one that ends counts as idle even if it never took the lease."""
+        submission = replace(self.submission or start, mark=start.mark, idle=start.idle)
+        return replace(self.release().reserve(), submission=submission)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the process id means anything on this machine."""
+        return self.machine == _machine()
+
+    def is_alive(self) -> bool:
+        """Whether a driver is at work."""
+        if self.released or time.time() - self.heartbeat > LEASE_SECONDS:
+            return False
+        return not self.is_local or (self.id in HELD if self.pid == os.getpid() else self.process_runs())
+
+    def is_expected(self, is_queued: IsQueued) -> bool:
+        """Whether a submitted driver is on its way: a process that is starting, or a job that is queued or requeued."""
+        if self.submission is None or self.cancelled:
+            return False
+        if self.submission.job:
+            return self.waiting if (queued := is_queued(self.submission)) is None else queued
+        is_recent = time.time() - self.heartbeat < _STARTUP_SECONDS
+        return self.waiting and (self.process_runs() if self.is_local else is_recent)
+
+    def process_runs(self) -> bool:
+        """Whether the process of a local lease still exists."""
+        import psutil
+
+        try:
+            process = psutil.Process(self.pid)
+            return bool(abs(process.create_time() - self.started) < 2 and process.status() != psutil.STATUS_ZOMBIE)
+        except psutil.Error as error:
+            return not isinstance(error, psutil.NoSuchProcess)
 
 
 @functools.cache

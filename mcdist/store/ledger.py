@@ -1,13 +1,14 @@
 """A whole run in memory: what a store holds, what the driver extends, and what results are read from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-from mcdist.methods.plan import Block, Evidence
-from mcdist.model.problem import Problem
-from mcdist.stats.estimate import Caution, Estimate
-from mcdist.stats.intervals import Confidence
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Evidence
+from mcdist.methods.chunks import Block
+from mcdist.store.lease import Lease
 from mcdist.store.record import Record
 from mcdist.store.track import Track
 
@@ -16,7 +17,8 @@ from mcdist.store.track import Track
 Key = tuple[Any, ...]
 
 # A large sweep keeps no convergence history, which would multiply its blocks.
-_MOST_POINTS_WITH_HISTORY = 64
+_MAX_POINTS_WITH_HISTORY = 64
+_LEASE_LOCK = threading.Lock()
 
 
 @dataclass
@@ -28,8 +30,13 @@ class Point:
     shortfall: str | None = None  # why its target was not met
 
     @property
+    def problem(self) -> Problem:
+        """The question at this point, under the first seed."""
+        return self.tracks[0].problem
+
+    @property
     def params(self) -> dict[str, Any]:
-        return self.tracks[0].problem.point
+        return self.problem.point
 
     @property
     def n(self) -> int:
@@ -45,27 +52,6 @@ class Point:
         sizes = [size if size is not None and track is self.growing else track.n for track in self.tracks]
         return [track.evidence(n) for track, n in zip(self.tracks, sizes, strict=True) if n]
 
-    def estimates(self, confidence: Confidence, evidence: list[Evidence] | None = None) -> list[Estimate]:
-        evidence = self.evidence() if evidence is None else evidence
-        if not evidence:
-            return []
-        track, plans = next(track for track in self.tracks if track.plan), [each.plan for each in evidence]
-        cautions = [Caution(*caution) for caution in dict.fromkeys(each for plan in plans for each in plan.cautions)]
-        pilot_n = sum(plan.pilot_n for plan in plans)
-        details = plans[0].details | ({"pilot_n": pilot_n} if pilot_n else {})
-        return [
-            replace(
-                each,
-                params=dict(self.params),
-                n=sum(part.n for part in evidence),
-                method=plans[0].method,
-                cpu_seconds=sum(lane.seconds for part in evidence for lane in part.lanes),
-                warnings=each.warnings + cautions,
-                details=details | each.details,
-            )
-            for each in track.method.estimate(track.problem, evidence, confidence)
-        ]
-
 
 @dataclass
 class Ledger:
@@ -74,20 +60,26 @@ class Ledger:
     points: list[Point] = field(default_factory=list)
     failure: str | None = None  # of the cluster or the store; a model's failure belongs to its point
     damage: list[str] = field(default_factory=list)  # what reading the store found wrong
-    driver: dict[str, Any] | None = None  # the last driver's host, heartbeat and log
+    lease: Lease | None = None  # the last driver's
 
     def __post_init__(self) -> None:
         self.adopt(self.record)
 
+    def update_lease(self, transition: Callable[[Lease], Lease]) -> None:
+        """Apply one of the lease's transitions, from any thread. The writer stores the result at its next write."""
+        with _LEASE_LOCK:
+            self.lease = self.lease and transition(self.lease)
+
     def adopt(self, record: Record) -> None:
         """Take a new record, which may add points."""
         self.record = record
-        history = len(record.points) <= _MOST_POINTS_WITH_HISTORY
+        history = len(record.points) <= _MAX_POINTS_WITH_HISTORY
         for swept, limit in list(zip(record.points, record.chunk_limits, strict=True))[len(self.points) :]:
             problems = (Problem(record.definition, record.params | swept, seed, limit) for seed in record.seeds)
             self.points.append(Point([Track(problem, history) for problem in problems]))
 
     def entries(self) -> Iterator[tuple[Key, Any]]:
+        """Every plan, pilot result and block, with its key. Stored format: the form of the keys."""
         for index, point in enumerate(self.points):
             for seed, track in enumerate(point.tracks):
                 if track.plan is not None:
@@ -96,7 +88,7 @@ class Ledger:
                 yield from ((("block", seed, index, *block), summary) for block, summary in track.blocks.items())
 
     def progress(self) -> dict[str, Any]:
-        """The state that is not in the entries, as JSON."""
+        """The state that is not in the entries, as JSON. Stored format: these keys."""
         return {
             "status": self.status,
             "failure": self.failure,

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcdist.errors import InputError, StoreError
-from mcdist.store.backend import Backend, Refused
-from mcdist.store.document import ROOT, SPARE, unpack
-from mcdist.store.lease import is_alive, is_expected
+from mcdist.store.backends.base import Backend, PermanentFailure
+from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.ledger import Key, Ledger
 from mcdist.store.record import Record
+from mcdist.store.root_document import ROOT, SPARE, unpack
 from mcdist.store.segments import GROUP, Segment, read_segment
 
 _ATTEMPTS = 20
@@ -27,17 +27,17 @@ class Snapshot:
     segments: dict[str, Segment]
 
 
-def read_store(backend: Backend) -> Snapshot:
-    snapshot = read_if_present(backend)
-    if snapshot is None:
+def read_store(backend: Backend, is_queued: IsQueued) -> Snapshot:
+    """The run in a store. `is_queued` asks the batch system about a submitted driver, which has no heartbeat yet."""
+    if (snapshot := read_if_present(backend, is_queued)) is None:
         raise InputError(f"There is no run at {backend.name}. Check the path, or start one with: mcdist run")
     return snapshot
 
 
-def read_if_present(backend: Backend) -> Snapshot | None:
+def read_if_present(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
     """None for a place that is free; a refusal for one that holds something else."""
     with reported(backend, "read"):
-        return _read(backend)
+        return _read(backend, is_queued)
 
 
 @contextlib.contextmanager
@@ -45,14 +45,14 @@ def reported(backend: Backend, verb: str) -> Iterator[None]:
     """A backend's failure as one of our errors."""
     try:
         yield
-    except Refused as error:
+    except PermanentFailure as error:
         raise InputError(f"{backend.name} cannot be {verb}: {error}") from None
     except OSError as error:
         reason = error.strerror or error
         raise StoreError(f"{backend.name} cannot be {verb}: {reason}. Try again once it can.") from None
 
 
-def _read(backend: Backend) -> Snapshot | None:
+def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
     read: dict[str, tuple[Segment, dict[Key, Any]]] = {}
     root = backend.get(ROOT)
     for _ in range(_ATTEMPTS):
@@ -62,19 +62,19 @@ def _read(backend: Backend) -> Snapshot | None:
             return None
         read = {name: read.get(name) or read_segment(backend, name) for name in run["segments"]}
         broken = [name for name, (segment, _) in read.items() if segment.damaged]
-        undriven = run["progress"]["status"] in ("running", "interrupted") and not is_alive(run["driver"])
-        expected = undriven and run["driver"] is not None and is_expected(run["driver"])
+        lease = Lease.from_json(run["driver"])
+        undriven = run["progress"]["status"] in ("running", "interrupted") and not (lease and lease.is_alive())
+        expected = undriven and lease is not None and lease.is_expected(is_queued)
         # Since this root was read, its driver may have deleted a segment that it replaced, or finished and left.
         if not (broken or (undriven and not expected)) or (root := backend.get(ROOT)) is None or root[0] == data:
             break
     assert run is not None
-    ledger = Ledger(Record.from_json(run), driver=run["driver"])
+    ledger = Ledger(Record.from_json(run), lease=lease)
     ledger.damage = damage + [f"{GROUP}/{name} is damaged or missing" for name in broken]
     ledger.restore(run["progress"], {key: value for _, found in read.values() for key, value in found.items()})
     if undriven:
         ledger.status = "running" if expected else "interrupted"
-    if ledger.driver is not None:
-        ledger.driver["waiting"] = expected
+    ledger.update_lease(Lease.reserve if expected else Lease.claim)
     return Snapshot(ledger, version, {name: segment for name, (segment, _) in read.items()})
 
 

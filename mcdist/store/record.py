@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from mcdist.model.changes import changed_pieces
-from mcdist.model.experiment import Facts
+from mcdist.config.definition import Definition, Event, Facts
+from mcdist.config.sweep import filled
+from mcdist.config.target import Target
+from mcdist.config.values import from_json, identity, to_json
+from mcdist.model.code_changes import changed_pieces
 from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
-from mcdist.model.points import filled
 from mcdist.model.probe import Replay
-from mcdist.model.problem import Definition, Event
-from mcdist.model.target import Target
-from mcdist.model.values import from_json, identity, to_json
 from mcdist.streams.seeding import BIT_GENERATOR
 
 
@@ -75,6 +74,7 @@ class Record:
         return replace(self, points=kept, chunk_limits=limits)
 
     def to_json(self) -> dict[str, Any]:
+        """The record as strict JSON. Stored format: these keys, and those of each entry of the history."""
         return {
             "definition": to_json(asdict(self.definition)),
             "fingerprint": to_json(asdict(self.fingerprint)),

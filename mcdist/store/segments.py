@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from mcdist.stats.codec import Array, decode, encode
-from mcdist.store.backend import Backend
+from mcdist.store.backends.base import Backend
 from mcdist.store.ledger import Key
 
 GROUP = "blocks"
 
 # A segment has several Zarr chunks, so that damage to one costs only the entries in it.
 _PIECES = 8
-_LEAST_PIECE = 2**11
+_MIN_PIECE = 2**11
 
 
 @dataclass
@@ -43,7 +43,7 @@ def write_segment(backend: Backend, name: str, entries: dict[Key, Any]) -> Segme
         backend.zarr_store(),
         name=f"{GROUP}/{name}",
         data=values,
-        chunks=(min(len(values), max(_LEAST_PIECE, -(-len(values) // _PIECES))),),
+        chunks=(min(len(values), max(_MIN_PIECE, -(-len(values) // _PIECES))),),
         compressors=[ZstdCodec(level=-1), Crc32cCodec()],
         fill_value=np.nan,
         dimension_names=[f"position_{name}"],

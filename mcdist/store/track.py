@@ -3,19 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods import METHODS
 from mcdist.methods.base import Method
-from mcdist.methods.plan import Block, Evidence, Plan
-from mcdist.model.problem import Problem
-from mcdist.stats.summary import Summary, aligned_runs, merge_all
-
-# Pooled blocks merge until their bounds have this many significant binary digits: two prefixes an octave.
-HISTORY_BITS = 2
-
-
-def cell_size(start: int, bits: int) -> int:
-    """The gap at `start` between chunk counts that have at most `bits` significant binary digits."""
-    return 1 << max(start.bit_length() - bits, 0)
+from mcdist.methods.chunks import Block
+from mcdist.stats.summary import HISTORY_BITS, Summary, aligned_runs, cell_size, merge_all
 
 
 class Track:

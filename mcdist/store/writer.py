@@ -13,16 +13,16 @@ from collections.abc import Callable
 from typing import Any
 
 from mcdist.errors import InputError, StoreError
-from mcdist.store import lease
-from mcdist.store.backend import Backend, Conflict, Refused
-from mcdist.store.document import ROOT, SPARE, pack, unpack
+from mcdist.store.backends.base import Backend, Conflict, PermanentFailure
+from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, LEASE_SECONDS, Lease
 from mcdist.store.ledger import Key, Ledger
 from mcdist.store.reader import Snapshot, is_stray, reported
 from mcdist.store.record import Record
+from mcdist.store.root_document import ROOT, SPARE, pack, unpack
 from mcdist.store.segments import GROUP, Segment, write_segment
 
 # How long a store may be unavailable before the run stops.
-PATIENCE_SECONDS = 60.0
+OUTAGE_SECONDS = 60.0
 _LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _LARGE_SEGMENT = 2**20
 _SWAP_ATTEMPTS = 8
@@ -34,28 +34,26 @@ class LeaseLost(StoreError):
 
 def require_free(backend: Backend, snapshot: Snapshot) -> None:
     """Refuse a store that a live driver holds. One on another host is watched until it beats or expires."""
-    if (holder := snapshot.ledger.driver) is None:
+    if (holder := snapshot.ledger.lease) is None:
         return
     advice = f"Wait for it, or stop it with: mcdist cancel {shlex.quote(backend.name)}"
-    if holder.get("waiting"):
-        job = holder["submission"]["job"]
-        where = f"SLURM job {job}" if job else f"process {holder['pid']} on {holder['host']}"
+    process = f"process {holder.pid} on {holder.host}"
+    if holder.waiting:
+        where = f"SLURM job {holder.submission.job}" if holder.submission and holder.submission.job else process
         raise InputError(f"{backend.name} is held for a submitted driver ({where}). {advice}")
-    deadline = time.monotonic() + lease.LEASE_SECONDS  # the other host's clock may be ahead of ours
-    while lease.is_alive(holder) and time.monotonic() < deadline:
+    deadline = time.monotonic() + LEASE_SECONDS  # the other host's clock may be ahead of ours
+    while holder.is_alive() and time.monotonic() < deadline:
         with reported(backend, "read"):
-            beating = lease.is_local(holder) or (backend.get(ROOT) or (None, None))[1] != snapshot.version
+            beating = holder.is_local or (backend.get(ROOT) or (None, None))[1] != snapshot.version
         if beating:
-            raise InputError(
-                f"{backend.name} is held by a live driver (process {holder['pid']} on {holder['host']}). {advice}"
-            )
+            raise InputError(f"{backend.name} is held by a live driver ({process}). {advice}")
         time.sleep(0.5)
 
 
 class Writer:
-    """Takes the lease, which a background thread renews until `close`.
+    """Takes the store with `lease`, which it puts in the ledger, and renews it from a background thread until `close`.
 
-    `terms` go into the lease. `on_cancel` is called once, from either thread, if the run is cancelled before `close`.
+    `on_cancel` is called once, from either thread, if the run is cancelled before `close`.
     """
 
     def __init__(
@@ -63,21 +61,21 @@ class Writer:
         backend: Backend,
         ledger: Ledger,
         snapshot: Snapshot | None,
-        terms: lease.Lease | None = None,
+        lease: Lease,
         on_cancel: Callable[[], None] = lambda: None,
     ) -> None:
         self._backend, self._ledger, self._on_cancel = backend, ledger, on_cancel
         self._version = snapshot.version if snapshot else None
         self._segments = dict(snapshot.segments) if snapshot else {}
         self._unwanted: set[str] = set()  # segments to delete once a root that does not list them is known to stand
-        self._lease = lease.new_lease() | (terms or {})
+        self._id, ledger.lease = lease.id, lease
         self._lock = threading.Lock()
         self._closed = threading.Event()
         self._written = 0
         self._failing_since: float | None = None
         self._record: tuple[Record | None, dict[str, Any]] = (None, {})
         self._run = self._describe(self._segments)
-        lease.HELD.add(self._lease["id"])
+        HELD.add(self._id)
         try:
             # Looked up before the swap: after it, what is there may already be a successor's.
             strays, spare = self._strays(), self._spare_version()
@@ -86,19 +84,24 @@ class Writer:
             for key in strays:
                 backend.delete(key)
         except (OSError, LeaseLost) as error:
-            lease.HELD.discard(self._lease["id"])
+            HELD.discard(self._id)
             if isinstance(error, LeaseLost):
                 raise InputError(
                     f"Another driver took {backend.name} just now, or it was cancelled. "
                     f"See: mcdist show {shlex.quote(backend.name)}"
                 ) from None
-            if isinstance(error, Refused):
+            if isinstance(error, PermanentFailure):
                 raise InputError(f"{backend.name} cannot be written: {error}") from None
             if snapshot is None:
                 with contextlib.suppress(OSError):
                     backend.remove_if_new()
             raise self._unwritable(error) from None
         threading.Thread(target=self._beat, name="mcdist-heartbeat", daemon=True).start()
+
+    @property
+    def _lease(self) -> Lease:
+        assert self._ledger.lease is not None
+        return self._ledger.lease
 
     def commit(self) -> None:
         """Save the ledger. A passing failure is left for the next commit to make good."""
@@ -108,18 +111,18 @@ class Writer:
             self._failing_since = None
         except OSError as error:
             self._failing_since = self._failing_since or time.monotonic()
-            if error.errno in _LASTING_ERRORS or time.monotonic() - self._failing_since > PATIENCE_SECONDS:
+            if error.errno in _LASTING_ERRORS or time.monotonic() - self._failing_since > OUTAGE_SECONDS:
                 raise self._unwritable(error) from None
 
-    def close(self, patience: float = PATIENCE_SECONDS) -> None:
+    def close(self, timeout: float = OUTAGE_SECONDS) -> None:
         """Save the ledger for the last time, and give the lease back."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout
         self._closed.set()
         try:
             while True:
                 try:
                     with self._lock:
-                        self._lease["released"] = True
+                        self._ledger.update_lease(Lease.release)
                         spare = self._spare_version()
                         self._save()
                         self._swap_spare(spare)
@@ -129,12 +132,12 @@ class Writer:
                         raise self._unwritable(error) from None
                     time.sleep(0.25)
         finally:
-            lease.HELD.discard(self._lease["id"])
+            HELD.discard(self._id)
 
     def discard(self) -> None:
         """Remove a store that this writer made, for a run that was refused before it had any result."""
         self._closed.set()
-        lease.HELD.discard(self._lease["id"])
+        HELD.discard(self._id)
         with self._lock, contextlib.suppress(OSError, LeaseLost):
             self._swap(self._run)  # the store may be another driver's by now
             self._backend.delete(GROUP)
@@ -147,7 +150,7 @@ class Writer:
         stored = {key for segment in kept.values() for key in segment.sizes}
         if fresh := {key: value for key, value in live.items() if key not in stored}:
             self._written += 1
-            name = f"{self._lease['id']}-{self._written}"
+            name = f"{self._id}-{self._written}"
             self._unwanted.add(name)
             try:
                 kept[name] = write_segment(self._backend, name, fresh)
@@ -190,14 +193,12 @@ class Writer:
     def _describe(self, segments: dict[str, Segment]) -> dict[str, Any]:
         if self._record[0] is not self._ledger.record:
             self._record = self._ledger.record, self._ledger.record.to_json()
-        self._ledger.driver = self._lease
         return self._record[1] | {"progress": self._ledger.progress(), "segments": list(segments)}
 
     def _swap(self, run: dict[str, Any]) -> None:
         for _ in range(_SWAP_ATTEMPTS):
-            self._lease["heartbeat"] = time.time()
-            # A copy, since the driver's thread reports its progress into the lease while this one packs it.
-            document = pack(run | {"driver": dict(self._lease)})
+            self._ledger.update_lease(Lease.renew)
+            document = pack(run | {"driver": self._lease.to_json()})
             try:
                 self._version = self._backend.swap(ROOT, document, self._version)
                 return
@@ -212,8 +213,8 @@ class Writer:
         if version == self._version:  # S3 also turns away a write that merely overlaps another
             return data
         found = unpack(data, self._backend.name) or {}
-        holder = found.get("driver") or {}
-        if holder.get("id") != self._lease["id"]:
+        holder = Lease.from_json(found.get("driver"))
+        if holder is None or holder.id != self._id:
             if found:
                 self._tidy(found["segments"])
             raise LeaseLost(
@@ -221,8 +222,8 @@ class Writer:
                 f"one has stopped without writing. See: mcdist show {shlex.quote(self._backend.name)}"
             )
         self._version = version
-        if holder.get("cancelled") and not self._lease.get("cancelled"):
-            self._lease["cancelled"] = True
+        if holder.cancelled and not self._lease.cancelled:
+            self._ledger.update_lease(Lease.cancel)
             if not self._closed.is_set():
                 self._on_cancel()
         return data
@@ -235,10 +236,10 @@ class Writer:
             self._backend.swap(SPARE, pack(self._run | {"driver": None}), version)
 
     def _beat(self) -> None:
-        while not self._closed.wait(lease.HEARTBEAT_SECONDS / 3):
+        while not self._closed.wait(HEARTBEAT_SECONDS / 3):
             # The next commit meets any lasting failure again, and reports it.
             with self._lock, contextlib.suppress(OSError, StoreError):
-                if not self._closed.is_set() and time.time() - self._lease["heartbeat"] > lease.HEARTBEAT_SECONDS:
+                if not self._closed.is_set() and time.time() - self._lease.heartbeat > HEARTBEAT_SECONDS:
                     self._swap(self._run)
 
     def _strays(self) -> list[str]:

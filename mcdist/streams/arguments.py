@@ -8,7 +8,7 @@ import numpy as np
 Shape = tuple[int, ...]
 
 # Beyond this, the 52 bits of an input would favour some integers measurably.
-_WIDEST_RANGE = 2**32
+_MAX_RANGE = 2**32
 
 
 def as_shape(size: Any) -> Shape:
@@ -53,4 +53,4 @@ def integer_count(first: np.ndarray, last: np.ndarray, dtype: np.dtype, endpoint
     if bottom < least or top - (not endpoint) > most or extreme >= 2**62:
         return None
     count = last.astype(np.int64) - first.astype(np.int64) + bool(endpoint)
-    return count if count.min() >= 1 and count.max() <= _WIDEST_RANGE else None
+    return count if count.min() >= 1 and count.max() <= _MAX_RANGE else None

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 _RARE = 0.02
-_MANY, _MOST_INPUTS = 32, 256
+_MANY, _MAX_INPUTS = 32, 256
 _OUT_OF_SIGHT = 1e-4  # a pilot's plain samples seldom hold a category this rare
 
 
@@ -22,10 +22,10 @@ def thin(p: np.ndarray, ordered: bool = False) -> np.ndarray:
     taken out. So it is too, if there would be too many inputs.
     """
     found = _slabs(p)
-    if ordered or found.sum() > _MOST_INPUTS or (found.sum() > _MANY and _is_hump(p)):
+    if ordered or found.sum() > _MAX_INPUTS or (found.sum() > _MANY and _is_hump(p)):
         found &= 10 * p < np.minimum(*_either_side(np.maximum.accumulate, p))
     places = np.flatnonzero(found)
-    return np.sort(places[np.argsort(p[places], kind="stable")[:_MOST_INPUTS]])
+    return np.sort(places[np.argsort(p[places], kind="stable")[:_MAX_INPUTS]])
 
 
 def leaves_some(p: np.ndarray, places: np.ndarray) -> bool:

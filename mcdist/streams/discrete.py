@@ -9,22 +9,22 @@ import numpy as np
 from mcdist.streams.inverses import exponential, gaussian, special, tail, uniform
 
 _GUIDE_CELLS = 4096
-_LARGEST_TABULATED_VARIANCE = 1e5
-_LARGEST_COUNT = 2.0**63 - 1024
+_MAX_TABULATED_VARIANCE = 1e5
+_MAX_COUNT = 2.0**63 - 1024
 
 
-class _Law(NamedTuple):
+class _DiscreteLaw(NamedTuple):
     below: Callable[..., np.ndarray]  # P(X <= k)
     above: Callable[..., np.ndarray]  # P(X > k)
-    outline: Callable[..., tuple]  # mean, variance, third cumulant / variance, largest value
+    moments: Callable[..., tuple]  # mean, variance, third cumulant / variance, largest value
 
 
-_POISSON = _Law(
+_POISSON = _DiscreteLaw(
     lambda k, lam: special().pdtr(k, lam),
     lambda k, lam: special().pdtrc(k, lam),
-    lambda lam: (lam, lam, 1.0, np.where(lam > 0, _LARGEST_COUNT, 0.0)),
+    lambda lam: (lam, lam, 1.0, np.where(lam > 0, _MAX_COUNT, 0.0)),
 )
-_BINOMIAL = _Law(
+_BINOMIAL = _DiscreteLaw(
     # betaincc is several times slower, and is needed only where 1 - p would lose digits.
     lambda k, n, p: special().betaincc(k + 1, n - k, p) if np.any(n > 1e6) else special().betainc(n - k, k + 1, 1 - p),
     lambda k, n, p: special().betainc(k + 1, n - k, p),
@@ -45,9 +45,9 @@ def _cell(v: np.ndarray, normal: bool) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def _table(law: _Law, params: tuple, normal: bool) -> tuple[int, np.ndarray, np.ndarray]:
+def _table(law: _DiscreteLaw, params: tuple, normal: bool) -> tuple[int, np.ndarray, np.ndarray]:
     """The least value, the edges, and a guide: the value in each cell of inputs, or -1 if an edge cuts it."""
-    mean, variance, _, largest = law.outline(*params)
+    mean, variance, _, largest = law.moments(*params)
     reach = 40 * variance**0.5 + 400  # past this, either tail is below the smallest float
     first = int(max(mean - reach, 0))
     k = np.arange(first, min(mean + reach, float(largest)), dtype=float)
@@ -58,13 +58,13 @@ def _table(law: _Law, params: tuple, normal: bool) -> tuple[int, np.ndarray, np.
     return first, edges, guide
 
 
-def _search(law: _Law, v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
+def _search(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
     """Bracket the quantile outwards from a Cornish-Fisher guess, then bisect."""
     flat = v.ravel()
     params = tuple(np.broadcast_to(param, v.shape).ravel() for param in params)
     p, upper = tail(flat, normal)
     z = gaussian(flat, normal)
-    mean, variance, skew, largest = law.outline(*params)
+    mean, variance, skew, largest = law.moments(*params)
     guess = np.rint(mean + np.sqrt(variance) * z + skew * (z * z - 1) / 6)
     high = largest.astype(np.int64)  # the answer lies in (low, high]
     low = np.where(variance > 0, -1, high - 1)
@@ -87,9 +87,9 @@ def _search(law: _Law, v: np.ndarray, normal: bool, params: tuple) -> np.ndarray
     return high.reshape(v.shape)
 
 
-def _count(law: _Law, v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+def _count(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
     fixed = tabulate and all(type(p) is float for p in params)
-    if not (fixed and 0 < law.outline(*params)[1] <= _LARGEST_TABULATED_VARIANCE):
+    if not (fixed and 0 < law.moments(*params)[1] <= _MAX_TABULATED_VARIANCE):
         return _search(law, v, normal, params)
     first, edges, guide = _table(law, params, normal)
     k = guide.take(_cell(v, normal))
@@ -110,7 +110,7 @@ def binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.
 
 def geometric(v: np.ndarray, normal: bool, p: Any) -> np.ndarray:
     with np.errstate(divide="ignore", over="ignore"):
-        return np.ceil(exponential(v, normal) / -np.log1p(-p)).clip(1, _LARGEST_COUNT)
+        return np.ceil(exponential(v, normal) / -np.log1p(-p)).clip(1, _MAX_COUNT)
 
 
 def index(v: np.ndarray, normal: bool, count: Any) -> np.ndarray:

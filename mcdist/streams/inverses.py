@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.streams import cubics
+
 TINY = float(np.finfo(float).tiny)
 BELOW_ONE = 1 - 2.0**-53
 LOG_HUGE = 709.0
@@ -139,16 +141,7 @@ def _exact(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: 
 
 
 def _interpolate(table: np.ndarray, z: np.ndarray) -> np.ndarray:
-    t = z.clip(-_REACH, _REACH)
-    t += _REACH
-    t *= _CELLS / (2 * _REACH)
-    cell = t.astype(np.intp)
-    t -= cell
-    y = table[0].take(cell)
-    for coefficients in table[1:]:
-        y *= t
-        y += coefficients.take(cell)
-    return y
+    return cubics.evaluate(table, *cubics.locate(z, _REACH, _CELLS))
 
 
 @lru_cache(maxsize=512)

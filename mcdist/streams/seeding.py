@@ -17,7 +17,7 @@ PROBE_SEED = 0
 
 
 class Stage(IntEnum):
-    """What a stream is for. Stores depend on these numbers: add to them, never renumber."""
+    """What a stream is for. Stored format: these numbers. Add to them, and never renumber."""
 
     MAIN = 0
     PROBE = 1

@@ -8,8 +8,8 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.streams.arguments import Shape
-from mcdist.streams.calls import SAMPLE_AXIS, Trace
-from mcdist.streams.draws import InverseDraws, Map
+from mcdist.streams.inverse_draws import InverseDraws, Map
+from mcdist.streams.trace import SAMPLE_AXIS, Trace
 
 _LOOK_AHEAD = 64
 UNSTEERED_METHODS = (

@@ -14,47 +14,47 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
-from mcdist.streams.calls import MAX_DIMENSION, SAMPLE_AXIS, Call, Trace
-from mcdist.streams.recorder import SEED, SMALL_BATCH, Overrun, Plan, Recorder, Seen
+from mcdist.streams.recording import SEED, SMALL_BATCH, Overrun, RecordingGenerator, SeenCall, SteeringPlan
 from mcdist.streams.seeding import Stage, generator
-
-__all__ = ["Evaluate", "Trace", "trace"]
+from mcdist.streams.trace import MAX_DIMENSION, SAMPLE_AXIS, Trace, TracedCall
 
 Evaluate = Callable[[np.random.Generator, int], np.ndarray]
 
 _NORMAL_METHODS = ("normal", "standard_normal", "lognormal")
-_MOST_SITES_TRIED = 8
-_MOST_REVISIONS = 8
+_MAX_SITES_TRIED = 8
+_MAX_REVISIONS = 8
 _USE_PLAIN = 'or use the method "plain".'
 
 
 def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
     """Probe a model. Raises InputError if steering would bias its answer or reach none of its draws."""
-    first: list[Recorder] = []
+    first: list[RecordingGenerator] = []
 
-    def recorder(*args: Any, **options: Any) -> Recorder:
-        made = Recorder(*args, **options, separates_categories=separates_categories)
+    def recorder(*args: Any, **options: Any) -> RecordingGenerator:
+        made = RecordingGenerator(*args, **options, separates_categories=separates_categories)
         first[:] = first or [made]
         return made
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's extreme inputs are not the user's concern
-        found = _Probe(evaluate, recorder, chunk_size).trace() if vectorized else _trace_replication(evaluate, recorder)
+        found = (
+            _Tracer(evaluate, recorder, chunk_size).trace() if vectorized else _trace_replication(evaluate, recorder)
+        )
     return replace(found, separates_categories=separates_categories, hides_categories=first[0].hides_categories)
 
 
-def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recorder]) -> Trace:
+def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., RecordingGenerator]) -> Trace:
     """With one row there is nothing to couple, so it is enough to count the numbers drawn."""
     sites: dict[tuple, int] = {}
 
-    def run(stream: int) -> tuple[Recorder, np.ndarray]:
-        recorder = new_recorder(Plan(), np.empty((0, 1)), sites, stream=stream)
+    def run(stream: int) -> tuple[RecordingGenerator, np.ndarray]:
+        recorder = new_recorder(SteeringPlan(), np.empty((0, 1)), sites, stream=stream)
         return recorder, recorder.run(evaluate)
 
-    def widths(recorder: Recorder) -> list[tuple[str, int]]:
+    def widths(recorder: RecordingGenerator) -> list[tuple[str, int]]:
         return [(seen.method, prod(seen.shape)) for seen in recorder.log if seen.steerable]
 
-    def total(recorder: Recorder) -> int:
+    def total(recorder: RecordingGenerator) -> int:
         return sum(width for _, width in widths(recorder))
 
     (first, outputs), (second, _) = run(0), run(1)
@@ -64,24 +64,24 @@ def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recorder]
         recorders += [run(2)[0], run(3)[0]]
     longest = max(recorders, key=total)
     if not total(longest):
-        raise _out_of_reach(longest.log)
+        raise _nothing_steerable(longest.log)
     complete = (
         not variable
         and total(longest) <= MAX_DIMENSION
         and not any(r.bypassed or not all(seen.steerable for seen in r.log) for r in recorders)
         and np.array_equal(outputs, run(0)[1], equal_nan=True)
     )
-    return _summarise(widths(longest), len(longest.log), complete, vectorized=False, variable=variable)
+    return _summarize(widths(longest), len(longest.log), complete, vectorized=False, variable=variable)
 
 
-def _summarise(
+def _summarize(
     widths: list[tuple[str, int]],
     total_calls: int,
     complete: bool,
     *,
     vectorized: bool,
     variable: bool,
-    calls: tuple[Call, ...] = (),
+    calls: tuple[TracedCall, ...] = (),
 ) -> Trace:
     dimension = normal = steered = 0
     for method, width in widths:
@@ -92,7 +92,7 @@ def _summarise(
     return Trace(dimension, steered, total_calls - steered, complete, normal / dimension, vectorized, variable, calls)
 
 
-def _out_of_reach(log: list[Seen]) -> InputError:
+def _nothing_steerable(log: list[SeenCall]) -> InputError:
     if not log:
         return InputError(
             "Steering reaches none of the model's draws: it calls no method of rng from Python. A compiled "
@@ -114,15 +114,15 @@ def _out_of_reach(log: list[Seen]) -> InputError:
 
 
 @dataclass
-class _Run:
+class _ProbeCall:
     n: int
-    log: list[Seen]
+    log: list[SeenCall]
     outputs: np.ndarray | None  # None if the model failed on extreme inputs, or its rows cannot be compared
     bypassed: bool
 
 
 @dataclass
-class _Verdict:
+class _Coupling:
     coupled: bool = False  # a row changed when only other rows' inputs did
     responds: bool = False  # a row changed when its own inputs did
 
@@ -137,31 +137,31 @@ def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (unequal & ~(np.abs(a - b) < 1e-9 * np.abs(a) + 1e-12 * scale)).any(axis=0)
 
 
-class _Probe:
+class _Tracer:
     """The trace of a vectorised model."""
 
-    def __init__(self, evaluate: Evaluate, new_recorder: Callable[..., Recorder], chunk_size: int) -> None:
+    def __init__(self, evaluate: Evaluate, new_recorder: Callable[..., RecordingGenerator], chunk_size: int) -> None:
         self.evaluate, self.new_recorder = evaluate, new_recorder
         self.chunk_size = chunk_size
         self.n = SMALL_BATCH if chunk_size >= SMALL_BATCH else 12  # a small chunk means a slow model
         self.sites: dict[tuple, int] = {}
-        self.runs: list[_Run] = []
+        self.runs: list[_ProbeCall] = []
         self.limits = (inf, inf)
-        self.run(Plan(), np.empty((0, self.n)), stream=0)
+        self.run(SteeringPlan(), np.empty((0, self.n)), stream=0)
         try:
-            self.run(Plan(), np.empty((0, 5)), stream=1)
+            self.run(SteeringPlan(), np.empty((0, 5)), stream=1)
         except ModelError:  # a model that makes its rows in pairs cannot make five
-            self.run(Plan(), np.empty((0, 4)), stream=1)
+            self.run(SteeringPlan(), np.empty((0, 4)), stream=1)
         logs = [run.log for run in self.runs]
         largest = max((prod(seen.shape) for log in logs for seen in log), default=0)
         self.limits = (20 * max(map(len, logs)) + 2000, 100 * largest + 10**6)
 
     def trace(self) -> Trace:
-        plan, verdict = self.settle(None)
+        plan, verdict = self.revise_until_stable(None)
         if not any(call.width for call in plan.calls):
-            raise _out_of_reach(self.runs[0].log)
+            raise _nothing_steerable(self.runs[0].log)
         if verdict.coupled:
-            plan = self.salvage(plan)
+            plan = self.steer_safe_sites(plan)
         length = len(plan.calls)
         finished = [run for run in self.runs if run.outputs is not None]
         variable = any(len(run.log) > length for run in self.runs) or any(len(r.log) < length for r in finished)
@@ -173,9 +173,9 @@ class _Probe:
         )
         widths = [(call.method, call.width) for call in plan.calls]
         total = max(length, *(len(run.log) for run in self.runs if run.n == self.n and run.outputs is not None))
-        return _summarise(widths, total, complete, vectorized=True, variable=variable, calls=tuple(plan.calls))
+        return _summarize(widths, total, complete, vectorized=True, variable=variable, calls=tuple(plan.calls))
 
-    def salvage(self, plan: Plan) -> Plan:
+    def steer_safe_sites(self, plan: SteeringPlan) -> SteeringPlan:
         """Steer only the draws that are seen to move their own row and no other."""
         inputs = self.noise(plan, self.n, generator(SEED, Stage.TRACE, 1, 0))
         first, second = self.run(plan, inputs).outputs, self.run(plan, inputs).outputs
@@ -186,12 +186,12 @@ class _Probe:
             )
         sites = list(dict.fromkeys(s for s, call in zip(plan.sites, plan.calls, strict=True) if call.width))
         safe = set()
-        for site in sites[:_MOST_SITES_TRIED] if len(sites) > 1 else []:
-            verdict = self.settle({site})[1]
+        for site in sites[:_MAX_SITES_TRIED] if len(sites) > 1 else []:
+            verdict = self.revise_until_stable({site})[1]
             if verdict.responds and not verdict.coupled:
                 safe.add(site)
         if safe:
-            plan, verdict = self.settle(safe)
+            plan, verdict = self.revise_until_stable(safe)
             if verdict.responds and not verdict.coupled:
                 return plan
         raise InputError(
@@ -201,23 +201,23 @@ class _Probe:
             f"rejected rows in place), {_USE_PLAIN}"
         )
 
-    def settle(self, allowed: set[int] | None) -> tuple[Plan, _Verdict]:
+    def revise_until_stable(self, allowed: set[int] | None) -> tuple[SteeringPlan, _Coupling]:
         """Test a plan, and revise it until the tests show nothing new about the model's calls."""
         plan = self.plan(allowed)
-        for _ in range(_MOST_REVISIONS):
+        for _ in range(_MAX_REVISIONS):
             if not any(call.width for call in plan.calls):
-                return plan, _Verdict()
+                return plan, _Coupling()
             verdict = self.test(plan, nested=False)
             if verdict.coupled and any(len(run.log) > len(plan.calls) for run in self.runs):
                 verdict = self.test(plan, nested=True) if self.plan(allowed) == plan else verdict
             tested, plan = plan, self.plan(allowed)
             if plan == tested:
                 return plan, verdict
-        return plan, _Verdict(coupled=True)
+        return plan, _Coupling(coupled=True)
 
-    def plan(self, allowed: set[int] | None) -> Plan:
+    def plan(self, allowed: set[int] | None) -> SteeringPlan:
         """The calls that all runs so far begin with. A run that merely ends early contradicts nothing."""
-        plan = Plan()
+        plan = SteeringPlan()
         dimension = 0
         agreed = min(len(run.log) for run in self.runs[:2])
         for position in range(agreed):
@@ -225,9 +225,9 @@ class _Probe:
             if len({call.site for _, call in seen}) > 1:
                 break
             site, method, _, _ = self.runs[0].log[position]
-            call = Call(method, _pattern(seen))
+            call = TracedCall(method, _pattern(seen))
             if call.width and (dimension >= MAX_DIMENSION or (allowed is not None and site not in allowed)):
-                call = Call(method, None)
+                call = TracedCall(method, None)
             dimension += call.width
             plan.calls.append(call)
             plan.sites.append(site)
@@ -240,7 +240,7 @@ class _Probe:
                     plan.ragged_sites.add(site)
         return plan
 
-    def run(self, plan: Plan, inputs: np.ndarray, *, risky: bool = False, **options: Any) -> _Run:
+    def run(self, plan: SteeringPlan, inputs: np.ndarray, *, risky: bool = False, **options: Any) -> _ProbeCall:
         """Call the model. It may fail on `risky` inputs, which it might never meet in a real run."""
         n = inputs.shape[1]
         limits = (self.limits[0], self.limits[1] * max(n / self.n, 1)) if risky else (inf, inf)
@@ -248,18 +248,18 @@ class _Probe:
         outputs = None
         with suppress(*((Exception, Overrun) if risky else ())):
             outputs = recorder.run(self.evaluate)
-        self.runs.append(_Run(n, recorder.log, outputs if recorder.comparable else None, recorder.bypassed))
+        self.runs.append(_ProbeCall(n, recorder.log, outputs if recorder.comparable else None, recorder.bypassed))
         return self.runs[-1]
 
     @staticmethod
-    def noise(plan: Plan, n: int, rng: np.random.Generator) -> np.ndarray:
+    def noise(plan: SteeringPlan, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.standard_normal((min(sum(call.width for call in plan.calls), MAX_DIMENSION), n))
 
-    def test(self, plan: Plan, nested: bool) -> _Verdict:
+    def test(self, plan: SteeringPlan, nested: bool) -> _Coupling:
         """Splice two batches: each row of the splice must give what it gave in the batch it came from."""
         rng = generator(SEED, Stage.TRACE, 1, 0)
         ragged = bool(plan.ragged_positions or plan.ragged_sites)
-        verdict = _Verdict()
+        verdict = _Coupling()
 
         def run(inputs: np.ndarray, risky: bool = True) -> np.ndarray | None:
             return self.run(plan, inputs, risky=risky, level=ragged, nested=nested).outputs
@@ -273,7 +273,7 @@ class _Probe:
         base = self.noise(plan, self.n, rng)
         usual = run(base, risky=ragged)
         if usual is None:
-            return _Verdict(coupled=True)  # levelled draws broke the model, so nothing can be shown
+            return _Coupling(coupled=True)  # levelled draws broke the model, so nothing can be shown
         for other in self.batches(base.shape, rng, ragged):
             kept = rng.permutation(self.n) % 2 == 0
             spliced = run(np.where(kept, base, other))
@@ -311,7 +311,7 @@ def _tails(reach: float, shape: tuple[int, ...], rng: np.random.Generator) -> It
         yield signs * reach * rng.uniform(0.8, 1.05, shape)
 
 
-def _pattern(seen: set[tuple[int, Seen]]) -> tuple[int, ...] | None:
+def _pattern(seen: set[tuple[int, SeenCall]]) -> tuple[int, ...] | None:
     """The shape of a call for every n, if exactly one of its axes follows n and the others are fixed."""
     if all(0 in call.shape for _, call in seen):
         return (0,)

@@ -12,7 +12,8 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from mcdist.cli import app, examples
+from mcdist.cli import examples
+from mcdist.cli.commands import app
 from tests.support import JOBS, cli, cli_json, command, run
 
 WALK = f"{JOBS}/expectations.py:walk_max"

@@ -86,7 +86,7 @@ def test_success_is_never_declared_on_an_untrustworthy_output(model, target, rea
 
 
 def test_a_hopeless_target_says_so_early_and_ends_at_the_default_budget(capsys, monkeypatch):
-    monkeypatch.setattr("mcdist.engine.sitting._UPDATE_SECONDS", np.inf)  # as if it all fitted between two refreshes
+    monkeypatch.setattr("mcdist.engine.session._UPDATE_SECONDS", np.inf)  # as if it all fitted between two refreshes
     result = run(lambda rng, n: np.zeros(n), rtol=0.01, progress=True)
     assert result.status == "budget-exhausted" and 1e8 <= result.n < 1.07e8
     assert "default budget" in result.notes[0] and "out of reach" in capsys.readouterr().err

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mcdist as mc
-from mcdist.engine.sitting import Sitting
+from mcdist.engine.session import Session
 from tests.support import HERE, assert_near, bits, run
 
 
@@ -41,7 +41,7 @@ def check_life(model, settings, truth, n, client, folder, monkeypatch):
 
 def _interrupted_and_resumed(model, settings, n, store, monkeypatch):
     """Stop after 1, 2, 4, ... tasks, so that the pilot is interrupted too."""
-    tick = Sitting._tick
+    tick = Session._tick
     for tasks in (1, 2, 4):
         left = iter(range(tasks - 1))
 
@@ -51,7 +51,7 @@ def _interrupted_and_resumed(model, settings, n, store, monkeypatch):
                 raise KeyboardInterrupt
 
         with monkeypatch.context() as patch:
-            patch.setattr(Sitting, "_tick", stopping)
+            patch.setattr(Session, "_tick", stopping)
             try:
                 finished = run(model, store, n=n, **settings)
             except KeyboardInterrupt:

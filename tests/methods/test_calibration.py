@@ -11,8 +11,8 @@ pytestmark = pytest.mark.timeout(1200)  # each makes hundreds of runs, which a b
 
 RUNS = 800
 # What intervals that truly cover 94%, and warnings that truly fire in 2%, would pass on all but one seed in 10^4.
-LEAST_COVERED = stats.binom.ppf(1e-4, RUNS, 0.94) / RUNS
-MOST_WARNED = stats.binom.isf(1e-4, RUNS, 0.02) / RUNS
+MIN_COVERED = stats.binom.ppf(1e-4, RUNS, 0.94) / RUNS
+MAX_WARNED = stats.binom.isf(1e-4, RUNS, 0.02) / RUNS
 
 
 def assert_covered_quietly(cases, to_tolerance=False):
@@ -20,7 +20,7 @@ def assert_covered_quietly(cases, to_tolerance=False):
     runs = RUNS // len(cases)
     found = [repeat(case, case.tolerance if to_tolerance else {"n": case.n}, runs)[:2] for case in cases]
     covered, warned = np.mean(found, axis=0)
-    assert covered >= LEAST_COVERED and warned <= MOST_WARNED
+    assert covered >= MIN_COVERED and warned <= MAX_WARNED
 
 
 @pytest.mark.parametrize("label", ORDINARY)
@@ -56,10 +56,10 @@ def test_generated_models_are_covered_or_warn():
 
 
 def test_the_check_fails_if_coverage_falls_to_88_percent():
-    assert stats.binom.sf(round(LEAST_COVERED * RUNS) - 1, RUNS, 0.88) < 0.02
+    assert stats.binom.sf(round(MIN_COVERED * RUNS) - 1, RUNS, 0.88) < 0.02
     case = ORDINARY["normal"]
-    assert repeat(case, {"n": case.n, "level": 0.88}, RUNS)[0] < LEAST_COVERED
+    assert repeat(case, {"n": case.n, "level": 0.88}, RUNS)[0] < MIN_COVERED
 
 
 def test_the_check_fails_where_intervals_do():
-    assert repeat(Case(exp_5z, TRAPS["exp(5Z)"].truth, 1e4), {"n": 1e4}, 60)[0] < LEAST_COVERED
+    assert repeat(Case(exp_5z, TRAPS["exp(5Z)"].truth, 1e4), {"n": 1e4}, 60)[0] < MIN_COVERED

@@ -11,10 +11,10 @@ from scipy import stats
 
 import mcdist as mc
 from mcdist.methods import METHODS
-from mcdist.store.amend import amend
-from mcdist.store.backend import open_backend
-from mcdist.store.document import FORMAT, unpack
+from mcdist.store.backends.locations import open_backend
 from mcdist.store.record import Record
+from mcdist.store.root_document import FORMAT, unpack
+from mcdist.store.run_state import amend
 from tests.fixtures.make import KINDS
 from tests.support import HERE, ROOT, bits, contents, run
 
@@ -88,7 +88,7 @@ def test_runs_of_both_formats_merge_and_grow(kind, tmp_path):
 def test_a_run_of_format_1_continues_as_it_was_stored(tmp_path):
     shutil.copy(FIXTURES / "models.py", tmp_path)
     store = shutil.copytree(FIXTURES / "format-1" / "tolerance", tmp_path / "stores" / "s")
-    amend(open_backend(store), lambda run: run["driver"].update(cancelled=True))
+    amend(open_backend(store), lambda state: replace(state, lease=state.lease.cancel()))
     assert zarr.open_group(store, mode="r").attrs["mcdist_format"] == 1  # or its own driver could not be cancelled
     assert bits(mc.resume(store, **HERE)) == bits(mc.load(FIXTURES / "format-1" / "tolerance"))
     assert zarr.open_group(store, mode="r").attrs["mcdist_format"] == FORMAT
@@ -111,7 +111,7 @@ def test_what_format_1_kept_wrongly_or_as_text_is_migrated():
     ],
 )
 def test_an_interval_of_format_1_changes_only_where_it_was_unsound(model, corrected, monkeypatch):
-    monkeypatch.setattr("mcdist.engine.kernel.with_residuals", lambda _, profile: replace(profile, format=1))
+    monkeypatch.setattr("mcdist.executors.subtasks.with_residuals", lambda *given: replace(given[-1], format=1))
     estimate = run(model, n=2**13, method="sobol", options={"nets": 8}).estimate()
     published = 2 * stats.t.isf(0.025, 7) * estimate.stderr
     assert (estimate.ci[1] - estimate.ci[0] != pytest.approx(published)) == corrected

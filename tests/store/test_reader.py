@@ -1,6 +1,8 @@
 import mcdist as mc
+from mcdist.executors.slurm import is_queued
 from mcdist.store import reader
-from mcdist.store.backend import open_backend
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.lease import Lease
 from mcdist.store.writer import Writer
 from tests.support import run
 
@@ -13,9 +15,9 @@ def test_a_driver_that_finishes_during_a_read_is_not_taken_for_dead(tmp_path, mo
     store = tmp_path / "run.zarr"
     run(uniform, store, n=100)
     backend, read_segment = open_backend(store), reader.read_segment
-    snapshot = reader.read_store(backend)
+    snapshot = reader.read_store(backend, is_queued)
     snapshot.ledger.status = "running"
-    writers = [Writer(backend, snapshot.ledger, snapshot)]
+    writers = [Writer(backend, snapshot.ledger, snapshot, Lease.new())]
 
     def read_then_finish(*arguments):
         found = read_segment(*arguments)

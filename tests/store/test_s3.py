@@ -18,8 +18,11 @@ import zarr
 from moto.server import ThreadedMotoServer
 
 import mcdist as mc
-from mcdist.store import lease, s3
-from mcdist.store.backend import open_backend
+from mcdist.executors.slurm import is_queued
+from mcdist.store import lease
+from mcdist.store.backends import s3
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.lease import Lease
 from mcdist.store.reader import read_store
 from mcdist.store.writer import LeaseLost, Writer
 from tests.support import HERE, bits, cli, run, saved_n, wait_until
@@ -154,12 +157,12 @@ def test_a_frozen_driver_that_wakes_cannot_touch_its_successors_store(job, store
 
 def test_of_two_drivers_that_read_the_same_root_one_wins(store):
     run(normal, store, n=1000)
-    first, second = (read_store(open_backend(store)) for _ in range(2))
-    writer = Writer(open_backend(store), first.ledger, first)
+    first, second = (read_store(open_backend(store), is_queued) for _ in range(2))
+    writer = Writer(open_backend(store), first.ledger, first, Lease.new())
     with pytest.raises(mc.InputError, match="Another driver took"):
-        Writer(open_backend(store), second.ledger, second)
-    third = read_store(open_backend(store))
-    Writer(open_backend(store), third.ledger, third).close()
+        Writer(open_backend(store), second.ledger, second, Lease.new())
+    third = read_store(open_backend(store), is_queued)
+    Writer(open_backend(store), third.ledger, third, Lease.new()).close()
     before = objects(store)
     with pytest.raises(LeaseLost):
         writer.close()
@@ -178,7 +181,7 @@ def test_passing_errors_only_cost_time(proxy, store, fault):
     loaded = mc.load(store)
     assert not loaded.notes and bits(loaded) == bits(run(normal, n=300_000, chunk_size=100))
     proxy.fault = lambda *_: None
-    assert segments(store) == read_store(open_backend(store)).segments.keys()
+    assert segments(store) == read_store(open_backend(store), is_queued).segments.keys()
 
 
 def test_an_outage_longer_than_the_retries_is_sat_out(job, proxy, store):

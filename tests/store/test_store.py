@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import mcdist as mc
 from jobs.expectations import bridge, buffon
-from mcdist.store.document import FORMAT
+from mcdist.store.root_document import FORMAT
 from tests.support import HERE, JOBS, bits, cli, codes, command, contents, run, saved_n, wait_until
 
 BRIDGE = f"{JOBS}/expectations.py:bridge"

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcdist.methods.plan import Block, Chunk
+from mcdist.methods.chunks import Block, Chunk
 from mcdist.streams.seeding import generator
 
 edges = st.sampled_from([0, 1, 2**31, 2**32 - 1])

@@ -6,8 +6,8 @@ from scipy import special, stats
 
 from mcdist.errors import InputError
 from mcdist.streams import discrete, inverses
-from mcdist.streams.calls import Call, Trace
 from mcdist.streams.steering import UNSTEERED_METHODS, SteeredGenerator
+from mcdist.streams.trace import Trace, TracedCall
 from mcdist.streams.tracing import trace
 
 N = 10_000
@@ -52,7 +52,7 @@ def steer(model, inputs, space="normal"):
 
 
 def one_call(method, values, space="normal"):
-    found = Trace(1, 1, 0, True, 0.0, calls=(Call(method, (-1,)),))
+    found = Trace(1, 1, 0, True, 0.0, calls=(TracedCall(method, (-1,)),))
     return SteeredGenerator(np.random.SFC64(1), found, np.array([values], float), space)
 
 

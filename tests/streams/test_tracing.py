@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from mcdist.errors import InputError
-from mcdist.streams.calls import MAX_DIMENSION, Call
 from mcdist.streams.steering import SteeredGenerator
-from mcdist.streams.tracing import Trace, trace
+from mcdist.streams.trace import MAX_DIMENSION, Trace, TracedCall
+from mcdist.streams.tracing import trace
 
 CHUNK = 64
 
@@ -134,7 +134,7 @@ def test_steered_without_bias(name):
 
 
 def test_steering_a_refused_model_would_be_biased():
-    forced = Trace(1, 1, 1, False, 1.0, calls=(Call("normal", (-1,)), Call("permutation", None)))
+    forced = Trace(1, 1, 1, False, 1.0, calls=(TracedCall("normal", (-1,)), TracedCall("permutation", None)))
     mean, stderr = steered_mean(lambda rng, n: rng.permutation(rng.normal(size=n)), forced, "shifted")
     assert abs(mean) > 10 * stderr
 

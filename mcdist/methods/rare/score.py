@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Problem
 from mcdist.errors import Error, InputError
-from mcdist.methods.plan import Chunk, Model, Plan
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import BoundModel, Chunk
 from mcdist.methods.steered import parsed_trace
 from mcdist.model.calling import rows_by_name
-from mcdist.model.problem import Problem
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
-from mcdist.streams.calls import MAX_DIMENSION
 from mcdist.streams.steering import SteeredGenerator
+from mcdist.streams.trace import MAX_DIMENSION
 
 # Steering is accurate to 37 standard deviations, and weights must stay normal floats.
 REACH = 37.0
 LOG_SMALLEST = math.log(1e-290)
-_MOST_HALVINGS = 5
+_MAX_HALVINGS = 5
 
 
 def score_name(method: str, problem: Problem, profile: Profile) -> str:
@@ -71,7 +72,7 @@ def joined(arrays: Any) -> Array:
     return np.ascontiguousarray(np.concatenate(list(arrays), axis=-1))
 
 
-class _Generator(SteeredGenerator):
+class _ScoreGenerator(SteeredGenerator):
     single_precision = False
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
@@ -87,7 +88,7 @@ class _Generator(SteeredGenerator):
 class Score:
     """Calls the model on one chunk's stream. Draws that cannot be steered are fresh at every call."""
 
-    def __init__(self, model: Model, plan: Plan, chunk: Chunk) -> None:
+    def __init__(self, model: BoundModel, plan: Plan, chunk: Chunk) -> None:
         assert plan.score is not None
         self._caller, self._trace, self._bits = model.callers[0], parsed_trace(plan.traces[0]), chunk.bits()
         self._row = rows_by_name(plan.profile.outputs)[plan.score].start
@@ -102,7 +103,7 @@ class Score:
         scores = np.empty(inputs.shape[1])
         for start in range(0, len(scores), self._step):
             piece = inputs[:, start : start + self._step]
-            rng = _Generator(self._bits, self._trace, piece, "normal")
+            rng = _ScoreGenerator(self._bits, self._trace, piece, "normal")
             self.evaluations += piece.shape[1]
             scores[start : start + self._step] = self._sign * self._caller(rng, piece.shape[1])[self._row]
             self.cut_short |= rng.cut_short
@@ -126,7 +127,7 @@ class Score:
         try:
             return self(inputs)
         except Error:
-            if halvings == _MOST_HALVINGS or inputs.shape[1] == 1:
+            if halvings == _MAX_HALVINGS or inputs.shape[1] == 1:
                 return np.full(inputs.shape[1], -np.inf)
             return joined(self._salvaged(half, halvings + 1) for half in np.array_split(inputs, 2, axis=1))
 

@@ -1,0 +1,155 @@
+"""Sweep points from a CSV file, as spreadsheets of any locale save it."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from mcdist.config.limits import MAX_POINTS
+from mcdist.config.text_files import read_text, refuse_unreadable
+from mcdist.config.values import RawText, parse_parameter
+from mcdist.errors import InputError, did_you_mean
+
+Row = tuple[int, list[str]]
+
+_SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'’]\d{3})+([.,]\d+)?")
+_NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_BOOLEANS = {"vrai": "true", "faux": "false", "wahr": "true", "falsch": "false"}
+
+
+def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[dict[str, Any]]:
+    """One point a row. The header names parameters from `known`, whose defaults say what is text."""
+    textual = [name for name, default in known.items() if isinstance(default, str)]
+    text = read_text(path)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    candidates = [declared[1]] if declared else [",", ";", "\t", "|"]
+    text = "\n" + text[declared.end() :] if declared else text
+    tables = {delimiter: _rows(path, text, delimiter) for delimiter in candidates}
+    found = {delimiter: _find_header(rows, known) for delimiter, rows in tables.items()}
+    delimiter = max(candidates, key=lambda each: found[each][0])
+    rows = tables[delimiter][found[delimiter][1] :]
+    if len(rows) < 2:
+        raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
+    if len(rows) > MAX_POINTS + 1:
+        raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
+    names = _names(path, rows[0], known, any_name)
+    if len(rows[0][1]) == 1 and delimiter == ",":
+        # A French sheet of one column has no separator at all: its commas are decimal.
+        rows, delimiter = [(line, [",".join(cells)]) for line, cells in rows], ""
+    body = [(line, _cells(path, line, cells, names)) for line, cells in rows[1:] if cells != rows[0][1]]
+    numeric = [(line, cell) for line, cells in body for name, cell in cells.items() if name not in textual]
+    decimal = _decimal_mark(path, [(line, _ungrouped(cell)) for line, cell in numeric], delimiter)
+    points = []
+    for line, cells in body:
+        try:
+            spelled = {name: cell if name in textual else _spelled(cell, decimal) for name, cell in cells.items()}
+            points.append(
+                {name: parse_parameter(name, RawText(cell), known.get(name)) for name, cell in spelled.items()}
+            )
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+    return points
+
+
+def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip().strip("\u200b\0") for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
+    # A row that starts with # is a comment, unless that is a spreadsheet's error, such as #N/A.
+    return [(line, cells) for line, cells in rows if any(cells) and not re.match(r"#(?![A-Z/0]+[!?A]$)", cells[0])]
+
+
+def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:
+    """The best header's score and place: the row, under any titles, that names the most parameters."""
+    folded = {name.casefold() for name in known}
+    scores = [
+        (sum(cell.casefold() in folded for cell in cells), sum(cell.isidentifier() for cell in cells))
+        for _, cells in rows[:50]
+    ]
+    return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
+
+
+def _names(path: Path, header: Row, known: Collection[str], any_name: bool) -> list[str]:
+    line, cells = header
+    refuse_unreadable(path, " ".join(cells))
+    names = []
+    for cell in cells:
+        alike = [name for name in known if name.casefold() == cell.casefold()]
+        name = cell if cell in known or len(alike) != 1 else alike[0]
+        if name and name not in known and not (any_name and name.isidentifier()):
+            raise InputError(
+                f'{path}, line {line}: the model has no parameter "{cell}", so rename or remove that column. '
+                + did_you_mean(cell, known)
+            )
+        if name and name in names:
+            raise InputError(f'{path}, line {line}: the column "{name}" appears twice. Remove one.')
+        names.append(name)
+    return names
+
+
+def _cells(path: Path, line: int, cells: list[str], names: list[str]) -> dict[str, str]:
+    refuse_unreadable(path, " ".join(cells))
+    # A nameless first column is the index that pandas and R write.
+    if any(cell for at, cell in enumerate(cells) if at >= len(names) or (at and not names[at])):
+        raise InputError(
+            f"{path}, line {line}: a cell has no column name. If the commas are decimal ones, save the file with "
+            "semicolons between columns."
+        )
+    point = {name: cells[at] if at < len(cells) else "" for at, name in enumerate(names) if name}
+    for name, cell in point.items():
+        if not cell:
+            raise InputError(f'{path}, line {line}: "{name}" is empty. Fill it in, or remove the row.')
+    return point
+
+
+def _ungrouped(cell: str) -> str:
+    cell = cell.replace("−", "-").removesuffix("%").rstrip()
+    return re.sub(r"[ \u00a0\u202f'’]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def _decimal_mark(path: Path, cells: list[tuple[int, str]], delimiter: str) -> str:
+    """The file's decimal mark, from the numbers that can be read in only one way."""
+    proof: dict[str, tuple[int, str]] = {}
+    doubtful: dict[str, tuple[int, str]] = {}
+    for line, cell in cells:
+        marks = [character for character in cell if character in ".,"]
+        if not marks or not _NUMERIC.fullmatch(cell):
+            continue
+        if not _GROUPED[marks[-1]].fullmatch(cell):
+            proof.setdefault(marks[-1], (line, cell))
+        elif len(marks) > 1:
+            proof.setdefault(".,".replace(marks[-1], ""), (line, cell))
+        else:
+            doubtful.setdefault(marks[-1], (line, cell))
+    if len(proof) == 2:
+        (line, cell), (other_line, other) = proof.values()
+        raise InputError(
+            f"{path} mixes decimal marks: {cell} on line {line}, {other} on line {other_line}. Use one throughout."
+        )
+    if proof:
+        return next(iter(proof))
+    for mark, (line, cell) in doubtful.items():
+        if mark == "," or delimiter == ";":
+            raise InputError(
+                f"{path}, line {line}: {cell} is ambiguous, since its mark may be decimal or group thousands. "
+                f"Write {cell.replace(mark, '')} or {cell}0."
+            )
+    return "."
+
+
+def _spelled(cell: str, decimal: str) -> str:
+    """A number or a boolean as Python spells it; any other text as it is."""
+    number = _ungrouped(cell)
+    if not _NUMERIC.fullmatch(number):
+        return _BOOLEANS.get(cell.casefold(), cell)
+    group = ".,".replace(decimal, "")
+    whole, _, fraction = number.partition(decimal)
+    if (group in whole and not _GROUPED[group].fullmatch(whole)) or set(fraction) & set(".,"):
+        raise InputError(f"{cell} is not a number. Write it without thousands separators.")
+    number = number.replace(group, "").replace(decimal, ".")
+    return f"{float(number) / 100:.15g}" if cell.endswith("%") else number

@@ -1,0 +1,72 @@
+"""When a run is done: its size, its tolerance and its budgets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from mcdist.config.limits import MAX_N
+from mcdist.config.values import duration, real, whole
+from mcdist.errors import InputError
+from mcdist.stats.intervals import Confidence
+
+
+@dataclass(frozen=True)
+class Target:
+    """At least `n` evaluations a point, and a half-width within `atol` or `rtol`, whichever is looser.
+
+    Stored format: the names of these fields. A new one needs a default.
+    """
+
+    n: int | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_n: int | None = None
+    max_time: float | None = None
+    level: float = 0.95
+    interval: str = "auto"
+    outputs: tuple[str, ...] = ()  # that must meet the tolerance; all of them, if none is named
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    @property
+    def confidence(self) -> Confidence:
+        return Confidence(self.level, "both", self.interval)
+
+    def updated(self, **given: Any) -> "Target":
+        """This target with what the user gave, checked. A new size or tolerance drops the old one's budgets."""
+        parsed = {name: _PARSERS[name](name, value) for name, value in given.items() if value is not None}
+        kept = vars(self)
+        if parsed.keys() & {"n", "rtol", "atol"}:
+            kept = {name: kept[name] for name in ("level", "interval", "outputs")}
+        target = Target(**(kept | parsed))
+        if target.n is None and not target.has_tolerance:
+            raise InputError("Say when to stop: give a number of samples (-n 1e6) or a tolerance (--rtol 0.01).")
+        Confidence(target.level, "both", target.interval)
+        return target
+
+    def describe(self) -> str:
+        sizes = [f"n={self.n:,}"] if self.n else []
+        return ", ".join(
+            sizes + [f"{name}={getattr(self, name):g}" for name in ("rtol", "atol") if getattr(self, name)]
+        )
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(each, str) for each in names):
+        raise InputError(f'{name} must list names, such as ["value"], not {value!r}.')
+    return names
+
+
+_PARSERS: dict[str, Any] = {
+    "n": lambda name, value: whole(name, value, 1, MAX_N),
+    "max_n": lambda name, value: whole(name, value, 1, MAX_N),
+    "rtol": lambda name, value: real(name, value, positive=True),
+    "atol": lambda name, value: real(name, value, positive=True),
+    "max_time": duration,
+    "level": real,
+    "interval": lambda name, value: value,
+    "outputs": _names,
+}

@@ -1,0 +1,75 @@
+"""The one place that reads users' files, as editors and spreadsheets really save them."""
+
+import codecs
+import importlib.util
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mcdist.config.limits import MAX_FILE_BYTES
+from mcdist.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, python: bool = False) -> str:
+    """The file's text with plain newlines. `python` honours a source file's own coding line."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 20} MiB. Move data to a file of its own.")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Save it as text, such as CSV.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = importlib.util.decode_source(data) if python and encoding == "utf-8" else data.decode(encoding)
+    except (UnicodeError, SyntaxError):
+        # Which code page it is matters only where such a byte is used, and there the reader objects.
+        text = data.decode(encoding, errors="replace")
+        if python:
+            refuse_unreadable(path, text)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def refuse_unreadable(path: Path, used: str) -> None:
+    """Object if text that matters holds a byte that was not valid UTF-8."""
+    for line in used.splitlines():
+        if "\ufffd" in line:
+            raise InputError(
+                f"{path} is not UTF-8, and its code page is ambiguous in: {line.strip()[:80]}. Save it as UTF-8."
+            )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        place = str(error).rpartition("line ")[2].partition(",")[0]
+        line = text.split("\n")[int(place) - 1].strip() if place.isdigit() else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}. {_hint(line)}"
+        ) from None
+    for key, value in document.items():
+        refuse_unreadable(path, f"{key} = {value!r}")
+    return document
+
+
+def _hint(line: str) -> str:
+    if "\\" in line:
+        return "Write paths with / or inside 'single quotes'."
+    if set(line) & set("“”‘’«»"):
+        return 'Use straight quotes (").'
+    if "\u00a0" in line or "\u202f" in line:
+        return "Replace its non-breaking spaces with plain ones."
+    return "Numbers take a decimal point (0.5), and text takes quotes."

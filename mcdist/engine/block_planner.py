@@ -1,0 +1,86 @@
+"""Block planning: which chunks of a track to compute next, and how many of them in one block."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+from mcdist.engine.stopping_rule import STOP_BITS
+from mcdist.methods.chunks import Block
+from mcdist.stats.summary import HISTORY_BITS, aligned_runs, cell_size
+from mcdist.store.track import Track
+
+
+class BlockPlanner:
+    """Hands out the blocks that a track lacks, lane by lane, and those that must be tried again.
+
+    Up to `floor` samples the run is sure to go, so blocks may be as large as the history allows. From there to `cap` it
+    may stop at any stopping test, so no block straddles one. The runner moves `next_test` and `horizon` forward, and no
+    work is planned past the horizon. Nothing here reads a clock, and no choice made here changes a result.
+    """
+
+    def __init__(self, track: Track, floor: int, cap: int) -> None:
+        self._track, self.floor, self.cap = track, floor, cap
+        self.next_test = self.horizon = floor
+        self.failed_chunk: float = math.inf  # where the earliest block that failed starts; nothing later is planned
+        self._cursors = [track.split(track.n)[0]] * track.frozen_plan.lanes  # each lane's first unplanned chunk
+        self._stored = [block for block in track.blocks if not block.short and block.start >= self._cursors[0]]
+        self._running: set[Block] = set()
+        self._retries: list[Block] = []
+
+    def next_block(self, max_chunks: int) -> Block | None:
+        """The earliest block to retry, or else a new one of at most `max_chunks`. None if none can start now."""
+        block = next(filter(self._may_start, itertools.chain(self._retries, self._new_blocks(max_chunks))), None)
+        if block is None:
+            return None
+        if block in self._retries:
+            self._retries.remove(block)
+        elif not block.short:
+            self._cursors[block.lane] += block.chunks
+        self._running.add(block)
+        return block
+
+    def ended(self, block: Block, retries: Iterable[Block] = ()) -> None:
+        """Note that a block is no longer running. `retries` are its pieces, if it must be computed again."""
+        self._running.discard(block)
+        self._retries = sorted([*self._retries, *retries], key=lambda retry: retry.start)
+
+    def has_work_before_failure(self) -> bool:
+        starts = (block.start for block in (*self._running, *self._retries))
+        return min(itertools.chain(starts, self._cursors)) < self.failed_chunk
+
+    def unplanned_chunks(self) -> int:
+        """The whole chunks up to the horizon that no block has taken yet."""
+        return sum(max(self._track.split(self.horizon)[0] - cursor, 0) for cursor in self._cursors)
+
+    def _may_start(self, block: Block) -> bool:
+        waits = self._track.method.sequential and block.start > 0
+        return block.start < self.failed_chunk and (not waits or bool(self._track.ending_at(block.lane, block.start)))
+
+    def _new_blocks(self, max_chunks: int) -> Iterator[Block]:
+        """The next block of each lane, furthest behind first; then any short last chunks."""
+        track = self._track
+        for lane in sorted(range(len(self._cursors)), key=self._cursors.__getitem__):
+            while (start := self._cursors[lane]) < track.split(self.horizon)[0]:
+                stop = start + self._room(start)
+                if stored := track.largest_at(lane, start, stop):
+                    self._cursors[lane] += stored.chunks
+                    continue
+                later = (block.start for block in self._stored if block.lane == lane and block.start > start)
+                yield Block(lane, *next(aligned_runs(start, min(stop, start + max_chunks, *later))))
+                break
+        for size in {self.next_test, self.horizon}:
+            chunks, short = track.split(size)
+            for lane in range(len(self._cursors) if short else 0):
+                block = Block(lane, chunks, 1, short)
+                taken = block in track.blocks or block in self._running or block in self._retries
+                if not taken and self._cursors[lane] >= chunks:
+                    yield block
+
+    def _room(self, start: int) -> int:
+        """How many chunks a block from `start` may hold without straddling a size that the run may stop at."""
+        floor, cap = self._track.split(self.floor)[0], self._track.split(self.cap)[0]
+        if start >= floor:
+            size = cell_size(start, STOP_BITS)
+            return min(size - start % size, cap - start)
+        size = cell_size(start, HISTORY_BITS)
+        return min(size - start % size, floor - start) if self._track.keeps_history else floor - start

@@ -1,0 +1,93 @@
+"""Pilots that store nothing: comparing methods and models, and projecting the cost of a target."""
+
+import contextlib
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mcdist.config.target import Target
+from mcdist.engine.launch import Launch
+from mcdist.engine.pilot_runner import Costs, PilotRunner
+from mcdist.engine.stopping_rule import check_tolerance, min_stopping_size, next_test_size
+from mcdist.engine.track_runner import TrackRunner
+from mcdist.errors import Error
+from mcdist.estimators.plan import Plan
+from mcdist.executors.placement import Placement
+from mcdist.executors.signals import Interrupted, Signals
+from mcdist.executors.tuning import single_threaded
+from mcdist.methods import AUTO, METHODS
+from mcdist.methods.auto import Candidate
+from mcdist.methods.base import ChunkFault
+from mcdist.methods.estimates import point_estimates
+from mcdist.stats.estimate import Estimate
+
+_PROJECTED_POINTS = 64
+_PILOT_CHUNKS = 8
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """What one point would take to reach a target."""
+
+    n: float  # infinite if the tolerance looks out of reach
+    cpu_seconds: float
+    obstacle: str | None
+
+
+def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requirement:
+    """Projected from pilot estimates. Sobol' points are taken to converge as n^-0.75; often they do better."""
+    method, pilot = METHODS[plan.method], estimates[0]
+    n, obstacle = float(target.n or 0), None
+    if target.has_tolerance:
+        rate = (method.rate + 0.5) / 2
+        decision = check_tolerance(estimates, target, rate)
+        obstacle = decision.obstacle
+        n = max(n, min_stopping_size(plan, target), math.inf if obstacle else decision.needed)
+    n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
+    return Requirement(n, n * pilot.cpu_seconds / pilot.n, obstacle)
+
+
+def survey(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
+    """Every method's trial at the first point, the one that `auto` would run, and the workers used."""
+    problem = launch.ledger.points[0].problem
+    pilot = PilotRunner(problem, functools.partial(AUTO.survey, problem), {}, {})
+    workers = drive_pilots(launch, placement, [pilot])
+    return pilot.result, AUTO.best(problem, pilot.result), workers
+
+
+def project(launch: Launch, placement: Placement) -> tuple[list[tuple[list[Estimate], Requirement]], int]:
+    """Pilot estimates and needs at up to 64 evenly spaced points, and the workers used."""
+    target, costs = launch.ledger.record.target, Costs()
+    points = launch.ledger.points[:: -(-len(launch.ledger.points) // _PROJECTED_POINTS)]
+    workers = drive_pilots(
+        launch, placement, [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
+    )
+    found = [point_estimates(point.problem, point.evidence(), target.confidence) for point in points]
+    return [
+        (each, requirement(each, point.tracks[0].frozen_plan, target))
+        for each, point in zip(found, points, strict=True)
+    ], workers
+
+
+class _ProjectionRunner(TrackRunner):
+    def _pilot_finished(self, result: Plan) -> None:
+        self.track.plan = result
+        size = next_test_size(
+            self.track, max(_PILOT_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2)
+        )
+        self._target = Target(n=size)
+        super()._pilot_finished(result)
+
+
+def drive_pilots(launch: Launch, placement: Placement, runners: list[Any]) -> int:
+    launch.ledger.record = replace(launch.ledger.record, target=replace(launch.ledger.record.target, max_time=None))
+    with Signals() as signals, single_threaded(), launch.driver(placement, signals) as driver:
+        with contextlib.suppress(Interrupted):
+            driver.drive(runners, lambda _: None)
+        workers = driver.executor.slots if driver.executor else 1
+    signals.pass_on()
+    error: Error | None = next((runner.error for runner in runners if runner.error), None)
+    if error is not None:
+        raise error.at(f"chunk {error.number}") if isinstance(error, ChunkFault) else error
+    return max(workers, 1)

@@ -1,0 +1,183 @@
+"""One sitting of a driver at a run: from its ledger as it stands to its target, saving along the way."""
+
+import math
+import shlex
+import time
+from collections import deque
+from collections.abc import Callable
+
+from mcdist.config.values import describe
+from mcdist.engine.driver import Driver
+from mcdist.engine.pilot_runner import Costs, PilotRunner
+from mcdist.engine.progress import Listener, Progress
+from mcdist.engine.stopping_rule import targeted
+from mcdist.engine.track_runner import TrackRunner
+from mcdist.errors import Error, InputError, ModelError
+from mcdist.methods.base import ChunkFault
+from mcdist.methods.estimates import point_estimates
+from mcdist.stats.estimate import Estimate
+from mcdist.store.credentials import scrubbed
+from mcdist.store.ledger import Ledger, Point
+
+_COMMIT_SECONDS = 2.0
+_MAX_COMMIT_SECONDS = 10.0
+_UPDATE_SECONDS = 0.25
+_RATE_SAMPLES = 80
+_NAMED_FAILURES = 5
+
+
+class Session:
+    def __init__(
+        self, ledger: Ledger, driver: Driver, commit: Callable[[], None], listener: Listener, store: str | None
+    ) -> None:
+        self._ledger, self._driver, self._commit, self._listener = ledger, driver, commit, listener
+        self._store = store
+        self._runners: list[TrackRunner] = []
+        self._next_commit = time.monotonic() + _COMMIT_SECONDS / 2
+        self._commit_seconds = deque([0.0], maxlen=3)
+        self._next_update = 0.0
+        self._counts: deque[tuple[float, int]] = deque(maxlen=_RATE_SAMPLES)
+        self._said_obstacle = False
+        self._initial_n = sum(point.n for point in ledger.points)
+        # Whether the target is known to make sense for the model's outputs, which takes a first result.
+        self.has_begun = self._initial_n > 0
+
+    def run(self) -> None:
+        """Set the ledger's status, and raise if a point failed."""
+        ledger, target = self._ledger, self._ledger.record.target
+        costs: Costs = {}
+        for point in ledger.points:
+            point.failure = point.shortfall = None
+        mending = [
+            TrackRunner(point, track, None, costs)
+            for point in ledger.points
+            for track in point.tracks
+            if track.n < track.owed
+        ]
+        in_time = self._drive(mending)
+        if in_time and not any(runner.error for runner in mending):
+            self._drive([TrackRunner(point, point.growing, target, costs) for point in ledger.points])
+        self._check_target()
+        for runner in self._runners:
+            timed_out = None if runner.done else runner.out_of_time(target.max_time)
+            runner.point.shortfall = runner.shortfall or timed_out
+        errors = self._errors()
+        short = any(point.shortfall for point in ledger.points)
+        ledger.status = "failed" if errors else "budget-exhausted" if short else "complete"
+        if errors:
+            raise self._combined(errors)
+
+    def _drive(self, runners: list[TrackRunner]) -> bool:
+        self._runners = runners
+        try:
+            return self._driver.drive(runners, self._tick)
+        finally:
+            self._pass_on_notices()
+
+    def _pass_on_notices(self) -> None:
+        for message in self._driver.executor.notices() if self._driver.executor else ():
+            self._listener.alert(message)
+
+    def _tick(self, answered: set[PilotRunner]) -> None:
+        self._check_target()
+        self._say_obstacle(answered)
+        now = time.monotonic()
+        if now >= self._next_update:
+            self._report(now)
+            self._next_update = now + max(_UPDATE_SECONDS, 50 * (time.monotonic() - now))
+        if now >= self._next_commit:
+            self._errors()
+            began = time.monotonic()
+            self._commit()
+            self._commit_seconds.append(time.monotonic() - began)
+            # No tasks are sent during a commit, so a store that is slow every time gets fewer of them.
+            gap = min(max(_COMMIT_SECONDS, 10 * min(self._commit_seconds)), _MAX_COMMIT_SECONDS)
+            self._next_commit = time.monotonic() + gap
+
+    def _check_target(self) -> None:
+        if not self.has_begun and (point := next((each for each in self._ledger.points if each.n), None)):
+            check_target(self._ledger, point)
+            self.has_begun = True
+
+    def _say_obstacle(self, answered: set[PilotRunner]) -> None:
+        """With the results and not with the display, whose refreshes a fast run can fit between."""
+        obstacles = (runner.obstacle for runner in answered if isinstance(runner, TrackRunner))
+        if not self._said_obstacle and (obstacle := next(filter(None, obstacles), None)):
+            self._said_obstacle = True
+            self._listener.notice(f"The tolerance may be out of reach: {obstacle}")
+
+    def _report(self, now: float) -> None:
+        executor, running = self._driver.executor, [runner for runner in self._runners if not runner.done]
+        assert executor is not None
+        self._pass_on_notices()
+        computed = sum(runner.computed for runner in self._runners)
+        if not self._counts or computed != self._counts[-1][1] or not computed:
+            if not computed:
+                self._counts.clear()
+            self._counts.append((now, computed))
+        since, before = self._counts[0]
+
+        def estimate() -> Estimate | None:
+            point = next((runner.point for runner in running if runner.point.n), None)
+            target = self._ledger.record.target
+            return (
+                next(iter(targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)), None)
+                if point
+                else None
+            )
+
+        expected = [runner.expected for runner in self._runners]
+        known = [each for each in expected if each < math.inf]
+        total = sum(known) * len(expected) / len(known) if known else math.inf
+        progress = Progress(
+            n=int(max(min(self._initial_n + computed, total), sum(runner.point.n for runner in self._runners))),
+            expected=total,
+            rate=(computed - before) / (now - since) if now > since else 0.0,
+            points_done=len(self._runners) - len(running),
+            points=len(self._runners),
+            workers=executor.slots,
+            piloting=any(runner.track.pilot and not runner.track.plan for runner in running),
+            estimate=estimate,
+        )
+        self._listener.update(progress)
+        self._ledger.update_lease(lambda lease: lease.report(progress.figures()))
+
+    def _errors(self) -> list[tuple[int, Error]]:
+        """The points that have failed so far, by their place in the sweep; each is noted in the ledger."""
+        places = {id(point): index for index, point in enumerate(self._ledger.points)}
+        errors = [(places[id(runner.point)], runner) for runner in self._runners if runner.error]
+        located = [(index, self._located(runner, index)) for index, runner in errors]
+        for index, error in located:
+            self._ledger.points[index].failure = scrubbed(str(error))
+        return located
+
+    def _located(self, runner: TrackRunner, index: int) -> Error:
+        error, record = runner.error, self._ledger.record
+        assert error is not None
+        swept = describe(record.points[index])
+        if not isinstance(error, ChunkFault) or runner.failed is None:
+            located = type(error)(f"At {swept}: {error}") if swept and isinstance(error, InputError) else error
+            return ModelError(f"At {swept}: {error}") if swept and located is error else located
+        flags = f"--chunk {error.number}" + (f" --point {index}" if len(record.points) > 1 else "")
+        flags += f" --lane {runner.failed[0].lane}" if runner.failed[0].lane else ""
+        advice = f"To reproduce it: mcdist verify {shlex.quote(self._store)} {flags}" if self._store else ""
+        located = ModelError(str(error.at(f"chunk {error.number}" + (f", at {swept}" if swept else ""), advice)))
+        located.__cause__ = error.__cause__
+        return located
+
+    def _combined(self, errors: list[tuple[int, Error]]) -> Error:
+        first, points = errors[0][1], self._ledger.record.points
+        if len(errors) == len(points) and (len(points) == 1 or isinstance(first, InputError)):
+            return first
+        names = "; ".join(describe(points[index]) for index, _ in errors[:_NAMED_FAILURES])
+        more = "; ..." if len(errors) > _NAMED_FAILURES else ""
+        return ModelError(f"{len(errors)} of {len(points)} points failed ({names}{more}); the rest are kept. {first}")
+
+
+def check_target(ledger: Ledger, point: Point) -> None:
+    """Refuse a target that names an estimate, or an interval, that the run does not have."""
+    target = ledger.record.target
+    if target.outputs or target.interval != "auto":
+        targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)
+    if ledger.record.definition.baseline is None and any(name.endswith("-baseline") for name in target.outputs):
+        raise InputError("A difference from the baseline needs a baseline. Name one with --baseline NAME=VALUE.")

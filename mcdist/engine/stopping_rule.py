@@ -1,0 +1,93 @@
+"""The stopping rule. It is tested only at fixed sizes, so neither timing nor workers move where it stops."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcdist.config.limits import MAX_N
+from mcdist.config.target import Target
+from mcdist.errors import InputError, did_you_mean
+from mcdist.estimators.plan import Plan
+from mcdist.methods import METHODS
+from mcdist.stats.estimate import Estimate, half_width
+from mcdist.stats.summary import cell_size
+from mcdist.store.track import Track
+
+# Chunk counts with this many significant binary digits are looked at: steps of 3% to 6%.
+STOP_BITS = 5
+
+
+@dataclass(frozen=True)
+class StoppingDecision:
+    met: bool
+    needed: float  # the projected size at which every interval is narrow enough
+    obstacle: str | None  # why the tolerance looks out of reach
+
+
+def min_stopping_size(plan: Plan, target: Target) -> int:
+    """The size below which the tolerance is not declared met. A smaller `n` or `max_n` lowers it."""
+    method = METHODS[plan.method]
+    budget = method.round_down(plan, target.max_n or MAX_N)
+    return max(method.min_size(plan), min(plan.profile.least_n, target.n or MAX_N, budget))
+
+
+def next_test_size(track: Track, n: float) -> int:
+    """The first size, from n on, at which the rule is tested."""
+    chunks = max(1, -(-math.ceil(n) // track.stride))
+    size = cell_size(chunks, STOP_BITS)
+    return track.method.round_up(track.frozen_plan, -(-chunks // size) * size * track.stride)
+
+
+def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
+    """The size that a track must reach whatever the tolerance says, and the largest that the budget allows.
+
+    `others` is the number of samples that the point's other tracks hold, which count towards the target.
+    """
+    method, plan = track.method, track.frozen_plan
+    cap = method.round_down(plan, max((target.max_n or MAX_N) - others, 0))
+    cap = max(cap, track.n, 0 if others else method.round_up(plan, 1))
+    floor = method.round_up(plan, max((target.n or 0) - others, 0))
+    minimum = min_stopping_size(plan, target) - others
+    if target.has_tolerance and max(floor, track.n) < minimum:
+        floor = next_test_size(track, minimum)
+    return min(max(floor, track.n), cap), cap
+
+
+def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
+    names = [each.name for each in estimates]
+    for name in target.outputs:
+        # The baseline point has no difference from itself.
+        if name not in names and name.removesuffix("-baseline") not in names:
+            raise InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, names)}')
+    return [each for each in estimates if (each.name in target.outputs if target.outputs else each._primary)]
+
+
+def check_tolerance(estimates: list[Estimate], target: Target, rate: float) -> StoppingDecision:
+    """Whether the tolerance is met, for a method whose error falls as n^-rate."""
+    decisions = [_check_estimate(each, target, rate) for each in targeted(estimates, target)]
+    obstacle = next((each.obstacle for each in decisions if each.obstacle), None)
+    return StoppingDecision(
+        all(each.met for each in decisions), max((each.needed for each in decisions), default=0), obstacle
+    )
+
+
+def _check_estimate(estimate: Estimate, target: Target, rate: float) -> StoppingDecision:
+    name, size = f'"{estimate.name}"', np.abs(estimate.value)
+    with np.errstate(all="ignore"):
+        half = half_width(estimate)
+        allowed = np.fmax(target.atol or 0.0, (target.rtol or 0.0) * size)
+        wide = ~((half <= allowed) & np.isfinite(half))
+        growth = float(np.max(np.where(half == 0, 0.0, np.fmin(half / allowed, np.inf))))
+    needed = estimate.n * min(growth, 1e100) ** (1 / rate)
+    blocking = next((warning for warning in estimate.warnings if warning._blocks_tolerance), None)
+    obstacle = None
+    if blocking:
+        obstacle = f"{name} carries the warning {blocking.code}. {blocking.message}"
+    elif target.atol is None and np.any(wide & (size <= 4 * estimate.stderr)):
+        obstacle = f"{name} cannot be told from 0, and rtol cannot be met for a mean of 0. Give an atol."
+    elif np.any(wide & (estimate.details.get("resolution", 0.0) > allowed)):
+        obstacle = f"The tolerance on {name} is finer than its sketch resolves. Loosen it."
+    elif needed > MAX_N:
+        obstacle = f"{name} would need more than {MAX_N:.0e} samples. Loosen the tolerance, or try --method auto."
+    return StoppingDecision(not wide.any() and not blocking, needed, obstacle)

@@ -1,0 +1,176 @@
+"""Bringing one track to its size or its tolerance: which blocks to compute next, and when to stop."""
+
+import functools
+import math
+
+from mcdist.config.limits import MAX_N
+from mcdist.config.target import Target
+from mcdist.engine.block_planner import BlockPlanner
+from mcdist.engine.pilot_runner import Costs, PilotRunner, Work, prepare
+from mcdist.engine.retry_policy import pieces_to_retry
+from mcdist.engine.stopping_rule import StoppingDecision, check_tolerance, next_test_size, size_limits
+from mcdist.errors import Error
+from mcdist.estimators.plan import Plan
+from mcdist.executors.subtasks import Outcome, block_subtask
+from mcdist.methods.chunks import Block
+from mcdist.methods.estimates import point_estimates
+from mcdist.store.ledger import Point
+from mcdist.store.track import Track
+
+# How far past the next look work may run, on the word of a projection.
+_MAX_SPECULATION = 8
+
+
+class TrackRunner(PilotRunner):
+    """`target` counts the point's other tracks too. With None, the track is only mended back to its old size."""
+
+    def __init__(self, point: Point, track: Track, target: Target | None, costs: Costs) -> None:
+        super().__init__(track.problem, functools.partial(prepare, track.problem), track.pilot, costs)
+        self.point, self.track, self._target = point, track, target
+        self._others = point.n - track.n
+        self.decision: StoppingDecision | None = None
+        self.shortfall: str | None = None
+        self.computed = 0
+        self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
+        self._chunk_seconds: float | None = None
+        self._losses: dict[Block, int] = {}  # of the blocks that wait to be retried
+        if track.plan is not None:
+            self._pilot_finished(track.plan)
+
+    def _pilot_finished(self, result: Plan) -> None:
+        track, target = self.track, self._target
+        track.plan = result
+        track.pilot.clear()
+        limits = size_limits(track, target, self._others) if target else (track.owed, track.owed)
+        self._planner = BlockPlanner(track, *limits)
+        self._advance()
+
+    @property
+    def expected(self) -> float:
+        """The point's size at the end, as far as is known."""
+        target = self._target
+        if self.done:
+            return self.point.n
+        if self.track.plan is None:
+            return (target and target.n) or math.inf
+        if target is None or not target.has_tolerance:
+            return self._others + self._planner.floor
+        if self.decision is None or self.decision.obstacle:
+            return math.inf
+        return min(max(self.decision.needed, self._others + self._planner.next_test), self._others + self._planner.cap)
+
+    @property
+    def obstacle(self) -> str | None:
+        """What stands in the target's way, once it has stood for long enough to be worth saying."""
+        lasting = self.decision and 128 * self.point.n >= self._default_budget and not self.done
+        return self.decision.obstacle if self.decision and lasting else None
+
+    @property
+    def _default_budget(self) -> int:
+        return self.track.method.default_budget(self.problem, self.track.frozen_plan)
+
+    def _advance(self) -> None:
+        """Pool what is complete, and test the rule at each look that has been reached."""
+        track = self.track
+        while not self.done:
+            complete = track.complete(self._planner.next_test)
+            if complete < self._planner.next_test:
+                if self._planner.next_test == self._planner.floor:  # past the floor, only looks are pooled
+                    track.advance(complete)
+                break
+            track.advance(complete)
+            self._decide()
+        if not self.done and self.failed and not self._planner.has_work_before_failure():
+            self._fail(self.failed[1])
+
+    def _decide(self) -> None:
+        target, track = self._target, self.track
+        if target is None:
+            self.done = True
+            return
+        met = self._is_met(target)
+        obstacle = self.decision and self.decision.obstacle
+        unbudgeted = target.max_n is None and target.max_time is None
+        if met:
+            self.done = True
+        elif track.n >= self._planner.cap:
+            self._give_up(f"The budget of {target.max_n or MAX_N:,} samples ran out.")
+        elif obstacle and unbudgeted and self.point.n >= self._default_budget:
+            self._give_up(f"The default budget of {self._default_budget:,} samples ran out; --max-n sets another.")
+        else:
+            assert self.decision is not None
+            self._planner.next_test = min(next_test_size(track, track.n + 1), self._planner.cap)
+            wanted = self.decision.needed if not obstacle else self._default_budget if unbudgeted else math.inf
+            wanted = min(wanted - self._others, _MAX_SPECULATION * self._planner.next_test)
+            self._planner.horizon = min(next_test_size(track, max(wanted, self._planner.next_test)), self._planner.cap)
+
+    def _is_met(self, target: Target) -> bool:
+        """Test the rule on what is pooled. The floor, not this test, holds a run to its full least size."""
+        track, met = self.track, self.point.n >= (target.n or 0)
+        if target.has_tolerance:
+            self.decision = check_tolerance(
+                point_estimates(self.point.problem, self.point.evidence(), target.confidence), target, track.method.rate
+            )
+            met = met and self.decision.met and self.point.n >= track.method.min_size(track.frozen_plan)
+        return met
+
+    def _give_up(self, reason: str) -> None:
+        self.done, self.shortfall = True, self.explain(reason)
+
+    def out_of_time(self, seconds: float | None) -> str | None:
+        """Why the target is unmet at the deadline. None if it is met, and only the least size was still to come."""
+        if self._target and self._target.has_tolerance and self.track.n and self._is_met(self._target):
+            return None
+        return self.explain(f"The time budget of {seconds:g} s ran out.")
+
+    def explain(self, reason: str) -> str:
+        if self.decision and self.decision.obstacle:
+            return f"{reason} {self.decision.obstacle}"
+        if self.decision and not self.decision.met:
+            return f"{reason} The tolerance needs about {self.decision.needed:.2g} samples."
+        return reason
+
+    def next_work(self, seconds: float) -> Work | None:
+        track = self.track
+        if track.plan is None and ((work := super().next_work(seconds)) or track.plan is None):
+            return work
+        if self.done:
+            return None
+        cost = self._cost()
+        if (block := self._planner.next_block(max(1, int(1.5 * seconds / max(cost, 1e-7))))) is None:
+            return None
+        previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
+        subtask = block_subtask(self.problem, track.frozen_plan, block, previous)
+        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0))
+
+    def requeue(self, work: Work) -> None:
+        if not isinstance(work.place, Block):
+            return super().requeue(work)
+        self._losses |= (pieces := pieces_to_retry(work.place, work.losses))
+        return self._planner.ended(work.place, pieces)
+
+    def _cost(self) -> float:
+        return self._chunk_seconds or self._costs.get("sample", math.inf) * self.track.frozen_plan.chunk_size
+
+    def finish(self, work: Work, outcome: Outcome) -> None:
+        if not isinstance(block := work.place, Block):
+            return super().finish(work, outcome)
+        self._planner.ended(block)
+        if not isinstance(outcome.value, Error):
+            self.track.blocks[block] = outcome.value
+            self.computed += outcome.value.n
+            if not block.short:
+                self._chunk_seconds = outcome.seconds / block.chunks
+                self._costs["sample"] = outcome.seconds / outcome.value.n
+        elif self.failed is None or (block.start, block.lane) < (self.failed[0].start, self.failed[0].lane):
+            # This counts only if the run needs the block: one past the stopping point must not change the end.
+            self.failed, self._planner.failed_chunk = (block, outcome.value), block.start
+        if block.start <= self.track.split(self._planner.next_test)[0]:
+            self._advance()
+        return None
+
+    def remaining_seconds(self) -> float:
+        if self.track.plan is None:
+            return super().remaining_seconds()
+        chunks = self._planner.unplanned_chunks()
+        return chunks and chunks * self._cost()

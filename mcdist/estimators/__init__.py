@@ -1,0 +1,15 @@
+"""From a model's outputs to summaries, and from summaries to estimates and warnings, for independent units.
+
+plan.py                 `Plan` and `Evidence`, which is all that an estimator is told
+columns.py              the columns that are summarised, with events, weights and baselines applied
+estimand.py             what is estimated: a smooth function of the means of some columns
+residuals.py            the pilot that fixes the residuals which the diagnostics read
+collectors.py           from chunks to the parts of a summary: the hot path
+summary_builder.py      merging those parts along the tree, for every method
+pooling.py              adding up the summaries of one or several seeds
+estimation.py           the estimates, and which interval each one gets
+post_stratification.py  the estimate under `strata`
+allowance.py            widening an interval for samples that the run may have missed
+design_effect.py        error bars for a model whose rows depend on each other
+warnings.py             the diagnostics of an estimate, and its warnings
+"""

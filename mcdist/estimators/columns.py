@@ -1,0 +1,193 @@
+"""The columns whose moments a run keeps, and the estimands that are built on them.
+
+Events, weights, fixed control coefficients and differences of means from a baseline are all applied sample by sample,
+here. What is left for the estimator is a smooth function of the columns' means.
+"""
+
+import math
+
+import numpy as np
+
+from mcdist.config.definition import Definition, Problem
+from mcdist.errors import InputError
+from mcdist.estimators.estimand import UNBOUNDED, Estimand
+from mcdist.estimators.plan import Plan
+from mcdist.model.calling import rows_by_name
+from mcdist.stats.codec import Array
+from mcdist.stats.delta_method import Fit
+from mcdist.stats.moments import NO_PAIRS, Indices
+from mcdist.stats.smooth_functions import Difference, Mean, Ratio
+
+
+def check_combination(definition: Definition) -> None:
+    """Refuse statistics that are not valid together, under any method."""
+    facts = definition.facts
+    distribution = definition.quantiles or definition.histogram
+    event_in_ratio = definition.event and any(
+        definition.event.output in (None, *pair) for pair in facts.ratios.values()
+    )
+    with_strata = facts.controls or facts.log_weight or facts.ratios or definition.baseline or distribution
+    for clash, message in (
+        (distribution and facts.log_weight, "Quantiles and histograms are not valid under importance weights"),
+        (event_in_ratio, "An event cannot be part of a ratio; name its output, as in --exceeds NAME=X"),
+        (
+            facts.label and with_strata,
+            "Post-stratification does not combine with controls, weights, ratios, quantiles or a baseline",
+        ),
+        (definition.baseline and definition.independent, "A baseline needs shared random numbers, not independent"),
+    ):
+        if clash:
+            raise InputError(f"{message}. Drop one of the two.")
+
+
+def columns_of(problem: Problem, plan: Plan) -> "Columns":
+    """The same as `Columns`, without building them again for every block and every point of a sweep."""
+    profile, events = plan.profile, tuple(variant.event for variant in problem.variants)
+    key: object = (problem.facts, events, profile.outputs, profile.control_means.tobytes())
+    last = _LAST[-1:]
+    if not last or last[0][0] != key:
+        last = _LAST[:] = [(key, Columns(problem, plan))]
+    return last[0][1]
+
+
+_LAST: "list[tuple[object, Columns]]" = []
+
+
+class Columns:
+    """For each variant: the model's outputs, with a weight in its log-weight's place. Then the differences."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self._facts = facts = problem.facts
+        self._variants = problem.variants
+        self.rows = rows_by_name(plan.profile.outputs)
+        self._shapes = dict(plan.profile.outputs)
+        self._stride = max(place.stop for place in self.rows.values())
+        self._targets = [name for name in self._shapes if name not in facts.helpers]
+        self._target_rows = self._indices(self._targets)
+        controls = list(facts.controls)
+        self._control_rows = self._indices(controls)
+        self._means = plan.profile.control_means
+        sizes = [math.prod(self._shapes[name]) for name in controls]
+        self._fixed = np.repeat([facts.coefficients.get(name, np.nan) for name in controls], sizes)
+
+        offsets = self._stride * np.arange(len(self._variants))
+        self.weighted = bool(facts.log_weight)
+        self.post_stratified = bool(facts.label)
+        self.weight = self.rows[facts.log_weight].start if facts.log_weight else None
+        self.controls = (offsets[:, None] + self._control_rows).ravel()
+        self.control_names = list(np.repeat(controls, sizes)) * len(offsets)
+        self.control_means = self._means.ravel() * (not facts.self_normalize)
+        self.fitted = np.tile(np.isnan(self._fixed), len(offsets))
+        self.adjusted = not self.fitted.all()
+        self.are_outputs = len(offsets) == 1 and not (self.weighted or self.adjusted or self._variants[0].event)
+        self._differences = len(offsets) == 2 and not facts.self_normalize
+        self.width = self._stride * len(offsets) + len(self._target_rows) * self._differences
+        self.estimands = self._estimands()
+        self.pairs = self._pairs()
+        self.residual_rows, self.residual_terms = self._residuals()
+        # The columns from which each one was subtracted, and whose rounding errors it therefore carries.
+        self.sources = np.tile(np.arange(self.width), (2, 1))
+        if self._differences:
+            self.sources[:, 2 * self._stride :] = offsets[:, None] + self._target_rows
+
+    def _indices(self, names: list[str]) -> Indices:
+        places = (self.rows[name] for name in names)
+        return np.concatenate([NO_PAIRS[0], *(np.arange(place.start, place.stop) for place in places)])
+
+    def _estimands(self) -> list[Estimand]:
+        facts, event = self._facts, self._variants[0].event
+        own = []
+        for name in self._targets:
+            columns = self._indices([name])[:, None]
+            function = Ratio() if facts.self_normalize else Mean()
+            if facts.self_normalize:
+                columns = np.column_stack([columns, np.full(len(columns), self.weight)])
+            is_event = event is not None and event.output in (None, name)
+            bounds = (0.0, 1.0) if is_event else facts.bounds.get(name, UNBOUNDED)
+            own.append(Estimand(name, self._shapes[name], columns, function, bounds, is_event))
+        for name, pair in facts.ratios.items():
+            columns = np.column_stack(np.broadcast_arrays(*(self._indices([part]) for part in pair)))
+            own.append(Estimand(name, max(self._shapes[part] for part in pair), columns, Ratio()))
+        return own + [self._difference(each) for each in own if len(self._variants) == 2]
+
+    def _difference(self, estimand: Estimand) -> Estimand:
+        function = estimand.function
+        if estimand.is_mean:  # subtracted sample by sample, so that nothing cancels in the variance
+            columns = 2 * self._stride + np.searchsorted(self._target_rows, estimand.columns)
+        else:
+            columns = np.column_stack([estimand.columns, estimand.columns + self._stride])
+            function = Difference(function, estimand.columns.shape[1])
+        span = estimand.bounds[1] - estimand.bounds[0]
+        return Estimand(f"{estimand.name}-baseline", estimand.shape, columns, function, (-span, span), False, True)
+
+    def _pairs(self) -> Indices:
+        """The co-moments that the estimates need, in order: never all pairs of an array's elements."""
+        fitted = self.controls[self.fitted]
+        groups = [each.columns for each in self.estimands if not each.is_mean]
+        if not groups and not len(fitted):
+            return NO_PAIRS
+        used = np.concatenate([fitted, *(each.columns.ravel() for each in self.estimands)])
+        sides = [(used[:, None], fitted), *((group[:, :, None], group[:, None, :]) for group in groups)]
+        keys = [(np.minimum(*side) * self.width + np.maximum(*side)).ravel() for side in sides]
+        left, right = np.divmod(np.unique(np.concatenate(keys)), self.width)
+        return np.stack([left, right])[:, left != right]
+
+    def _residuals(self) -> tuple[dict[str, Indices], Indices]:
+        """Each estimand's rows among the residuals, and each residual's columns: its own, padded, then the controls."""
+        fitted = self.controls[self.fitted]
+        rows: dict[str, Indices] = {}
+        # At least four, which is what stored profiles have.
+        own = np.arange(max(4, *(estimand.columns.shape[1] for estimand in self.estimands)))
+        terms, start = [np.empty((0, len(own) + len(fitted)), dtype=np.int64)], 0
+        for estimand in self.estimands:
+            count, arity = estimand.columns.shape
+            if len(fitted) or not estimand.is_mean:
+                rows[estimand.name] = np.arange(start, start := start + count)
+                terms.append(np.column_stack([estimand.columns[:, own % arity], np.tile(fitted, (count, 1))]))
+        return rows, np.concatenate(terms)
+
+    def as_residual_terms(self, estimand: Estimand, fit: Fit, slopes: Array) -> Array:
+        """`slopes` along the terms of a fit, laid out as a residual's terms are, with 0 for those that it lacks."""
+        arity, fitted = estimand.columns.shape[1], self.controls[self.fitted]
+        placed = np.zeros((len(slopes), self.residual_terms.shape[1]))
+        placed[:, :arity] = slopes[:, :arity]
+        placed[:, np.flatnonzero(np.isin(fitted, fit.terms[0, arity:])) - len(fitted)] = slopes[:, arity:]
+        return placed
+
+    def build(self, values: list[Array]) -> tuple[Array, Array | None]:
+        """The columns of a batch of chunks, (chunks, columns, samples), and a power of two for each chunk."""
+        if self.are_outputs:
+            return values[0], None
+        chunks, _, samples = values[0].shape
+        columns = np.empty((chunks, self.width, samples))
+        parts = [columns[:, at * self._stride : (at + 1) * self._stride] for at in range(len(values))]
+        for at, part in enumerate(parts):
+            part[...] = values[at]
+            self._transform(part, at)
+        exponent = self._weigh(parts) if self.weighted else None
+        if self._differences:
+            columns[:, 2 * self._stride :] = parts[0][:, self._target_rows] - parts[1][:, self._target_rows]
+        return columns, exponent
+
+    def _transform(self, part: Array, variant: int) -> None:
+        if (event := self._variants[variant].event) is not None:
+            assert event.threshold is not None
+            compare = np.greater if event.side == "exceeds" else np.less
+            for name in self._targets:
+                if event.output in (None, name):
+                    part[:, self.rows[name]] = compare(part[:, self.rows[name]], event.threshold)
+        for row, mean, coefficient in zip(self._control_rows, self._means[variant], self._fixed, strict=True):
+            if not np.isnan(coefficient):
+                part[:, self._target_rows] -= coefficient * (part[:, row : row + 1] - mean)
+            if self._facts.self_normalize:
+                part[:, row] -= mean  # E[w(c − mean)] is 0 whatever the weights' constant is
+
+    def _weigh(self, parts: list[Array]) -> Array:
+        """Multiply by the weights, less a power of two that keeps the largest near 1."""
+        logs = np.stack([part[:, self.weight] for part in parts])
+        largest = np.fmax.reduce(logs, axis=(0, 2))[:, None]
+        exponent = np.ceil(np.where(np.isfinite(largest), largest, -(2.0**50)) / math.log(2))
+        for part, weights in zip(parts, np.exp(logs - exponent * math.log(2)), strict=True):
+            part[:, self.weight] = 1.0
+            part *= weights[:, None]
+        return exponent

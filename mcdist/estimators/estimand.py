@@ -1,0 +1,34 @@
+"""What a run estimates: smooth functions of the means of some of its columns."""
+
+import math
+from dataclasses import dataclass, field
+
+from mcdist.stats.moments import Indices
+from mcdist.stats.smooth_functions import Mean, SmoothFunction
+
+UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """One named estimate: `function` of the means of `columns`, which has a row of arguments for each element.
+
+    `bounds` is the known range of the quantity. `is_difference` marks a paired difference from the baseline.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    columns: Indices
+    function: SmoothFunction = field(default_factory=Mean)
+    bounds: tuple[float, float] = UNBOUNDED
+    is_event: bool = False
+    is_difference: bool = False
+
+    @property
+    def is_mean(self) -> bool:
+        return isinstance(self.function, Mean)
+
+    @property
+    def denominators(self) -> Indices:
+        """The columns that each element divides by: (elements, 0) for a mean."""
+        return self.columns[:, list(self.function.denominators)]

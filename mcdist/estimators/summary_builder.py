@@ -1,0 +1,42 @@
+"""The one way in which a block's chunks become the parts of its summary, whatever the method."""
+
+from collections import defaultdict
+from typing import Any
+
+from mcdist.stats.codec import Array
+from mcdist.stats.moments import Moments, unscale
+from mcdist.stats.summary import Mergeable, TreeFold
+from mcdist.stats.tails import TailCollector
+
+
+class SummaryBuilder:
+    """Merges named parts along the binary tree of chunks, and keeps the extremes of named sets of columns.
+
+    Chunks are added in order, a power of two of them at a time, so the bits are those that adding them one at a time
+    would give. Stored format: the names of the parts.
+    """
+
+    def __init__(self, tails: dict[str, TailCollector]) -> None:
+        self._tails = tails
+        self._folds: defaultdict[str, TreeFold[Any]] = defaultdict(TreeFold)
+
+    def add(self, name: str, chunks: int, part: Mergeable) -> None:
+        """Add a part that stands for the next `chunks` chunks."""
+        self._folds[name].push(chunks, part)
+
+    def add_moments(self, name: str, by_chunk: Moments) -> None:
+        """Add normalised moments whose first group axis runs over the next chunks."""
+        self.add(name, by_chunk.table.shape[1], by_chunk.fold())
+
+    def add_tails(self, name: str, columns: Array, exponent: Array | None = None, *ends: Array) -> None:
+        """Add the values `columns` × 2^`exponent`, (chunks, columns, samples). `ends` are their minima and maxima."""
+        common = 0.0 if exponent is None else float(exponent.max())
+        if len(columns) > 1 and exponent is not None:
+            columns = unscale(columns, exponent[:, None] - common)
+        flat = columns.swapaxes(0, 1).reshape(columns.shape[1], len(columns) * columns.shape[2])
+        low, high = (end[0] for end in ends) if ends and len(columns) == 1 else (flat.min(axis=1), flat.max(axis=1))
+        self._tails[name].add(flat, low, high, common)
+
+    def finish(self) -> dict[str, Any]:
+        parts = {name: fold.result() for name, fold in self._folds.items()}
+        return parts | {name: tails.finish() for name, tails in self._tails.items()}

@@ -1,0 +1,202 @@
+"""The warnings that an estimate from independent units can carry, each with its next step."""
+
+import functools
+
+import numpy as np
+
+from mcdist.estimators.columns import Columns
+from mcdist.estimators.estimand import Estimand
+from mcdist.estimators.plan import Plan
+from mcdist.estimators.pooling import Pooled, Sampled
+from mcdist.stats import diagnostics
+from mcdist.stats.codec import Array
+from mcdist.stats.delta_method import Fit
+from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT, Flags, effective_size_of_column
+from mcdist.stats.estimate import EstimateWarning
+from mcdist.stats.intervals import student_quantile
+from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
+
+_RARE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
+_MIN_EFFECTIVE = 100
+_ROUNDING = 4e-16  # on a column's own scale
+
+
+class _ColumnDiagnostics:
+    """The diagnostics of each column, or of each residual."""
+
+    def __init__(self, sampled: Sampled, skew_of_samples: bool) -> None:
+        self._samples, self._tails = sampled.samples, sampled.tails
+        self.binary = diagnostics.is_zero_or_one(sampled.samples)
+        self.skewed = diagnostics.is_skewed(sampled.samples if skew_of_samples else sampled.units)
+
+    @functools.cached_property
+    def shapes(self) -> Array:
+        return diagnostics.heavy_tail_shape(self._tails, self._samples)
+
+    @functools.cached_property
+    def hits(self) -> Array:
+        """How many samples differ from the rest; infinity where that is none, or where there is no common value."""
+        count = self._samples.count
+        ones = np.round(np.where(self.binary, self._samples.mean, 0) * count)
+        hits = np.where(self.binary, np.minimum(ones, count - ones), diagnostics.unusual_count(self._tails, count))
+        return np.where(hits > 0, hits, np.inf)
+
+
+class Diagnostics:
+    """The diagnostics of every estimate."""
+
+    def __init__(self, columns: Columns, plan: Plan, pooled: Pooled) -> None:
+        self._columns, self._pooled = columns, pooled
+        self._samples, self._units = samples, units = pooled.columns.samples, pooled.columns.units
+        # A few dozen designs say little about skewness, and their allowance covers it, so the samples speak for them.
+        skew_of_samples = plan.nets > 1 or (pooled.design_weight > 0 and plan.profile.format > 1)
+        self._raw = _ColumnDiagnostics(pooled.columns, skew_of_samples)
+        self._residual = pooled.residuals and _ColumnDiagnostics(pooled.residuals, skew_of_samples)
+        self.binary = self._raw.binary
+        self.flat = units.table[M2] == 0
+        derived = (columns.sources[0] != np.arange(columns.width)) | (units is not samples or len(columns.controls) > 0)
+        if derived.any():
+            # What cancels exactly in theory, such as an odd function over a mirrored pair, leaves rounding noise.
+            spread = np.sqrt(units.table[M2] / max(units.count, 1))
+            scale = samples.table[EXPONENT][columns.sources].max(axis=0)
+            self.flat |= derived & (unscale(spread, units.table[EXPONENT] - scale) < _ROUNDING)
+
+    @property
+    def effective_n(self) -> float:
+        assert self._columns.weight is not None
+        return effective_size_of_column(self._samples, self._columns.weight)
+
+    def warnings(
+        self, estimand: Estimand, fit: Fit, exact: Flags, distribution_free: bool = False
+    ) -> list[EstimateWarning]:
+        """`exact` marks the elements whose interval is the binomial one."""
+        columns, count = estimand.columns, self._samples.count
+        flat = fit.exact | self.flat[columns].all(axis=1) | (fit.degrees < 1)
+        averaged, rows = self._pooled.averaged(self._columns, estimand)
+        read, hits, left = [(self._raw, columns)], self._raw.hits[columns].min(axis=1), ""
+        if self._residual and averaged is self._pooled.residuals and not distribution_free:
+            # A ratio is linear in its denominators only once they have settled, so those are read too.
+            read = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
+            hits = np.minimum(hits, self._residual.hits[rows])
+            left = " left by the controls" if estimand.is_mean else " left by the ratio"
+        few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
+        normal = ~(flat | few | exact | distribution_free)
+        shapes = np.zeros(len(flat))
+        if normal.any():
+            shapes = np.fmax.reduce(np.hstack([checks.shapes[at] for checks, at in read]), axis=1)
+        heavy = normal & (shapes > 0)
+        skewed = normal & ~heavy & np.hstack([checks.skewed[at] for checks, at in read]).any(axis=1)
+        skewed &= not self._columns.post_stratified  # whose fit reads its own residuals
+        found = []
+        if flat.any():
+            # A curve may well have a fixed point, such as its start; its interval must still meet the target.
+            found.append(
+                EstimateWarning(
+                    "no-variation", which_elements(flat) + self._no_variation(estimand, flat), bool(flat.all())
+                )
+            )
+        if few.any():
+            message = f"Only {hits[few].min():.0f} of {count:,.0f} samples differ from the rest"
+            in_columns = (self._raw.hits[columns][few] < FEW_HITS).any()
+            message += f". Draw more. {_RARE}" if in_columns else f" in the residual{left}. Draw more."
+            found.append(EstimateWarning("few-hits", which_elements(few) + message))
+        if heavy.any():
+            found.append(EstimateWarning("heavy-tail", which_elements(heavy) + self._heavy(shapes[heavy].max())))
+        if skewed.any():
+            what = f"residuals{left}" if left else "samples"
+            message = f"The {what} are too skewed for the normal limit at this n. Draw more samples."
+            found.append(EstimateWarning("skewed", which_elements(skewed) + message))
+        if estimand.function.denominators:
+            found += self._ratio_warnings(estimand)
+        if self._columns.weight is not None:
+            found += self._weight_warnings(estimand, fit, suspect=bool((heavy | skewed | few).any()))
+        return found
+
+    def heavy_tail(self, output: str) -> list[EstimateWarning]:
+        shape = self._raw.shapes[self._columns.rows[output].start]
+        return [EstimateWarning("heavy-tail", self._heavy(shape))] if shape > 0 else []
+
+    def _heavy(self, shape: float) -> str:
+        step = (
+            "Use a proposal with heavier tails."
+            if self._columns.weighted
+            else "Estimate a quantile, or use importance sampling."
+        )
+        return (
+            f"A few extreme samples carry the variance (Pareto shape {shape:.2f}), which may be infinite, so the "
+            f"interval is too narrow. {step}"
+        )
+
+    def _no_variation(self, estimand: Estimand, flat: Flags) -> str:
+        first, count = estimand.columns[flat, 0], self._samples.count
+        if self._units.count < 2:
+            return "One independent sample gives no error bar. Draw more."
+        if self._samples.table[M2][first].any() or not estimand.is_mean:
+            return (
+                "No variance is left. The answer is exact, unless the variation lies in cases too rare to have "
+                "been seen. Check it against a larger plain run."
+            )
+        if self.binary[first].all() and not self._samples.table[MEAN][first].any():
+            assumed = "" if estimand.is_event else " Any bound shown takes the output to be 0 or 1."
+            return f"All {count:,.0f} samples are 0.{assumed} {_RARE}"
+        return f"All {count:,.0f} samples are equal. Unless the output is constant, its variation is rare: draw more."
+
+    def _ratio_warnings(self, estimand: Estimand) -> list[EstimateWarning]:
+        table = self._units.table[:, estimand.denominators]
+        unstable = (np.abs(table[MEAN]) * self._units.count <= 5 * np.sqrt(table[M2])).any(axis=1)
+        message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples."
+        return [EstimateWarning("unstable-ratio", which_elements(unstable) + message)] if unstable.any() else []
+
+    def _weight_warnings(self, estimand: Estimand, fit: Fit, suspect: bool) -> list[EstimateWarning]:
+        found = []
+        # Weights that aim at a rare event are uneven by design, and harmless while weight × output is not.
+        if (suspect or not estimand.is_mean) and self.effective_n < min(_MIN_EFFECTIVE, self._samples.count / 2):
+            message = (
+                f"The weights leave an effective sample size of {self.effective_n:.1f} out of "
+                f"{self._samples.count:,.0f}. Bring the proposal closer to the target, or add a defensive part."
+            )
+            found.append(EstimateWarning("degenerate-weights", message))
+        if ((np.abs(fit.exponent) > 1020) & (fit.value != 0)).any():
+            message = 'The value is beyond float64. Read details["log_value"], or shift the log-weights by a constant.'
+            found.append(EstimateWarning("out-of-range", message))
+        return found
+
+
+def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[EstimateWarning]:
+    """A wrong declared mean shifts every estimate and no error bar, so each is tested against its samples."""
+    samples, units = pooled.columns.samples, pooled.columns.units
+    varying = samples.table[M2][columns.controls] > _ROUNDING**2 * samples.count
+    if not varying.any() or units.count < 2:
+        return []
+    at, declared = columns.controls[varying], columns.control_means[varying]
+
+    def distance(moments: Moments) -> Array:
+        mean, squares, exponent = moments.table[[MEAN, M2, EXPONENT]][:, at]
+        stderr = np.sqrt(squares / (moments.count * (moments.count - 1)))
+        # A design can hide a step of a control, as it can of an output.
+        span = unscale(samples.table[HIGH][at] - samples.table[LOW][at], samples.table[EXPONENT][at] - exponent)
+        stderr = np.hypot(stderr, 2 * span * pooled.design_weight)
+        return np.abs(mean - unscale(declared, -exponent)) / np.maximum(stderr, _ROUNDING)
+
+    # A control that the method integrates exactly is judged as plain sampling would judge it.
+    errors = np.where(flat[at], distance(samples), distance(units))
+    worst = int(errors.argmax())
+    if errors[worst] <= student_quantile(units.count - 1, 1e-5 / len(at)):
+        return []
+    message = (
+        f'The mean of the control "{np.array(columns.control_names)[varying][worst]}" is {errors[worst]:.3g} standard '
+        "errors from its declared mean, which shifts this estimate. Correct the declared mean."
+    )
+    return [EstimateWarning("control-mismatch", message)]
+
+
+def failure_warnings(failed: int, n: int) -> list[EstimateWarning]:
+    message = (
+        f"{failed:,} of {n:,} replications ({failed / n:.2%}) failed and were left out. This estimates the mean "
+        "given success, which is biased if failure depends on the outcome. To see one, run without skip_failures."
+    )
+    return [EstimateWarning("failed-replications", message, False)] if failed else []
+
+
+def which_elements(flags: Flags) -> str:
+    return f"In {flags.sum():,} of {len(flags):,} elements (the first is {flags.argmax()}): " if len(flags) > 1 else ""

@@ -1,0 +1,9 @@
+"""Cluster managers: each gives the address of a Dask scheduler, and may keep workers coming to it.
+
+base.py          the interface, which by itself stands for somebody else's scheduler
+local.py         one worker for each core of this machine
+fork_server.py   the process that forks and replaces those workers
+remote.py        finding and connecting to a scheduler that is already running
+batch.py         worker jobs under SLURM, PBS, SGE, LSF or HTCondor
+cluster_file.py  the TOML file that describes those jobs
+"""

@@ -1,0 +1,192 @@
+"""Keeping the worker jobs of a batch system alive, in the number that the work calls for, and releasing them."""
+
+import asyncio
+import contextlib
+import getpass
+import itertools
+import math
+import shlex
+import shutil
+import socket
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcdist.errors import ClusterError, InputError
+from mcdist.executors.clusters.base import ClusterManager
+from mcdist.executors.clusters.cluster_file import ClusterFile
+from mcdist.executors.jobqueue_internals import job_options, run_command, submit_job
+
+_GONE_SECONDS = 10.0  # a nanny restarts its worker sooner than this
+_IDLE_SECONDS = 30.0
+_QUEUE_SECONDS = (2.0, 60.0)  # between questions to SLURM: the first gap, and the longest
+_COMMAND_SECONDS = 60.0
+_AT_ONCE = 8
+_MAX_FAILURES = 3
+# A worker's web pages would listen on every interface.
+_NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@dataclass
+class _JobState:
+    job: Any
+    seen: float | None = None  # when it last had a worker
+    used: float = field(default_factory=time.monotonic)
+
+
+def require_batch_system(file: ClusterFile) -> None:
+    program = file.cluster_class.job_cls.submit_command
+    if shutil.which(program) is None:
+        raise InputError(f'{file.path} has kind = "{file.kind}", but there is no {program} here. Run on a login node.')
+
+
+class BatchClusterManager(ClusterManager):
+    """dask-jobqueue writes, submits and cancels the jobs. Its own `scale` replaces none, and hides a refusal."""
+
+    owns_workers = True
+
+    def __init__(self, file: ClusterFile) -> None:
+        super().__init__()
+        self._file, self._cluster_class = file, file.cluster_class
+        self._cluster: Any = None
+        self._jobs: dict[str, _JobState] = {}
+        self._numbers = itertools.count()
+        self._round: asyncio.Task[None] | None = None
+        self._notices: list[str] = []
+        self._failures = 0
+        self._has_worked = False
+        self._submit_at = self._ask_at = 0.0
+        self._ask_gap = _QUEUE_SECONDS[0]
+
+    async def open(self) -> None:
+        import dask
+        from distributed import Security
+
+        options = dict(self._file.options)
+        section = f"jobqueue.{options.get('config_name', self._file.kind)}"
+        scheduler = dict(
+            options.get("scheduler_options") or dask.config.get(f"{section}.scheduler-options", None) or {}
+        )
+        interface = options.get("interface") or dask.config.get(f"{section}.interface", None)
+        if not options.pop("security", False):
+            options["security"] = Security() if Security().require_encryption else None
+        else:
+            options["security"] = True
+        extra = options.get("worker_extra_args", dask.config.get(f"{section}.worker-extra-args", None) or [])
+        options["worker_extra_args"] = [*_NO_DASHBOARD, *extra]
+        try:
+            if not interface and not scheduler.keys() & {"host", "interface"}:
+                scheduler["host"] = socket.gethostbyname(socket.gethostname())  # one interface, not all
+            options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **scheduler}
+            self._cluster = self._cluster_class(asynchronous=True, silence_logs=False, **options)
+            await self._cluster
+        except Exception as error:
+            raise ClusterError(
+                f"The scheduler for {self._file.path} cannot start: {str(error).rstrip('.')}. "
+                "Check interface and scheduler_options there."
+            ) from None
+        self.address, self.security = self._cluster.scheduler.address, self._cluster.security
+
+    async def maintain(self, wanted: int, busy: set[str]) -> list[str]:
+        """Commands run in the background, since a busy batch system can take many seconds to answer."""
+        now = time.monotonic()
+        for address, worker in self._cluster.scheduler.workers.items():
+            name = str(worker.name)
+            if entry := self._jobs.get(name) or self._jobs.get(name.rpartition("-")[0]):
+                if entry.seen is None:
+                    self._failures, self._has_worked, entry.used = 0, True, now
+                entry.seen, entry.used = now, now if address in busy else entry.used
+        if self._round is None or self._round.done():
+            if self._round is not None:
+                self._round.result()
+            job = job_options(self._cluster)
+            per_job = job.get("cores") or job["processes"]
+            count = min(max(math.ceil(wanted / per_job), self._file.min_jobs, 1), self._file.max_jobs)
+            self._round = asyncio.create_task(self._adjust(count, now))
+        notices, self._notices = self._notices, []
+        return notices
+
+    def waiting_notice(self) -> str:
+        ids = [entry.job.job_id for entry in self._jobs.values() if entry.job.job_id]
+        listed = ", ".join(ids[:5]) + ", ..." * (len(ids) > 5)
+        return f"Waiting for workers: {len(ids)} {self._file.kind} job{'s' * (len(ids) != 1)} submitted ({listed})."
+
+    async def _adjust(self, count: int, now: float) -> None:
+        ended = await self._left_the_queue()
+        never_connected = [self._jobs[name].job.job_id for name in ended if self._jobs[name].seen is None]
+        gone = {name for name, entry in self._jobs.items() if entry.seen and now - entry.seen > _GONE_SECONDS} | ended
+        idle = [name for name, entry in self._jobs.items() if name not in gone and now - entry.used > _IDLE_SECONDS]
+        idle.sort(key=lambda name: self._jobs[name].seen or 0)
+        await self._cancel([*gone, *idle[: max(len(self._jobs) - len(gone) - count, 0)]])
+        if never_connected:
+            log = self._file.options.get("log_directory", "the current folder")
+            self._failed(
+                f"Job {never_connected[0]} ended before any worker reached the scheduler at {self.address}. "
+                f"Its log is in {log}; "
+                f"check python, job_script_prologue and interface in {self._file.path}."
+            )
+        if now >= self._submit_at:
+            starts = [self._submit() for _ in range(min(count - len(self._jobs), _AT_ONCE))]
+            if refusal := next(filter(None, await asyncio.gather(*starts)), None):
+                self._failed(f"The batch system refused a job: {refusal}. Check {self._file.path}.", not self._jobs)
+
+    def _failed(self, message: str, at_once: bool = False) -> None:
+        """Once jobs have worked, the file is right, and the trouble may pass: a full queue, or a bad node."""
+        self._failures += 1
+        if not self._has_worked and (at_once or (self._failures >= _MAX_FAILURES and not self._jobs)):
+            raise ClusterError(message)
+        if self._has_worked and self._failures > 4 * _MAX_FAILURES and not self._jobs:
+            raise ClusterError(message)
+        if self._has_worked and self._failures == 1:
+            self._notices.append(message)
+        first_tries = not self._has_worked and self._failures < _MAX_FAILURES
+        self._submit_at = time.monotonic() + (0 if first_tries else min(2 ** min(self._failures, 6), 60))
+
+    async def _submit(self) -> str | None:
+        """Gives the reason for a refusal."""
+        name, options = f"mcdist{next(self._numbers)}", job_options(self._cluster)
+        if security := options.pop("security", None):  # dask-jobqueue would not quote these paths
+            files = security.get_tls_config_for_role("worker")
+            flags = [f"--tls-{key.replace('_', '-')}={files[key]}" for key in ("ca_file", "cert", "key") if files[key]]
+            options["worker_extra_args"] = [*options["worker_extra_args"], *map(shlex.quote, flags)]
+        try:
+            job = self._cluster.job_cls(self._cluster.scheduler.contact_address or self.address, name=name, **options)
+            await submit_job(job)
+        except (RuntimeError, ValueError, OSError) as error:
+            return " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".") or "it gave no reason"
+        self._jobs[name] = _JobState(job)
+        self._ask_gap = _QUEUE_SECONDS[0]
+        self._ask_at = min(self._ask_at, time.monotonic() + self._ask_gap)
+        return None
+
+    async def _left_the_queue(self) -> set[str]:
+        """The jobs without a worker that SLURM no longer has. With other systems, only workers tell."""
+        now = time.monotonic()
+        silent = {name for name, entry in self._jobs.items() if now - (entry.seen or -math.inf) > 1}
+        if self._file.kind != "slurm" or not silent or now < self._ask_at:
+            return set()
+        self._ask_at, self._ask_gap = now + self._ask_gap, min(1.5 * self._ask_gap, _QUEUE_SECONDS[1])
+        try:
+            queued = (await self._command(["squeue", "--all", "-h", "-o", "%i", "-u", getpass.getuser()])).split()
+        except (RuntimeError, OSError, KeyError):
+            return set()
+        return {name for name in silent if self._jobs[name].job.job_id not in queued}
+
+    async def _cancel(self, names: list[str]) -> None:
+        if jobs := [self._jobs.pop(name).job for name in names]:
+            with contextlib.suppress(RuntimeError, OSError):  # some may have ended already
+                await self._command([*shlex.split(jobs[0].cancel_command), *(job.job_id for job in jobs)])
+
+    async def _command(self, words: list[str]) -> str:
+        return await asyncio.wait_for(run_command(self._cluster.job_cls, words), _COMMAND_SECONDS)
+
+    async def release(self) -> None:
+        self._submit_at = math.inf
+        if self._round is not None:
+            with contextlib.suppress(ClusterError, TimeoutError):
+                await asyncio.wait_for(self._round, _COMMAND_SECONDS)
+        await self._cancel(list(self._jobs))
+
+    async def close(self) -> None:
+        if self._cluster is not None:
+            await self._cluster.close()

@@ -1,0 +1,109 @@
+"""The default cluster: one single-threaded process for each usable core, on loopback."""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from typing import Any
+
+from mcdist.errors import ClusterError
+from mcdist.executors.clusters.base import ClusterManager
+from mcdist.executors.dask_internals import stop_housekeeping
+from mcdist.executors.spawning import spawn
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_MAX_FALSE_STARTS = 3
+
+
+class ForkServer:
+    """The process that forks the workers. Start it first: it imports Dask while this process does."""
+
+    def __init__(self) -> None:
+        options = {"stdin": subprocess.PIPE, "start_new_session": True, "env": os.environ | _ONE_THREAD}
+        self._process = spawn(f"{__package__}.fork_server", os.getpid(), **options)
+        self.pid = self._process.pid
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def start_workers(self, address: str, count: int) -> None:
+        import cloudpickle
+        import dask
+
+        config = {key: dask.config.get(key, None) for key in ("distributed", "temporary-directory")}
+        assert self._process.stdin is not None
+        with contextlib.suppress(BrokenPipeError):
+            cloudpickle.dump(
+                (address, count, config, sys.path, dict(os.environ | _ONE_THREAD), os.getcwd()),
+                self._process.stdin,
+                pickle.HIGHEST_PROTOCOL,
+            )
+            self._process.stdin.flush()
+
+    def kill(self) -> None:
+        """A gentle close would wait for tasks whose results nobody wants."""
+        assert self._process.stdin is not None
+        if not self._process.stdin.closed:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            with contextlib.suppress(BrokenPipeError):
+                self._process.stdin.close()
+            self._process.wait()
+
+
+class LocalClusterManager(ClusterManager):
+    owns_workers = True
+
+    def __init__(self, fork_server: ForkServer, workers: int | None) -> None:
+        from dask.system import cpu_count  # which respects affinity and a container's quota
+
+        super().__init__()
+        self._fork_server, self.expected_slots = fork_server, workers or int(cpu_count())
+        self._cluster: Any = None
+        self._false_starts = 0
+
+    async def open(self) -> None:
+        from distributed import LocalCluster
+
+        self._cluster = LocalCluster(
+            n_workers=0,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=0,
+            asynchronous=True,
+        )
+        await self._cluster
+        self.address, self.security = self._cluster.scheduler_address, self._cluster.security
+        self._fork_server.start_workers(self.address, self.expected_slots)
+        # This scheduler shares the workers' cores. Nobody reads its statistics or lets it move a task, and it needs
+        # no heartbeats: on loopback, a dead worker's connection closes.
+        stop_housekeeping(self._cluster.scheduler)
+
+    async def maintain(self, wanted: int, busy: set[str]) -> list[str]:
+        if self._cluster.scheduler.workers:
+            self._false_starts = 0
+        if not self._fork_server.alive:
+            self._false_starts += 1
+            if self._false_starts >= _MAX_FALSE_STARTS:
+                raise ClusterError(
+                    "The local workers die as they start. Ask for fewer with --workers; 0 runs in this process."
+                )
+            self._fork_server.kill()
+            self._fork_server = ForkServer()
+            self._fork_server.start_workers(self.address, self.expected_slots)
+        return []
+
+    def waiting_notice(self) -> str:
+        return ""
+
+    async def release(self) -> None:
+        self._fork_server.kill()
+
+    async def close(self) -> None:
+        if self._cluster is not None:
+            await self._cluster.close()

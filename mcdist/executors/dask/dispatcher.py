@@ -1,0 +1,229 @@
+"""Running tasks on a Dask cluster: checking each worker, sending attempts and fetching their results.
+
+Everything here runs in the pool's own event loop, and nothing waits for one worker on behalf of another.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import pickle
+import pkgutil
+import time
+import uuid
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from distributed import KilledWorker
+
+from mcdist.errors import ClusterError
+from mcdist.executors.base import LostTask, Task
+from mcdist.executors.dask.worker_registry import Attempt, WorkerInfo, WorkerRegistry
+from mcdist.executors.dask_internals import fetch
+from mcdist.executors.worker import tasks
+from mcdist.model.fingerprint import library_versions
+
+_MAX_NAMED = 10  # workers that are left out, one notice each
+_MAX_BYTES_UNDER_WAY = 2**28
+# Deaths in a row of workers that were loading the model: before it is loaded in a child, and before giving up.
+_SUSPICIOUS_DEATHS, _MAX_DEATHS = 2, 10
+_MAX_ERRORS = 3  # in a row; a worker that is shutting down can fail a task in any way
+_NO_WORKER = "mcdist-wants-more-workers"
+
+
+class Unfetched(Exception):
+    """The task was cancelled, or its result went with its worker."""
+
+
+class _CallOnUnpickle:
+    """Unpickling this calls the function. So the task is `pickle.loads(bytes)`, and the scheduler needs no mcdist."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._reduced = function, arguments
+
+    def __reduce__(self) -> Any:
+        return self._reduced
+
+
+class Dispatcher:
+    """`report` is given each (ticket, pickled outcomes or Lost), each notice as text, and any fatal error."""
+
+    def __init__(self, model: bytes, report: Callable[[Any], None]) -> None:
+        self._model, self._report = model, report
+        self.client: Any = None  # set once it has connected; until then there is no worker, so tasks only queue
+        self.registry = WorkerRegistry()
+        self.rejections: dict[str, str] = {}  # why workers were left out
+        self.has_admitted = False
+        self._key = f"mcdist-{uuid.uuid4().hex}"  # an existing key wins silently, even one from another client
+        self._numbers = itertools.count()
+        self._background: set[asyncio.Task[None]] = set()
+        self._checks: dict[WorkerInfo, asyncio.Task[None]] = {}
+        self._sending = asyncio.Semaphore(max(_MAX_BYTES_UNDER_WAY // len(model), 2))
+        self._deaths_while_loading = self._errors = 0
+        self._last_death = -math.inf
+        self._said: set[str] = set()
+        self._placeholders: list[Any] = []
+
+    def add(self, task: Task) -> None:
+        self.registry.add(task)
+        self._place()
+
+    def update_workers(self, threads: dict[str, int]) -> None:
+        workers = self.registry.workers
+        for address in workers.keys() - threads.keys():
+            self._drop(workers[address])
+        for address, count in threads.items():
+            if address not in workers:
+                workers[address] = worker = WorkerInfo(address, count)
+                self._checks[worker] = self._spawn(self._check(worker))
+        self.registry.review(time.monotonic())
+        self._place()
+
+    def advertise(self, seconds: float) -> None:
+        """Show an adaptive cluster this much more work, as tasks that no worker may run.
+
+        It grows with the work that its scheduler knows of, and the real tasks that are out never exceed its size.
+        """
+        task_seconds = 0.5  # what Dask assumes of a kind of task that has never run
+        count = math.ceil(seconds / task_seconds)
+        while len(self._placeholders) > count:
+            self._placeholders.pop().release()
+        if keys := [
+            (f"mcdist_backlog-{self._key}", next(self._numbers)) for _ in range(count - len(self._placeholders))
+        ]:
+            self._placeholders += self.client.map(int, range(len(keys)), key=keys, workers=[_NO_WORKER])
+
+    def close(self) -> None:
+        for each in self._background:
+            each.cancel()
+        self.advertise(0)
+
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        def ended(done: "asyncio.Task[None]") -> None:
+            self._background.discard(done)
+            if not done.cancelled() and done.exception():
+                self._report(done.exception())
+
+        started = asyncio.create_task(coroutine)
+        self._background.add(started)
+        started.add_done_callback(ended)
+        return started
+
+    def _place(self) -> None:
+        for attempt in self.registry.place(time.monotonic()):
+            attempt.handle = self._spawn(self._try(attempt))
+
+    def _drop(self, worker: WorkerInfo, process_died: bool = True) -> None:
+        """If it is still there after all, the next census finds it, and it is checked again."""
+        if self.registry.workers.get(worker.address) is not worker:
+            return
+        del self.registry.workers[worker.address]
+        if check := self._checks.pop(worker, None):
+            check.cancel()
+            if process_died:
+                self._died_loading(worker)
+        for attempt in list(worker.attempts):
+            attempt.handle.cancel()
+            self._end(attempt, LostTask(process_died))
+
+    def _died_loading(self, worker: WorkerInfo) -> None:
+        now = time.monotonic()
+        if now - self._last_death > 0.5:  # workers that are preempted together count once
+            self._deaths_while_loading, self._last_death = self._deaths_while_loading + 1, now
+        if self._deaths_while_loading >= _MAX_DEATHS and not self.has_admitted:
+            self._report(
+                ClusterError(
+                    f"Every worker dies as it first runs the model (in the probe chunk), lately {worker.address}. "
+                    "The model may crash there, or need more memory. See the workers' logs."
+                )
+            )
+
+    def _end(self, attempt: Attempt, result: bytes | LostTask) -> None:
+        # A crash that was seen settles the task too: its other attempts would only repeat it.
+        told = not isinstance(result, LostTask) or result.crash is not None
+        if self.registry.end(attempt, time.monotonic(), told):
+            self._report((attempt.task.tag, result))
+
+    async def _try(self, attempt: Attempt) -> None:
+        task, worker = attempt.task, attempt.worker
+        call = _CallOnUnpickle(tasks.run_task, self._key, pickle.dumps(task.subtasks), task.seconds, task.isolated)
+        try:
+            result = await self._run(worker, call)
+        except KilledWorker:
+            self._drop(worker)
+        except Unfetched:
+            self._end(attempt, LostTask(process_died=False))
+        except Exception as error:
+            self._errors += 1
+            if self._errors > _MAX_ERRORS * len(self.registry.workers):
+                raise ClusterError(f"Tasks keep failing; on the worker at {worker.address}, with {error!r}.") from error
+            self._drop(worker, process_died=False)
+        else:
+            self._errors = 0
+            if result is None:  # it has restarted at the same address, or has made room for other runs' models
+                self._drop(worker)
+            else:
+                self._end(attempt, LostTask(True, result) if isinstance(result, str) else result)
+        self._place()
+
+    async def _check(self, worker: WorkerInfo) -> None:
+        in_child = self._deaths_while_loading >= _SUSPICIOUS_DEATHS
+        await self._sending.acquire()
+        asyncio.get_running_loop().call_later(0.5, self._sending.release)  # not on the answer: it may be frozen
+        try:
+            found = await self._run(
+                worker, _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._model, in_child)
+            )
+        except (KilledWorker, Unfetched) as error:
+            return self._drop(worker, process_died=isinstance(error, KilledWorker))
+        except Exception as error:
+            found = {"rejection": await self._why_it_fails(worker, error)}
+        del self._checks[worker]
+        worker.admitted = not found["rejection"]
+        if worker.admitted:
+            self.has_admitted, self._deaths_while_loading = True, 0
+            self.registry.replay_seconds = found["seconds"]
+            self.registry.offer(worker)
+            self._place()
+        else:
+            self.rejections[worker.address] = found["rejection"]
+        if worker.admitted and (differences := found["differences"]) and differences not in self._said:
+            self._said.add(differences)
+            self._report(f"The worker at {worker.address} is used, since it replays the model, though {differences}.")
+        if self.has_admitted:  # until then, they may yet be the subject of an error
+            self._report_rejections()
+        return None
+
+    async def _why_it_fails(self, worker: WorkerInfo, error: Exception) -> str:
+        """Another release of mcdist may lack the module of `admit`, so ask for its version with built-ins alone."""
+        if isinstance(error, ImportError) and "'mcdist'" in str(error):
+            return "mcdist is not installed there"
+        with contextlib.suppress(Exception):
+            theirs = await self._run(worker, _CallOnUnpickle(pkgutil.resolve_name, "mcdist:__version__"))
+            if theirs != (ours := library_versions()["mcdist"]):
+                return f"it has mcdist {theirs}, and the driver has {ours}"
+        return f"mcdist fails there with {error!r}"
+
+    def _report_rejections(self) -> None:
+        for place, (address, why) in enumerate(itertools.islice(self.rejections.items(), _MAX_NAMED)):
+            if address not in self._said:
+                self._said.add(address)
+                last = " Any more are left out without a notice." if place == _MAX_NAMED - 1 else ""
+                self._report(f"The worker at {address} is left out of this run: {why.rstrip('.')}.{last}")
+
+    async def _run(self, worker: WorkerInfo, call: _CallOnUnpickle) -> Any:
+        number = next(self._numbers)
+        if self.client.status != "running":
+            await asyncio.sleep(0.1)
+            raise Unfetched
+        options = {"key": (self._key, number), "workers": [worker.address], "priority": -number, "retries": 0}
+        future = self.client.submit(pickle.loads, pickle.dumps(call, 5), **options)
+        try:
+            if (error := await future.exception()) is not None:
+                raise error
+            with contextlib.suppress(KeyError, OSError):
+                if future.status == "finished":
+                    return await fetch(self.client, future.key)
+            raise Unfetched
+        finally:
+            future.release()

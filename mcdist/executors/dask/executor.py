@@ -1,0 +1,233 @@
+"""A pool of Dask workers. Dask lives in a thread of its own, so that the driver never waits for the cluster."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import pickle
+import queue
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+
+from mcdist.errors import ClusterError
+from mcdist.executors.base import Executor, LostTask, Task
+from mcdist.executors.clusters.base import ClusterManager
+from mcdist.executors.clusters.remote import connect, connect_timeout
+from mcdist.executors.dask.dispatcher import Dispatcher
+from mcdist.executors.dask_internals import mark_closed
+from mcdist.executors.subtasks import Outcome
+from mcdist.model.probe import Replay
+from mcdist.model.serialization import SerializedModel
+
+TASKS_PER_SECOND = 50  # at most, on a cluster of any size
+_YOUNG_SECONDS = 4.0
+_WAITING_SECONDS = 3.0  # without a worker, before the user hears of it
+_ALL_REJECTED_SECONDS = 5.0  # with none but unfit workers, in case a fit one is just starting
+_CLOSING_SECONDS = 1.0
+_MAX_PLACEHOLDERS_SECONDS = 2000.0
+_THREAD = "mcdist-cluster"
+
+
+class DaskExecutor(Executor):
+    def __init__(self, manager: ClusterManager, serialized: SerializedModel, replay: Replay) -> None:
+        super().__init__()
+        self._manager = manager
+        self.slots, self._opened = manager.expected_slots, time.monotonic()
+        self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._dispatcher = Dispatcher(pickle.dumps((serialized, replay)), self._events.put)
+        self._released = threading.Event()
+        self._quiet = contextlib.ExitStack()
+        self._quiet.enter_context(_dask_silenced())
+        self._loop = asyncio.new_event_loop()
+        self._loop.set_exception_handler(lambda *_: None)
+        self._stop = asyncio.Event()
+        self._thread = threading.Thread(target=self._live, name=_THREAD, daemon=True)
+        self._thread.start()
+
+    @property
+    def window(self) -> int:
+        return 2 * max(self.slots, 1)
+
+    @property
+    def task_seconds(self) -> float:
+        # Short tasks give a young run early results; longer ones leave more of the cores to the model.
+        return max(1.0 if time.monotonic() - self._opened < _YOUNG_SECONDS else 2.0, self.slots / TASKS_PER_SECOND)
+
+    def submit(self, task: Task) -> None:
+        self._loop.call_soon_threadsafe(self._dispatcher.add, task)
+
+    def collect(self, timeout: float) -> list[tuple[Any, list[Outcome] | LostTask]]:
+        ended: list[tuple[Any, list[Outcome] | LostTask]] = []
+        with contextlib.suppress(queue.Empty):
+            event = self._events.get(timeout=timeout)
+            while not isinstance(event, BaseException):
+                if isinstance(event, str):
+                    self._notices.append(event)
+                else:
+                    ended.append((event[0], event[1] if isinstance(event[1], LostTask) else pickle.loads(event[1])))
+                event = self._events.get_nowait()
+            if not ended:
+                raise event
+            self._events.put(event)  # what was finished is taken in first
+        return ended
+
+    def close(self) -> None:
+        with self._quiet:
+            self._loop.call_soon_threadsafe(self._stop.set)
+            self._released.wait()
+            self._thread.join(_CLOSING_SECONDS + 0.2)
+
+    def _live(self) -> None:
+        asyncio.set_event_loop(self._loop)
+        try:
+            self._loop.run_until_complete(self._serve_until_stopped())
+        finally:
+            self._released.set()
+            self._loop.close()
+
+    async def _serve_until_stopped(self) -> None:
+        serving = asyncio.create_task(self._serve())
+        await self._stop.wait()
+        serving.cancel()
+        self._dispatcher.close()
+        with contextlib.suppress(Exception):
+            await self._manager.release()
+        self._released.set()
+        await asyncio.wait([asyncio.create_task(self._disconnect())], timeout=_CLOSING_SECONDS)
+        for left in (rest := asyncio.all_tasks() - {asyncio.current_task()}):
+            left.cancel()
+        if rest:
+            await asyncio.wait(rest, timeout=0.1)
+
+    async def _disconnect(self) -> None:
+        if (client := self._dispatcher.client) is not None:
+            try:
+                with contextlib.suppress(Exception):
+                    await client.close()
+            finally:
+                mark_closed(client)
+        await self._manager.close()
+
+    async def _serve(self) -> None:
+        try:
+            await self._manager.open()
+            self._dispatcher.client = await connect(self._manager)
+            await self._watch(self._dispatcher)
+        except Exception as error:
+            self._events.put(error)
+
+    async def _watch(self, dispatcher: Dispatcher) -> None:
+        manager, workers = self._manager, dispatcher.registry.workers
+        began = last_usable = last_hope = time.monotonic()
+        next_notice = _WAITING_SECONDS
+        while True:
+            dispatcher.update_workers(await self._list_workers(dispatcher.client))
+            now = time.monotonic()
+            present = sum(worker.threads for worker in workers.values() if worker.admitted is not False)
+            self.slots = max(present, manager.expected_slots)
+            wanted = self._wanted(dispatcher)
+            for notice in await manager.maintain(
+                wanted, {address for address, each in workers.items() if each.attempts}
+            ):
+                self._events.put(notice)
+            if not manager.owns_workers:
+                # No more than a doubling at a time, which keeps the placeholders few.
+                more = min(wanted, 2 * present + 2) if wanted > present and now - began > 1 else 0
+                dispatcher.advertise(min(more * _target_seconds(), _MAX_PLACEHOLDERS_SECONDS) if present else 0.5)
+
+            if present or not workers or dispatcher.has_admitted:
+                last_hope = now
+            elif now - last_hope > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
+                raise _all_rejected({address: dispatcher.rejections[address] for address in workers})
+            if any(worker.admitted and not worker.stalled for worker in workers.values()):
+                last_usable, next_notice = now, _WAITING_SECONDS
+            elif now - last_usable > next_notice * (10 if workers else 1) and last_hope == now:
+                next_notice = max(60.0, 4 * next_notice)
+                if notice := self._waiting(dispatcher):
+                    self._events.put(notice)
+            starting = len(workers) < max(manager.expected_slots, 1) and now - began < 10
+            await asyncio.sleep(0.02 if starting else min(0.4 + len(workers) / 500, 5.0))
+
+    def _waiting(self, dispatcher: Dispatcher) -> str:
+        workers = dispatcher.registry.workers.values()
+        if any(worker.admitted is not False for worker in workers):
+            return "Waiting for workers: each is frozen, out of reach, busy with other work, or in a slow model call."
+        notice = "Waiting for workers: those that remain are left out." if workers else self._manager.waiting_notice()
+        if notice and any(task.isolated for task in dispatcher.registry.open_tasks):
+            return f"{notice}\nThe last ones went while they ran the model. If it crashed them, the next will tell."
+        return notice
+
+    def _wanted(self, dispatcher: Dispatcher) -> int:
+        """How many slots the work could use."""
+        out = dispatcher.registry.open_tasks
+        by_time = (
+            self.seconds_to_come + sum(task.expected for task in out if task.expected < math.inf)
+        ) / _target_seconds()
+        return max(math.ceil(min(by_time, 10**6 if self.seconds_to_come else len(out))), 1)
+
+    async def _list_workers(self, client: Any) -> dict[str, int]:
+        """Each worker's threads, by its address. This is also how a scheduler that has gone is noticed."""
+        asking = asyncio.create_task(client.nthreads())
+        # Silence is counted in short waits, so that a driver that was itself suspended blames nobody.
+        waits = 0
+        while client.status == "running" and not asking.done() and waits < 3 * connect_timeout() / 0.25:
+            await asyncio.wait([asking], timeout=0.25)
+            waits += 1
+        if asking.done() and not asking.exception():
+            return asking.result()
+        what = "has gone" if asking.done() or client.status != "running" else "has stopped answering"
+        asking.cancel()
+        raise ClusterError(
+            f"The scheduler at {self._manager.address} {what}. A run with a store has kept what was finished: "
+            "start a scheduler again, and continue with mcdist resume."
+        )
+
+
+def _target_seconds() -> float:
+    """The work that Dask's adaptive clusters ask of a slot before they add another."""
+    return float(parse_timedelta(dask.config.get("distributed.adaptive.target-duration")))
+
+
+def _all_rejected(rejections: dict[str, str]) -> ClusterError:
+    address, why = next(iter(rejections.items()))
+    others = f" (and {len(rejections) - 1} more)" if len(rejections) > 1 else ""
+    first, _, trace = why.partition("\n")
+    message = (
+        f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}. "
+        "Give the workers the driver's versions of mcdist, Python, NumPy and SciPy, and what the model needs."
+    )
+    return ClusterError(f"{message}\n{trace}".rstrip())
+
+
+@contextlib.contextmanager
+def _dask_silenced() -> Iterator[None]:
+    """Drop what Dask logs in the pool's thread, and warnings that a check of ours replaces. Nothing else changes."""
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.threadName != _THREAD
+
+    logger = logging.getLogger("distributed")
+    if logger.isEnabledFor(logging.DEBUG):
+        yield
+        return
+    sieves: list[logging.Filterer] = [*logger.handlers, *logging.root.handlers]
+    sieves += [logging.getLogger(name) for name in ("tornado.application", "tornado.general", "asyncio")]
+    before = list(warnings.filters)
+    warnings.filterwarnings("ignore", "Mismatched versions found|Sending large graph|.*Port .* is already in use")
+    added = [each for each in warnings.filters if each not in before]
+    for sieve in sieves:
+        sieve.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        for sieve in sieves:
+            sieve.removeFilter(from_elsewhere)
+        for each in added:
+            with contextlib.suppress(ValueError):
+                warnings.filters.remove(each)  # type: ignore[attr-defined]

@@ -1,0 +1,60 @@
+"""Every use of Dask's undocumented parts. `tests/executors/test_internals.py` names the one that goes."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+
+def mark_closed(client: Any) -> None:
+    """Keep a client from being closed again at exit, on an event loop that has gone."""
+    client.status = "closed"
+
+
+async def fetch(client: Any, key: Any) -> Any:
+    """One finished task's result. Raises KeyError or OSError if it was lost.
+
+    `Client.gather` joins concurrent requests into one, so that a frozen worker would hold up the results of all.
+    """
+    answer = await client.scheduler.gather(keys=[key])
+    return (answer["data"] if answer.get("status") == "OK" else {})[key]
+
+
+def stop_housekeeping(server: Any) -> None:
+    """Stop a scheduler's or a worker's heartbeats, statistics and work stealing."""
+    for callback in server.periodic_callbacks.values():
+        callback.stop()
+
+
+@contextlib.contextmanager
+def hidden_from_profiler() -> Iterator[None]:
+    """Hide this task's thread from Dask's profiler, which walks its stack 100 times a second under the GIL."""
+    worker, thread = _worker(), threading.get_ident()
+    with worker.active_threads_lock:
+        task = worker.active_threads.pop(thread)
+    try:
+        yield
+    finally:
+        with worker.active_threads_lock:
+            worker.active_threads[thread] = task
+
+
+def has_a_core_per_thread() -> bool:
+    """Whether this task's worker has several threads, and no more than there are cores."""
+    from dask.system import CPU_COUNT
+
+    return bool(1 < _worker().state.nthreads <= CPU_COUNT)
+
+
+def worker_memory_limit() -> float:
+    """The size in bytes at which a nanny would kill this task's worker, or 0. A nanny does not count children."""
+    import dask
+
+    worker, share = _worker(), dask.config.get("distributed.worker.memory.terminate")
+    return float((worker.memory_manager.memory_limit or 0) * share) if worker.nanny else 0.0
+
+
+def _worker() -> Any:
+    from distributed import get_worker
+
+    return get_worker()

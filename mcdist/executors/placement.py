@@ -1,0 +1,100 @@
+"""Choosing the place where a run computes."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcdist.config.values import whole
+from mcdist.errors import InputError
+from mcdist.executors.base import Executor
+from mcdist.executors.clusters.base import ClusterManager
+from mcdist.executors.clusters.cluster_file import ClusterFile, read_cluster_file
+from mcdist.executors.clusters.local import ForkServer, LocalClusterManager
+from mcdist.executors.inline import InlineExecutor
+from mcdist.executors.signals import Signals
+from mcdist.model.experiment import Experiment
+from mcdist.model.probe import Replay
+from mcdist.model.serialization import SerializedModel
+from mcdist.model.sources import Sources
+
+_MAX_LOCAL_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A number of local workers (0 for this process), a running scheduler, or a batch system: at most one."""
+
+    workers: int | None = None
+    client: Any = None
+    cluster: ClusterFile | None = None
+    _spare: list[ForkServer] = field(default_factory=list, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Placement":
+        workers, client, cluster = (settings.get(key) for key in ("workers", "client", "cluster"))
+        if sum(each is not None for each in (workers, client, cluster)) > 1:
+            raise InputError("Give only one of a number of local workers, a running scheduler and a cluster file.")
+        if cluster is not None:
+            return cls(cluster=read_cluster_file(cluster))
+        if client is not None:
+            from mcdist.executors.clusters.remote import check_scheduler
+
+            check_scheduler(client)
+        return cls(None if workers is None else whole("workers", workers, 0, _MAX_LOCAL_WORKERS), client)
+
+    @property
+    def _is_local(self) -> bool:
+        return self.workers != 0 and self.client is None and self.cluster is None
+
+    @contextlib.contextmanager
+    def prestarting(self) -> Iterator[None]:
+        """Let the local workers' parent do its imports while the model is loaded and probed."""
+        if self._is_local:
+            self._spare.append(ForkServer())
+        try:
+            yield
+        finally:
+            while self._spare:
+                self._spare.pop().kill()
+
+    def executor_factory(
+        self, experiment: Experiment, sources: Sources, replay: Replay, signals: Signals
+    ) -> Callable[[], Executor]:
+        """A function that opens the pool. A model that cannot be sent, or a missing batch system, is refused now."""
+        if self.workers == 0:
+            return lambda: InlineExecutor(experiment, signals)
+        serialized = SerializedModel.pack(experiment, sources)
+        if self.cluster is not None:
+            from mcdist.executors.clusters.batch import require_batch_system
+
+            require_batch_system(self.cluster)
+
+        def open_executor() -> Executor:
+            signals.check()
+            fork_server = self._spare.pop() if self._spare else ForkServer() if self._is_local else None
+            try:
+                from mcdist.executors.dask.executor import DaskExecutor
+
+                signals.check()
+                manager = self._manager(fork_server)
+            except BaseException:
+                if fork_server is not None:
+                    fork_server.kill()
+                raise
+            return DaskExecutor(manager, serialized, replay)
+
+        return open_executor
+
+    def _manager(self, fork_server: ForkServer | None) -> ClusterManager:
+        import dask
+
+        from mcdist.executors.clusters.batch import BatchClusterManager
+        from mcdist.executors.clusters.remote import remote_manager
+
+        if fork_server is None:
+            return BatchClusterManager(self.cluster) if self.cluster else remote_manager(self.client)
+        if self.workers is None and (configured := dask.config.get("scheduler-address", None)):
+            fork_server.kill()
+            return remote_manager(configured)
+        return LocalClusterManager(fork_server, self.workers)

@@ -1,0 +1,62 @@
+"""Ctrl-C, SIGTERM and a closed terminal stop a run between steps, never in the middle of a write."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any, Self
+
+
+class Interrupted(BaseException):
+    """A signal asked the run to stop. No `except Exception` in a model can swallow it."""
+
+
+class Signals:
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._interruptible = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            hangup = [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL else []  # not under nohup
+            outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+            numbers = (signal.SIGINT, signal.SIGTERM, *(outer._previous if isinstance(outer, Signals) else hangup))
+            self._previous = {number: signal.signal(number, self._handle) for number in set(numbers)}
+            if isinstance(outer, Signals):  # whose Stopped is lost if it was raised inside a finalizer
+                self.received = self.received or outer.received
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def check(self) -> None:
+        if self.received is not None:
+            raise Interrupted
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """A long wait or a call of the model, which a signal may cut short."""
+        self._interruptible = True
+        try:
+            self.check()
+            yield
+        except Exception:
+            self.check()  # an interrupted import can turn Stopped into an error of its own
+            raise
+        finally:
+            self._interruptible = False
+
+    def pass_on(self) -> None:
+        """End the caller's program as the signal would have."""
+        if self.received == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self.received is not None:
+            raise SystemExit(128 + self.received)
+
+    def _handle(self, number: int, _: Any) -> None:
+        self.received = self.received or number
+        if self._interruptible:
+            self._interruptible = False
+            raise Interrupted

@@ -1,0 +1,34 @@
+"""Starting a helper interpreter. Unlike multiprocessing, this never imports the user's script."""
+
+import signal
+import subprocess
+import sys
+from typing import Any
+
+from mcdist.paths import PACKAGE
+
+
+def spawn(module: str, *arguments: object, **options: Any) -> "subprocess.Popen[bytes]":
+    """Run `main()` of one of this package's modules, which finds what this process can import."""
+    # The user's folders come last, so that a file of theirs named queue.py hides nothing.
+    paths = [str(PACKAGE.parent), *map(str, sys.path)]
+    code = (
+        "import gc, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); gc.disable(); "
+        f"sys.path += [each for each in {paths!r} if each not in sys.path]; "
+        f"from {module} import main; gc.freeze(); gc.enable(); main()"
+    )
+    return subprocess.Popen([sys.executable, "-P", "-u", "-c", code, *map(str, arguments)], **options)
+
+
+def die_with_parent() -> None:
+    """On Linux, this holds even while a model keeps the interpreter's lock."""
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+
+
+def ending(code: int) -> str:
+    """In words, from a return code that is negative for a signal."""
+    names = {-each.value: each.name for each in signal.Signals}
+    return f"with {names[code]}" if code in names else f"with exit code {code}"

@@ -1,0 +1,61 @@
+"""Process settings that a model's speed and bits depend on."""
+
+import contextlib
+import ctypes
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import threadpoolctl
+
+from mcdist.executors.threadpoolctl_internals import set_num_threads
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+@functools.cache
+def tune_allocator() -> None:
+    """Stop glibc from handing each NumPy temporary back to the kernel, which costs several times the model."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+
+
+class _ThreadLimits:
+    """Some libraries' limit is global to a process, so only the last thread to leave lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    modules = 0
+    libraries: ClassVar[dict[str, Any]] = {}
+    originals: ClassVar[dict[str, int]] = {}
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """Pin BLAS and OpenMP to one thread, since more would change the order of sums, and so the bits."""
+    with _ThreadLimits.lock:
+        if _ThreadLimits.modules != len(sys.modules):  # a new module may have brought its own BLAS
+            _ThreadLimits.libraries |= {
+                each.filepath: each for each in threadpoolctl.ThreadpoolController().lib_controllers
+            }
+            _ThreadLimits.modules = len(sys.modules)
+        for (
+            path,
+            library,
+        ) in _ThreadLimits.libraries.items():  # in every thread, since OpenMP's limit is the thread's own
+            if (threads := library.get_num_threads()) not in (None, 1):
+                _ThreadLimits.originals.setdefault(path, threads)
+                set_num_threads(library, 1)
+        _ThreadLimits.users += 1
+    try:
+        yield
+    finally:
+        with _ThreadLimits.lock:
+            _ThreadLimits.users -= 1
+            while _ThreadLimits.originals and not _ThreadLimits.users:
+                path, threads = _ThreadLimits.originals.popitem()
+                set_num_threads(_ThreadLimits.libraries[path], threads)

@@ -1,0 +1,113 @@
+"""A goodness-of-fit check for a sampler of one variable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import InputError
+from mcdist.laws import checks
+from mcdist.laws.checks import Array
+from mcdist.laws.law import as_law, is_distribution, just_below
+
+_MIN_DRAWS = 1000  # below this the chi-square approximations are poor at small p-values
+_LAGS = 10
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """The p-value of each test, and the count of draws that the law cannot produce. True if it passed."""
+
+    n: int
+    p_values: dict[str, float]
+    impossible: int
+    alpha: float
+
+    @property
+    def failed(self) -> tuple[str, ...]:
+        """The tests that failed, each held to an equal share of alpha."""
+        low = tuple(name for name, p in self.p_values.items() if not p >= self.alpha / len(self.p_values))
+        return ("support", *low) if self.impossible else low
+
+    @property
+    def passed(self) -> bool:
+        return not self.failed
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        verdict = "passed" if self.passed else f"failed {', '.join(self.failed)}"
+        tests = ", ".join(f"{name} p = {p:.3g}" for name, p in self.p_values.items())
+        return f"{verdict} on {self.n:,} draws ({tests}; {self.impossible} impossible)"
+
+
+def check_sampler(sampler: Any, law: Any, *, n: int = 100_000, seed: int = 0, alpha: float = 1e-4) -> GoodnessOfFit:
+    """Test that `sampler` (a law, a function f(rng, n) or an array) follows `law`.
+
+    `law` may be a bare distribution function F. Draws are mapped to U = F(x−) + V·(F(x) − F(x−)) with V
+    uniform, which is exactly uniform even when the law has atoms (Rüschendorf 2009, "On the distributional
+    transform"). Kolmogorov–Smirnov and chi-square then test the law. Ljung–Box on ten lags, and a chi-
+    square on disjoint pairs, test independence. A correct sampler fails with probability at most about
+    `alpha`.
+    """
+    from scipy import stats
+
+    if not 0 < checks.finite("alpha", alpha) < 1:
+        raise InputError(f"alpha is {alpha}. Give a probability between 0 and 1, such as 1e-4.")
+    # Child streams, so that V is independent of draws that the caller made from this same seed.
+    rng, jitter = np.random.default_rng(checks.whole("seed", seed)).spawn(2)
+    if not isinstance(sampler, np.ndarray | list | tuple):
+        sampler = as_law("sampler", sampler).sample(rng, checks.whole("n", n, _MIN_DRAWS))
+    x = np.asarray(sampler, dtype=float)
+    if x.ndim != 1 or len(x) < _MIN_DRAWS:
+        raise InputError(
+            f"The draws have shape {x.shape}. Give at least {_MIN_DRAWS} single numbers; "
+            "test a vector by its coordinates or projections."
+        )
+    u, impossible = _to_uniform(x, law, jitter.random(len(x)))
+    bins = int(2 * len(u) ** 0.4)
+    side = int(len(u) ** 0.25)
+    cells = _bin(u[: len(u) // 2 * 2], side).reshape(-1, 2) @ np.array([side, 1])
+    p_values = {
+        "kolmogorov-smirnov": stats.ks_1samp(u, stats.uniform.cdf, method="asymp").pvalue,
+        "chi-square": stats.chisquare(np.bincount(_bin(u, bins), minlength=bins)).pvalue,
+        "serial": stats.chi2.sf(_ljung_box(u), _LAGS),
+        "pairs": stats.chisquare(np.bincount(cells, minlength=side**2)).pvalue,
+    }
+    return GoodnessOfFit(len(x), {name: float(p) for name, p in p_values.items()}, impossible, alpha)
+
+
+def _to_uniform(x: Array, thing: Any, v: Array) -> tuple[Array, int]:
+    impossible = ~np.isfinite(x)
+    x = np.where(impossible, 0.0, x)
+    cdf, atoms = thing, True
+    if is_distribution(thing) or not callable(thing):
+        law = as_law("law", thing)
+        cdf, atoms = law.cdf, law.kind != "continuous"
+        if law.support is not None:
+            impossible |= (x < law.support[0]) | (x > law.support[1])
+        if law.kind == "discrete":
+            impossible |= law.logpdf(x) == -np.inf
+    at = checks.scalars("cdf", cdf(x), len(x))
+    below = cdf(just_below(x)) if atoms else at
+    bad = ~((at >= -1e-9) & (at <= 1 + 1e-9)) & ~impossible
+    if bad.any():
+        raise InputError(
+            f"cdf is {at[bad][0]} at the draw {x[bad][0]}. Give a function with values in [0, 1] everywhere."
+        )
+    u = below + v * (at - below)
+    return np.where(impossible | np.isnan(u), v, u).clip(0, 1), int(impossible.sum())
+
+
+def _bin(u: Array, bins: int) -> Array:
+    return np.minimum((u * bins).astype(np.intp), bins - 1)
+
+
+def _ljung_box(u: Array) -> float:
+    """n(n + 2)·Σ rₖ² / (n − k): Ljung and Box (1978), "On a measure of lack of fit in time series models"."""
+    n, centred = len(u), u - u.mean()
+    total = centred @ centred
+    if total == 0:
+        return np.inf
+    return n * (n + 2) * sum((centred[k:] @ centred[:-k] / total) ** 2 / (n - k) for k in range(1, _LAGS + 1))

@@ -1,0 +1,203 @@
+"""Quantile functions of the normal score z, x = F⁻¹(Φ(z)): exact ones, and a table that speeds them up.
+
+A score resolves both tails down to 1e-300, where a uniform number runs out of digits at 1 − 1e-16.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mcdist.errors import InputError
+from mcdist.laws import checks
+from mcdist.laws.checks import Array, Function
+from mcdist.streams import cubics, inverses
+from mcdist.streams.inverses import TINY
+
+_EPSILON = 2.0**-53
+
+
+def tail_probability(z: Array) -> Array:
+    """Φ(−|z|), never 0."""
+    return inverses.tail(z, normal=True)[0]
+
+
+def _evaluate(name: str, f: Function, x: Array) -> Array:
+    # The search visits extreme arguments, at which a correct formula may well overflow on its way.
+    with np.errstate(all="ignore"):
+        return checks.scalars(name, f(x), len(x)).astype(float)
+
+
+class GivenQuantile:
+    """From a quantile function and, if there is one, the inverse of the survival function."""
+
+    def __init__(self, quantile: Function, upper_quantile: Function | None) -> None:
+        self.quantile = quantile
+        self.upper_quantile = upper_quantile
+
+    def __call__(self, z: Array) -> Array:
+        p = tail_probability(z)
+        x = np.full(len(z), np.nan)
+        upper = z > 0
+        if self.upper_quantile is not None and upper.any():
+            x[upper] = _evaluate("upper_quantile", self.upper_quantile, p[upper])
+        # This also catches an upper quantile that is only quantile(1 − p), and so turns infinite early.
+        rest = ~np.isfinite(x)
+        if rest.any():
+            u = np.where(upper, 1 - np.maximum(p, _EPSILON), p)[rest]
+            x[rest] = _evaluate("quantile", self.quantile, u)
+            if np.isnan(x).any():
+                raise InputError(f"quantile is NaN at {u[np.isnan(x[rest])][0]}. Define it on all of (0, 1).")
+        return x
+
+
+def _ranks(bits: Array) -> Array:
+    """Map the bits of floats to integers in the same order. The map is its own inverse."""
+    return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
+
+
+class SolvedQuantile:
+    """The least x with F(x) ≥ u, by bisection over the floats themselves.
+
+    That takes at most 64 steps at any scale, and lands exactly on atoms.
+    """
+
+    def __init__(self, cdf: Function, sf: Function | None, support: tuple[float, float]) -> None:
+        self._cdf, self._sf = cdf, sf
+        low, high = support
+        ladder = 2.0 ** np.arange(1023)
+        self.low = low if np.isfinite(low) else self._end(min(high, 0) - ladder, self.cdf, "0")
+        ends = np.array([high]) if np.isfinite(high) else max(low, 0) + ladder
+        self.high = self._end(ends, self.sf, "1")
+        self._top = float(self.cdf(np.array([self.high]))[0])
+
+    def cdf(self, x: Array) -> Array:
+        f = _evaluate("cdf", self._cdf, x)
+        # With sf the range goes out to where a ratio such as x²/(1 + x²) is inf/inf.
+        lost = np.isnan(f)
+        if self._sf is not None and lost.any():
+            f[lost] = 1 - self.sf(x[lost])
+        return f
+
+    def sf(self, x: Array) -> Array:
+        return 1 - self.cdf(x) if self._sf is None else _evaluate("sf", self._sf, x)
+
+    @staticmethod
+    def _end(points: Array, tail: Callable[[Array], Array], limit: str) -> float:
+        """The first of these points beyond which the least probability is left."""
+        left = np.nan_to_num(tail(points), nan=np.inf)
+        i = np.maximum(left, 0).argmin()
+        if abs(left[i]) > 1e-9:
+            raise InputError(
+                f"cdf does not settle at {limit}: it is {abs(left[i]):.6g} away at x = {points[i]:g}. "
+                "Give a normalised distribution function, and support=(low, high) if it holds only there."
+            )
+        return float(points[i])
+
+    def __call__(self, z: Array) -> Array:
+        p = tail_probability(z)
+        x = np.empty(len(z))
+        by_sf = (z > 0) & (self._sf is not None)
+        u = np.minimum(np.where(z > 0, 1 - np.maximum(p, _EPSILON), p), self._top)
+        x[~by_sf] = self._bisect(self.cdf, u[~by_sf])
+        x[by_sf] = self._bisect(lambda at: -self.sf(at), -p[by_sf])
+        return x
+
+    def _bisect(self, rising: Callable[[Array], Array], level: Array) -> Array:
+        low, high = (_ranks(np.full(len(level), end).view(np.int64)) for end in (self.low, self.high))
+        while (low < high).any():
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)  # their sum could overflow
+            reached = rising(_ranks(middle).view(float)) >= level
+            low, high = np.where(reached, low, np.minimum(middle + 1, high)), np.where(reached, middle, high)
+        return _ranks(high).view(float) + 0.0  # turns −0 into 0
+
+    def check_shape(self) -> None:
+        """Refuse a function that is not a distribution function across the bulk of the law."""
+        quantiles = self(np.linspace(-5, 5, 201))
+        x = np.sort(np.concatenate([quantiles, np.linspace(quantiles.min(), quantiles.max(), 1000)]))
+        f = self.cdf(x)
+        bad = ~(np.diff(f, prepend=0) > -1e-9) | (f > 1 + 1e-9)
+        if bad.any():
+            raise InputError(
+                f"cdf is {f[bad][0]:.6g} at x = {x[bad][0]:g}, where it falls or leaves [0, 1]. "
+                "Give a distribution function, and support=(low, high) if its formula holds only there."
+            )
+        gap = np.abs(f + self.sf(x) - 1)
+        if not gap.max() < 1e-9:
+            i = gap.argmax()
+            raise InputError(f"cdf + sf is {gap[i]:.3g} away from 1 at x = {x[i]:g}. Correct one of them.")
+
+
+class SummedQuantile:
+    """For a law on the integers: its probabilities, summed from each end to keep both tails accurate."""
+
+    MAX_ATOMS = 2**20
+
+    def __init__(self, name: str, log_pmf: Callable[[Array], Array], support: tuple[float, float]) -> None:
+        low, high = support
+        anchor, reach = low if np.isfinite(low) else min(high, 0), 64
+        while True:
+            atoms = np.arange(max(low, anchor - reach), min(high, anchor + reach) + 1)
+            p = np.exp(log_pmf(atoms))
+            whole = abs(p.sum() - 1) < 1e-9
+            ends = (atoms[0] == low or p[0] < TINY) and (atoms[-1] == high or p[-1] < TINY)
+            if (whole and ends) or reach >= self.MAX_ATOMS:
+                break
+            reach *= 4
+        # An end that is still open may hide about as much again as its last atom times the reach.
+        if not whole or not (ends or max(p[0] * (atoms[0] > low), p[-1]) * reach < _EPSILON):
+            raise InputError(
+                f"{name} has no formula for its quantiles, and spreads over more than {reach:,} integers. "
+                "Give a formula as cdf=, or draw with the distribution's own rvs."
+            )
+        self._atoms, p = atoms[p > 0], p[p > 0] / p.sum()
+        self._from_left, self._from_right = p.cumsum(), p[::-1].cumsum()
+
+    def __call__(self, z: Array) -> Array:
+        p = tail_probability(z)
+        above = len(self._atoms) - 1 - self._from_right.searchsorted(p, side="right")
+        return self._atoms[np.where(z > 0, above, self._from_left.searchsorted(p))]
+
+
+class QuantileTable:
+    """Piecewise cubics in z, each tested against the distribution function when the table is built.
+
+    A cell that fails its test (it holds a jump or a kink) and a score beyond the table go to the exact
+    function. The test, on the error in probability, follows Derflinger, Hörmann and Leydold (2010), "Random
+    variate generation by numerical inversion when only the density is known".
+    """
+
+    REACH = 8.0
+    CELLS = 4096
+    TOLERANCE = 1e-9  # relative to the probability in the nearer tail
+
+    def __init__(
+        self, exact: Callable[[Array], Array], cdf: Callable[[Array], Array], sf: Callable[[Array], Array]
+    ) -> None:
+        self.exact = exact
+        scores = np.linspace(-self.REACH, self.REACH, 3 * self.CELLS + 1)
+        nodes = exact(scores)
+        start, end = nodes[:-1:3], nodes[3::3]
+        cells = np.arange(self.CELLS)
+        with np.errstate(all="ignore"):
+            # Fitting the rises above the first node keeps a flat cell, an atom, exact.
+            rises = np.stack([nodes[1::3], nodes[2::3], end]) - start
+            powers = (np.array([[1.0], [2.0], [3.0]]) / 3) ** np.arange(1, 4)
+            self.coefficients = np.vstack([start, np.linalg.inv(powers) @ rises])[::-1].copy()
+            accurate = np.ones(self.CELLS, dtype=bool)
+            for t in (0.001, 0.127, 0.5, 0.873, 0.999):  # the ends, and where a cubic's error peaks
+                z = scores[:-1:3] + t * 2 * self.REACH / self.CELLS
+                x = cubics.evaluate(self.coefficients, cells, np.full(self.CELLS, t))
+                p = tail_probability(z)
+                found = np.concatenate([cdf(x[z <= 0]), sf(x[z > 0])])
+                # 1 − cdf moves in steps of 2^-53, and can be matched no better.
+                noise = np.where(found % _EPSILON == 0, 4 * _EPSILON, 0) * (z > 0)
+                accurate &= np.abs(found - p) <= self.TOLERANCE * p + noise
+        self.trusted = accurate | (start == end)
+
+    def __call__(self, z: Array) -> Array:
+        cell, t = cubics.locate(z, self.REACH, self.CELLS)
+        x = cubics.evaluate(self.coefficients, cell, t)
+        hard = ~self.trusted.take(cell, mode="clip") | (np.abs(z) >= self.REACH)
+        if hard.any():
+            x[hard] = self.exact(z[hard])
+        return x

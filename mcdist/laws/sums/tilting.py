@@ -1,0 +1,122 @@
+"""Rare values of a sum of light-tailed terms, by exponential tilting."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from mcdist.errors import InputError
+from mcdist.laws import checks
+from mcdist.laws.checks import Array
+from mcdist.laws.law import Univariate, as_law
+from mcdist.laws.proposal import Weighted
+from mcdist.laws.sums.tilt_families import TiltFamily, built_in
+
+# Past this size of θ·x, rounding in θ·x − ψ(θ) would show in the weights.
+_MAX_EXPONENT = 1e9
+
+
+class TiltedSum:
+    """Independent terms, tilted so that their sum S is centred on a rare threshold.
+
+    The tilt θ solves terms·ψ′(θ) = threshold, where ψ is the log of the moment generating function, and the
+    log-weight is terms·ψ(θ) − θ·S. The relative error of the probability then grows as terms^¼, while the
+    probability itself falls exponentially: Siegmund (1976); Asmussen and Glynn (2007), Stochastic Simulation,
+    chapter VI.
+
+    `law` is a SciPy distribution of a built-in family, or a TiltFamily. Give one of `exceeds` and `below`, or
+    set `tilt` yourself. An event that holds the mean is not rare, and gets the tilt 0.
+    """
+
+    def __init__(
+        self,
+        law: Any,
+        terms: int,
+        *,
+        exceeds: float | None = None,
+        below: float | None = None,
+        tilt: float | None = None,
+    ) -> None:
+        self.terms = checks.whole("terms", terms, 1)
+        given = {k: v for k, v in {"exceeds": exceeds, "below": below, "tilt": tilt}.items() if v is not None}
+        if len(given) != 1:
+            raise InputError(f"TiltedSum was given {given or 'no aim'}. Give one of exceeds=, below= and tilt=.")
+        ((aim, value),) = given.items()
+        value = checks.finite(aim, value)
+        known = None if isinstance(law, TiltFamily) else as_law("law", law)
+        if known is not None and not isinstance(known, Univariate):
+            raise InputError(f"law is {law!r}. Give a SciPy distribution of one variable, or a TiltFamily.")
+        # The work is done on the standard variable, so that a large location costs no digits.
+        parts: tuple[TiltFamily, float, float] = (law, 0, 1) if known is None else built_in(known)
+        self._family, self._location, self._scale = parts
+        if aim == "tilt":
+            self._theta = value * self._scale
+        else:
+            sign = 1 if aim == "exceeds" else -1
+            mean = value / self.terms if known is None else _reachable_mean(known, self.terms, value, sign)
+            self._theta = _solve(self._family, (mean - self._location) / self._scale, sign)
+        self.tilt = self._theta / self._scale
+        at_zero, self._psi = _log_mgf(self._family, np.array([0.0, self._theta]))
+        if not np.isfinite(self._psi):
+            raise InputError(f"The law has no finite moment generating function at {self.tilt:g}. Tilt it less.")
+        if not abs(at_zero) < 1e-9:
+            raise InputError(f"log_mgf(0) is {at_zero:g}, not 0. Give the log of E exp(theta·X).")
+
+    def draw(self, rng: Generator, n: int) -> Weighted:
+        """Draw the terms, of shape (n, terms), with one log-weight a row."""
+        shape = (checks.whole("n", n), self.terms)
+        y = np.asarray(self._family.sample(rng, self._theta, shape))
+        if y.shape != shape:
+            raise InputError(f"The family's sample returned shape {y.shape}. Return the shape asked, {shape}.")
+        log_weight = self.terms * self._psi - self._theta * y.sum(axis=1)
+        standard = self._location == 0 and self._scale == 1
+        return Weighted(y if standard else self._location + self._scale * y, log_weight)
+
+
+def _reachable_mean(law: Univariate, terms: int, threshold: float, sign: int) -> float:
+    """The mean of a term to aim for, given that no tilt reaches the end of the support."""
+    end = law.support[sign > 0]
+    room = sign * (terms * end - threshold)
+    if room > 0:
+        return threshold / terms
+    if room < 0 or law.kind != "discrete":
+        raise InputError(
+            f"A sum of {terms} terms of {law} cannot pass {terms * end:g}, so the probability at "
+            f"{threshold:g} is 0. Give a threshold inside its range."
+        )
+    # Every term must sit on the last atom. Half a step short of that, most sums do.
+    atoms = getattr(getattr(law.dist, "dist", law.dist), "xk", ())
+    step = np.diff(atoms).min() if len(atoms) > 1 else 1
+    return end - sign * step / (2 * terms)
+
+
+def _log_mgf(family: TiltFamily, theta: Array) -> Array:
+    """ψ(θ), infinite outside the domain."""
+    psi = np.full(len(theta), np.inf)
+    inside = ((theta > family.domain[0]) & (theta < family.domain[1])) | (theta == 0)
+    with np.errstate(all="ignore"):
+        psi[inside] = checks.scalars("log_mgf", family.log_mgf(theta[inside]), int(inside.sum()))
+    return np.where(np.isfinite(psi), psi, np.inf)
+
+
+def _solve(family: TiltFamily, mean: float, sign: int) -> float:
+    """Minimise the convex ψ(θ) − θ·mean on one side of 0, which needs no derivative.
+
+    Powers of two find the scale, and finer grids the place. Any θ gives an unbiased estimate, so the eight
+    digits that a minimum can be found to are plenty.
+    """
+    grid = sign * np.concatenate([[0.0], 2.0 ** np.arange(-100, 101)])
+    for _ in range(6):
+        cost = _log_mgf(family, grid) - grid * mean
+        cost[np.abs(grid * mean) > _MAX_EXPONENT] = np.inf
+        best = int(cost.argmin())
+        theta, least = float(grid[best]), cost[best]
+        grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 65)
+    further = theta * (1 + 1e-7)
+    at_edge = np.isinf(_log_mgf(family, np.array([further or sign * 2.0**-100])))[0]
+    if at_edge or abs(further * mean) > _MAX_EXPONENT or abs(further) > 2.0**100:
+        raise InputError(
+            "No tilt centres the sum on the threshold: the search ran out of the range in which log_mgf is "
+            "finite. Check that the sum can reach it, set tilt= yourself, or use asmussen_kroese."
+        )
+    return theta if least < -1e-14 else 0.0  # less of a gain than that is rounding

@@ -1,0 +1,65 @@
+"""The data that passes between a method's steps: its plan, its chunks and their pooled evidence."""
+
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.model.calling import Caller
+from mcdist.model.experiment import Experiment
+from mcdist.model.profile import Profile
+from mcdist.streams.seeding import Stage, bit_generator
+
+T = TypeVar("T")
+_SEEDED_TOGETHER = 64
+
+
+class Chunk(NamedTuple):
+    seed: int
+    lane: int
+    number: int
+    n: int
+    stage: int = Stage.MAIN
+    seeded: list[np.random.BitGenerator] | None = None  # unused copies of its stream
+
+    def bits(self) -> np.random.BitGenerator:
+        """The model's stream, from its start."""
+        return self.seeded.pop() if self.seeded else bit_generator(self.seed, self.stage, self.lane, self.number)
+
+    def own_rng(self) -> np.random.Generator:
+        """A second stream, for the method's own draws."""
+        return np.random.Generator(bit_generator(self.seed, self.stage, self.lane | 2**31, self.number))
+
+
+class Block(NamedTuple):
+    """`chunks` chunks of a lane, from `start`. If `short` is not 0, one chunk of only that many samples."""
+
+    lane: int
+    start: int
+    chunks: int
+    short: int = 0
+
+    def each(self, seed: int, chunk_size: int) -> Iterator[Chunk]:
+        """Streams are seeded in batches: right after the model has emptied the cache, it costs thrice as much."""
+        lane, n, stage, stop = self.lane, self.short or chunk_size, Stage.MAIN, self.start + self.chunks
+        for first in range(self.start, stop, _SEEDED_TOGETHER):
+            numbers = range(first, min(first + _SEEDED_TOGETHER, stop))
+            yield from [Chunk(seed, lane, at, n, stage, [bit_generator(seed, stage, lane, at)]) for at in numbers]
+
+
+class BoundModel:
+    """An experiment at one point: what a worker hands to a method."""
+
+    def __init__(self, experiment: Experiment, problem: Problem, profile: Profile | None = None) -> None:
+        self.experiment, self.problem = experiment, problem
+        known = (profile.outputs, profile.labels) if profile else ()
+        self.callers = [Caller(experiment, variant.params, *known) for variant in problem.variants]
+
+
+# A pilot is a generator. It yields a round of calls, each a functools.partial of a module-level function that
+# takes a Model. The driver runs them on workers, stores their results so that a crash loses little, and sends
+# the results back in order, or throws the first error. Results must be storable, and sequences come back as
+# tuples. All of it must be a pure function of the problem.
+PilotCall = Callable[[BoundModel], Any]
+Pilot = Generator[list[PilotCall], list[Any], T]

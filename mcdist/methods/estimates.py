@@ -1,0 +1,31 @@
+"""The estimates at one point of a run, whichever method made it."""
+
+from dataclasses import replace
+
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Evidence
+from mcdist.methods import METHODS
+from mcdist.stats.estimate import Estimate, EstimateWarning
+from mcdist.stats.intervals import Confidence
+
+
+def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
+    """The method's estimates from the evidence of each seed, with the point, the cost and the pilots' warnings."""
+    if not evidence:
+        return []
+    plans = [part.plan for part in evidence]
+    warnings = [EstimateWarning(*fields) for fields in dict.fromkeys(row for plan in plans for row in plan.warnings)]
+    pilot_n = sum(plan.pilot_n for plan in plans)
+    details = plans[0].details | ({"pilot_n": pilot_n} if pilot_n else {})
+    return [
+        replace(
+            estimate,
+            params=dict(problem.point),
+            n=sum(part.n for part in evidence),
+            method=plans[0].method,
+            cpu_seconds=sum(lane.seconds for part in evidence for lane in part.lanes),
+            warnings=estimate.warnings + warnings,
+            details=details | estimate.details,
+        )
+        for estimate in METHODS[plans[0].method].estimate(problem, evidence, confidence)
+    ]

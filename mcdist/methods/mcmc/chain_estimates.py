@@ -1,0 +1,152 @@
+"""Estimates from Markov chains. Each chain is one independent unit, weighted by its length."""
+
+from typing import Any
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.errors import InputError
+from mcdist.estimators.columns import Columns
+from mcdist.estimators.estimand import Estimand
+from mcdist.estimators.estimation import event_details
+from mcdist.estimators.plan import Evidence
+from mcdist.methods.mcmc.convergence import ChainDiagnostics, chain_warnings
+from mcdist.methods.mcmc.history import History
+from mcdist.stats import diagnostics, intervals
+from mcdist.stats.codec import Array
+from mcdist.stats.estimate import Estimate, unwrap
+from mcdist.stats.intervals import Confidence
+from mcdist.stats.mixing import ROUNDING, Stretches, mean_skewness, mixing, reach_shape, skew_allowance
+from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, MEAN, Indices, Moments, unscale
+from mcdist.stats.summary import merge_all
+
+_MAX_SHOWN_CHAINS = 256
+
+
+def chain_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
+    if confidence.interval == "bernstein":
+        raise InputError('The Bernstein interval needs independent samples, which a chain does not give. Use "auto".')
+    with np.errstate(all="ignore"):
+        estimator = _ChainEstimator([History(each) for each in evidence], confidence)
+        return [estimator.estimate(each) for each in Columns(problem, evidence[0].plan).estimands]
+
+
+class _ChainEstimator:
+    """The kept stretches of every seed's chains, all on the scale of `total`."""
+
+    def __init__(self, histories: list[History], confidence: Confidence) -> None:
+        self._histories, self._confidence = histories, confidence
+        self._total = total = Moments.join([each.kept.fold() for each in histories]).fold()
+        self._kept = [each.kept.rescaled(total.table[EXPONENT]) for each in histories]
+        lengths = np.concatenate([np.full(each.chains, float(each.steps)) for each in histories])
+        self._weights = (lengths / lengths.sum())[:, None]
+        # Satterthwaite's, for a variance that each chain adds to in proportion to its length.
+        self._degrees = round(diagnostics.effective_size(lengths)) - 1
+        tails = merge_all([part for each in histories for part in each.parts("tails")])
+        self._shapes = diagnostics.heavy_tail_shape(tails, total)
+        highs, lows = (
+            np.concatenate([(sign * kept.table[row]).max(axis=0) for kept in self._kept]) - sign * total.table[MEAN]
+            for sign, row in ((1, HIGH), (-1, LOW))
+        )
+        self._reach_shapes = reach_shape(np.maximum(highs, lows))
+        chain_means = np.concatenate([kept.fold().table[MEAN] for kept in self._kept])
+        self._near_zero = np.abs(total.table[MEAN]) <= 5 * self._error(chain_means)
+        moves = [part for each in histories for part in each.parts("moves")]
+        self._accepted = np.concatenate([part.accepted for part in moves])
+        self._proposals = sum(part.proposals * len(part.accepted) for part in moves)
+
+    def estimate(self, estimand: Estimand) -> Estimate:
+        columns, confidence, table = estimand.columns, self._confidence, self._total.table
+        means = table[MEAN][columns]
+        value, gradient, exponent = estimand.function.linearize(means, table[EXPONENT][columns])
+        # Where a denominator is 0 there is no gradient, so the diagnostics read the first column alone.
+        defined = np.isfinite(gradient.sum(axis=1))
+        scale = np.where(defined, np.hypot.reduce(np.abs(gradient), axis=1), np.inf)
+        direction = np.where(defined[:, None], gradient / scale[:, None], np.eye(1, columns.shape[1]))
+        stretches = [_residuals(kept, columns, means, direction) for kept in self._kept]
+        mixed = [mixing(each) for each in stretches]
+        residuals = np.concatenate([each.chain_means for each in mixed])
+        error = self._error(residuals)
+        flat = np.square(error) * len(residuals) <= ROUNDING
+        value = unscale(np.where(defined, value, np.nan), exponent)
+        stderr = unscale(np.where(flat, 0.0, error) * scale, exponent)
+        low, high = intervals.student(value, stderr, self._degrees, confidence.tail)
+        skewness = defined * mean_skewness(residuals, self._weights)
+        allowance = stderr * skew_allowance(skewness, intervals.student_quantile(self._degrees, confidence.tail))
+        low, high = np.fmin(low, low + allowance), np.fmax(high, high + allowance)
+        times = sum(each.time * h.chains * h.steps for each, h in zip(mixed, self._histories, strict=True))
+        times = np.where(flat, np.nan, times / self._total.count)
+        unseen = self._unseen(estimand, value) & flat
+        if flat.all():
+            low[:], high[:] = -np.inf, np.inf
+        if unseen.any():
+            # A chain holds a hit at least as often as a step does, so the chains bound an event never seen. In an
+            # array, the other elements tell how many independent looks that was.
+            looks = len(residuals) if flat.all() else max(self._total.count / max(np.nanmax(times), 1), 1.0)
+            low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * looks, looks, confidence.tail)
+        low, high = confidence.sided(low, high, *estimand.bounds)
+
+        def shaped(array: Array) -> Any:
+            return unwrap(array.reshape(estimand.shape))
+
+        details = self._details(estimand, times, np.where(flat, np.nan, np.max([each.r_hat for each in mixed], axis=0)))
+        if estimand.is_event:
+            details |= event_details(shaped(value), shaped(stderr), int(self._total.count))
+            del details["gain"]
+        if not estimand.shape:
+            details["chain_means"] = value + unscale(residuals[:_MAX_SHOWN_CHAINS, 0] * scale, exponent)
+        checked = ChainDiagnostics(
+            self._histories,
+            stretches,
+            mixed,
+            columns,
+            flat,
+            never_moved=int((self._accepted == 0).sum()) if self._proposals else 0,
+            tail_shapes=np.fmax.reduce(self._shapes[columns], axis=1),
+            reach_shapes=self._reach_shapes[columns].max(axis=1),
+            skewness=skewness,
+            unstable=self._near_zero[estimand.denominators].any(axis=1),
+            start_effect=self._start_effect(estimand, value, stderr),
+        )
+        kind = "clopper-pearson" if unseen.all() else "student, clopper-pearson" if unseen.any() else "student"
+        ci, warnings = (shaped(low), shaped(high)), chain_warnings(checked)
+        return Estimate(estimand.name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details)
+
+    def _error(self, chain_means: Array) -> Array:
+        centred = chain_means - (self._weights * chain_means).sum(axis=0)
+        error: Array = np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
+        return error
+
+    def _unseen(self, estimand: Estimand, value: Array) -> Any:
+        """The elements that were always 0, or for an event always 1."""
+        constant = np.equal(*self._total.table[[LOW, HIGH]][:, estimand.columns[:, 0]])
+        return constant & ((value == 0) | estimand.is_event) & estimand.is_mean
+
+    def _start_effect(self, estimand: Estimand, value: Array, stderr: Array) -> Array:
+        """By how many standard errors the steps that had to be left out would have moved the estimate."""
+        if not any(each.cut_further for each in self._histories):
+            return np.zeros(len(value))
+        sizes = [each.chains * (each.steps + each.left_out) for each in self._histories]
+        means = np.average([each.whole_mean() for each in self._histories], axis=0, weights=sizes)[estimand.columns]
+        return np.abs(estimand.function.linearize(means, np.zeros_like(means)).value - value) / stderr
+
+    def _details(self, estimand: Estimand, times: Array, r_hat: Array) -> dict[str, Any]:
+        """For an array, the figures of its worst element, and then those of each."""
+        each = {"effective_n": self._total.count / times, "autocorrelation_time": times, "r_hat": r_hat}
+        details: dict[str, Any] = {
+            key: float((np.fmin if key == "effective_n" else np.fmax).reduce(values)) for key, values in each.items()
+        }
+        if estimand.shape:
+            details["elements"] = {key: values.reshape(estimand.shape) for key, values in each.items()}
+        if self._proposals:
+            details["acceptance_rate"] = float(self._accepted.sum() / self._proposals)
+        left_out = sum(history.chains * history.left_out for history in self._histories)
+        return details | {"chains": len(self._weights), "discarded_n": left_out}
+
+
+def _residuals(kept: Moments, columns: Indices, means: Array, direction: Array) -> Stretches:
+    """The delta method's series, Σ direction × (column − mean). A `direction` of length 1 keeps its scale near 1."""
+    products = kept.products(columns[:, :, None], columns[:, None, :])
+    squares = (direction[:, :, None] * products * direction[:, None, :]).sum(axis=(-2, -1))
+    centred = (direction * (kept.table[MEAN][..., columns] - means)).sum(axis=-1)
+    return Stretches(centred, np.maximum(squares, 0), kept.table[COUNT, :, 0, 0])

@@ -1,0 +1,129 @@
+"""The warnings that an estimate from Markov chains can carry, each with its next step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcdist.estimators.warnings import which_elements
+from mcdist.methods.mcmc.history import History
+from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import FEW_HITS, Flags
+from mcdist.stats.estimate import EstimateWarning
+from mcdist.stats.mixing import ROUNDING, Mixing, Stretches
+from mcdist.stats.moments import Indices
+
+# The autocorrelation times that a chain must span. This is also where split R-hat falls to 1.05.
+MIN_TIMES = 20
+_MAX_R_HAT = 1.05
+_MAX_SKEWNESS = 0.3  # of the mean: one chain then carries nearly half of the variance
+# A chain lingers where it reaches, so its mean has a heavier tail than its values. If those already follow a power
+# law, most of the skewness is still unseen.
+_HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY = 0.34, 0.06
+_NOTABLE_START = 4.0
+
+
+@dataclass(frozen=True)
+class ChainDiagnostics:
+    """What is known of one estimate: the lists hold an item a seed, and the arrays an item an element."""
+
+    histories: list[History]
+    stretches: list[Stretches]
+    mixed: list[Mixing]
+    columns: Indices
+    flat: Flags  # every chain has the same mean
+    never_moved: int  # chains that accepted no proposal
+    tail_shapes: Array
+    reach_shapes: Array
+    skewness: Array
+    unstable: Flags
+    start_effect: Array
+
+
+def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
+    found: dict[str, EstimateWarning] = {}
+    chains, flat = sum(each.chains for each in checked.histories), checked.flat
+    if checked.never_moved:
+        found["stuck-chains"] = EstimateWarning(
+            "stuck-chains",
+            f"{checked.never_moved:,} of {chains:,} chains accepted no proposal. Propose smaller moves, or start "
+            "nearer the bulk of the target.",
+        )
+    if flat.any():
+        message = (
+            f"All {chains:,} chains have the same mean, so there is no error bar. They may be stuck, or the output "
+            "may vary only rarely. Check the step, or run longer."
+        )
+        # A curve may well have a fixed point; its interval must still meet the target.
+        found["no-variation"] = EstimateWarning("no-variation", which_elements(flat) + message, bool(flat.all()))
+    for seed in zip(checked.histories, checked.stretches, checked.mixed, strict=True):
+        for warning in _of_one_seed(checked, *seed):
+            found.setdefault(warning.code, warning)
+    if checked.unstable.any():
+        message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Run longer."
+        found["unstable-ratio"] = EstimateWarning("unstable-ratio", which_elements(checked.unstable) + message)
+    if "drift" not in found and (~flat & (checked.start_effect > _NOTABLE_START)).any():
+        steps = max(each.left_out for each in checked.histories)
+        message = (
+            f"The chains had not settled when the warm-up ended, so {steps:,} more steps of each are left out of this "
+            "estimate. A longer --option warm_up=STEPS, or a nearer start, wastes less and tunes better."
+        )
+        found["short-warm-up"] = EstimateWarning("short-warm-up", message, False)
+    return list(found.values())
+
+
+def _of_one_seed(
+    checked: ChainDiagnostics, history: History, stretches: Stretches, mixed: Mixing
+) -> Iterator[EstimateWarning]:
+    """At most one reason an element why the chains have not mixed; failing that, why the interval may not hold."""
+    steps, open_ = history.steps, ~checked.flat
+    drifting = mixed.drifting | history.unsettled[checked.columns].any(axis=1)
+    if drifting.any():
+        message = (
+            f"The chains are still drifting after {history.left_out:,} steps beyond the warm-up, so their mean is "
+            "biased by where they started. Run longer, start nearer, or raise --option warm_up=STEPS."
+        )
+        yield EstimateWarning("drift", which_elements(drifting) + message)
+        open_ = open_ & ~drifting
+    if (stuck := open_ & (mixed.varying_chains == 0) & (mixed.variance > ROUNDING)).any():
+        message = f"The output never changed in {steps:,} steps of any chain, so it reflects the start. Check the step."
+        yield EstimateWarning("stuck-chains", which_elements(stuck) + message)
+    open_ = open_ & ~stuck
+    if (few := open_ & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
+        count = mixed.varying_chains[few].min()
+        message = f"The output changed in only {count} of {history.chains:,} chains. Run longer."
+        yield EstimateWarning("few-hits", which_elements(few) + message)
+    open_ = open_ & ~few
+    if (apart := open_ & mixed.disagreeing).any():
+        message = (
+            f"The chains differ by more than each one varies (split R-hat {mixed.r_hat[apart].max():.3g}): they are "
+            "in different modes, or far too short. Run longer; if this stays, use a step that crosses between modes."
+        )
+        yield EstimateWarning("chains-disagree", which_elements(apart) + message)
+    open_ = open_ & ~apart
+    unsplit = len(stretches.lengths) == 1
+    if (short := open_ & (unsplit | (MIN_TIMES * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
+        time = mixed.time[short].max()
+        message = (
+            f"Each chain has {steps:,} steps, too few to rule out a bias: the autocorrelation time is at least "
+            f"{time:.3g}. Run to n = {max(1.2 * MIN_TIMES * time, 2 * steps) * history.chains:.2g} or more."
+        )
+        yield EstimateWarning("short-chains", which_elements(short) + message)
+    yield from _of_the_shape(checked, open_ & ~short)
+
+
+def _of_the_shape(checked: ChainDiagnostics, open_: Flags) -> Iterator[EstimateWarning]:
+    """The interval takes the mean of the chains' means to be nearly normal."""
+    if (heavy := open_ & (checked.tail_shapes > 0)).any():
+        message = (
+            f"A few extreme values carry the variance (Pareto shape {checked.tail_shapes[heavy].max():.2f}), which "
+            "may be infinite, so the interval is too narrow. Estimate a probability or a bounded function instead."
+        )
+        yield EstimateWarning("heavy-tail", which_elements(heavy) + message)
+    limit = np.where(checked.reach_shapes > _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY, _MAX_SKEWNESS)
+    if (skewed := open_ & ~heavy & (np.abs(checked.skewness) > limit)).any():
+        message = (
+            "A few chains made long excursions, which skew the mean too much for the normal limit. Run longer; if "
+            "this stays, the variance may be infinite, so observe a bounded function or take heavier-tailed steps."
+        )
+        yield EstimateWarning("skewed", which_elements(skewed) + message)

@@ -1,0 +1,91 @@
+"""One seed's chains, cut into stretches: the first ones to leave out, and the rest to estimate from.
+
+A bias from the start falls as 1 / length, and the error only as 1 / √(length × chains), so many chains make any
+fixed warm-up too short. Hence a share of the run is left out as well: about a sixteenth, or an eighth, a quarter
+or a half, until the last stretch that is left out agrees with what is kept. A trace of the start that is too
+faint to show in that stretch has then had the whole of it to fade further.
+"""
+
+import itertools
+
+import numpy as np
+
+from mcdist.estimators.plan import Evidence
+from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import Flags
+from mcdist.stats.mixing import Stretches, shifted
+from mcdist.stats.moments import COUNT, EXPONENT, M2, MEAN, Moments
+from mcdist.stats.summary import HISTORY_BITS, Summary, cell_size, merge_all
+
+# A false alarm here costs only a few more steps left out.
+_FALSE_SHIFT = 2e-3
+
+
+class History:
+    def __init__(self, evidence: Evidence) -> None:
+        plan = evidence.plan
+        self._evidence = evidence
+        self._read: dict[tuple[int, int], list[Summary]] = {}
+        self.chains: int = plan.lanes * plan.data["together"]
+        self._chunk_steps: int = plan.chunk_size // plan.data["together"]
+        self._chunks = chunks = evidence.lanes[0].n // plan.chunk_size
+        self._quarters = sorted({_nearest(chunks * at / 4) for at in (1, 2, 3)} - {0, chunks})
+        first = _at_most(chunks // 16)
+        if first == 0 and 4 * plan.data["warm_up"] < chunks * self._chunk_steps:
+            first = 1
+        cuts = sorted({first, *(_nearest(chunks / share) for share in (8, 4, 2))})
+        self._cuts = [cut for cut in cuts if first <= cut < max(self._quarters, default=0)] or [0]
+        self._edges = sorted({0, *self._cuts, *self._quarters, chunks})
+        self._cut, self.unsettled = self._choose_cut()
+        self.cut_further = self._cut > self._cuts[0]
+        self.left_out, self.steps = self._cut * self._chunk_steps, (chunks - self._cut) * self._chunk_steps
+        bounds = [self._cut, *(edge for edge in self._quarters if edge > self._cut), chunks]
+        # (stretches, chains, columns)
+        self.kept = Moments.join([self._moments(*pair).fold()[None] for pair in itertools.pairwise(bounds)])
+
+    def parts(self, name: str) -> list:
+        """That part of each lane's summary, over the steps that are kept."""
+        return [merge_all([each.parts[name] for each in lane]) for lane in self._lanes(self._cut, self._chunks)]
+
+    def whole_mean(self) -> Array:
+        """Each column's mean with nothing left out."""
+        return Moments.join([lane.parts["chains"] for lane in self._evidence.lanes]).fold().mean
+
+    def _choose_cut(self) -> tuple[int, Flags]:
+        """The chunks to leave out, and the columns in which even then the start still shows."""
+        whole = self._moments(0, self._chunks)
+        flags = np.zeros(whole.table.shape[-1], dtype=bool)
+        for cut in self._cuts if self._chunks > 1 else ():
+            # With nothing left out, the first stretch that is kept takes the test.
+            at = max(self._edges.index(cut), 1)
+            tested = whole[at - 1 :]
+            table = tested.rescaled(tested.table[EXPONENT].max(axis=(0, 1))).table
+            stretches = Stretches(table[MEAN], table[M2], table[COUNT, :, 0, 0])
+            if not (flags := shifted(stretches[:1], stretches[1:], _FALSE_SHIFT)).any():
+                return cut, flags
+        return self._cuts[-1], flags
+
+    def _lanes(self, start: int, stop: int) -> list[tuple[Summary, ...]]:
+        """For each lane, its summaries between the edges from `start` to `stop`."""
+        stretch, lanes = self._evidence.stretch, range(self._evidence.plan.lanes)
+        assert stretch is not None
+        pairs = list(itertools.pairwise(edge for edge in self._edges if start <= edge <= stop))
+        for pair in pairs:
+            if pair not in self._read:
+                self._read[pair] = [stretch(lane, *pair) for lane in lanes]
+        return list(zip(*(self._read[pair] for pair in pairs), strict=True))
+
+    def _moments(self, start: int, stop: int) -> Moments:
+        stretches = zip(*self._lanes(start, stop), strict=True)
+        return Moments.join([Moments.join([lane.parts["chains"] for lane in lanes])[None] for lanes in stretches])
+
+
+def _at_most(chunks: int) -> int:
+    """The nearest bound below that a store keeps for ever: one with at most two significant binary digits."""
+    return chunks - chunks % cell_size(chunks, HISTORY_BITS)
+
+
+def _nearest(chunks: float) -> int:
+    below = _at_most(int(chunks))
+    above = below + cell_size(below, HISTORY_BITS)
+    return below if chunks - below <= above - chunks else above

@@ -1,0 +1,105 @@
+"""The warm-up of Markov chains: a pilot in rounds, between which every lane's findings tune the kernels."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import InputError
+from mcdist.laws.mcmc.random_walk import retuned
+from mcdist.laws.mcmc.state import flattened
+from mcdist.methods.chunks import BoundModel, Pilot
+from mcdist.model.calling import ModelFault
+from mcdist.model.chain import checked, dynamics_of, running
+from mcdist.stats.chain_parts import ChainState
+from mcdist.stats.codec import Array
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
+
+_MIN_ROUND = 32
+_MAX_ROUND = 2**13  # so that a kill loses little
+_CHECKED_VALUES = 2**16
+_TWINS, _TWIN_STEPS, _TWIN_COLUMNS = 64, 16, 64
+
+
+def inspect_step(model: BoundModel) -> int:
+    """The values in one chain's state. Refuses a step whose chains share a draw, since their spread is the error.
+
+    Two steps from the same states differ by signs that are fair and, between chains, independent. The squared
+    sum of those signs over their number, added over 16 tries, is then about chi-square: above 120 once in 10^17.
+    """
+    dynamics, fixed = dynamics_of(model.experiment)
+    params, rng = fixed | model.problem.variants[0].params, generator(PROBE_SEED, Stage.WARM_UP, 2**31, 0)
+
+    def signs() -> tuple[int, Array]:
+        state, found = dynamics.begin(rng, _TWINS, params), []
+        size = flattened(state).shape[1]
+        columns = np.unique(np.linspace(0, size - 1, _TWIN_COLUMNS).astype(int))
+        for _ in range(_TWIN_STEPS):
+            twin, state = (dynamics.advance(rng, dynamics.new_batch(state, params), 1)[0] for _ in range(2))
+            ours, theirs = flattened(state)[:, columns], flattened(twin)[:, columns]
+            found.append((ours > theirs) * 1.0 - (ours < theirs))
+        return size, np.array(found)
+
+    size, tries = running(model.experiment.name, signs)
+    if (np.square(tries.sum(axis=1)) / np.maximum(np.abs(tries).sum(axis=1), 1)).sum(axis=0).max() > 120:
+        raise InputError(
+            f"The chains of {model.experiment.name} are not independent: its step shares a random draw between them, "
+            "so any interval would be too narrow. Draw everything with one entry per chain, as in size=len(x)."
+        )
+    return size
+
+
+def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState, ...], dict[str, Array]]]:
+    """Where each lane's `chains` stand after `steps` steps, and the kernels' tunings."""
+    positions: list[ChainState | None] = [None] * lanes
+    tunings: dict[str, Array] = {}
+    lengths = list(_rounds(steps))
+    for number, length in enumerate(lengths):
+        results = yield [
+            functools.partial(_round, lane, number, chains, length, position, tunings)
+            for lane, position in enumerate(positions)
+        ]
+        positions = [position for position, _ in results]
+        # The last round only fits the scale to the final shape.
+        reshape = number < len(lengths) - 1
+        tunings = {place: retuned([found[place] for _, found in results], reshape) for place in results[0][1]}
+    return tuple(position for position, _ in results), tunings
+
+
+def _rounds(steps: int) -> Iterator[int]:
+    """Growing lengths, since a better shape lets a longer round see more."""
+    done = 0
+    while steps - done >= 2 * (length := min(max(_MIN_ROUND, done // 4), _MAX_ROUND)):
+        yield length
+        done += length
+    yield steps - done
+
+
+def _round(
+    lane: int,
+    number: int,
+    chains: int,
+    steps: int,
+    position: ChainState | None,
+    tunings: dict[str, Array],
+    model: BoundModel,
+) -> tuple[ChainState, dict[str, Any]]:
+    dynamics, fixed = dynamics_of(model.experiment)
+    params, rng = fixed | model.problem.variants[0].params, generator(model.problem.seed, Stage.WARM_UP, lane, number)
+
+    def work() -> tuple[ChainState, dict[str, Any]]:
+        state = dynamics.begin(rng, chains, params) if position is None else position.state
+        batch = dynamics.new_batch(state, params, lane * chains, tunings)
+        batch.adaptations = {}
+        per_check = max(1, _CHECKED_VALUES // flattened(state).size)
+        for done in range(0, steps, per_check):
+            checked(batch, dynamics.advance(rng, batch, min(per_check, steps - done)))
+        return ChainState.of(batch.state), {
+            place: adaptation.statistics() for place, adaptation in batch.adaptations.items()
+        }
+
+    try:
+        return running(model.experiment.name, work)
+    except ModelFault as fault:
+        raise fault.at("during the warm-up") from fault.__cause__

@@ -1,0 +1,34 @@
+"""A chain run's thinned draws, in the shape that ArviZ reads."""
+
+import numpy as np
+
+from mcdist.errors import InputError
+from mcdist.methods.mcmc.history import History
+from mcdist.model.calling import rows_by_name
+from mcdist.stats.codec import Array
+from mcdist.store.ledger import Point
+
+
+def thinned_draws(point: Point) -> dict[str, Array]:
+    """Each output as (chain, draw, ...), over the steps that the estimates use.
+
+    After a merge, every seed's chains are thinned to the number of draws that the shortest has.
+    """
+    definition = point.problem.definition
+    if definition.facts.kind != "chain":
+        raise InputError(f"{definition.name} is not a chain, so its run keeps no draws. Try histogram=True.")
+    if not (evidence := point.evidence()):
+        raise InputError(point.failure or "The run has no samples here yet. Resume it first.")
+    plan = evidence[0].plan
+    if not plan.data["draws"]:
+        raise InputError('This run kept no draws. Start one with options={"draws": 1000}, or --option draws=1000.')
+    seeds = [np.concatenate([lane.values for lane in History(each).parts("draws")], axis=2) for each in evidence]
+    count = min(map(len, seeds))
+    # A whole stride keeps the draws evenly spaced, as an autocorrelation needs.
+    thinned = [each[:: -(len(each) // max(count, 1)) or -1][:count][::-1] for each in seeds]
+    values = np.concatenate(thinned, axis=2).transpose(2, 0, 1)
+    rows = rows_by_name(plan.profile.outputs)
+    return {
+        name: np.ascontiguousarray(values[..., rows[name]]).reshape(len(values), count, *shape)
+        for name, shape in plan.profile.outputs
+    }

@@ -1,0 +1,245 @@
+"""What pilots found: a comparison of methods and models, and the projected cost of a target."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcdist.config.target import Target
+from mcdist.engine.dry_run import Requirement, requirement
+from mcdist.methods.auto import Candidate, disagree
+from mcdist.methods.trial import Trial, variance_ratio
+from mcdist.results.text import columns, figure, printable, span, wrapped
+from mcdist.stats.estimate import Estimate, jsonable, rounded_last
+
+
+@dataclass(frozen=True)
+class ModelTrials:
+    """One model's candidates, and the one that `auto` would run."""
+
+    model: str
+    candidates: list[Candidate]
+    best: Candidate
+
+
+def ignored_settings(names: list[str]) -> str:
+    return (
+        f"compare ignores {' and '.join(names)}: it pilots every method with its default options, and stores nothing. "
+        "To run one method, use run."
+    )
+
+
+class Comparison:
+    """What the pilots of `compare` found. Print it for a table. It is not made directly.
+
+    Parameters
+    ----------
+    surveys, target, seed, workers, ignored
+        Supplied by mcdist, and not part of its public interface.
+
+    Attributes
+    ----------
+    rows : list of dict
+        One for each model and method that applies, with "model", "method", "auto" (whether `method="auto"` would run
+        it), "gain" (plain sampling's variance over its own, per sample), "cost" (seconds a sample), "efficiency",
+        "projected_n", "projected_seconds", "warnings" and "estimates".
+    best : dict
+        The row that "auto" would run, of the most efficient model.
+    refused : list of dict
+        The "model", "method" and "reason" of each method that does not apply.
+    disagreements : list of str
+        The pairs whose estimates differ by far more than their errors.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> comparison = mc.compare(lambda rng, n: rng.random(n) ** 2, seed=1, workers=0)
+    >>> comparison.best["gain"] > 100
+    True
+    """
+
+    def __init__(self, surveys: list[ModelTrials], target: Target, seed: int, workers: int, ignored: list[str]) -> None:
+        self._seed, self._target, self._ignored = seed, target, ignored
+        plain = surveys[0].candidates[0].trial
+        assert plain is not None
+        self.rows = [
+            self._row(survey, each, plain, workers) for survey in surveys for each in survey.candidates if each.trial
+        ]
+        self.best = max((row for row in self.rows if row["auto"]), key=_merit)
+        self.refused = [
+            {"model": survey.model, "method": each.name, "reason": each.refusal}
+            for survey in surveys
+            for each in survey.candidates
+            if each.trial is None
+        ]
+        pairs = [(surveys[0], surveys[0].best, rival, rival.best) for rival in surveys[1:]]
+        pairs += [
+            (survey, survey.best, survey, each) for survey in surveys for each in survey.candidates if each.trusted
+        ]
+        self.disagreements = [
+            f"{one.model} ({ours.name}) and {other.model} ({theirs.name}) disagree by far more than their errors. "
+            "They do not estimate the same quantity, or one of them is wrong."
+            for one, ours, other, theirs in pairs
+            if disagree(ours, theirs)
+        ]
+
+    def _row(self, survey: ModelTrials, candidate: Candidate, plain: Trial, workers: int) -> dict[str, Any]:
+        trial = candidate.trial
+        assert trial is not None
+        first = trial.estimates[0]
+        if "reliability_index" in first.details:  # a plain pilot may not even see the event
+            gain = float(np.mean(first.details["gain"]))
+        else:  # against plain sampling without the controls
+            gain = variance_ratio(plain.estimates, trial.estimates) * float(
+                np.mean(plain.estimates[0].details.get("gain", 1))
+            )
+        needed = requirement(trial.estimates, trial.plan, self._target)
+        return {
+            "model": survey.model,
+            "method": candidate.name,
+            "auto": candidate is survey.best,
+            "gain": gain,
+            "cost": trial.seconds / trial.n,
+            "efficiency": float(np.min(first.efficiency)) if np.any(first.stderr > 0) else math.nan,
+            "projected_n": needed.n,
+            "projected_seconds": needed.cpu_seconds / workers,
+            "warnings": sorted(
+                {warning.code for each in trial.estimates for warning in each.warnings}
+                | {warning[0] for warning in trial.plan.warnings}
+            ),
+            "estimates": trial.estimates,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give it as strict JSON values, with None for NaN and the infinities.
+
+        Returns
+        -------
+        dict
+            With the keys "seed", "target", "rows", "best", "refused" and "disagreements".
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> comparison = mc.compare(lambda rng, n: rng.random(n) ** 2, seed=1, workers=0)
+        >>> comparison.to_dict()["target"]
+        'rtol=0.001'
+        """
+
+        def plain(row: dict[str, Any]) -> Any:
+            return jsonable(row | {"estimates": [each.to_dict() for each in row["estimates"]]})
+
+        return {
+            "seed": str(self._seed),
+            "target": self._target.describe(),
+            "rows": [plain(row) for row in self.rows],
+            "best": {key: self.best[key] for key in ("model", "method")},
+            "refused": self.refused,
+            "disagreements": self.disagreements,
+        }
+
+    def __repr__(self) -> str:
+        several = len({row["model"] for row in self.rows}) > 1
+        rows = [["model", "method", "value", "gain", "ns/eval", "efficiency", "time", "warnings"]]
+        for row in self.rows:
+            numbers = map(figure, (row["gain"], row["cost"] * 1e9, row["efficiency"]))
+            labels = (
+                printable(row["model"]) * several,
+                row["method"] + " *" * row["auto"],
+                _brief(row["estimates"][0]),
+            )
+            rows.append([*labels, *numbers, span(row["projected_seconds"]), ", ".join(row["warnings"])])
+        reasons: dict[str, list[str]] = {}
+        for each in self.refused:
+            reasons.setdefault(each["reason"], []).append(each["method"])
+        notes = [
+            f"Gain is in variance per evaluation, over plain sampling. Time is projected to {self._target.describe()}. "
+            f"* marks what --method auto runs with seed {self._seed}.",
+            *(f"Not {', '.join(methods)}: {reason}" for reason, methods in reasons.items()),
+            *(f"Warning: {message}" for message in self.disagreements),
+            *([ignored_settings(self._ignored)] if self._ignored else []),
+        ]
+        return "\n".join(columns(rows) + [line for note in notes for line in wrapped(note)])
+
+
+class Projection:
+    """What a target would take, as `project` found from a pilot. Print it for a summary. It is not made directly.
+
+    Parameters
+    ----------
+    pilots, points, target, workers
+        Supplied by mcdist, and not part of its public interface.
+
+    Attributes
+    ----------
+    n : float
+        The number of samples over all points. It is infinite if there are obstacles.
+    cpu_seconds : float
+        The CPU time that they would take.
+    seconds : float
+        That time, shared between the workers at hand.
+    obstacles : list of str
+        Why the tolerance looks out of reach, if it does.
+    estimates : list of Estimate
+        The pilot's own.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> projection = mc.project(lambda rng, n: rng.normal(size=n), rtol=0.01, seed=1, workers=0)
+    >>> projection.obstacles
+    ['"value" cannot be told from 0, and rtol cannot be met for a mean of 0. Give an atol.']
+    """
+
+    def __init__(
+        self, pilots: list[tuple[list[Estimate], Requirement]], points: int, target: Target, workers: int
+    ) -> None:
+        self._target, self._workers = target, workers
+        self.estimates = [each for found, _ in pilots for each in found]
+        self.n = sum(each.n for _, each in pilots) * points / len(pilots)
+        self.cpu_seconds = sum(each.cpu_seconds for _, each in pilots) * points / len(pilots)
+        self.seconds = self.cpu_seconds / workers
+        self.obstacles = list(dict.fromkeys(each.obstacle for _, each in pilots if each.obstacle))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give it as strict JSON values, with None for NaN and the infinities.
+
+        Returns
+        -------
+        dict
+            With the keys "projected_n", "projected_cpu_seconds", "projected_seconds", "target", "workers", "obstacles"
+            and "estimates".
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> projection = mc.project(lambda rng, n: rng.normal(size=n), rtol=0.01, seed=1, workers=0)
+        >>> projection.to_dict()["workers"]
+        1
+        """
+        totals = {"projected_n": self.n, "projected_cpu_seconds": self.cpu_seconds, "projected_seconds": self.seconds}
+        found = [each.to_dict() for each in self.estimates]
+        context = {"target": self._target.describe(), "workers": self._workers, "obstacles": self.obstacles}
+        return dict(jsonable(totals | context | {"estimates": found}))
+
+    def __repr__(self) -> str:
+        first = self.estimates[0]
+        lines = [f"A pilot of {first.n:,} samples ({first.method}) gives {first.name} = {_brief(first)}."]
+        if self.obstacles:
+            lines.append(f"No projection to {self._target.describe()} can be made: {self.obstacles[0]}")
+        else:
+            lines.append(
+                f"Reaching {self._target.describe()} needs about {figure(self.n)} samples: {span(self.cpu_seconds)} of "
+                f"CPU time, or {span(self.seconds)} on {self._workers} worker{'s' * (self._workers != 1)}."
+            )
+        return "\n".join(line for text in [*lines, "Nothing was stored."] for line in wrapped(text))
+
+
+def _merit(row: dict[str, Any]) -> tuple[bool, float]:
+    return not row["warnings"], float(np.nan_to_num(row["efficiency"]))
+
+
+def _brief(estimate: Estimate) -> str:
+    value, stderr, _ = rounded_last(estimate)
+    return f"{value} ± {stderr}"

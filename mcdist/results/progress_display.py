@@ -1,0 +1,95 @@
+"""Progress on standard error: live in a terminal or a notebook, and an occasional plain line in a log."""
+
+import math
+import sys
+import time
+from typing import Any, Self
+
+import numpy as np
+
+from mcdist.config.values import describe
+from mcdist.engine.progress import Progress
+from mcdist.results.driver_state import pace
+from mcdist.results.text import printable, wrapped
+from mcdist.stats.estimate import percent, rounded_last
+
+_FIRST_LINE_SECONDS = 5.0
+_MAX_GAP_SECONDS = 300.0
+
+
+class Display:
+    def __init__(self, title: str, shown: bool) -> None:
+        self._title, self._shown = printable(title), shown
+        self._live: Any = None
+        self._gap = _FIRST_LINE_SECONDS
+        self._next_line = time.monotonic() + self._gap
+
+    def __enter__(self) -> Self:
+        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            from rich.console import Console
+            from rich.live import Live
+            from rich.text import Text
+
+            console = Console(stderr=True)
+            if console.is_interactive or (console.is_jupyter and _has_widgets()):
+                first = Text(f"{self._title}: starting")
+                self._live = Live(first, console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+                self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live is not None:
+            self._live.stop()
+            self._live = None
+
+    def update(self, progress: Progress) -> None:
+        if self._live is not None:
+            from rich.console import Group
+            from rich.progress_bar import ProgressBar
+            from rich.text import Text
+
+            total = progress.expected if math.isfinite(progress.expected) else None
+            bar = ProgressBar(total=total, completed=progress.n, width=min(self._live.console.width, 78))
+            lines = (f"{self._title}: {_estimate(progress)}", pace(**progress.figures()))
+            first, second = (Text(line, no_wrap=True, overflow="ellipsis") for line in lines)
+            self._live.update(Group(first, second, bar), refresh=True)
+        elif self._shown and time.monotonic() >= self._next_line:
+            self._gap = min(2 * self._gap, _MAX_GAP_SECONDS)
+            self._next_line = time.monotonic() + self._gap
+            self._write(
+                f"{time.strftime('%H:%M:%S')} {self._title}: {_estimate(progress)}; {pace(**progress.figures())}"
+            )
+
+    def notice(self, message: str) -> None:
+        if self._shown:
+            self.alert(message)
+
+    def alert(self, message: str) -> None:
+        self._write("\n".join(wrapped(message)) if self._live else message)
+
+    def farewell(self, message: str) -> None:
+        self.__exit__()
+        self._write(message)
+
+    def _write(self, text: str) -> None:
+        if self._live is not None:
+            self._live.console.print(text, markup=False, highlight=False)
+        else:
+            print(text, file=sys.stderr, flush=True)
+
+
+def _has_widgets() -> bool:
+    import importlib.util
+
+    return importlib.util.find_spec("ipywidgets") is not None
+
+
+def _estimate(progress: Progress) -> str:
+    estimate = progress.estimate()
+    if estimate is None:
+        return "running the pilot" if progress.piloting else "no estimate yet"
+    value, stderr, ci = rounded_last(estimate)
+    name = estimate.name + ("[-1]" if np.ndim(estimate.value) else "")
+    codes = "".join(f", {warning.code}" for warning in estimate.warnings)
+    where = f" at {describe(estimate.params)}" if progress.points > 1 else ""
+    return printable(f"{name} = {value} ± {stderr}, {percent(estimate.level)} {ci}{codes}{where}")

@@ -1,0 +1,113 @@
+"""The commands that reproduce a run, bit for bit."""
+
+import json
+import math
+import shlex
+from dataclasses import replace
+from typing import Any
+
+from mcdist.config.sweep import EVENT_SIDES
+from mcdist.stats.estimate import jsonable
+from mcdist.store.ledger import Ledger
+from mcdist.store.record import Record
+from mcdist.store.track import Track
+
+_MAX_SPELLED = 200  # points in one command, and commands in all
+
+Points = list[dict[str, Any]]
+
+
+def reproduction(ledger: Ledger) -> str:
+    """One run for each seed, size and chunk size that the points have, and a merge if that makes several."""
+    record = ledger.record
+    merged = any(entry["action"] == "merge" for entry in record.history)
+    groups: dict[tuple[int, int, int | None], Points] = {}
+    for swept, point in zip(record.points, ledger.points, strict=True):
+        for seed, track in zip(record.seeds, point.tracks, strict=True):
+            if track.n:
+                groups.setdefault((seed, track.n, _chunk_size(track, merged)), []).append(swept)
+    runs = [(seed, {"n": n}, size, points) for (seed, n, size), points in groups.items()]
+    targets = {entry["target"] for entry in record.history}
+    if not runs or (len(runs) > 1 and not merged and len(targets) == 1 and not record.target.max_time):
+        # Each point stopped by itself at the one target, as it will again.
+        stop = {key: getattr(record.target, key) for key in ("n", "rtol", "atol", "max_n")}
+        stop["outputs"] = ",".join(record.target.outputs)
+        runs = [(record.seeds[0], stop, record.definition.chunk_size, list(record.points))]
+    if len(runs) > 1:
+        runs = [(seed, stop, size, part) for seed, stop, size, points in runs for part in _grids(points)]
+    stores = [f"part-{at}.zarr" for at in range(1, len(runs) + 1)] if len(runs) > 1 else ["again.zarr"]
+    lines = [_run(record, store, *run) for store, run in zip(stores[:_MAX_SPELLED], runs, strict=False)]
+    if len(runs) > _MAX_SPELLED:
+        lines.append(f"# ... and so on, for the {len(runs) - _MAX_SPELLED:,} others in: mcdist show STORE --csv")
+    elif len(runs) > 1:
+        lines.append(shlex.join(["mcdist", "merge", *stores, "-o", "again.zarr"]))
+    elif not _is_grid(runs[0][-1]):
+        lines.append("# points.csv holds the parameter columns of: mcdist show STORE --csv")
+    return "\n".join(lines)
+
+
+def _grids(points: Points) -> list[Points]:
+    return [points] if _is_grid(points) else [[point] for point in points]
+
+
+def _chunk_size(track: Track, merged: bool) -> int | None:
+    """What to give as `chunk_size`, where the run's own setting may not be the one that this track had."""
+    plan, given = track.frozen_plan, track.problem.definition.chunk_size
+    # In format 1, the first point's limit on memory served every point.
+    inherited = plan.profile.format == 1 and plan.profile.chunk_size == track.problem.chunk_limit
+    if not (merged or inherited):
+        return given
+    if track.method.sequential:
+        return plan.chunk_size
+    if plan.score and not track.problem.facts.vectorized:
+        return given  # the method has a chunk of its own for replications
+    return min(plan.chunk_size, plan.profile.chunk_size)
+
+
+def _run(record: Record, store: str, seed: int, stop: dict[str, Any], chunk_size: int | None, points: Points) -> str:
+    model = (record.fingerprint.references or [f"FILE.py:{record.definition.name}"])[0].rpartition("/")[2]
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in stop.items() if value]
+    own = replace(record, definition=replace(record.definition, chunk_size=chunk_size))
+    return shlex.join(["mcdist", "run", model, "--store", store, f"--seed={seed}", *flags, *_question(own, points)])
+
+
+def _question(record: Record, points: Points) -> list[str]:
+    definition, event = record.definition, record.definition.event
+    words = []
+    for flag, values in (("param", record.fixed), ("option", definition.options), ("baseline", definition.baseline)):
+        words += [f"--{flag}={name}={_spelled(value)}" for name, value in (values or {}).items()]
+    axes = {name: ",".join(values) for name, values in _axes(points).items()}
+    named_event = event is not None and event.output is not None
+    if not _is_grid(points):
+        words.append("--sweep=points.csv")
+    else:
+        words += [
+            f"--sweep={name}={values}" for name, values in axes.items() if not (named_event and name in EVENT_SIDES)
+        ]
+    if event is not None and (event.threshold is not None or named_event):
+        threshold = axes[event.side] + "," if event.threshold is None else repr(event.threshold)
+        words.append(f"--{event.side}={event.output + '=' if event.output else ''}{threshold}")
+    settings = {
+        "method": definition.method,
+        "quantiles": ",".join(map(repr, definition.quantiles)),
+        "chunk-size": definition.chunk_size,
+        "level": record.target.level != 0.95 and record.target.level,
+        "interval": record.target.interval != "auto" and record.target.interval,
+    }
+    words += [f"--{name}={value}" for name, value in settings.items() if value]
+    return words + [f"--{name}" for name in ("histogram", "independent") if getattr(definition, name)]
+
+
+def _axes(points: Points) -> dict[str, list[str]]:
+    names = dict.fromkeys(name for point in points for name in point)
+    return {name: list(dict.fromkeys(_spelled(point[name]) for point in points if name in point)) for name in names}
+
+
+def _is_grid(points: Points) -> bool:
+    axes = _axes(points)
+    complete = all(len(point) == len(axes) for point in points)
+    return complete and math.prod(map(len, axes.values())) == len(points) <= _MAX_SPELLED
+
+
+def _spelled(value: Any) -> str:
+    return value if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(jsonable(value))

@@ -1,0 +1,103 @@
+"""Smooth functions of means and their standard errors, from pooled co-moments, adjusted by control variates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcdist.stats.codec import Array, storable
+from mcdist.stats.diagnostics import Flags
+from mcdist.stats.moments import EXPONENT, M2, MEAN, NO_PAIRS, Indices, Moments, unscale
+from mcdist.stats.smooth_functions import SmoothFunction
+
+# A variance that cancellation has cut below this share of its terms is rounding error.
+_CANCELLED = 1e-14
+_COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The controls that vary, ready for least squares."""
+
+    columns: Indices
+    gap: Array  # sample mean minus declared mean, on each column's scale
+    inverse: Array  # the pseudo-inverse of their sums of products
+    rank: int
+
+    @classmethod
+    def none(cls) -> "Controls":
+        return cls(NO_PAIRS[0], np.empty(0), np.empty((0, 0)), 0)
+
+    @classmethod
+    def fit(cls, units: Moments, columns: Indices, means: Array) -> "Controls":
+        if len(columns) == 0:
+            return cls.none()
+        gap = units.table[MEAN][columns] - unscale(means, -units.table[EXPONENT][columns])
+        norm = np.sqrt(np.outer(units.table[M2][columns], units.table[M2][columns]))
+        values, vectors = np.linalg.eigh(units.products(columns[:, None], columns) / norm)
+        keep = values > _COLLINEAR * values[-1]
+        return cls(columns, gap, (vectors[:, keep] / values[keep]) @ vectors[:, keep].T / norm, int(keep.sum()))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate and its standard error for each element, both to be multiplied by 2^`exponent`."""
+
+    value: Array
+    stderr: Array
+    exponent: Array
+    degrees: float
+    exact: Flags  # nothing but rounding error is left of the variance
+    slopes: Array  # (elements, controls): the coefficients on the first column, on the columns' scales
+    # The linear form of the estimate: each element's columns, then the controls; and its slope along each.
+    terms: Indices
+    gradient: Array
+
+
+@storable("residuals")
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Residual r is Σ gradient[r] × columns[terms[r]] − offset[r], or 0 if that is within `rounding[r]` of it."""
+
+    terms: Indices
+    gradient: Array
+    offset: Array
+    rounding: Array
+
+    def of(self, columns: Array) -> Array:
+        """(chunks, residuals, samples), from (chunks, columns, samples)."""
+        found = columns[:, self.terms[:, 0]]
+        for terms, slopes in zip(self.terms.T[1:], self.gradient.T[1:], strict=True):
+            if slopes.any():
+                found += columns[:, terms if terms.min() < terms.max() else terms[:1]] * slopes[:, None]
+        found -= self.offset[:, None]
+        found *= np.abs(found) > self.rounding[:, None]
+        return found
+
+
+def fit(function: SmoothFunction, units: Moments, columns: Indices, controls: Controls) -> Fit:
+    """Estimate `function` of the means of `columns`, (elements, arguments), with the delta method's standard error.
+
+    Each mean is first adjusted by its least-squares regression on the controls. With g the gradient and S the sums
+    of products that the controls leave, the variance is gᵀ·S·g × leverage / degrees of freedom.
+    """
+    count = units.count
+    mean, exponent = units.table[MEAN][columns], units.table[EXPONENT][columns]
+    products = units.products(columns[:, :, None], columns[:, None, :])
+    spread = np.sqrt(units.table[M2][columns])
+    slopes = np.empty((*columns.shape, 0))
+    leverage = 1 / count
+    if controls.rank:
+        shared = units.products(columns[:, :, None], controls.columns)
+        slopes = shared @ controls.inverse
+        mean = mean - slopes @ controls.gap
+        products = products - slopes @ shared.swapaxes(1, 2)
+        leverage += float(controls.gap @ controls.inverse @ controls.gap)
+    degrees = count - 1 - controls.rank
+    with np.errstate(all="ignore"):
+        value, gradient, scale = function.linearize(mean, exponent)
+        squares = (gradient[:, :, None] * products * gradient[:, None, :]).sum(axis=(1, 2))
+        rounding = _CANCELLED * np.square((np.abs(gradient) * spread).sum(axis=1))
+        stderr = np.sqrt(np.maximum(squares, rounding) * leverage / (degrees if degrees >= 1 else np.nan))
+        gradient = np.concatenate([gradient, -(gradient[:, :, None] * slopes).sum(axis=1)], axis=1)
+    terms = np.concatenate([columns, np.broadcast_to(controls.columns, (len(columns), slopes.shape[2]))], axis=1)
+    return Fit(value, stderr, scale, degrees, squares <= rounding, slopes[:, 0], terms, gradient)

@@ -1,0 +1,31 @@
+"""From a path or an address to the backend that serves it."""
+
+import os
+
+from mcdist.errors import InputError
+from mcdist.store.backends.base import Backend
+from mcdist.store.backends.folder import Folder
+
+
+def open_backend(location: str | os.PathLike[str]) -> Backend:
+    if (name := store_name(location)).startswith("s3://"):
+        from mcdist.store.backends.s3 import Bucket
+
+        return Bucket(name)
+    return Folder(name)
+
+
+def store_name(location: str | os.PathLike[str]) -> str:
+    """A checked path or address. Nothing is opened."""
+    if not isinstance(location, str | os.PathLike) or not str(location):
+        raise InputError(f"A store is a path or an s3:// address, not {location!r}.")
+    name = os.fspath(location).removeprefix("file://")
+    if name.lower().startswith("s3://"):
+        from mcdist.store.backends.s3 import address
+
+        return address(name)
+    if name.startswith("s3:/"):  # what pathlib makes of an address
+        raise InputError("An S3 store starts with s3:// and is given as text: a Path drops one of the slashes.")
+    if "://" in name:
+        raise InputError(f"{name.partition('://')[0]}:// stores are not supported. Use a path or an s3:// address.")
+    return name

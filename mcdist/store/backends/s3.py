@@ -1,0 +1,188 @@
+"""A store on S3-compatible storage. A version is an ETag, and a swap is a conditional PUT.
+
+obstore's errors quote whole requests and answers, which may hold credentials, so none of their text is passed on.
+"""
+
+import os
+import re
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from mcdist.errors import InputError, import_extra
+from mcdist.store.backends.base import Conflict, PermanentFailure
+from mcdist.store.credentials import s3_settings
+from mcdist.store.root_document import ROOT
+
+T = TypeVar("T")
+
+# Between the attempts at one request. A longer outage is the writer's to sit out, while the workers go on.
+PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)
+_RETRY_SECONDS = 10.0
+_CLIENT = {"connect_timeout": "5s", "timeout": "30s"}
+_KEYS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+
+
+class _Missing(Exception):
+    """The server says that there is no such key."""
+
+
+class Bucket:
+    def __init__(self, url: str) -> None:
+        self.name = address(url)
+        self._bucket, _, prefix = self.name.removeprefix("s3://").partition("/")
+        obstore = import_extra("obstore.store", "s3")
+        settings, endpoint = s3_settings()
+        self._server = _host(endpoint) if endpoint else "Amazon S3"
+        self._fences = False
+        try:
+            self._store = obstore.S3Store(
+                self._bucket,
+                prefix=prefix or None,
+                config=settings,
+                client_options=_CLIENT | ({"allow_http": True} if endpoint.startswith("http://") else {}),
+                retry_config={"max_retries": 0},  # its own retries leave out conditional writes and torn answers
+            )
+        except Exception:
+            raise InputError(f"{self.name} cannot be opened with these settings. Check the AWS_ variables.") from None
+
+    def zarr_store(self) -> Any:
+        from mcdist.store.backends.zarr_bucket import ZarrBucket
+
+        return ZarrBucket(self)
+
+    def get(self, key: str) -> tuple[bytes, Any] | None:
+        def fetch() -> tuple[bytes, Any]:
+            answer = self._store.get(key)
+            version = answer.meta["e_tag"]
+            return bytes(answer.bytes()), version
+
+        try:
+            return self._request(fetch)
+        except _Missing:
+            return None
+
+    def put(self, key: str, data: bytes) -> None:
+        self._request(lambda: self._store.put(key, data, use_multipart=False))
+
+    def swap(self, key: str, data: bytes, version: Any) -> Any:
+        if not self._fences:
+            self._require_conditional_writes()
+        mode = "create" if version is None else {"e_tag": version}
+        return self._request(lambda: self._store.put(key, data, mode=mode))["e_tag"]
+
+    def children(self, prefix: str) -> list[str]:
+        found = self._request(lambda: self._store.list_with_delimiter(prefix or None))
+        paths = [*found["common_prefixes"], *(each["path"] for each in found["objects"])]
+        # A folder made in a web console is an empty object with the folder's own name.
+        return sorted({path.rpartition("/")[2] for path in paths if path != prefix})
+
+    def keys(self, prefix: str) -> list[str]:
+        return [each["path"] for each in self._request(lambda: self._store.list(prefix or None).collect())]
+
+    def sync(self, prefix: str) -> None:
+        """A PUT that was answered is durable."""
+
+    def delete(self, prefix: str) -> None:
+        keys = self.keys(prefix) or [prefix]
+        self._request(lambda: self._store.delete(keys))
+
+    def remove_if_new(self) -> None:
+        """A prefix is nothing without its objects."""
+
+    def _require_conditional_writes(self) -> None:
+        """Some servers accept If-Match and ignore it. There, two drivers would silently overwrite each other."""
+        key = f"{ROOT}.{uuid.uuid4().hex}.partial"
+        try:
+            self._request(lambda: self._store.put(key, b"", mode={"e_tag": f'"{"0" * 32}"'}))
+        except Conflict:
+            self._fences = True
+            return
+        self.delete(key)
+        raise self._unconditional()
+
+    def _request(self, send: Callable[[], T]) -> T:
+        deadline = time.monotonic() + _RETRY_SECONDS
+        for pause in (*PAUSES, None):
+            try:
+                return send()
+            except Exception as error:
+                failure = self._translated(error)
+            if type(failure) is not OSError or pause is None or time.monotonic() > deadline:
+                break
+            time.sleep(pause)
+        raise failure
+
+    def _translated(self, error: Exception) -> Exception:
+        """A plain OSError for what may pass."""
+        text, kind = str(error), type(error).__name__
+        status = _first(r"status code: (\d{3})", text)
+        code = _first(r"<Code>(\w{1,60})</Code>", text)
+        if code == "NoSuchBucket":
+            return PermanentFailure(
+                f'{self._server} has no bucket "{self._bucket}". Create it, or correct the address.'
+            )
+        if kind in ("PreconditionError", "AlreadyExistsError"):
+            return Conflict()
+        # A bare 404 may come from a gateway whose server is down, and must not pass for a lost block.
+        if code == "NoSuchKey":
+            return _Missing()
+        if "/latest/api/token" in text or "/latest/meta-data/" in text:
+            return PermanentFailure(f"no credentials were found. {_KEYS}.")
+        if code in ("PermanentRedirect", "AuthorizationHeaderMalformed") or "redirect without LOCATION" in text:
+            return PermanentFailure(f'the bucket "{self._bucket}" is in another region. Set AWS_REGION to that region.')
+        if status in ("401", "403") or code in ("ExpiredToken", "InvalidToken"):
+            return PermanentFailure(
+                f"{self._server} denies access ({code or status}). {_KEYS}, for a user who may list the bucket and "
+                "get, put and delete its objects."
+            )
+        if status == "501":
+            return self._unconditional()
+        if status:
+            return OSError(f"{self._server} answers with the error {status}{code and f' ({code})'}")
+        if "certificate" in text.lower():
+            return PermanentFailure(
+                f"the TLS certificate of {self._server} is not trusted. Name its issuer in SSL_CERT_FILE."
+            )
+        return OSError(f"{self._server} does not answer")
+
+    def _unconditional(self) -> PermanentFailure:
+        return PermanentFailure(
+            f"{self._server} does not honour conditional writes (If-Match), which keep a second driver out. "
+            "Upgrade it, or use a folder."
+        )
+
+
+def address(url: str) -> str:
+    """The address, checked, and without spare slashes."""
+    bucket, _, prefix = url.partition("://")[2].partition("/")
+    if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII) or "?" in prefix:
+        raise InputError(  # without the address, which is likely to hold a secret
+            f"An S3 store is s3://BUCKET/PATH, with no credentials and no query in it. {_KEYS}, and give a server "
+            "other than Amazon's in AWS_ENDPOINT_URL."
+        )
+    parts = [part for part in prefix.split("/") if part]
+    if {".", ".."} & set(parts) or not prefix.isprintable():
+        raise InputError(f'The path {prefix!r} has a ".", a ".." or a control character, which S3 keys may not.')
+    return "s3://" + "/".join([bucket, *parts])
+
+
+def _host(endpoint: str) -> str:
+    try:
+        parts = urlsplit(endpoint)
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        sound = False
+    if not sound or not re.fullmatch(r"[\w:/.\[\]~%-]+", endpoint, re.ASCII):
+        name = next((each for each in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT") if each in os.environ), None)
+        raise InputError(
+            f"{name or 'AWS_ENDPOINT_URL'} must be of the form https://HOST[:PORT], with no credentials in it. {_KEYS}."
+        )
+    return parts.netloc
+
+
+def _first(pattern: str, text: str) -> str:
+    match = re.search(pattern, text)
+    return match[1] if match else ""

@@ -1,0 +1,65 @@
+"""Stopping a run through its store, which is all that another host is sure to share with the driver."""
+
+import contextlib
+import os
+import shlex
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from mcdist.errors import ClusterError
+from mcdist.executors import slurm
+from mcdist.store.backends.base import Backend
+from mcdist.store.lease import SubmittedDriver
+from mcdist.store.reader import read_store
+from mcdist.store.run_state import RunState, amend, read_lease
+
+_SAVE_SECONDS = 120.0
+_EXIT_SECONDS = 60.0
+
+
+def cancel(backend: Backend) -> None:
+    """Mark the lease as cancelled, and wait until its driver has saved, released its workers and left the queue."""
+    if read_store(backend, slurm.is_queued).ledger.lease is None:
+        return
+    holder = amend(backend, _cancelled).lease
+    if not holder or not holder.cancelled:
+        return
+
+    def has_saved() -> bool:
+        now = read_lease(backend)
+        return not now or now.id != holder.id or not now.is_alive()
+
+    if not _wait(has_saved, _SAVE_SECONDS, 0.2):
+        raise ClusterError(
+            f"The driver (process {holder.pid} on {holder.host}) was told to stop, but has not within "
+            f"{_SAVE_SECONDS:g} s. Killing it is safe. See: mcdist show {shlex.quote(backend.name)}"
+        )
+    if holder.submission and holder.submission.job:
+        _end_job(holder.submission, is_driving=not holder.released)
+    elif holder.submission and holder.is_local and holder.pid != os.getpid():
+        _wait(lambda: not holder.process_runs(), _EXIT_SECONDS, 0.05)
+
+
+def _cancelled(state: RunState) -> RunState:
+    """Cancel even a lease that looks dead: clocks differ, and a submitted driver may be started again."""
+    if state.lease and state.is_unfinished and (state.lease.submission or not state.lease.released):
+        return replace(state, lease=state.lease.cancel())
+    return state
+
+
+def _end_job(submission: SubmittedDriver, is_driving: bool) -> None:
+    """A job that this host cannot reach ends by itself, as soon as it starts and sees the mark."""
+    if is_driving:
+        _wait(lambda: slurm.job_state(submission) != "RUNNING", _EXIT_SECONDS, 0.5)
+    if submission.job and slurm.is_queued(submission):
+        with contextlib.suppress(ClusterError):  # it may have just ended, or be another user's
+            slurm.call("scancel", submission.job)
+            _wait(lambda: not slurm.is_queued(submission), _EXIT_SECONDS, 0.5)
+
+
+def _wait(condition: Callable[[], bool], seconds: float, pause: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (met := condition()) and time.monotonic() < deadline:
+        time.sleep(pause)
+    return met

@@ -1,0 +1,177 @@
+"""The life of a submitted driver: wait for its turn, drive, and leave in the store how that ended."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from mcdist.engine import launch
+from mcdist.engine.model_identity import model_changes, stored_experiment
+from mcdist.errors import ClusterError, Error, InputError, StoreError
+from mcdist.executors.placement import Placement
+from mcdist.executors.signals import Interrupted
+from mcdist.executors.slurm import call, is_queued
+from mcdist.model.loading import load_experiment
+from mcdist.model.request import Request
+from mcdist.model.sources import find_sources
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.credentials import scrubbed
+from mcdist.store.lease import LEASE_SECONDS, Lease, SubmittedDriver
+from mcdist.store.reader import Snapshot, read_if_present
+from mcdist.store.record import Record
+from mcdist.store.run_state import RunState, amend
+from mcdist.submission import slurm_job
+from mcdist.submission.driver_spec import TICKET_VARIABLE, DriverSpec
+
+_OUTAGE_SECONDS = 300.0
+MAX_IDLE_JOBS = 10
+
+
+def check_model(spec: DriverSpec) -> None:
+    assert spec.model and spec.record
+    experiment = load_experiment(spec.model)
+    if changes := model_changes(Record.from_json(spec.record), experiment, find_sources(experiment)).words:
+        raise InputError(f"loaded afresh, it is a different model: {'; '.join(changes)}.")
+
+
+class DetachedDriver:
+    """One start of a submitted driver. A requeued job or a restarted container is a new shift on the same ticket."""
+
+    def __init__(self, spec: DriverSpec, say: Callable[[str], None]) -> None:
+        self._spec, self._say = spec, say
+        self._ticket = spec.ticket or os.environ.get(TICKET_VARIABLE, "")
+        self._backend = open_backend(spec.store)
+        self._ready: launch.Launch | None = None
+        self._out_of_time = False
+
+    def work(self, drive: Callable[[launch.Launch, Placement], None]) -> None:
+        """Call `drive`, unless the submission has ended."""
+        snapshot = self._await_turn()
+        ours = self._our_lease(snapshot.ledger.lease if snapshot else None)
+        if ours and ours.cancelled:
+            return self._say("The run was cancelled, so this driver has nothing to do.")
+        if not ours and self._spec.record is None:
+            return self._say("The store is no longer kept for this submission, so this driver has nothing to do.")
+        submission = self._next_submission(snapshot)
+        job = submission.job
+        self._say(f"Driving {self._spec.store} as process {os.getpid()}{f', SLURM job {job}' if job else ''}.")
+        try:
+            if job and submission.idle >= MAX_IDLE_JOBS:
+                raise ClusterError(
+                    f"The driver saved nothing in {MAX_IDLE_JOBS} jobs in a row, and has given up. Its workers "
+                    "may wait in the queue, or a chunk may last, longer than its walltime. Raise it, and submit again."
+                )
+            with self._alarm(job):
+                placement = Placement.of(self._spec.placement or _operators_scheduler(self._spec))
+                self._ready = self._launch(snapshot, submission)
+                drive(self._ready, placement)
+        except (Interrupted, SystemExit, Exception) as error:
+            # An import that the alarm cuts short may raise an error of its own.
+            if self._out_of_time and (self._ready is None or not isinstance(error, Exception)):
+                return self._requeue(submission)
+            if isinstance(error, Exception):
+                self._record_failure(error)
+            raise
+
+    def _our_lease(self, lease: Lease | None) -> Lease | None:
+        """The lease, if it belongs to this submission."""
+        return lease if lease and lease.submission and lease.submission.ticket == self._ticket != "" else None
+
+    def _await_turn(self) -> Snapshot | None:
+        """The store, once it can be read and the lease of our last shift, perhaps on a node that died, has run out."""
+        began = time.monotonic()
+        while True:
+            try:
+                snapshot = read_if_present(self._backend, is_queued)
+            except StoreError:
+                if time.monotonic() - began > _OUTAGE_SECONDS:
+                    raise
+            else:
+                ours = self._our_lease(snapshot.ledger.lease if snapshot else None)
+                if not (ours and ours.is_alive()) or time.monotonic() - began > 2 * LEASE_SECONDS:
+                    return snapshot
+            time.sleep(1)
+
+    def _next_submission(self, snapshot: Snapshot | None) -> SubmittedDriver:
+        """The record of the last start, with the time that it used and whether it saved anything."""
+        if not (snapshot and (ours := self._our_lease(snapshot.ledger.lease)) and (last := ours.submission)):
+            return SubmittedDriver(self._ticket, (pod := os.environ.get("HOSTNAME")) and f"kubectl logs {pod}")
+        snapshot.ledger.update_lease(Lease.claim)
+        mark = zlib.crc32(repr(sorted(key for key, _ in snapshot.ledger.entries())).encode())
+        spent = last.spent + ours.heartbeat - (last.since or ours.heartbeat)
+        return replace(last, mark=mark, spent=spent, idle=last.idle + 1 if last.mark == mark else 0)
+
+    def _launch(self, snapshot: Snapshot | None, submission: SubmittedDriver) -> launch.Launch:
+        spec, backend = self._spec, self._backend
+        if spec.record is None:
+            assert snapshot is not None
+            record = snapshot.ledger.record
+            extension = launch.Extension("resume", record.target, [], allow_changes=False)
+            ready = launch.extend(stored_experiment(record, backend.name), backend, snapshot, extension)
+        else:
+            record = Record.from_json(spec.record)
+            seed = None if snapshot and spec.seed_was_drawn else record.seeds[0]
+            request = Request(load_experiment(spec.model or ""), record.definition, record.params, record.points, seed)
+            if snapshot is None:
+                ready = launch.start(request, record.target, backend)
+            else:
+                ready = launch.repeat(request, record.target, backend, snapshot, spec.allow_changes)
+        return replace(ready, submission=replace(submission, since=time.time()))
+
+    @contextlib.contextmanager
+    def _alarm(self, job: str | None) -> Iterator[None]:
+        seconds = slurm_job.seconds_to_work(job, self._spec.save_before) if job else None
+        timer = threading.Timer(seconds or 0, self._on_alarm)
+        if seconds is not None:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def _on_alarm(self) -> None:
+        self._say("The job's walltime is nearly over, so the driver saves.")
+        self._out_of_time = True
+        if self._ready:
+            self._ready.ledger.update_lease(Lease.reserve)  # so that its last save does not show the run as stopped
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+    def _requeue(self, submission: SubmittedDriver) -> None:
+        job = str(submission.job)
+
+        def goes_on(state: RunState) -> bool:
+            return state.is_unfinished and (ours := self._our_lease(state.lease)) is not None and not ours.cancelled
+
+        def keep_store(state: RunState) -> RunState:
+            return replace(state, lease=state.lease.requeue(submission)) if state.lease and goes_on(state) else state
+
+        try:
+            if goes_on(amend(self._backend, keep_store)):
+                self._say(f"Requeueing job {job}, which continues the run by itself.")
+                call("scontrol", "requeue", job)
+        except ClusterError as error:
+            failure = ClusterError(f"Job {job} was not requeued: {error}. Submit the store again.")
+            self._say(str(failure))
+            self._record_failure(failure)
+            raise failure from None
+
+    def _record_failure(self, error: Exception) -> None:
+        """For what went wrong outside a sitting, which would otherwise be only in the log."""
+
+        def note(state: RunState) -> RunState:
+            ours = self._our_lease(state.lease)
+            if not ours or ours.is_alive() or ours.cancelled or state.status == "failed":
+                return state
+            return RunState(ours.claim().release(), "failed", scrubbed(str(error)))
+
+        with contextlib.suppress(Error):
+            amend(self._backend, note)
+
+
+def _operators_scheduler(spec: DriverSpec) -> dict[str, str]:
+    address = os.environ.get("DASK_SCHEDULER_ADDRESS")
+    return {"client": address} if spec.record and address else {}
