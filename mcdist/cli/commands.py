@@ -103,7 +103,7 @@ def cancel(store: str, **flags: Any) -> None:
 
 
 @app.command(hidden=True, epilog=example("mcdist drive mcdist-order.json"))
-@click.argument("order")
+@click.argument("spec", metavar="ORDER")
 def drive(spec: str) -> None:
     """Be the driver of a submitted run. ORDER is what submit wrote; - reads it from stdin."""
     detached.drive(spec)
