@@ -68,4 +68,4 @@ def test_the_dockerfile_installs_a_working_command(tmp_path):
             subprocess.run(rest, shell=True, cwd=source, env=variables, check=True)
     program, *words = json.loads(dict(lines)["CMD"])
     assert "submit" in subprocess.check_output([env / "bin" / program, *words], cwd=tmp_path, text=True)
-    assert list(env.glob("lib/*/site-packages/mcdist/engine/detached/unattended.py"))
+    assert list(env.glob("lib/*/site-packages/mcdist/submission/detached_driver.py"))
