@@ -78,8 +78,8 @@ def ar1_series(repeat):
 
 
 def integers_once(seed):
-    # A tolerance this loose stops at the first look without a warning, which is the hardest case. Longer chunks
-    # spare only the looks below 8,192 steps, where no run stops.
+    # A tolerance this loose stops at the first test without a warning, which is the hardest case. Longer chunks
+    # spare only the tests below 8,192 steps, where no run stops.
     done = run(integers, seed, rtol=0.1, chunk_size=CHAINS * 256)
     return done.status == "complete", done.n / CHAINS, *(covers(each, INTEGERS[each.name]) for each in done.estimates)
 

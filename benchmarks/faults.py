@@ -44,7 +44,7 @@ class Trial(contextlib.ExitStack):
         (folder / "disk").mkdir()
         (folder / "mount").symlink_to("disk")
         self.store = folder / "mount" / "run.zarr"
-        self.nurseries, self.outage = [], threading.Lock()
+        self.fork_servers, self.outage = [], threading.Lock()
         self.callback(self.remove_workers)
 
     def start_cluster(self):
@@ -52,12 +52,12 @@ class Trial(contextlib.ExitStack):
         self.add_workers(WORKERS)
 
     def add_workers(self, count):
-        self.nurseries.append(ForkServer())
-        self.nurseries[-1].start_workers(self.cluster.address, count)
+        self.fork_servers.append(ForkServer())
+        self.fork_servers[-1].start_workers(self.cluster.address, count)
 
     def remove_workers(self):
-        while self.nurseries:
-            self.nurseries.pop().kill()
+        while self.fork_servers:
+            self.fork_servers.pop().kill()
 
     def start_driver(self, address, **env):
         flags = [f"--{key}={value}" for key, value in self.target.items()]
@@ -77,7 +77,7 @@ class Trial(contextlib.ExitStack):
         found = []
         for pid in working(self.marks, self.driver.pid):
             with contextlib.suppress(psutil.Error):
-                if "nursery" in " ".join((process := psutil.Process(pid)).cmdline()):
+                if "fork_server" in " ".join((process := psutil.Process(pid)).cmdline()):
                     found.append(process)
         return found
 
@@ -98,8 +98,8 @@ class Trial(contextlib.ExitStack):
                 with contextlib.suppress(TimeoutError):
                     client.sync(client.scheduler.retire_workers, workers=chosen, close_workers=True, callback_timeout=1)
         elif fault == "late joiner":
-            if len(self.nurseries) > 1:
-                self.nurseries.pop().kill()
+            if len(self.fork_servers) > 1:
+                self.fork_servers.pop().kill()
             self.add_workers(1)
         elif fault == "all gone":
             self.remove_workers()
@@ -108,7 +108,7 @@ class Trial(contextlib.ExitStack):
         elif fault == "preemption storm":  # more rounds than the three deaths that Dask allows a task
             for _ in range(5):
                 for each in [
-                    child for fork_server in self.nurseries for child in psutil.Process(fork_server.pid).children()
+                    child for fork_server in self.fork_servers for child in psutil.Process(fork_server.pid).children()
                 ]:
                     with contextlib.suppress(psutil.Error):
                         each.kill()

@@ -35,7 +35,7 @@ AWKWARD = 'it\'s "$(touch pwned)" `touch pwned` $(HOME) $$ 100%j; #SBATCH: {a: [
 
 
 @dataclass(frozen=True)
-class Subtask:
+class Job:
     folder: Path
 
     @property
@@ -62,8 +62,8 @@ def job(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setenv("SLOW_JOB_FLAGS", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    yield Subtask(tmp_path)
-    Subtask(tmp_path).hurry()  # so that a driver that a failed test left behind soon ends
+    yield Job(tmp_path)
+    Job(tmp_path).hurry()  # so that a driver that a failed test left behind soon ends
 
 
 def driver(store):

@@ -162,6 +162,14 @@ def test_unfit_workers_are_named_and_left_out(tmp_path, capfd):
     assert kept.estimate().value == clean.estimate().value
 
 
+def test_a_worker_of_a_release_with_another_layout_is_named_by_its_version(tmp_path):
+    released = "import sys, mcdist; mcdist.__version__ = '1.0.0'; sys.modules['mcdist.executors'] = None"
+    with HandCluster(tmp_path) as cluster:
+        cluster.worker(preload=released)
+        with pytest.raises(mc.ClusterError, match=f"it has mcdist 1.0.0, and the driver has {mc.__version__}"):
+            remote(uniform, cluster.address, **SIZE)
+
+
 def test_an_adaptive_cluster_grows_from_nothing(tmp_path):
     models, _ = write_models(tmp_path)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}

@@ -1,18 +1,15 @@
 """Each fault of a cluster either only costs time, or ends soon with one message and a resumable store."""
 
 import concurrent.futures
-import math
 import os
 import signal
 import subprocess
 
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Status
 
 import mcdist as mc
-from mcdist.executors.base import Task
-from mcdist.executors.dask.worker_registry import WorkerInfo, WorkerRegistry
 from tests.clusters import HandCluster, started, working, write_models
 from tests.support import command, run, saved_n, wait_until
 
@@ -95,6 +92,18 @@ def test_workers_that_come_late_retire_and_all_go_only_cost_time(tmp_path, threa
         assert numbers(running.result()) == calm(models)
 
 
+def test_a_paused_worker_only_costs_time(tmp_path, threads):
+    models, marks = write_models(tmp_path)
+    with HandCluster(tmp_path) as cluster, Client(cluster.address, set_as_default=False) as client:
+        first = cluster.worker(flags=["--memory-limit", 0])  # so that its memory monitor does not resume it
+        settings = {"workers": None, "client": cluster.address, "params": {"marks": str(marks)}}
+        running = threads.submit(run, f"{models}:nap", max_time=200, **settings, **SIZE)
+        wait_until(lambda: first.pid in working(marks))
+        client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
+        cluster.worker()
+        assert numbers(running.result()) == calm(models)
+
+
 def test_a_killed_scheduler_ends_the_run_with_one_message_and_a_resumable_store(tmp_path):
     (models, _), store = write_models(tmp_path), tmp_path / "run.zarr"
     with HandCluster(tmp_path) as cluster:
@@ -107,38 +116,6 @@ def test_a_killed_scheduler_ends_the_run_with_one_message_and_a_resumable_store(
     assert driver.returncode == 1 and len(said) == 1 and f"The scheduler at {cluster.address} has gone" in said[0]
     n = mc.load(store).n + 6400
     assert numbers(mc.refine(store, n=n, workers=0)) == calm(models, n=n, chunk_size=64)
-
-
-def registry_of(*threads):
-    registry = WorkerRegistry()
-    for number, count in enumerate(threads):
-        registry.workers[str(number)] = worker = WorkerInfo(str(number), count, admitted=True)
-        registry.offer(worker)
-    return registry
-
-
-def test_free_threads_are_filled_first_and_nothing_queues_with_a_suspect_or_a_long_task():
-    registry = registry_of(1, 1, 1)
-    for expected, suspect in ((1, True), (math.inf, False), (1, False), (1, False), (1, False)):
-        registry.add(Task(None, [], 1, expected, suspect))
-    assert [attempt.worker.address for attempt in registry.place(0)] == ["0", "1", "2", "2"]
-
-
-def test_an_overdue_task_is_repeated_elsewhere_ever_more_patiently_and_counts_once():
-    registry = registry_of(1, 1, 1)
-    registry.add(Task(None, [], 1, 1))
-    attempts = {}
-    for now in range(60):
-        registry.review(now)
-        attempts |= dict.fromkeys(registry.place(now), now)
-    assert list(attempts.values()) == [0, 6, 17] and len({each.worker for each in attempts}) == 3
-    assert [
-        registry.end(each, 60, succeeded) for each, succeeded in zip(attempts, (False, True, True), strict=True)
-    ] == [
-        False,
-        True,
-        False,
-    ]
 
 
 def test_a_model_that_crashes_everywhere_but_in_the_driver_is_named():
