@@ -2,7 +2,7 @@
 
 summary.py           a block's summary, and the binary tree along which summaries merge
 moments.py           means, centred moments and co-moments that cannot overflow
-tails.py             each column's most extreme values
+tails.py             each column's largest and smallest values
 sketch.py            a mergeable histogram, for quantiles
 prefixes.py          the means of Sobol' nets at shorter lengths
 chain_parts.py       the state, the acceptance counts and the thinned draws of Markov chains

@@ -1,4 +1,4 @@
-"""What a block of Markov chains leaves behind besides its moments. Each part merges with the block after it."""
+"""The parts of a block's summary that only Markov chains have. Each merges with that of the next block."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,23 +11,25 @@ from mcdist.stats.codec import Array, storable
 @storable("chain_state")
 @dataclass(frozen=True, eq=False)
 class ChainState:
-    """Where the chains stand at the end. `keys` is None for a state that is one array."""
+    """The state of the chains at the end of a block. `keys` is None if it is one array rather than a dict."""
 
     keys: tuple[str, ...] | None
     arrays: tuple[Any, ...]
 
     @classmethod
     def of(cls, state: Any) -> "ChainState":
-        # Copied, since a step may return the same buffer every time.
+        """Copy a state, since a step function may return the same buffer every time."""
         if isinstance(state, dict):
             return cls(tuple(state), tuple(array.copy() for array in state.values()))
         return cls(None, (state.copy(),))
 
     @property
     def state(self) -> Any:
+        """The state as the step function takes it: an array, or a dict of arrays."""
         return self.arrays[0] if self.keys is None else dict(zip(self.keys, self.arrays, strict=True))
 
     def merge(self, other: "ChainState") -> "ChainState":
+        """Keep the state of the later block."""
         return other
 
 
@@ -40,6 +42,7 @@ class AcceptanceCounts:
     proposals: int
 
     def merge(self, other: "AcceptanceCounts") -> "AcceptanceCounts":
+        """Add the counts of the next block."""
         return AcceptanceCounts(self.accepted + other.accepted, self.proposals + other.proposals)
 
 
@@ -59,22 +62,25 @@ class ThinnedDraws:
 
     @classmethod
     def of(cls, values: Array, start: int, max_draws: int) -> "ThinnedDraws":
-        """From the outputs at every step."""
+        """Thin `values`, the outputs at every step from `start` + 1 on."""
         stop = start + len(values)
         steps = np.arange(start + 1, stop + 1)
         return cls(values[steps % _spacing(stop, max_draws) == 0], start, stop, max_draws)
 
     @property
     def spacing(self) -> int:
+        """The number of steps between kept draws."""
         return _spacing(self.stop, self.max_draws)
 
     @property
     def steps(self) -> Any:
+        """The step number of each kept draw."""
         return self.spacing * np.arange(self.start // self.spacing + 1, self.stop // self.spacing + 1)
 
     def merge(self, other: "ThinnedDraws") -> "ThinnedDraws":
-        ours = self.values if self.spacing == other.spacing else self.values[self.steps % other.spacing == 0]
-        return ThinnedDraws(np.concatenate([ours, other.values]), self.start, other.stop, self.max_draws)
+        """Append the draws of the next block, after thinning these to its spacing."""
+        earlier = self.values if self.spacing == other.spacing else self.values[self.steps % other.spacing == 0]
+        return ThinnedDraws(np.concatenate([earlier, other.values]), self.start, other.stop, self.max_draws)
 
 
 def _spacing(stop: int, max_draws: int) -> int:

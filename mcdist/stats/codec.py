@@ -35,7 +35,7 @@ def encode(value: Any) -> tuple[Any, Array]:
     pieces: list[Any] = []
     length = 0
 
-    def place(item: Any) -> Any:
+    def layout_of(item: Any) -> Any:
         nonlocal length
         if item is None or isinstance(item, str | bool):
             return item
@@ -48,18 +48,18 @@ def encode(value: Any) -> tuple[Any, Array]:
             length += 1
             return {"type": "int" if isinstance(item, int | np.integer) else "float", "at": length - 1}
         if isinstance(item, list | tuple):
-            return [place(element) for element in item]
+            return [layout_of(element) for element in item]
         if isinstance(item, dict):
-            return {"type": "dict", "fields": {key: place(element) for key, element in item.items()}}
+            return {"type": "dict", "fields": {key: layout_of(element) for key, element in item.items()}}
         name, fields = _NAMES[type(item)]
-        return {"type": name, "fields": {key: place(getattr(item, field)) for key, field in fields.items()}}
+        return {"type": name, "fields": {key: layout_of(getattr(item, field)) for key, field in fields.items()}}
 
-    layout = place(value)
+    layout = layout_of(value)
     return layout, np.concatenate([np.empty(0), *pieces], dtype=np.float64)
 
 
 def decode(layout: Any, numbers: Array) -> Any:
-    """The inverse of `encode`. Lists come back as tuples."""
+    """Rebuild the value that `encode` split. Lists come back as tuples."""
     if isinstance(layout, list):
         return tuple(decode(element, numbers) for element in layout)
     if not isinstance(layout, dict):
@@ -71,7 +71,7 @@ def decode(layout: Any, numbers: Array) -> Any:
             return fields
         cls, attributes = _CLASSES[kind]
         return cls(**{attributes[key]: value for key, value in fields.items()})
-    at = layout["at"]
+    offset = layout["at"]
     if "shape" in layout:
-        return numbers[at : at + math.prod(layout["shape"])].astype(kind).reshape(layout["shape"])
-    return int(numbers[at]) if kind == "int" else float(numbers[at])
+        return numbers[offset : offset + math.prod(layout["shape"])].astype(kind).reshape(layout["shape"])
+    return int(numbers[offset]) if kind == "int" else float(numbers[offset])

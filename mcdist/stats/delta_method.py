@@ -10,13 +10,13 @@ from mcdist.stats.moments import EXPONENT, M2, MEAN, NO_PAIRS, Indices, Moments,
 from mcdist.stats.smooth_functions import SmoothFunction
 
 # A variance that cancellation has cut below this share of its terms is rounding error.
-_CANCELLED = 1e-14
-_COLLINEAR = 1e-11
+_CANCELLATION_TOLERANCE = 1e-14
+_COLLINEARITY_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
 class Controls:
-    """The controls that vary, ready for least squares."""
+    """The control variates that are not constant, prepared for least-squares regression."""
 
     columns: Indices
     gap: Array  # sample mean minus declared mean, on each column's scale
@@ -25,30 +25,35 @@ class Controls:
 
     @classmethod
     def none(cls) -> "Controls":
+        """An empty set of controls, which adjusts nothing."""
         return cls(NO_PAIRS[0], np.empty(0), np.empty((0, 0)), 0)
 
     @classmethod
     def fit(cls, units: Moments, columns: Indices, means: Array) -> "Controls":
+        """Prepare the controls in `columns`, whose declared means are `means`. Collinear directions are dropped."""
         if len(columns) == 0:
             return cls.none()
         gap = units.table[MEAN][columns] - unscale(means, -units.table[EXPONENT][columns])
         norm = np.sqrt(np.outer(units.table[M2][columns], units.table[M2][columns]))
         values, vectors = np.linalg.eigh(units.products(columns[:, None], columns) / norm)
-        keep = values > _COLLINEAR * values[-1]
+        keep = values > _COLLINEARITY_TOLERANCE * values[-1]
         return cls(columns, gap, (vectors[:, keep] / values[keep]) @ vectors[:, keep].T / norm, int(keep.sum()))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """An estimate and its standard error for each element, both to be multiplied by 2^`exponent`."""
+    """An estimate and its standard error for each element, both to be multiplied by 2^`exponent`.
+
+    `terms` and `gradient` are the estimate's linearisation: `terms` lists each element's columns and then the
+    controls, and `gradient` holds the derivative with respect to each.
+    """
 
     value: Array
     stderr: Array
     exponent: Array
-    degrees: float
-    exact: Flags  # nothing but rounding error is left of the variance
-    slopes: Array  # (elements, controls): the coefficients on the first column, on the columns' scales
-    # The linear form of the estimate: each element's columns, then the controls; and its slope along each.
+    degrees: float  # of freedom
+    exact: Flags  # the variance is zero, to within rounding error
+    slopes: Array  # (elements, controls): the first column's regression coefficients, on the columns' scales
     terms: Indices
     gradient: Array
 
@@ -56,7 +61,10 @@ class Fit:
 @storable("residuals")
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Residual r is Σ gradient[r] × columns[terms[r]] − offset[r], or 0 if that is within `rounding[r]` of it."""
+    """Linear combinations of columns, to be evaluated on every sample.
+
+    Residual r is Σ gradient[r] × columns[terms[r]] − offset[r]. It is set to 0 if it is within `rounding[r]` of 0.
+    """
 
     terms: Indices
     gradient: Array
@@ -64,14 +72,14 @@ class Residuals:
     rounding: Array
 
     def of(self, columns: Array) -> Array:
-        """(chunks, residuals, samples), from (chunks, columns, samples)."""
-        found = columns[:, self.terms[:, 0]]
+        """Compute the residuals, (chunks, residuals, samples), of `columns`, (chunks, columns, samples)."""
+        residuals = columns[:, self.terms[:, 0]]
         for terms, slopes in zip(self.terms.T[1:], self.gradient.T[1:], strict=True):
             if slopes.any():
-                found += columns[:, terms if terms.min() < terms.max() else terms[:1]] * slopes[:, None]
-        found -= self.offset[:, None]
-        found *= np.abs(found) > self.rounding[:, None]
-        return found
+                residuals += columns[:, terms if terms.min() < terms.max() else terms[:1]] * slopes[:, None]
+        residuals -= self.offset[:, None]
+        residuals *= np.abs(residuals) > self.rounding[:, None]
+        return residuals
 
 
 def fit(function: SmoothFunction, units: Moments, columns: Indices, controls: Controls) -> Fit:
@@ -87,16 +95,16 @@ def fit(function: SmoothFunction, units: Moments, columns: Indices, controls: Co
     slopes = np.empty((*columns.shape, 0))
     leverage = 1 / count
     if controls.rank:
-        shared = units.products(columns[:, :, None], controls.columns)
-        slopes = shared @ controls.inverse
+        cross = units.products(columns[:, :, None], controls.columns)
+        slopes = cross @ controls.inverse
         mean = mean - slopes @ controls.gap
-        products = products - slopes @ shared.swapaxes(1, 2)
+        products = products - slopes @ cross.swapaxes(1, 2)
         leverage += float(controls.gap @ controls.inverse @ controls.gap)
     degrees = count - 1 - controls.rank
     with np.errstate(all="ignore"):
         value, gradient, scale = function.linearize(mean, exponent)
         squares = (gradient[:, :, None] * products * gradient[:, None, :]).sum(axis=(1, 2))
-        rounding = _CANCELLED * np.square((np.abs(gradient) * spread).sum(axis=1))
+        rounding = _CANCELLATION_TOLERANCE * np.square((np.abs(gradient) * spread).sum(axis=1))
         stderr = np.sqrt(np.maximum(squares, rounding) * leverage / (degrees if degrees >= 1 else np.nan))
         gradient = np.concatenate([gradient, -(gradient[:, :, None] * slopes).sum(axis=1)], axis=1)
     terms = np.concatenate([columns, np.broadcast_to(controls.columns, (len(columns), slopes.shape[2]))], axis=1)

@@ -1,4 +1,4 @@
-"""Signs, in the moments and tails of a column, that its normal interval is not to be trusted."""
+"""Diagnostics that tell, from a column's moments and tails, when its normal interval is not to be trusted."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,18 +10,18 @@ from mcdist.stats.tails import Tails
 
 Flags = NDArray[np.bool_]
 
-# An exact interval needs few hits to be informative; the normal limit needs more to hold.
+# The fewest hits for an exact interval to be informative, and for the normal limit to hold.
 FEW_HITS_EXACT = 10
 FEW_HITS = 30
 # Cochran's rule, n > 25 × skewness².
-_SKEW_LIMIT = 0.2
-_MIN_TAIL = 12
-_LONG_TAILED = 3.0  # the skewness from which a tail is extrapolated
-_STEEPEST_SHAPE = 0.6
+_MAX_SKEWNESS_OF_MEAN = 0.2
+_MIN_TAIL_SIZE = 12
+_LONG_TAIL_SKEWNESS = 3.0  # the skewness from which a tail is extrapolated
+_MAX_PARETO_SHAPE = 0.6
 
 
 def is_zero_or_one(moments: Moments) -> Flags:
-    """Values in [0, 1] have the variance p(1 − p) only if each is 0 or 1."""
+    """Whether each column holds only 0s and 1s. Values in [0, 1] have the variance p(1 − p) only in that case."""
     low, high, mean = unscale(moments.table[LOW : MEAN + 1], moments.table[EXPONENT])
     ends = ((low == 0) | (low == 1)) & ((high == 0) | (high == 1))
     if not ends.any():
@@ -34,13 +34,14 @@ def is_zero_or_one(moments: Moments) -> Flags:
 
 def is_skewed(moments: Moments) -> Flags:
     """Whether the skewness of the mean, skewness / √n, is too large for the normal limit."""
-    return np.abs(moments.table[M3]) > _SKEW_LIMIT * moments.table[M2] ** 1.5
+    return np.abs(moments.table[M3]) > _MAX_SKEWNESS_OF_MEAN * moments.table[M2] ** 1.5
 
 
 def excess_reach(moments: Moments, ends: Array | None = None) -> Array:
-    """(2, columns): how far the least and the greatest value lie beyond the reach of a normal sample of this size.
+    """How far each column's minimum and maximum lie beyond the extremes of a normal sample of the same size.
 
-    Each is given as its effect on the mean, in standard errors. `ends` stands in for those two values.
+    The result has the shape (2, columns), and gives each excess as its effect on the mean, in standard errors.
+    `ends`, if given, replaces the observed minimum and maximum.
     """
     table, count = moments.table, max(moments.count, 1.0)
     distances = (table[[LOW, HIGH]] if ends is None else ends) - table[MEAN]
@@ -49,21 +50,22 @@ def excess_reach(moments: Moments, ends: Array | None = None) -> Array:
 
 
 def expected_extremes(tails: Tails, count: float) -> Array:
-    """(2, columns), as in `tails`: each extreme, or what the trend of its tail predicts for it if that is further.
+    """Each observed extreme, or the one that the trend of its tail predicts if that is further out.
 
-    The runs that fall short on a long tail are those whose own extremes are tame, so the trend is read from lesser
-    order statistics: Pickands' (1975) shape from three of them, and the mean of the generalised Pareto law beyond
-    the probability 1/count.
+    The result has the shape (2, columns), with the sides and the scale of `tails`. On a long tail, the runs that fall
+    short are those that happened to see no large extreme, so the trend is read from less extreme order statistics:
+    Pickands' (1975) shape from three of them, and the mean of the generalised Pareto law beyond the probability
+    1/count.
     """
     extremes = tails.extremes
     if (rank := int(min(extremes.shape[-1], count / 4) / 9)) < 5:
         return extremes[..., -1]
-    top, upper, middle, lower = (extremes[..., -at] for at in (round(rank / 3), rank, 3 * rank, 9 * rank))
+    top, upper, middle, lower = (extremes[..., -k] for k in (round(rank / 3), rank, 3 * rank, 9 * rank))
     with np.errstate(all="ignore"):
         shape = np.log((upper - middle) / (middle - lower)) / np.log(3)
-        # A gap among these ranks is no trend, and shows as a far lighter shape one step further out.
+        # Cap the shape by the one measured a step further out, which is far lighter if a mere gap inflated this one.
         shape = np.minimum(shape, np.log((top - upper) / (upper - middle)) / np.log(3) + 0.5)
-        shape = np.clip(shape, -1, _STEEPEST_SHAPE)
+        shape = np.clip(shape, -1, _MAX_PARETO_SHAPE)
         shape[np.abs(shape) < 1e-3] = 1e-3
         expected = upper + (upper - lower) / (1 - 9**-shape) * (rank**shape / (1 - shape) - 1)
     continuous = (np.diff(extremes[..., -9 * rank :]) > 0).mean(axis=-1) > 0.25
@@ -73,11 +75,11 @@ def expected_extremes(tails: Tails, count: float) -> Array:
 def long_tail_reach(tails: Tails, moments: Moments) -> Array:
     """`excess_reach` of the expected extremes, on the side to which a column is strongly skewed; else 0."""
     table = moments.table
-    long = np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAILED * table[M2] ** 1.5
-    if not long.any():
-        return np.zeros(long.shape)
+    is_long = np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAIL_SKEWNESS * table[M2] ** 1.5
+    if not is_long.any():
+        return np.zeros(is_long.shape)
     high, low = unscale(expected_extremes(tails, moments.count), tails.exponent - table[EXPONENT])
-    return np.where(long, excess_reach(moments, np.stack([-low, high])), 0.0)
+    return np.where(is_long, excess_reach(moments, np.stack([-low, high])), 0.0)
 
 
 def variance_limit(degrees: float, tail: float) -> float:
@@ -87,12 +89,15 @@ def variance_limit(degrees: float, tail: float) -> float:
 
 
 def is_sparse(values: Array) -> bool:
-    """Whether nine in ten of the values are one and the same."""
+    """Whether more than nine in ten of the values are equal."""
     return bool(np.mean(values == np.median(values)) > 0.9)
 
 
 def rank_correlations(calls: Array) -> Array:
-    """From (calls, n): the correlation of ranks at lags 1 to n/2, then between mirrored rows, in standard errors."""
+    """The rank correlations between the rows of a model call, in standard errors.
+
+    `calls` has the shape (calls, n). The result holds the lags 1 to n/2, then the correlation between mirrored rows.
+    """
     count, n = calls.shape
     lags = np.arange(1, n // 2 + 1)
     if is_sparse(calls) or calls.size - np.unique_counts(calls).counts.max() < 16:
@@ -122,21 +127,21 @@ def heavy_tail_shape(tails: Tails, moments: Moments) -> Array:
     """
     shapes = np.full(tails.extremes.shape[1], np.nan)
     depth = int(min(tails.extremes.shape[-1], max(moments.count / 40, min(moments.count / 5, 24))))
-    if depth < _MIN_TAIL:
+    if depth < _MIN_TAIL_SIZE:
         return shapes
     table = moments.table
     ends = unscale(tails.extremes[..., -depth:], (tails.exponent - table[EXPONENT])[:, None])
     distance = ends - np.stack([table[MEAN], -table[MEAN]])[..., None]
-    carried = np.square(distance).sum(axis=-1) > 0.25 * table[M2]
+    dominant = np.square(distance).sum(axis=-1) > 0.25 * table[M2]
     # Short tails give noisy fits, and an array gives many chances for one to look heavy.
     margin = max(0.0, 2.4 / np.sqrt(depth) - 0.22) + 0.02 * np.log(len(shapes))
-    for side, column in zip(*np.nonzero(carried), strict=True):
+    for side, column in zip(*np.nonzero(dominant), strict=True):
         tail = distance[side, column]
         tail = tail[tail > 0]
-        if len(tail) < _MIN_TAIL or np.log(tail[1:] / tail[0]).mean() <= 0.5:
+        if len(tail) < _MIN_TAIL_SIZE or np.log(tail[1:] / tail[0]).mean() <= 0.5:
             continue
         excess = tail[tail > tail[0]] - tail[0]
-        if len(excess) >= _MIN_TAIL - 1 and (shape := pareto_shape(excess)) > 0.3 + margin:
+        if len(excess) >= _MIN_TAIL_SIZE - 1 and (shape := pareto_shape(excess)) > 0.3 + margin:
             shapes[column] = np.fmax(shapes[column], shape)
     return shapes
 

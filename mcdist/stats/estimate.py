@@ -32,7 +32,7 @@ class EstimateWarning:
 
     code: str
     message: str
-    _blocks_tolerance: bool = field(default=True, repr=False, compare=False)  # no tolerance is met while it stands
+    _blocks_tolerance: bool = field(default=True, repr=False, compare=False)  # if true, no tolerance counts as met
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,7 @@ def unwrap(array: Any) -> Any:
 
 
 def jsonable(value: Any) -> Any:
+    """Convert a value to strict JSON types, with None for NaN and the infinities."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -148,6 +149,7 @@ def jsonable(value: Any) -> Any:
 
 
 def percent(level: float) -> str:
+    """Format a confidence level as a percentage."""
     return f"{100 * level:.10g}%"
 
 
@@ -156,15 +158,15 @@ def rounded(value: float, stderr: float, low: float, high: float) -> tuple[str, 
     error = stderr if stderr > 0 else (high - low) / 2
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.15g}", "0" if low == high else "?", f"[{low:.6g}, {high:.6g}]"
-    last = math.floor(math.log10(float(f"{error:.1e}"))) - 1
+    last_digit = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     largest = max(abs(value), error)
 
     def text(number: float) -> str:
         if number == 0 or not math.isfinite(number):
             return f"{number:g}"
-        if 1e-3 <= largest < 1e15 and last < 3:
-            return f"{round(number, -last):.{max(0, -last)}f}"
-        digits = math.floor(math.log10(abs(number))) - last
+        if 1e-3 <= largest < 1e15 and last_digit < 3:
+            return f"{round(number, -last_digit):.{max(0, -last_digit)}f}"
+        digits = math.floor(math.log10(abs(number))) - last_digit
         return f"{number:.{min(max(digits, 0), 16)}e}"
 
     # Beside an interval of some width, an error of 0 only means that no variation has been seen.

@@ -13,13 +13,13 @@ from mcdist.stats.codec import Array
 
 SIDES = ("both", "upper", "lower")
 INTERVALS = ("auto", "bernstein")
-_MANY_DEGREES = 10_000
-_FISHER = (np.divide([1, 1], 4), np.divide([5, 16, 3], 96), np.divide([3, 19, 17, -15], 384))
+_MIN_FISHER_DEGREES = 10_000
+_FISHER_POLYNOMIALS = (np.divide([1, 1], 4), np.divide([5, 16, 3], 96), np.divide([3, 19, 17, -15], 384))
 
 
 @dataclass(frozen=True)
 class Confidence:
-    """Which interval is wanted. `side="upper"` asks for an upper bound alone."""
+    """The level, the side and the kind of interval wanted. `side="upper"` asks for an upper bound alone."""
 
     level: float = 0.95
     side: str = "both"
@@ -28,28 +28,29 @@ class Confidence:
     def __post_init__(self) -> None:
         if not isinstance(self.level, int | float) or not 0.5 <= self.level < 1:
             raise InputError(f"level must be at least 0.5 and below 1, not {self.level!r}. For 95%, use 0.95.")
-        for name, value, known in (("side", self.side, SIDES), ("interval", self.interval, INTERVALS)):
-            if value not in known:
-                raise InputError(f'There is no {name} "{value}". {did_you_mean(value, known)}')
+        for name, value, choices in (("side", self.side, SIDES), ("interval", self.interval, INTERVALS)):
+            if value not in choices:
+                raise InputError(f'There is no {name} "{value}". {did_you_mean(value, choices)}')
 
     @property
     def tail(self) -> float:
         """The probability left outside each finite end."""
         return (1 - self.level) / (2 if self.side == "both" else 1)
 
-    def sided(self, low: Any, high: Any, least: Any = -np.inf, most: Any = np.inf) -> tuple[Array, Array]:
-        """Open the unwanted end, and keep both within the range that the answer is known to lie in."""
+    def sided(self, low: Any, high: Any, minimum: Any = -np.inf, maximum: Any = np.inf) -> tuple[Array, Array]:
+        """Make the unwanted end of a one-sided interval infinite, then clip both ends to the answer's known range."""
         low = np.full_like(low, -np.inf) if self.side == "upper" else low
         high = np.full_like(high, np.inf) if self.side == "lower" else high
-        return np.minimum(np.maximum(low, least), most), np.minimum(np.maximum(high, least), most)
+        return np.minimum(np.maximum(low, minimum), maximum), np.minimum(np.maximum(high, minimum), maximum)
 
 
 @functools.lru_cache(maxsize=1024)
 def student_quantile(degrees: float, tail: float) -> float:
-    if degrees >= _MANY_DEGREES:
+    """The value that Student's t exceeds with probability `tail`; infinity below one degree of freedom."""
+    if degrees >= _MIN_FISHER_DEGREES:
         # Fisher's expansion (Abramowitz and Stegun 26.7.5) is exact to rounding here, and spares importing SciPy.
         z = -statistics.NormalDist().inv_cdf(tail)
-        terms = (np.polyval(each, z * z) / float(degrees) ** power for power, each in enumerate(_FISHER, 1))
+        terms = (np.polyval(poly, z * z) / float(degrees) ** power for power, poly in enumerate(_FISHER_POLYNOMIALS, 1))
         return float(z * (1 + sum(terms)))
     from scipy.special import stdtrit
 
@@ -57,16 +58,18 @@ def student_quantile(degrees: float, tail: float) -> float:
 
 
 def student(value: Array, stderr: Array, degrees: float, tail: float) -> tuple[Array, Array]:
+    """Student's t interval. It is unbounded where the value or the half-width is not finite."""
     with np.errstate(invalid="ignore", over="ignore"):
         half = student_quantile(degrees, tail) * stderr
-        known = np.isfinite(half) & np.isfinite(value)
-        return np.where(known, value - half, -np.inf), np.where(known, value + half, np.inf)
+        finite = np.isfinite(half) & np.isfinite(value)
+        return np.where(finite, value - half, -np.inf), np.where(finite, value + half, np.inf)
 
 
 def widened(value: Array, ends: tuple[Array, Array], missed: Array, tail: float) -> tuple[Array, Array]:
-    """Add in quadrature, to each end, as many samples of the effect `missed` (down, up) as a run may lack by chance.
+    """Widen an interval to allow for extreme samples that the run may have missed by chance.
 
-    That number is the upper Poisson limit for a count of 0. On a count of rare hits, the sum is close to the exact
+    `missed` is the effect of one such sample, downwards and upwards. It is multiplied by the upper Poisson limit for a
+    count of 0, and added in quadrature to each side. On a count of rare hits, the result is close to the exact
     binomial limit.
     """
     if not missed.any():

@@ -16,7 +16,7 @@ NO_PAIRS: Indices = np.empty((2, 0), dtype=np.int64)
 
 # The exponent of a column of zeros: below every other, so that it never sets the scale of a merge.
 _NO_SCALE = -(2.0**60)
-_GATHER_LIMIT = 2**17
+_MAX_GATHERED_VALUES = 2**17
 # Between these, the cubes of values, and of their differences, stay in range without scaling.
 _TINY, _HUGE = 1e-60, 1e60
 
@@ -42,7 +42,10 @@ class Moments:
 
     @classmethod
     def rough(cls, values: Array, pairs: Indices, exponent: Array | None) -> "tuple[Moments, Array, Array]":
-        """The hot path of `of`: moments that are not yet `normalized`, and each column's least and greatest value."""
+        """Compute moments that are not yet `normalized`, and each column's minimum and maximum.
+
+        This is the hot path of `of`, and takes the same arguments.
+        """
         count = values.shape[-1]
         table = np.zeros((7, *values.shape[:-1]))
         cross = np.empty((*values.shape[:-2], pairs.shape[1]))
@@ -68,7 +71,7 @@ class Moments:
         table[COUNT] = count
         if exponent is not None:
             table[EXPONENT] += exponent
-        step = max(1, _GATHER_LIMIT // count)
+        step = max(1, _MAX_GATHERED_VALUES // count)
         for first in range(0, pairs.shape[1], step):
             left, right = pairs[:, first : first + step]
             cross[..., first : first + step] = np.vecdot(centred.take(left, -2), centred.take(right, -2))
@@ -88,10 +91,11 @@ class Moments:
         return cls(table, np.concatenate([group.cross for group in groups]), groups[0].pairs)
 
     def __getitem__(self, groups: Any) -> "Moments":
+        """Select along the first group axis."""
         return Moments(self.table[:, groups], self.cross[groups], self.pairs)
 
     def fold(self) -> "Moments":
-        """Merge away the first group axis, along a binary tree."""
+        """Merge the groups along the first group axis into one, pairwise in a binary tree."""
         level = self
         while (groups := level.table.shape[1]) > 1:
             merged = level[0 : groups - 1 : 2].merge(level[1::2])
@@ -99,7 +103,7 @@ class Moments:
         return level[0]
 
     def means_as_samples(self, counted: bool = True) -> "Moments":
-        """Each group as one sample, its mean; or as no sample at all, if it is not `counted`."""
+        """Replace each group by a single sample, its mean; or by no sample at all, if `counted` is false."""
         table = self.table.copy()
         table[COUNT] = (table[COUNT] > 0) & counted
         table[MEAN] *= table[COUNT]
@@ -107,6 +111,7 @@ class Moments:
         return Moments(table, self.cross[..., :0], NO_PAIRS)
 
     def merge(self, other: "Moments") -> "Moments":
+        """The moments of both sets of samples together, group by group, on the larger of the two scales."""
         exponent = np.maximum(self.table[EXPONENT], other.table[EXPONENT])
         first, second = self.rescaled(exponent), other.rescaled(exponent)
         a, b = first.table, second.table
@@ -130,7 +135,7 @@ class Moments:
         return Moments(table, cross, self.pairs)
 
     def rescaled(self, exponent: Array) -> "Moments":
-        """The same moments on another scale."""
+        """The same moments on the scale 2^`exponent`."""
         shift = self.table[EXPONENT] - exponent
         if not shift.any():
             return self
@@ -147,20 +152,22 @@ class Moments:
     def products(self, left: Indices, right: Indices) -> Array:
         """The scaled sums of centred products of columns `left` and `right`, which broadcast."""
         left, right = np.broadcast_arrays(left, right)
-        found = self.table[M2][..., left]
-        apart = left != right
-        if apart.any():
+        sums = self.table[M2][..., left]
+        distinct = left != right
+        if distinct.any():
             width = self.table.shape[-1]
-            wanted = np.minimum(left, right)[apart] * width + np.maximum(left, right)[apart]
-            found[..., apart] = self.cross[..., np.searchsorted(self.pairs[0] * width + self.pairs[1], wanted)]
-        return found
+            keys = np.minimum(left, right)[distinct] * width + np.maximum(left, right)[distinct]
+            sums[..., distinct] = self.cross[..., np.searchsorted(self.pairs[0] * width + self.pairs[1], keys)]
+        return sums
 
     @property
     def count(self) -> float:
+        """The number of samples in the first group."""
         return float(self.table[COUNT].flat[0])
 
     @property
     def mean(self) -> Array:
+        """Each column's mean, with the scaling undone."""
         return unscale(self.table[MEAN], self.table[EXPONENT])
 
     @property
@@ -171,7 +178,7 @@ class Moments:
 
 
 def line_moments(line: Array) -> tuple[tuple[float, ...], float, float]:
-    """`Moments.rough` for one column, as plain numbers and in fewer calls of NumPy."""
+    """Compute `Moments.rough` for one column, as plain numbers and in fewer calls of NumPy."""
     low, high = line.item(line.argmin()), line.item(line.argmax())
     if not ((low == 0 or _TINY < abs(low) < _HUGE) and (high == 0 or _TINY < abs(high) < _HUGE)):
         return tuple(Moments.rough(line[None], NO_PAIRS, None)[0].table[:, 0].tolist()), low, high
@@ -184,23 +191,26 @@ def line_moments(line: Array) -> tuple[tuple[float, ...], float, float]:
 
 def power_of_two(exponent: Array, limit: int = 1000) -> Array:
     """2^exponent, held within the range of float64 so that a product with 0 or infinity is never NaN."""
-    return np.ldexp(1.0, _bounded(exponent, limit))
+    return np.ldexp(1.0, _clipped_exponent(exponent, limit))
 
 
 def unscale(scaled: Any, exponent: Any) -> Array:
+    """`scaled` × 2^`exponent`, with no warning on overflow or underflow."""
     with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(scaled, _bounded(exponent, 4000))
+        return np.ldexp(scaled, _clipped_exponent(exponent, 4000))
 
 
-def _bounded(exponent: Any, limit: int) -> Any:
+def _clipped_exponent(exponent: Any, limit: int) -> Any:
     return np.minimum(np.maximum(exponent, -limit), limit).astype(np.int32)
 
 
 def _magnitude(low: Array, high: Array) -> Any:
+    """The binary exponent of the largest absolute value between `low` and `high`, and at least −1000."""
     return np.maximum(np.frexp(np.maximum(np.maximum(high, -low), 0.0))[1], -1000)
 
 
 def _is_moderate(ends: Array) -> bool:
+    """Whether columns with these minima and maxima can be summed without scaling."""
     if ends.size <= 16:
         return all(end == 0 or _TINY < abs(end) < _HUGE for end in ends.ravel().tolist())
     return bool(np.abs(np.frexp(ends)[1]).max() < 200)
@@ -210,14 +220,17 @@ _local = threading.local()
 
 
 def _scratch(shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two work arrays. They are aligned, since some BLAS builds order a sum by the address of its arguments."""
-    held: dict[Any, Any] = _local.__dict__
-    if shape not in held:
-        if len(held) >= 2:
-            held.clear()
+    """Two work arrays of this shape, cached for each thread.
+
+    They are aligned, since some BLAS builds order a sum by the address of its arguments.
+    """
+    cache: dict[Any, Any] = _local.__dict__
+    if shape not in cache:
+        if len(cache) >= 2:
+            cache.clear()
         size = math.prod(shape)
         stride = -(-size // 8) * 8
         buffer = np.empty(2 * stride + 8)
         start = -buffer.__array_interface__["data"][0] % 64 // 8
-        held[shape] = tuple(buffer[at : at + size].reshape(shape) for at in (start, start + stride))
-    return held[shape]
+        cache[shape] = tuple(buffer[offset : offset + size].reshape(shape) for offset in (start, start + stride))
+    return cache[shape]

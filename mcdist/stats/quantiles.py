@@ -12,7 +12,7 @@ from mcdist.stats.sketch import Sketch
 
 
 def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
-    """The interval runs between two order statistics whose ranks come from the binomial law."""
+    """Estimate the p-quantile. Its interval runs between two order statistics, with ranks from the binomial law."""
     count = sketch.count
     floor, value, ceiling = sketch.order_statistic(_rank(count, p))
     low = sketch.order_statistic(_binomial_quantile(count, p, confidence.tail))[0]
@@ -28,28 +28,28 @@ def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Est
         (float(ends[0]), float(ends[1])),
         confidence.level,
         "order-statistics",
-        _few_beyond(count * min(p, 1 - p), FEW_HITS_EXACT),
+        _few_hits_warnings(count * min(p, 1 - p), FEW_HITS_EXACT),
         {"resolution": max(value - floor, ceiling - value)},
     )
 
 
 def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
-    """The mean of the tail beyond the quantile q: q + E(X − q)⁺ / (1 − p), mirrored for p < ½."""
+    """Estimate the mean of the tail beyond the p-quantile q: q + E(X − q)⁺ / (1 − p), mirrored for p < ½."""
     sign = 1.0 if p >= 0.5 else -1.0
     sketch, p = (sketch, p) if p >= 0.5 else (sketch.mirrored(), 1 - p)
     count = sketch.count
     threshold = sketch.order_statistic(_rank(count, p))[1]
-    least, most = np.maximum(sketch.low - threshold, 0), np.maximum(sketch.high - threshold, 0)
-    scale = float(most[-1]) or 1.0
-    excess, weights = (least + most) / (2 * scale), sketch.counts / count
+    min_excess, max_excess = np.maximum(sketch.low - threshold, 0), np.maximum(sketch.high - threshold, 0)
+    scale = float(max_excess[-1]) or 1.0
+    excess, weights = (min_excess + max_excess) / (2 * scale), sketch.counts / count
     mean = float((weights * excess).sum())
     second, third = (float((weights * (excess - mean) ** power).sum()) for power in (2, 3))
     value = sign * (threshold + scale * mean / (1 - p))
     stderr = scale * math.sqrt(second / max(count - 1, 1)) / (1 - p)
-    resolution = float((weights * (most - least))[sketch.counts > 2].sum()) / (2 * (1 - p))
+    resolution = float((weights * (max_excess - min_excess))[sketch.counts > 2].sum()) / (2 * (1 - p))
     low, high = intervals.student(np.array(value), np.array(stderr), count * (1 - p), confidence.tail)
     low, high = confidence.sided(low - resolution, high + resolution)
-    warnings = _few_beyond(count * (1 - p), FEW_HITS)
+    warnings = _few_hits_warnings(count * (1 - p), FEW_HITS)
     if not warnings and second == 0:
         message = "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."
         warnings.append(EstimateWarning("no-variation", message))
@@ -60,6 +60,7 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
 
 
 def _rank(count: float, p: float) -> int:
+    """The rank, from 1, of the p-quantile among `count` values."""
     return max(1, math.ceil(count * p * (1 - 1e-15)))
 
 
@@ -77,7 +78,8 @@ def _binomial_quantile(count: float, p: float, tail: float) -> int:
     return low
 
 
-def _few_beyond(beyond: float, needed: int) -> list[EstimateWarning]:
+def _few_hits_warnings(beyond: float, needed: int) -> list[EstimateWarning]:
+    """A warning if fewer than `needed` samples lie beyond the quantile, else an empty list."""
     if beyond >= needed:
         return []
     message = f"Only {math.floor(beyond)} samples lie beyond this quantile. Draw enough for at least {needed}."

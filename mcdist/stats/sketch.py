@@ -17,7 +17,7 @@ _FINEST_SHIFT = 12  # leaves keys below 2^52, which float64 holds exactly in a s
 
 
 def choose_grid(pilot: Array) -> tuple[float, float]:
-    """A centre and a spread for the bins. Any choice is valid; a good one gives narrow bins."""
+    """Choose the bins' centre and spread from pilot values. Any choice is valid; a good one gives narrow bins."""
     if pilot.size == 0:
         return 0.0, 1.0
     ordered = np.sort(pilot)
@@ -32,6 +32,11 @@ def choose_grid(pilot: Array) -> tuple[float, float]:
 @storable("sketch")
 @dataclass(frozen=True, eq=False)
 class Sketch:
+    """The occupied bins in ascending order, each with its key, its count, and its least and greatest value.
+
+    `shift` is the number of low bits dropped from the keys, which sets the resolution.
+    """
+
     shift: int
     keys: Indices
     counts: Array
@@ -40,6 +45,7 @@ class Sketch:
 
     @classmethod
     def of(cls, values: Array, centre: float, spread: float) -> "Sketch":
+        """Sketch a flat array of values on the grid that `centre` and `spread` define."""
         ordered = np.sort(values) + 0.0
         offset = ordered - centre
         keys = (np.abs(offset) + spread).view(np.int64) - np.float64(spread).view(np.int64)
@@ -47,6 +53,7 @@ class Sketch:
         return cls(_FINEST_SHIFT, keys, np.ones(len(keys)), ordered, ordered)._compacted()
 
     def merge(self, other: "Sketch") -> "Sketch":
+        """The sketch of both sets of values, which must be on the same grid."""
         shift = max(self.shift, other.shift)
         keys = np.concatenate([self.keys >> (shift - self.shift), other.keys >> (shift - other.shift)])
         order = np.argsort(keys, kind="stable")
@@ -56,7 +63,10 @@ class Sketch:
         return Sketch(shift, keys[order], counts, low, high)._compacted()
 
     def _compacted(self) -> "Sketch":
-        """Join equal keys, at the finest resolution that fits. That depends on the values, not their order."""
+        """Join bins with equal keys, at the finest resolution that leaves at most `MAX_BINS`.
+
+        That resolution depends on the values, and not on their order.
+        """
         if len(self.keys) == 0:
             return self
         # Neighbours stay apart until the shift passes the highest bit in which they differ.
@@ -75,24 +85,25 @@ class Sketch:
 
     @property
     def count(self) -> float:
+        """The number of values sketched."""
         return float(self.counts.sum())
 
     def order_statistic(self, rank: float) -> tuple[float, float, float]:
         """The value of the given rank, from 1: a lower bound, an interpolated guess and an upper bound."""
         if not 1 <= rank <= self.count:
             return (-np.inf,) * 3 if rank < 1 else (np.inf,) * 3
-        through = np.cumsum(self.counts)
-        at = int(np.searchsorted(through, rank))
-        low, high, count = float(self.low[at]), float(self.high[at]), self.counts[at]
-        position = (rank - 1 - (through[at] - count)) / max(count - 1, 1)
+        cumulative = np.cumsum(self.counts)
+        i = int(np.searchsorted(cumulative, rank))
+        low, high, count = float(self.low[i]), float(self.high[i]), self.counts[i]
+        position = (rank - 1 - (cumulative[i] - count)) / max(count - 1, 1)
         return low, low + float(position) * (high - low), high
 
     def below(self, edges: Array) -> Array:
         """How many values lie under each edge, taking them as evenly spread within a bin."""
-        at = np.clip(np.searchsorted(self.low, edges, side="left") - 1, 0, None)
-        width = self.high[at] - self.low[at]
-        inside = np.where(edges > self.high[at], 1.0, (edges - self.low[at]) / np.where(width > 0, width, np.inf))
-        return np.cumsum(self.counts)[at] - self.counts[at] * (1 - np.clip(inside, 0, 1))
+        i = np.clip(np.searchsorted(self.low, edges, side="left") - 1, 0, None)
+        width = self.high[i] - self.low[i]
+        inside = np.where(edges > self.high[i], 1.0, (edges - self.low[i]) / np.where(width > 0, width, np.inf))
+        return np.cumsum(self.counts)[i] - self.counts[i] * (1 - np.clip(inside, 0, 1))
 
     def mirrored(self) -> "Sketch":
         """The sketch of the negated values."""
@@ -100,7 +111,7 @@ class Sketch:
 
 
 def overlay(sketches: list[Sketch]) -> Sketch:
-    """Sketches on different grids as one, which can be read but not merged further.
+    """Combine sketches on different grids into one, which can be read but not merged further.
 
     Their bins overlap. The value of a given rank is at least that of the same rank among the bins' least values,
     and at most that among their greatest, so each run of ranks gets those two as its ends.
@@ -108,13 +119,14 @@ def overlay(sketches: list[Sketch]) -> Sketch:
     if len(sketches) == 1:
         return sketches[0]
     counts, low, high = (
-        np.concatenate([getattr(each, name) for each in sketches]) for name in ("counts", "low", "high")
+        np.concatenate([getattr(sketch, name) for sketch in sketches]) for name in ("counts", "low", "high")
     )
     orders = [np.argsort(ends, kind="stable") for ends in (low, high)]
-    through = [np.cumsum(counts[order]) for order in orders]
-    ranks = np.union1d(*through)
+    cumulative = [np.cumsum(counts[order]) for order in orders]
+    ranks = np.union1d(*cumulative)
     low, high = (
-        ends[order][np.searchsorted(own, ranks)] for ends, order, own in zip((low, high), orders, through, strict=True)
+        ends[order][np.searchsorted(sums, ranks)]
+        for ends, order, sums in zip((low, high), orders, cumulative, strict=True)
     )
     return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, high)
 
@@ -125,17 +137,19 @@ class SketchCollector:
     def __init__(self, centre: float, spread: float) -> None:
         self._grid = centre, spread
         self._sketch = Sketch.of(np.empty(0), centre, spread)
-        self._waiting: list[Array] = []
+        self._pending: list[Array] = []
         self._size = 0
 
     def add(self, values: Array) -> None:
-        self._waiting.append(values.flatten())
+        """Buffer a copy of the values, and sketch the buffer once it is large."""
+        self._pending.append(values.flatten())
         self._size += values.size
         if self._size >= 2**17:
             self.finish()
 
     def finish(self) -> Sketch:
-        if self._waiting:
-            self._sketch = self._sketch.merge(Sketch.of(np.concatenate(self._waiting), *self._grid))
-            self._waiting, self._size = [], 0
+        """Return the sketch of all values added so far."""
+        if self._pending:
+            self._sketch = self._sketch.merge(Sketch.of(np.concatenate(self._pending), *self._grid))
+            self._pending, self._size = [], 0
         return self._sketch

@@ -34,7 +34,7 @@ class SmoothFunction:
 
 
 class Mean(SmoothFunction):
-    """E a."""
+    """The mean of one column, E a."""
 
     def linearize(self, means: Array, exponents: Array) -> Linearization:
         return Linearization(means[:, 0], np.ones_like(means), exponents[:, 0])

@@ -1,4 +1,4 @@
-"""What a block of chunks leaves behind, and the fixed tree along which blocks merge."""
+"""The summary of a block of chunks, and the fixed binary tree along which summaries merge."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -7,11 +7,13 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from mcdist.stats.codec import storable
 
-# Pooled blocks merge until their bounds have this many significant binary digits: two prefixes an octave.
+# Pooled blocks merge until their bounds have this many significant binary digits, which keeps two prefixes a doubling.
 HISTORY_BITS = 2
 
 
 class Mergeable(Protocol):
+    """A value that can be combined with that of the next block."""
+
     def merge(self, other: Self) -> Self: ...
 
 
@@ -31,6 +33,7 @@ class Summary:
     parts: dict[str, Any]
 
     def merge(self, other: "Summary") -> "Summary":
+        """Combine with the summary of the next block, part by part."""
         parts = {name: part.merge(other.parts[name]) for name, part in self.parts.items()}
         return Summary(self.n + other.n, self.seconds + other.seconds, parts)
 
@@ -46,18 +49,20 @@ def aligned_runs(start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 
 class TreeFold(Generic[M]):
-    """Merges consecutive aligned runs as the tree does, holding one value a level."""
+    """Merges the values of consecutive aligned runs in the order of the tree, holding at most one value a level."""
 
     def __init__(self) -> None:
         self._stack: list[tuple[int, M]] = []
 
     def push(self, count: int, value: M) -> None:
+        """Add the value of the next `count` chunks, and merge every subtree that it completes."""
         while self._stack and self._stack[-1][0] == count:
             value = self._stack.pop()[1].merge(value)
             count *= 2
         self._stack.append((count, value))
 
     def result(self) -> M:
+        """The merge of everything pushed so far."""
         return merge_all([value for _, value in self._stack])
 
 

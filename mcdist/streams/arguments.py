@@ -8,14 +8,16 @@ import numpy as np
 Shape = tuple[int, ...]
 
 # Beyond this, the 52 bits of an input would favour some integers measurably.
-_MAX_RANGE = 2**32
+_MAX_INTEGER_COUNT = 2**32
 
 
 def as_shape(size: Any) -> Shape:
+    """Convert a `size` argument, an integer or a sequence of them, to a shape."""
     return tuple(map(index, size)) if np.iterable(size) else (index(size),)
 
 
 def as_real(value: Any) -> Any:
+    """Convert a parameter to a Python float if it is a scalar, and to a float array otherwise."""
     if isinstance(value, (float, int)):
         return float(value)
     array = np.asarray(value)
@@ -24,6 +26,7 @@ def as_real(value: Any) -> Any:
 
 
 def holds(condition: Any) -> bool:
+    """Whether a condition, a bool or an array of them, is true everywhere."""
     return condition if type(condition) is bool else bool(condition.all())
 
 
@@ -42,15 +45,18 @@ def draw_shape(size: Any, params: tuple) -> Shape | None:
 
 
 def integer_count(first: np.ndarray, last: np.ndarray, dtype: np.dtype, endpoint: bool) -> np.ndarray | None:
-    """How many integers the range holds, or None if it is too wide, or for NumPy to judge."""
+    """The number of integers in the range of a call of `integers`.
+
+    It is None if the range is too wide to steer, or if the arguments are unusual or invalid and so are left to NumPy.
+    """
     if not (first.size and last.size and dtype.kind in "iub" and dtype.isnative):
         return None
     if first.dtype.kind not in "iub" or last.dtype.kind not in "iub":
         return None
-    least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    dtype_min, dtype_max = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     bottom, top = int(first.min()), int(last.max())
     extreme = max(-bottom, int(first.max()), top, -int(last.min()))
-    if bottom < least or top - (not endpoint) > most or extreme >= 2**62:
+    if bottom < dtype_min or top - (not endpoint) > dtype_max or extreme >= 2**62:
         return None
     count = last.astype(np.int64) - first.astype(np.int64) + bool(endpoint)
-    return count if count.min() >= 1 and count.max() <= _MAX_RANGE else None
+    return count if count.min() >= 1 and count.max() <= _MAX_INTEGER_COUNT else None

@@ -9,41 +9,45 @@ from collections.abc import Callable
 
 import numpy as np
 
-_RARE = 0.02
-_MANY, _MAX_INPUTS = 32, 256
-_OUT_OF_SIGHT = 1e-4  # a pilot's plain samples seldom hold a category this rare
+_MAX_RARE_PROBABILITY = 0.02
+_MANY_SLABS, _MAX_INPUTS = 32, 256
+_UNSEEN_PROBABILITY = 1e-4  # a pilot's plain samples seldom hold a category this rare
 
 
 def thin(p: np.ndarray, ordered: bool = False) -> np.ndarray:
-    """The categories that need inputs of their own.
+    """The indices of the rare categories that need inputs of their own, given the probabilities `p`.
 
-    A category that holds most of its tail is as good as a half-space already. In a table of `ordered` values, or in a
-    long list with one smooth hump, neighbours are taken to be alike, so only a category between far likelier ones is
-    taken out. So it is too, if there would be too many inputs.
+    A category that holds most of its tail is nearly a half-space already, and needs none. In a table of `ordered`
+    values, or in a long unimodal list, neighbours are assumed to behave alike, so only a category between far likelier
+    ones gets an input. The same rule applies if there would otherwise be too many inputs.
     """
-    found = _slabs(p)
-    if ordered or found.sum() > _MAX_INPUTS or (found.sum() > _MANY and _is_hump(p)):
-        found &= 10 * p < np.minimum(*_either_side(np.maximum.accumulate, p))
-    places = np.flatnonzero(found)
-    return np.sort(places[np.argsort(p[places], kind="stable")[:_MAX_INPUTS]])
+    chosen = _is_thin_slab(p)
+    if ordered or chosen.sum() > _MAX_INPUTS or (chosen.sum() > _MANY_SLABS and _is_unimodal(p)):
+        chosen &= 10 * p < np.minimum(*_either_side(np.maximum.accumulate, p))
+    indices = np.flatnonzero(chosen)
+    return np.sort(indices[np.argsort(p[indices], kind="stable")[:_MAX_INPUTS]])
 
 
-def leaves_some(p: np.ndarray, places: np.ndarray) -> bool:
-    """Whether a very rare category is still a thin slab once those at `places` are taken out."""
-    rest = split(p, places)[0]
-    return bool((_slabs(rest) & (rest < _OUT_OF_SIGHT)).any())
+def leaves_thin_slabs(p: np.ndarray, indices: np.ndarray) -> bool:
+    """Whether a very rare category is still a thin slab once those at `indices` are taken out."""
+    rest = split(p, indices)[0]
+    return bool((_is_thin_slab(rest) & (rest < _UNSEEN_PROBABILITY)).any())
 
 
-def split(p: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The law of the other categories, and the chance of each of `places` given that no earlier one was picked."""
+def split(p: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take the categories at `indices` out of the law `p`.
+
+    Returns the law of the other categories, and the probability of each one taken out given that no earlier one was
+    picked.
+    """
     rest = p.copy()
-    rest[places] = 0.0
-    return rest / rest.sum(), p[places] / (rest.sum() + np.cumsum(p[places][::-1])[::-1])
+    rest[indices] = 0.0
+    return rest / rest.sum(), p[indices] / (rest.sum() + np.cumsum(p[indices][::-1])[::-1])
 
 
-def overridden(usual: np.ndarray, places: np.ndarray, picked: np.ndarray) -> np.ndarray:
-    """The first of `places` that is `picked` along the last axis, or else the `usual` category."""
-    first = np.take_along_axis(np.broadcast_to(places, picked.shape), picked.argmax(axis=-1)[..., None], axis=-1)
+def overridden(usual: np.ndarray, indices: np.ndarray, picked: np.ndarray) -> np.ndarray:
+    """Choose the first of `indices` that is `picked` along the last axis, or the `usual` category if none is."""
+    first = np.take_along_axis(np.broadcast_to(indices, picked.shape), picked.argmax(axis=-1)[..., None], axis=-1)
     return np.where(picked.any(axis=-1), first[..., 0], usual)
 
 
@@ -52,15 +56,16 @@ def separates(rng: np.random.Generator) -> bool:
     return bool(getattr(rng, "separates_categories", False))
 
 
-def _slabs(p: np.ndarray) -> np.ndarray:
-    return (p > 0) & (p < _RARE) & (p < 2 * np.minimum(*_either_side(np.cumsum, p)))
+def _is_thin_slab(p: np.ndarray) -> np.ndarray:
+    """Whether each category is rare, and less than twice as likely as the lighter of the tails on its two sides."""
+    return (p > 0) & (p < _MAX_RARE_PROBABILITY) & (p < 2 * np.minimum(*_either_side(np.cumsum, p)))
 
 
-def _is_hump(p: np.ndarray) -> bool:
+def _is_unimodal(p: np.ndarray) -> bool:
     signs = np.sign(np.diff(p[p > 0]))
     return bool((np.diff(signs) <= 0).all() and (signs == 0).sum() <= 1)
 
 
 def _either_side(accumulate: Callable[[np.ndarray], np.ndarray], p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`accumulate` over the categories before each one, and over those after it."""
+    """Apply `accumulate` to the categories before each one, and to those after it."""
     return np.append(0.0, accumulate(p[:-1])), np.append(accumulate(p[:0:-1])[::-1], 0.0)

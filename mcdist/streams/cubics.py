@@ -18,7 +18,7 @@ def locate(z: np.ndarray, reach: float, cells: int) -> tuple[np.ndarray, np.ndar
 
 
 def evaluate(coefficients: np.ndarray, cell: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Horner's rule. `coefficients` has the shape (4, cells), with the highest power first."""
+    """Evaluate each cell's cubic at `t` by Horner's rule. `coefficients` is (4, cells), highest power first."""
     y = coefficients[0].take(cell, mode="clip")
     for row in coefficients[1:]:
         y *= t

@@ -14,6 +14,8 @@ _MAX_COUNT = 2.0**63 - 1024
 
 
 class _DiscreteLaw(NamedTuple):
+    """A law on the non-negative integers, as functions of its parameters."""
+
     below: Callable[..., np.ndarray]  # P(X <= k)
     above: Callable[..., np.ndarray]  # P(X > k)
     moments: Callable[..., tuple]  # mean, variance, third cumulant / variance, largest value
@@ -33,33 +35,37 @@ _BINOMIAL = _DiscreteLaw(
 
 
 def _edges(below: np.ndarray, above: np.ndarray, normal: bool) -> np.ndarray:
-    """The inputs at which the value steps up."""
+    """The inputs at which the value steps up, given P(X <= k) and P(X > k) for consecutive k."""
     if normal:
         z = special().ndtri(np.minimum(below, above))
         return np.maximum.accumulate(np.where(below < above, z, -z))
     return np.maximum.accumulate(np.where(below < above, below, 1 - above))
 
 
-def _cell(v: np.ndarray, normal: bool) -> np.ndarray:
+def _guide_cell(v: np.ndarray, normal: bool) -> np.ndarray:
+    """The cell of the guide table that each input falls in."""
     return (((v.clip(-4, 4) + 4) / 8 if normal else v) * _GUIDE_CELLS).astype(np.intp)
 
 
 @lru_cache(maxsize=256)
 def _table(law: _DiscreteLaw, params: tuple, normal: bool) -> tuple[int, np.ndarray, np.ndarray]:
-    """The least value, the edges, and a guide: the value in each cell of inputs, or -1 if an edge cuts it."""
+    """Tabulate a law with fixed parameters.
+
+    Returns the least value, the edges, and a guide table: the value in each cell of inputs, or -1 if an edge cuts it.
+    """
     mean, variance, _, largest = law.moments(*params)
     reach = 40 * variance**0.5 + 400  # past this, either tail is below the smallest float
     first = int(max(mean - reach, 0))
     k = np.arange(first, min(mean + reach, float(largest)), dtype=float)
     edges = _edges(law.below(k, *params), law.above(k, *params), normal)
-    cells = _cell(edges, normal)
+    cells = _guide_cell(edges, normal)
     guide = first + np.searchsorted(cells, np.arange(_GUIDE_CELLS + 1))
     guide[cells] = -1
     return first, edges, guide
 
 
 def _search(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
-    """Bracket the quantile outwards from a Cornish-Fisher guess, then bisect."""
+    """Find each quantile by bracketing it outwards from a Cornish-Fisher guess, then bisecting."""
     flat = v.ravel()
     params = tuple(np.broadcast_to(param, v.shape).ravel() for param in params)
     p, upper = tail(flat, normal)
@@ -87,37 +93,42 @@ def _search(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple) -> np
     return high.reshape(v.shape)
 
 
-def _count(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+def _quantile(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+    """Map inputs to counts: by table if the parameters are scalars and the variance is moderate, else by search."""
     fixed = tabulate and all(type(p) is float for p in params)
     if not (fixed and 0 < law.moments(*params)[1] <= _MAX_TABULATED_VARIANCE):
         return _search(law, v, normal, params)
     first, edges, guide = _table(law, params, normal)
-    k = guide.take(_cell(v, normal))
+    k = guide.take(_guide_cell(v, normal))
     cut = k < 0
     k[cut] = first + np.searchsorted(edges, v[cut])
     return k
 
 
 def poisson(v: np.ndarray, normal: bool, lam: Any, tabulate: bool) -> np.ndarray:
-    return _count(_POISSON, v, normal, (lam,), tabulate)
+    """Map inputs to Poisson counts of mean `lam`."""
+    return _quantile(_POISSON, v, normal, (lam,), tabulate)
 
 
 def binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.ndarray:
+    """Map inputs to the number of successes in `n` trials of probability `p`."""
     if type(n) is float and n == 1:
         return (-v < special().ndtri(p) if normal else 1 - v < p) | (p == 1)
-    return _count(_BINOMIAL, v, normal, (n, p), tabulate)
+    return _quantile(_BINOMIAL, v, normal, (n, p), tabulate)
 
 
 def geometric(v: np.ndarray, normal: bool, p: Any) -> np.ndarray:
+    """Map inputs to the number of trials up to and including the first success."""
     with np.errstate(divide="ignore", over="ignore"):
         return np.ceil(exponential(v, normal) / -np.log1p(-p)).clip(1, _MAX_COUNT)
 
 
 def index(v: np.ndarray, normal: bool, count: Any) -> np.ndarray:
-    """Equally likely integers below `count`. A float below 1 times `count` never rounds up to `count`."""
+    """Map inputs to equally likely integers below `count`. A float below 1 times `count` never rounds up to it."""
     return (uniform(v, normal) * count).astype(np.int64)
 
 
 def weighted_index(v: np.ndarray, normal: bool, p: np.ndarray) -> np.ndarray:
+    """Map inputs to indices with probabilities proportional to `p`."""
     p = p / p.sum()
     return np.searchsorted(_edges(p.cumsum()[:-1], p[::-1].cumsum()[-2::-1], normal), v)

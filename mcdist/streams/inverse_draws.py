@@ -20,7 +20,7 @@ _VALIDATOR: Any = np.random.Generator(np.random.SFC64(0))
 
 
 def _affine(x: np.ndarray, v: np.ndarray, loc: Any, scale: Any) -> np.ndarray:
-    """loc + scale * x, in place unless x is still the inputs."""
+    """Compute loc + scale * x, in place unless `x` is the inputs `v` themselves."""
     if type(scale) is not float or scale != 1:
         x = np.multiply(x, scale, out=None if x is v else x)
     if type(loc) is not float or loc != 0:
@@ -28,32 +28,39 @@ def _affine(x: np.ndarray, v: np.ndarray, loc: Any, scale: Any) -> np.ndarray:
     return x
 
 
-def _is_ordered(pool: np.ndarray) -> bool:
-    """Whether these are the rising or falling amounts of a table. A few values, or a count, may be mere names."""
-    if pool.ndim != 1 or pool.dtype.kind not in "iuf" or len(pool) < 8:
+def _is_ordered(items: np.ndarray) -> bool:
+    """Whether the items of a choice are strictly rising or falling amounts, as in a table.
+
+    Fewer than 8 numbers, or numbers that count up by 1, may be mere labels, and are not taken as ordered.
+    """
+    if items.ndim != 1 or items.dtype.kind not in "iuf" or len(items) < 8:
         return False
-    steps = np.diff(pool.astype(float))
+    steps = np.diff(items.astype(float))
     return bool(((steps > 0).all() or (steps < 0).all()) and not (steps == 1).all())
 
 
 class InverseDraws(_NumPyGenerator):
-    """Every method that has a usable inverse. A subclass decides which calls get inputs, and from where."""
+    """A Generator that computes each law with a usable inverse distribution function from given inputs.
+
+    A subclass decides which calls get inputs, and from where. It sets `_normal`, which says whether the inputs are
+    standard normal or uniform, and `_plain`, the generator for calls that stay pseudo-random.
+    """
 
     saturated = False
     separates_categories = False
-    hides_categories = False  # set if a list has too many rare ones for each to get an input
+    hides_categories = False  # set if a choice has too many rare categories for each to get an input
     _normal: bool
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
-        """Inputs of this shape (one entry for the shape ()), or None to leave the call pseudo-random."""
+        """Take inputs of this shape (one entry for the shape ()), or return None to leave the call pseudo-random."""
         raise NotImplementedError
 
     def _next(self, law: Map) -> float | None:
-        """A quick way to one scalar of a standard law, or None to go the long way."""
+        """Draw one scalar of a law without parameters by a fast path, or return None if there is no such path."""
         return None
 
     def _next_repeated(self, key: tuple, law: Map, dtype: Any) -> Any:
-        """The same for any law, where `key` names it and its parameters."""
+        """Like `_next`, for any law. `key` identifies the law and its parameters."""
         return None
 
     def _tabulates(self, v: np.ndarray) -> bool:
@@ -67,9 +74,13 @@ class InverseDraws(_NumPyGenerator):
     def _draw(
         self, method: str, size: Any, params: tuple, valid: Any, law: Map, dtype: Any = float, **options: Any
     ) -> Any:
+        """Make one call of `method`, by applying `law` to the next inputs, or pseudo-randomly if it gets none.
+
+        `valid` says whether the `params` are in range. The result has the type and the shape that NumPy would give.
+        """
         shape = draw_shape(size, params)
         if shape is None or not holds(valid):
-            # This returns for the NaN parameters that NumPy lets through.
+            # Let NumPy raise its own error. It raises none for some NaN parameters, and the draw then goes on.
             getattr(_VALIDATOR, method)(*params, size=size, **options)
         # Mapping uniform draws ahead of their use would set `saturated` too soon.
         scalar = size is None and shape == () and method not in ("random", "uniform")
@@ -82,7 +93,7 @@ class InverseDraws(_NumPyGenerator):
         x = np.array(x, dtype, order="C", copy=True if x is v else None)
         return x if shape else x.item() if size is None else x.reshape(())
 
-    def _fill(
+    def _draw_into(
         self,
         method: str,
         size: Any,
@@ -93,7 +104,7 @@ class InverseDraws(_NumPyGenerator):
         out: Any,
         **options: Any,
     ) -> Any:
-        """A draw that takes `dtype` and `out`."""
+        """Like `_draw`, for the methods that take `dtype` and `out`."""
         if dtype is np.float64 and out is None:
             return self._draw(method, size, params, valid, law, **options)
         dtype = np.dtype(dtype)
@@ -111,19 +122,22 @@ class InverseDraws(_NumPyGenerator):
         out[...] = x
         return out
 
-    def _located(self, method: str, law: Map, loc: Any, scale: Any, size: Any) -> Any:
+    def _location_scale(self, method: str, law: Map, loc: Any, scale: Any, size: Any) -> Any:
+        """Draw loc + scale × a standard `law`."""
         loc, scale = as_real(loc), as_real(scale)
         return self._draw(
             method, size, (loc, scale), scale >= 0, lambda v: _affine(law(v, self._normal), v, loc, scale)
         )
 
-    def _unit(self, v: np.ndarray) -> np.ndarray:
+    def _unit_uniform(self, v: np.ndarray) -> np.ndarray:
+        """Map inputs to uniform numbers, and set `saturated` if any was clipped just below 1."""
         u = inverses.uniform(v, self._normal)
         if self._normal and u.size and u.max() >= BELOW_ONE:
             self.saturated = True
         return u
 
-    def _next_unit(self) -> float | None:
+    def _next_uniform(self) -> float | None:
+        """The scalar fast path of `_unit_uniform`, or None."""
         u = self._next(inverses.uniform)
         if u == BELOW_ONE and self._normal:
             self.saturated = True
@@ -133,30 +147,31 @@ class InverseDraws(_NumPyGenerator):
         return _affine(inverses.gamma(v, self._normal, shape, self._tabulates(v)), v, 0.0, scale)
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        if size is None and out is None and dtype is np.float64 and (u := self._next_unit()) is not None:
+        if size is None and out is None and dtype is np.float64 and (u := self._next_uniform()) is not None:
             return u
-        return self._fill("random", size, (), True, self._unit, dtype, out)
+        return self._draw_into("random", size, (), True, self._unit_uniform, dtype, out)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         table = calling_table(sys._getframe(1)) if self.separates_categories else None
         if table is not None and len(categories.thin(table)):
-            # The middle of the chosen value's share of the unit interval, from which SciPy finds that value.
+            # Choose the value here, and return the middle of its share of [0, 1], which SciPy maps back to it.
             return (np.cumsum(table) - table / 2)[self.choice(len(table), size, p=table)]
         low, high = as_real(low), as_real(high)
         span = high - low
         valid = (span >= 0) & (span < inf)
-        if size is None and valid is True and (u := self._next_unit()) is not None:
+        if size is None and valid is True and (u := self._next_uniform()) is not None:
             return low + span * u
-        return self._draw("uniform", size, (low, high), valid, lambda v: _affine(self._unit(v), v, low, span))
+        return self._draw("uniform", size, (low, high), valid, lambda v: _affine(self._unit_uniform(v), v, low, span))
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         """NumPy's `multivariate_normal` calls this, and so is steered too."""
         law = inverses.gaussian
         if size is None and out is None and dtype is np.float64 and (z := self._next(law)) is not None:
             return z
-        return self._fill("standard_normal", size, (), True, lambda v: law(v, self._normal), dtype, out)
+        return self._draw_into("standard_normal", size, (), True, lambda v: law(v, self._normal), dtype, out)
 
     def _next_normal(self, loc: Any, scale: Any, size: Any) -> float | None:
+        """The scalar fast path of `normal`, or None."""
         scalar = size is None and isinstance(loc, (float, int)) and isinstance(scale, (float, int))
         if scalar and scale >= 0 and (z := self._next(inverses.gaussian)) is not None:
             return float(loc + scale * z)
@@ -164,7 +179,7 @@ class InverseDraws(_NumPyGenerator):
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         x = self._next_normal(loc, scale, size)
-        return self._located("normal", inverses.gaussian, loc, scale, size) if x is None else x
+        return self._location_scale("normal", inverses.gaussian, loc, scale, size) if x is None else x
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         if (x := self._next_normal(mean, sigma, size)) is not None:
@@ -182,7 +197,7 @@ class InverseDraws(_NumPyGenerator):
         law = inverses.exponential  # both of NumPy's methods have this law
         if size is None and out is None and dtype is np.float64 and (x := self._next(law)) is not None:
             return x
-        return self._fill("standard_exponential", size, (), True, lambda v: law(v, self._normal), dtype, out)
+        return self._draw_into("standard_exponential", size, (), True, lambda v: law(v, self._normal), dtype, out)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         law, scale = inverses.exponential, as_real(scale)
@@ -193,7 +208,7 @@ class InverseDraws(_NumPyGenerator):
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         a = as_real(shape if out is None else np.copy(shape))  # `out` may be the parameter's own array
-        return self._fill("standard_gamma", size, (a,), a >= 0, lambda v: self._gamma(v, a), dtype, out)
+        return self._draw_into("standard_gamma", size, (a,), a >= 0, lambda v: self._gamma(v, a), dtype, out)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         a, scale = as_real(shape), as_real(scale)
@@ -242,13 +257,13 @@ class InverseDraws(_NumPyGenerator):
         )
 
     def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located("gumbel", inverses.gumbel, loc, scale, size)
+        return self._location_scale("gumbel", inverses.gumbel, loc, scale, size)
 
     def logistic(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located("logistic", inverses.logistic, loc, scale, size)
+        return self._location_scale("logistic", inverses.logistic, loc, scale, size)
 
     def laplace(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._located("laplace", inverses.laplace, loc, scale, size)
+        return self._location_scale("laplace", inverses.laplace, loc, scale, size)
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
         a, b, c = as_real(left), as_real(mode), as_real(right)
@@ -306,18 +321,18 @@ class InverseDraws(_NumPyGenerator):
         shape = draw_shape(size, ())
         if shape is None or (not replace and size is not None) or prod(shape) == 0:
             return self._unsteered("choice", a, size=size, replace=replace, p=p, axis=axis, shuffle=shuffle)
-        pool = np.asarray(a)
-        _VALIDATOR.choice(pool if pool.ndim else a, p=p, axis=axis)
+        items = np.asarray(a)
+        _VALIDATOR.choice(items if items.ndim else a, p=p, axis=axis)
         weights = None if p is None else np.asarray(p, float)
         rare = np.empty(0, int)
         if weights is not None and self.separates_categories:
-            rare = categories.thin(weights, ordered := _is_ordered(pool))
-            self.hides_categories |= not ordered and categories.leaves_some(weights, rare)
+            rare = categories.thin(weights, ordered := _is_ordered(items))
+            self.hides_categories |= not ordered and categories.leaves_thin_slabs(weights, rare)
         v = self._take("choice", (*shape, 1 + len(rare)) if len(rare) else shape)
         if v is None:
             return self._plain.choice(a, size, replace, p, axis, shuffle)
         if weights is None:
-            k = discrete.index(v, self._normal, pool.shape[axis] if pool.ndim else int(pool))
+            k = discrete.index(v, self._normal, items.shape[axis] if items.ndim else int(items))
         elif len(rare):
             rest, chances = categories.split(weights, rare)
             v = v.reshape(-1, 1 + len(rare))
@@ -326,4 +341,4 @@ class InverseDraws(_NumPyGenerator):
         else:
             k = discrete.weighted_index(v, self._normal, weights)
         picks: Any = k.item() if size is None else np.asarray(k, order="C").reshape(shape)
-        return pool.take(picks, axis=axis) if pool.ndim else picks
+        return items.take(picks, axis=axis) if items.ndim else picks

@@ -14,21 +14,23 @@ from mcdist.streams import cubics
 
 TINY = float(np.finfo(float).tiny)
 BELOW_ONE = 1 - 2.0**-53
-LOG_HUGE = 709.0
+LOG_HUGE = 709.0  # the exponential of this is still finite
 
-_REACH = 5.0  # tables span this many standard deviations; the exact functions take over beyond
-_CELLS = 1024
+_TABLE_REACH = 5.0  # tables span this many standard deviations; the exact functions take over beyond
+_TABLE_CELLS = 1024
 _TABLE_TOLERANCE = 1e-9
 
 
 @cache
 def special() -> Any:
+    """`scipy.special`, imported on first use."""
     import scipy.special
 
     return scipy.special
 
 
 def uniform(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to uniform numbers strictly between 0 and 1."""
     if not normal:
         return v
     u = special().ndtr(v)
@@ -36,6 +38,7 @@ def uniform(v: np.ndarray, normal: bool) -> np.ndarray:
 
 
 def gaussian(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to standard normal numbers."""
     return v if normal else special().ndtri(v)
 
 
@@ -47,6 +50,7 @@ def tail(v: np.ndarray, normal: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def exponential(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to standard exponential numbers."""
     x = np.negative(v)
     (special().log_ndtr if normal else np.log1p)(x, out=x)
     np.negative(x, out=x)
@@ -54,43 +58,52 @@ def exponential(v: np.ndarray, normal: bool) -> np.ndarray:
 
 
 def log_uniform(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to the logarithms of uniform numbers."""
     return np.minimum(special().log_ndtr(v), -TINY) if normal else np.log(v)
 
 
 def finite_exp(x: np.ndarray) -> np.ndarray:
+    """exp(x), capped so that it does not overflow."""
     return np.exp(np.minimum(x, LOG_HUGE))
 
 
 def gumbel(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to the standard Gumbel law."""
     return -np.log(-log_uniform(v, normal))
 
 
 def logistic(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to the standard logistic law."""
     p, upper = tail(v, normal)
     return np.copysign(np.log((1 - p) / p), upper - 0.5)
 
 
 def laplace(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to the standard Laplace law."""
     p, upper = tail(v, normal)
     return np.copysign(np.log(2 * p), upper - 0.5)
 
 
 def cauchy(v: np.ndarray, normal: bool) -> np.ndarray:
+    """Map inputs to the standard Cauchy law."""
     p, upper = tail(v, normal)
     return np.copysign(1 / np.tan(np.pi * p), upper - 0.5)
 
 
 def weibull(v: np.ndarray, normal: bool, a: Any) -> np.ndarray:
+    """Map inputs to the Weibull law of shape `a`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         x = finite_exp(np.log(exponential(v, normal)) / a)
     return x if np.all(a) else np.where(a == 0, 0.0, x)
 
 
 def pareto(v: np.ndarray, normal: bool, a: Any) -> np.ndarray:
+    """Map inputs to NumPy's Pareto (Lomax) law of shape `a`."""
     return np.expm1(np.minimum(exponential(v, normal) / a, LOG_HUGE))
 
 
 def triangular(v: np.ndarray, normal: bool, left: Any, mode: Any, right: Any) -> np.ndarray:
+    """Map inputs to the triangular law."""
     below = uniform(v, normal)
     above = uniform(-v, True) if normal else 1 - v
     base = right - left
@@ -99,10 +112,8 @@ def triangular(v: np.ndarray, normal: bool, left: Any, mode: Any, right: Any) ->
     return np.where(below * base <= mode - left, rising, falling)
 
 
-# The next three are exact but slow. Each gives its quantile on a scale where it is a smooth function of z.
-
-
 def _log_gamma(p: np.ndarray, upper: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The logarithm of the gamma quantile, which is smooth in z. `p` and `upper` come from `tail`."""
     x = np.empty(p.shape)
     x[upper] = special().gammainccinv(shape[upper], p[upper])
     x[~upper] = special().gammaincinv(shape[~upper], p[~upper])
@@ -112,6 +123,7 @@ def _log_gamma(p: np.ndarray, upper: np.ndarray, shape: np.ndarray) -> np.ndarra
 
 
 def _logit_beta(p: np.ndarray, upper: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The logit of the beta quantile, which is smooth in z. `p` and `upper` come from `tail`."""
     a, b = np.where(upper, b, a), np.where(upper, a, b)  # mirrored, so that p is always a lower tail
     log_beta = special().betaln(a, b)
     near_zero = (np.log(p) + np.log(a) + log_beta) / a
@@ -129,6 +141,7 @@ def _logit_beta(p: np.ndarray, upper: np.ndarray, a: np.ndarray, b: np.ndarray) 
 
 
 def _asinh_t(p: np.ndarray, upper: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The inverse sinh of Student's t quantile, which is smooth in z. `p` and `upper` come from `tail`."""
     # df / (df + t²) is Beta(df/2, 1/2). SciPy's own stdtrit stops short in the far tail.
     lower = p < 0.25
     logit = _logit_beta(np.where(lower, 2 * p, 1 - 2 * p), ~lower, df / 2, np.full(p.shape, 0.5))
@@ -136,19 +149,20 @@ def _asinh_t(p: np.ndarray, upper: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 
 def _exact(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
+    """Evaluate `_log_gamma`, `_logit_beta` or `_asinh_t` at the inputs, which is exact but slow."""
     with np.errstate(all="ignore"):
         return law(*np.broadcast_arrays(*tail(v, normal), *params))
 
 
 def _interpolate(table: np.ndarray, z: np.ndarray) -> np.ndarray:
-    return cubics.evaluate(table, *cubics.locate(z, _REACH, _CELLS))
+    return cubics.evaluate(table, *cubics.locate(z, _TABLE_REACH, _TABLE_CELLS))
 
 
 @lru_cache(maxsize=512)
 def _table(law: Callable[..., np.ndarray], params: tuple) -> np.ndarray | None:
-    """Piecewise cubics in z, or None if they would miss the tolerance."""
-    step = 2 * _REACH / _CELLS
-    nodes = step * np.arange(-1, _CELLS + 3) - _REACH
+    """Fit piecewise cubics in z to `law`, or return None if they would miss the tolerance."""
+    step = 2 * _TABLE_REACH / _TABLE_CELLS
+    nodes = step * np.arange(-1, _TABLE_CELLS + 3) - _TABLE_REACH
     y = _exact(law, nodes, True, params)
     if not np.isfinite(y).all():
         return None
@@ -160,26 +174,32 @@ def _table(law: Callable[..., np.ndarray], params: tuple) -> np.ndarray | None:
     return table if error.max() < _TABLE_TOLERANCE else None
 
 
-def _smooth(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
-    # The choice rests on the parameters alone, never on n or the cache, so the bits never change.
+def _quantile(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+    """Evaluate `law` at the inputs, from its table where there is one, and exactly elsewhere.
+
+    Whether a table is used rests on the parameters alone, never on n or the cache, so the bits never change.
+    """
     table = _table(law, params) if tabulate and all(type(p) is float for p in params) else None
     if table is None:
         return _exact(law, v, normal, params)
     z = gaussian(v, normal)
     y = _interpolate(table, z)
-    far = np.abs(z) > _REACH
+    far = np.abs(z) > _TABLE_REACH
     if far.any():
         y[far] = _exact(law, v[far], normal, params)
     return y
 
 
 def gamma(v: np.ndarray, normal: bool, shape: Any, tabulate: bool) -> np.ndarray:
-    return np.exp(_smooth(_log_gamma, v, normal, (shape,), tabulate))
+    """Map inputs to the gamma law of unit scale. `tabulate` allows a table, if the parameters are scalars."""
+    return np.exp(_quantile(_log_gamma, v, normal, (shape,), tabulate))
 
 
 def beta(v: np.ndarray, normal: bool, a: Any, b: Any, tabulate: bool) -> np.ndarray:
-    return special().expit(_smooth(_logit_beta, v, normal, (a, b), tabulate))
+    """Map inputs to the beta law. `tabulate` is as in `gamma`."""
+    return special().expit(_quantile(_logit_beta, v, normal, (a, b), tabulate))
 
 
 def student(v: np.ndarray, normal: bool, df: Any, tabulate: bool) -> np.ndarray:
-    return np.sinh(_smooth(_asinh_t, v, normal, (df,), tabulate))
+    """Map inputs to Student's t law. `tabulate` is as in `gamma`."""
+    return np.sinh(_quantile(_asinh_t, v, normal, (df,), tabulate))

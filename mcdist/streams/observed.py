@@ -8,12 +8,14 @@ import numpy as np
 
 from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator
 
-_JOINT = ("choice", "permutation", "permuted", "dirichlet", "multinomial", "multivariate_hypergeometric")
+_JOINT_METHODS = ("choice", "permutation", "permuted", "dirichlet", "multinomial", "multivariate_hypergeometric")
 
 
 class LoggedDraw(NamedTuple):
+    """One call on an `EditedGenerator`, with its arguments and the values that it returned."""
+
     method: str
-    site: tuple[str, int]  # the method again, and where in its caller it is called
+    site: tuple[str, int]  # the method, and the bytecode offset of the call in its caller
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     values: np.ndarray
@@ -22,8 +24,8 @@ class LoggedDraw(NamedTuple):
     def parameters(self) -> list[np.ndarray]:
         """The arguments that are real numbers, or arrays of numbers. A plain integer may be a size, and is left out."""
         given = (*self.args, *(value for key, value in self.kwargs.items() if key != "out"))
-        arrays = (np.asarray(each) for each in given if isinstance(each, float | np.floating | np.ndarray))
-        return [each for each in arrays if each.dtype.kind in "iuf"]
+        arrays = (np.asarray(arg) for arg in given if isinstance(arg, float | np.floating | np.ndarray))
+        return [array for array in arrays if array.dtype.kind in "iuf"]
 
     @property
     def pool(self) -> int | None:
@@ -32,40 +34,47 @@ class LoggedDraw(NamedTuple):
             pool = self.args[0] if self.args else self.kwargs["a"]
             return int(pool) if isinstance(pool, int | np.integer) else len(np.atleast_1d(pool))
         ends = [*self.args[:2], self.kwargs.get("low"), self.kwargs.get("high")] if self.method == "integers" else []
-        return max((int(each) for each in ends if isinstance(each, int | np.integer)), default=None)
+        return max((int(end) for end in ends if isinstance(end, int | np.integer)), default=None)
 
     @property
     def is_entrywise(self) -> bool:
         """Whether any entry may be changed alone, as it may not in a permutation or in shares that add up to 1."""
-        return self.method not in _JOINT
+        return self.method not in _JOINT_METHODS
 
     def again(self, rng: np.random.Generator) -> Any:
+        """Repeat the call, with the same arguments, on another generator."""
         return getattr(rng, self.method)(*self.args, **self.kwargs)
 
 
-# Given a draw's place in the call and the draw itself: other values for it, or None.
+# Takes a draw's index in the model call and the draw itself. Returns values to replace it, or None to keep it.
 Edit = Callable[[int, LoggedDraw], Any]
 
 
 class EditedGenerator(np.random.Generator):
-    """On the same `stream`, two calls of a model differ only by their edits."""
+    """A generator that logs every draw, and lets `edit` replace its values.
+
+    On the same `stream`, two calls of a model differ only by their edits.
+    """
 
     def __init__(self, edit: Edit | None, stream: int) -> None:
         super().__init__(bit_generator(PROBE_SEED, Stage.DEPENDENCE, 0, stream))
-        # NumPy's methods call each other through `self`; on this twin, they are not logged twice.
+        # NumPy's methods call each other through `self`; drawing from `plain` keeps those calls out of the log.
         self.plain, self.edit = np.random.Generator(self.bit_generator), edit
         self.log: list[LoggedDraw] = []
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
+        """Log the call, and return ordinary generators, whose draws are not logged."""
         self.log.append(LoggedDraw("spawn", ("spawn", 0), (), {}, np.empty(0)))
         return self.plain.spawn(n_children)
 
 
-def _logging(name: str) -> Callable[..., Any]:
+def _logged(name: str) -> Callable[..., Any]:
+    """Make the method of `EditedGenerator` that wraps NumPy's method `name`."""
+
     def method(self: EditedGenerator, *args: Any, **kwargs: Any) -> Any:
         result = getattr(self.plain, name)(*args, **kwargs)
-        kept = tuple(map(_copied, args)), {key: _copied(value) for key, value in kwargs.items()}
-        draw = LoggedDraw(name, (name, sys._getframe(1).f_lasti), *kept, _as_array(result))
+        copies = tuple(map(_copied, args)), {key: _copied(value) for key, value in kwargs.items()}
+        draw = LoggedDraw(name, (name, sys._getframe(1).f_lasti), *copies, _as_array(result))
         if self.edit and draw.values.size and (values := self.edit(len(self.log), draw)) is not None:
             if isinstance(result, np.ndarray):
                 result[...] = values
@@ -79,12 +88,15 @@ def _logging(name: str) -> Callable[..., Any]:
 
 
 def _copied(argument: Any) -> Any:
-    """A model may go on to change an array in place. A long one is data, not a row's parameter."""
+    """Copy an array argument, since the model may go on to change it in place.
+
+    A long array is data rather than a row's parameter, and is not copied.
+    """
     return argument.copy() if isinstance(argument, np.ndarray) and argument.size <= 2**16 else argument
 
 
 def _as_array(result: Any) -> np.ndarray:
-    """Empty for what cannot be edited, such as a shuffle's None or an object that `choice` picked."""
+    """Copy a result to an array; an empty one if it cannot be edited, as with a shuffle's None or a chosen object."""
     return np.array(result) if isinstance(result, np.ndarray | np.generic | int | float) else np.empty(0)
 
 
@@ -95,7 +107,7 @@ class CountingGenerator(np.random.Generator):
         super().__init__(bits)
         self.root = root or self
         self.calls = self.largest = 0
-        self.root.family = [*getattr(self.root, "family", []), (bits, _counter(bits))]
+        self.root.family = [*getattr(self.root, "family", []), (bits, _words_drawn(bits))]
 
     family: list[tuple[np.random.BitGenerator, int]]
 
@@ -104,14 +116,17 @@ class CountingGenerator(np.random.Generator):
 
     @property
     def words(self) -> int:
-        return sum(_counter(bits) - start for bits, start in self.family)
+        """The number of 64-bit words drawn by this generator and by those spawned from it."""
+        return sum(_words_drawn(bits) - start for bits, start in self.family)
 
 
-def _counter(bits: np.random.BitGenerator) -> int:
+def _words_drawn(bits: np.random.BitGenerator) -> int:
     return int(bits.state["state"]["state"][3])  # SFC64 counts its own draws
 
 
 def _counted(draw: Callable[..., Any]) -> Callable[..., Any]:
+    """Make the method of `CountingGenerator` that wraps NumPy's method `draw`."""
+
     def method(self: CountingGenerator, *args: Any, **kwargs: Any) -> Any:
         result = draw(self, *args, **kwargs)
         self.root.calls += 1
@@ -122,10 +137,11 @@ def _counted(draw: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def counting(index: int) -> CountingGenerator:
+    """A `CountingGenerator` on the probes' stream `index`."""
     return CountingGenerator(bit_generator(PROBE_SEED, Stage.PROBE, 0, index))
 
 
 for _name in dir(np.random.Generator):
     if not _name.startswith("_") and _name not in ("spawn", "bit_generator"):
-        setattr(EditedGenerator, _name, _logging(_name))
+        setattr(EditedGenerator, _name, _logged(_name))
         setattr(CountingGenerator, _name, _counted(getattr(np.random.Generator, _name)))

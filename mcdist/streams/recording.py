@@ -21,10 +21,10 @@ from mcdist.streams.steering import SteeredGenerator, is_empty
 from mcdist.streams.trace import SAMPLE_AXIS, Trace, TracedCall
 
 SEED = 0
-SMALL_BATCH = 32
-_MAX_ENTRIES_ONE_BY_ONE = 5000
+SMALL_BATCH = 32  # the rows in a probe's usual batch
+_MAX_REDRAWN_ENTRIES = 5000
 # Laws without an inverse whose entries are independent, with the number of parameters of each.
-_ENTRYWISE = {
+_ENTRYWISE_ARITY = {
     "dirichlet": 1,
     "f": 2,
     "hypergeometric": 3,
@@ -39,11 +39,16 @@ _ENTRYWISE = {
 }
 
 
-class Overrun(BaseException):
-    """The probe's inputs sent the model into a huge draw or an endless loop. Not for models to catch."""
+class ProbeOverrun(BaseException):
+    """The probe's inputs sent the model into a huge draw or an endless loop.
+
+    It is a BaseException so that a model does not catch it.
+    """
 
 
 class SeenCall(NamedTuple):
+    """One logged call on the generator. `site` numbers the place in the model's code that made it."""
+
     site: int
     method: str
     shape: Shape
@@ -52,16 +57,21 @@ class SeenCall(NamedTuple):
 
 @dataclass
 class SteeringPlan:
-    """The probe's present view of a model."""
+    """The calls that the probe expects of a model, given the runs so far.
+
+    A draw is ragged if its size depends on the data. Those among `calls` are listed by position, in
+    `ragged_positions`, and those that come after `calls` by site, in `ragged_sites`.
+    """
 
     calls: list[TracedCall] = field(default_factory=list)
     sites: list[int] = field(default_factory=list)  # where each of those calls is made
-    # Draws whose size depends on the data: by position among `calls`, and by site after them.
     ragged_positions: set[int] = field(default_factory=set)
     ragged_sites: set[int] = field(default_factory=set)
 
 
 class RecordingGenerator(SteeredGenerator):
+    """A generator that steers the calls in a plan, and logs every call. Make one for each model call."""
+
     def __init__(
         self,
         plan: SteeringPlan,
@@ -69,33 +79,34 @@ class RecordingGenerator(SteeredGenerator):
         sites: dict[tuple, int],
         *,
         stream: int = 0,
-        level: bool = False,
+        equalize: bool = False,
         nested: bool = False,
         limits: tuple[float, float] = (inf, inf),
         separates_categories: bool = False,
     ) -> None:
-        """`level` makes all entries of a ragged draw equal, so that it cannot matter which one a row gets.
+        """Steer by `plan`, with standard normal `inputs`. `sites` numbers the call sites, and is shared between runs.
 
-        `nested` counts calls afresh at each turn of an outer loop. `limits` bound the number of calls and
-        the size of one.
+        `equalize` makes all entries of a ragged draw equal, so that it cannot matter which one a row gets. `nested`
+        counts calls afresh at each iteration of an outer loop. `limits` bound the number of calls and the size of one.
         """
         trace = Trace(len(inputs), 0, 0, False, 0.0, separates_categories=separates_categories)
         super().__init__(bit_generator(SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
         self.log: list[SeenCall] = []
-        self.bypassed = False  # the model used the bit generator, or a child, behind our back
+        self.bypassed = False  # the model drew from the bit generator directly, or spawned a child
         self.comparable = True  # every pseudo-random number was independent of the other rows
         self._plan, self._sites, self._stream = plan, sites, stream
-        self._level, self._nested, self._limits = level, nested, limits
+        self._equalize, self._nested, self._limits = equalize, nested, limits
         self._plain = np.random.Generator(np.random.SFC64(0))
-        self._twin = bit_generator(SEED, Stage.TRACE, 0, stream)
-        self._ticks: set[int] = set()
+        self._reference_bits = bit_generator(SEED, Stage.TRACE, 0, stream)
+        self._seen_words: set[int] = set()
         self._counts: Counter[int] = Counter()
-        self._turn = 0
-        self._heads = {site for site, call in zip(plan.sites, plan.calls, strict=True) if call.width}
+        self._iteration = 0
+        self._steered_sites = {site for site, call in zip(plan.sites, plan.calls, strict=True) if call.width}
 
     def run(self, evaluate: Any) -> np.ndarray:
+        """Call the model on this generator, and return its outputs."""
         outputs = np.array(evaluate(self, self._n), float)
-        self.bypassed |= self.bit_generator.random_raw() != self._twin.random_raw()
+        self.bypassed |= self.bit_generator.random_raw() != self._reference_bits.random_raw()
         return outputs
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
@@ -115,6 +126,7 @@ class RecordingGenerator(SteeredGenerator):
         return self._n > 1 or v.size >= 256
 
     def _site(self, method: str) -> int:
+        """Number the current call by its method and by the model's stack of files and lines."""
         frame: FrameType | None = sys._getframe(2)
         stack: list[Any] = [method]
         while frame is not None and frame.f_code is not RecordingGenerator.run.__code__:
@@ -123,25 +135,30 @@ class RecordingGenerator(SteeredGenerator):
             frame = frame.f_back
         return self._sites.setdefault(tuple(stack), len(self._sites))
 
-    def _enter(self, method: str) -> tuple[int, tuple, bool]:
-        """The call's site, the key of its pseudo-random numbers, and whether to level them."""
-        tick = self.bit_generator.random_raw()
-        if tick in self._ticks:
+    def _begin_call(self, method: str) -> tuple[int, tuple, bool]:
+        """Register a call. Returns its site, the key of its pseudo-random numbers, and whether to equalize them.
+
+        Each call takes one word from the bit generator. A repeated word shows that the model rewound it, and one that
+        differs from the reference's shows that the model drew from it directly.
+        """
+        word = self.bit_generator.random_raw()
+        if word in self._seen_words:
             raise _replay_error("rewinds its generator")
-        self._ticks.add(tick)
-        self.bypassed |= tick != self._twin.random_raw()
+        self._seen_words.add(word)
+        self.bypassed |= word != self._reference_bits.random_raw()
         position, plan, site = len(self.log), self._plan, self._site(method)
         if position > self._limits[0]:
-            raise Overrun
+            raise ProbeOverrun
         self.departed |= position >= len(plan.sites) or plan.sites[position] != site
-        if self._nested and site in self._heads:
-            self._turn += 1
+        if self._nested and site in self._steered_sites:
+            self._iteration += 1
             self._counts.clear()
         self._counts[site] += 1
         ragged = site in plan.ragged_sites if self.departed else position in plan.ragged_positions
-        return site, (self._stream, site, self._turn, self._counts[site]), ragged and self._level
+        return site, (self._stream, site, self._iteration, self._counts[site]), ragged and self._equalize
 
-    def _seek(self, *key: Any) -> None:
+    def _reseed(self, *key: Any) -> None:
+        """Set the state of the pseudo-random generator to a hash of `key`."""
         state = np.frombuffer(hashlib.sha256(repr(key).encode()).digest(), "<u8")
         self._plain.bit_generator.state = {
             "bit_generator": "SFC64",
@@ -152,62 +169,66 @@ class RecordingGenerator(SteeredGenerator):
 
     def _take(self, method: str, shape: Shape) -> np.ndarray:
         if prod(shape) > self._limits[1]:
-            raise Overrun
-        site, key, level = self._enter(method)
+            raise ProbeOverrun
+        site, key, equalize = self._begin_call(method)
         call = None if self.departed else self._plan.calls[len(self.log)]
         self.log.append(SeenCall(site, method, shape, True))
         if call is not None and call.shape is not None and call.width:
             if shape == tuple(self._n if length == SAMPLE_AXIS else length for length in call.shape):
                 if self._row + call.width > len(self._inputs):
-                    self._seek(*key)  # rows past the last dimension are pseudo-random
+                    self._reseed(*key)  # rows past the last dimension are pseudo-random
                 return self._arrange(shape, call.shape.index(SAMPLE_AXIS))
             self._row += call.width
-        self._seek(*key)
-        if level:
+        self._reseed(*key)
+        if equalize:
             return np.full(shape or 1, self._plain.standard_normal())
         return self._plain.standard_normal(shape or 1)
 
     def _unsteered(self, method: str, *args: Any, **kwargs: Any) -> Any:
-        site, key, level = self._enter(method)
-        self._seek(*key)
+        site, key, equalize = self._begin_call(method)
+        self._reseed(*key)
         result = getattr(self._plain, method)(*args, **kwargs)
         self.log.append(SeenCall(site, method, np.shape(result), False))
-        if self._n > 1 and method in _ENTRYWISE and np.ndim(result) and not is_empty(result):
-            count = _ENTRYWISE[method]
+        if self._n > 1 and method in _ENTRYWISE_ARITY and np.ndim(result) and not is_empty(result):
+            count = _ENTRYWISE_ARITY[method]
             size = kwargs.pop("size", args[count] if len(args) > count else None)
-            self._redraw(method, result, args[:count], kwargs, size, key, level)
+            self._redraw(method, result, args[:count], kwargs, size, key, equalize)
         return result
 
     def _redraw(
-        self, method: str, result: np.ndarray, args: tuple, kwargs: dict, size: Any, key: tuple, level: bool
+        self, method: str, result: np.ndarray, args: tuple, kwargs: dict, size: Any, key: tuple, equalize: bool
     ) -> None:
-        """Give each entry its own stream: how many bits these laws use depends on their parameters."""
+        """Redraw `result` in place so that no entry depends on another entry's parameters.
+
+        How many bits these laws use depends on their parameters, so where those vary each entry gets its own stream.
+        """
         vector = method in ("dirichlet", "multinomial")
         shape = as_shape(size) if size is not None else result.shape[: result.ndim - vector]
         params = {**dict(enumerate(args)), **kwargs}
-        cores = {name: vector and name in (_ENTRYWISE[method] - 1, "alpha", "pvals") for name in params}
-        varying = any(np.ndim(value) > cores[name] for name, value in params.items())
-        if not (varying or level):
+        is_vector = {name: vector and name in (_ENTRYWISE_ARITY[method] - 1, "alpha", "pvals") for name in params}
+        varying = any(np.ndim(value) > is_vector[name] for name, value in params.items())
+        if not (varying or equalize):
             return
         if not varying:
-            self._seek(*key, None)
+            self._reseed(*key, None)
             result[...] = getattr(self._plain, method)(*args, **kwargs)
             return
-        if self._n > SMALL_BATCH and prod(shape) > _MAX_ENTRIES_ONE_BY_ONE:
+        if self._n > SMALL_BATCH and prod(shape) > _MAX_REDRAWN_ENTRIES:
             self.comparable = False
             return
-        spread = {
-            name: np.broadcast_to(value, result.shape if cores[name] else shape) for name, value in params.items()
+        full = {
+            name: np.broadcast_to(value, result.shape if is_vector[name] else shape) for name, value in params.items()
         }
         for entry in np.ndindex(shape):
-            self._seek(*key, None if level else entry)
+            self._reseed(*key, None if equalize else entry)
             result[entry] = getattr(self._plain, method)(
-                *(spread[i][entry] for i in range(len(args))),
-                **{name: spread[name][entry] for name in kwargs},
+                *(full[i][entry] for i in range(len(args))),
+                **{name: full[name][entry] for name in kwargs},
             )
 
 
 def _replay_error(action: str) -> InputError:
+    """The error for a model that tries to repeat its draws."""
     return InputError(
         f"The model {action}, and a steered generator would not repeat its draws. "
         'Draw once and reuse the array, or use the method "plain".'

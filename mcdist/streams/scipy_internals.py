@@ -1,4 +1,4 @@
-"""Every use of SciPy's private parts. `tests/streams/test_scipy_internals.py` names the one that goes."""
+"""Every use of SciPy's private parts, kept in one place because a release of SciPy may change any of them."""
 
 import functools
 import importlib.util
@@ -46,10 +46,13 @@ def searches_for_quantiles(dist: Any) -> bool:
 
 
 def is_new_style_discrete(dist: Any) -> bool:
-    """The newer classes all have both `pmf` and `pdf`, and only a private base class tells them apart."""
+    """Whether this is a discrete law of SciPy's newer classes.
+
+    Those all have both `pmf` and `pdf`, and only a private base class tells the discrete ones apart.
+    """
     return any(cls.__name__ == "DiscreteDistribution" for cls in type(dist).__mro__)
 
 
 def wants_samples_in_columns(dist: Any) -> bool:
-    """Whether this is a frozen Dirichlet law, the only one whose `logpdf` takes a sample a column."""
+    """Whether this is a frozen Dirichlet law, the only one whose `logpdf` takes one sample per column."""
     return type(dist).__name__ == "dirichlet_frozen"

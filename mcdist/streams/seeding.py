@@ -51,12 +51,14 @@ class _HashedSeed(ISpawnableSeedSequence):
 
 
 def bit_generator(seed: int, stage: int, lane: int, index: int) -> np.random.SFC64:
+    """The bit generator of the stream (seed, stage, lane, index)."""
     # Spawn keys collide unless they have a fixed length and every element is below 2^32.
     key = (int(stage), lane, index >> 32, index & 0xFFFFFFFF)
     return np.random.SFC64(_HashedSeed(seed, key))  # type: ignore[arg-type]
 
 
 def generator(seed: int, stage: int, lane: int, index: int) -> np.random.Generator:
+    """A NumPy Generator on the stream (seed, stage, lane, index)."""
     return np.random.Generator(bit_generator(seed, stage, lane, index))
 
 
@@ -66,4 +68,5 @@ def derive_seed(seed: int, label: str) -> int:
 
 
 def draw_seed() -> int:
+    """A fresh 63-bit seed from the operating system."""
     return secrets.randbits(63)

@@ -12,10 +12,10 @@ _MAX_CACHED_NUMBERS = 2**21
 
 
 def direction_numbers(dimension: int) -> np.ndarray:
-    """A (BITS, dimension) matrix of 52-bit fractions."""
-    if (seeds := sobol_initial_numbers()) is None:
+    """The Sobol' direction numbers, as a (BITS, dimension) matrix of 52-bit fractions."""
+    if (initial := sobol_initial_numbers()) is None:
         return sobol_direction_numbers(dimension, BITS)
-    poly, first = seeds[0][:dimension], seeds[1][:dimension]
+    poly, first = initial[0][:dimension], initial[1][:dimension]
     degree = np.frexp(poly.astype(float))[1] - 1
     # What m[k - lag] is multiplied by in the recurrence for m[k].
     taps = [
@@ -40,13 +40,13 @@ class Nets:
         if not 1 <= dimension <= MAX_DIMENSION:
             raise InputError(f"Sobol' nets have 1 to {MAX_DIMENSION} dimensions, not {dimension}.")
         self.dimension, self.count = dimension, count
-        self._plain = direction_numbers(dimension)
+        self._unscrambled = direction_numbers(dimension)
         self._shift = rng.integers(2**BITS, size=(dimension, count), dtype=np.uint64) | _ONE
         # Only a seed is kept for each column of the scrambling matrices: all of them would fill the memory.
         self._column_seeds = rng.integers(2**63, size=(BITS, 2)).tolist()
         self._directions: dict[int, np.ndarray] = {}
         self._base = np.zeros((dimension, count, 1), np.uint64)
-        self._corner = (0, self._shift)
+        self._corner = (0, self._shift)  # the last index that `_point` computed, and its point
 
     def points(self, start: int, size: int) -> np.ndarray:
         """Points start to start + size of every net, in Gray code order: shape (dimension, count * size)."""
@@ -58,44 +58,46 @@ class Nets:
         return values
 
     def _column(self, digit: int) -> np.ndarray:
-        """What an input digit adds to the output: itself, and random less significant digits."""
+        """One column of every scrambling matrix: a 1 at this digit, and random less significant digits."""
         raw = np.random.SFC64(self._column_seeds[digit]).random_raw((self.dimension, self.count))
         raw |= np.uint64(1 << 63)
         raw >>= np.uint64(64 - BITS + digit)
         return raw
 
-    def _scramble(self, plain: np.ndarray) -> np.ndarray:
+    def _scramble(self, unscrambled: np.ndarray) -> np.ndarray:
+        """Multiply one 52-bit number per dimension by every net's scrambling matrix: shape (dimension, count)."""
         scrambled = np.zeros((self.dimension, self.count), np.uint64)
         for digit in range(BITS):
-            present = (plain >> np.uint64(BITS - 1 - digit)) & np.uint64(1)
+            present = (unscrambled >> np.uint64(BITS - 1 - digit)) & np.uint64(1)
             if present.any():
                 scrambled ^= self._column(digit) * present[:, None]
         return scrambled
 
     def _direction(self, k: int) -> np.ndarray:
+        """The k-th direction numbers, scrambled for every net, and cached."""
         if k not in self._directions:
-            self._directions[k] = self._scramble(self._plain[k])
+            self._directions[k] = self._scramble(self._unscrambled[k])
         return self._directions[k]
 
     def _point(self, index: int) -> np.ndarray:
-        """One point of each net, reached from the last one asked for: neighbours differ by little."""
+        """Point `index` of every net, computed from the last one asked for, since near indices differ in few bits."""
         last, point = self._corner
         change = (index ^ (index >> 1)) ^ (last ^ (last >> 1))
-        room = max(_MAX_CACHED_NUMBERS // point.size, 4)
-        rest = np.zeros(self.dimension, np.uint64)
+        max_cached = max(_MAX_CACHED_NUMBERS // point.size, 4)
+        uncached = np.zeros(self.dimension, np.uint64)
         for k in range(change.bit_length()):
             if change >> k & 1:
-                if k < room:
+                if k < max_cached:
                     point = point ^ self._direction(k)
                 else:
-                    rest ^= self._plain[k]  # the scramble is linear, so one pass serves all of these
-        if change >> room:
-            point = point ^ self._scramble(rest)
+                    uncached ^= self._unscrambled[k]  # the scramble is linear, so one pass serves all of these
+        if change >> max_cached:
+            point = point ^ self._scramble(uncached)
         self._corner = (index, point)
         return point
 
     def _block(self, size: int) -> np.ndarray:
-        """The first points before the shift. Every aligned block is this one XOR its own first point."""
+        """The first `size` points before the shift. Every aligned block is this one XOR its own first point."""
         base = self._base
         while base.shape[2] < size:
             direction = self._direction(base.shape[2].bit_length() - 1)

@@ -20,10 +20,10 @@ UNSTEERED_METHODS = (
 
 
 class SteeredGenerator(InverseDraws):
-    """Row j of `inputs` becomes the j-th number that each sample draws. Make one for each model call.
+    """A generator on which row j of `inputs` becomes the j-th number that each sample draws.
 
-    `saturated` is set when a uniform draw in normal space was clipped just below 1. `departed` is set when
-    a call did not match the trace, so that it and all later ones were left pseudo-random.
+    Make one for each model call. `saturated` is set when a uniform draw in normal space was clipped just below 1.
+    `departed` is set when a call did not match the trace, so that it and all later ones were left pseudo-random.
     """
 
     departed = False
@@ -35,7 +35,7 @@ class SteeredGenerator(InverseDraws):
             columns = "n" if trace.vectorized else 1
             raise ValueError(f"inputs must have the shape ({trace.dimension}, {columns}), not {inputs.shape}")
         super().__init__(bit_generator)
-        # NumPy's methods call each other through `self`; on this twin, they cannot reach the inputs.
+        # NumPy's methods call each other through `self`; on `_plain`, those inner calls cannot use up inputs.
         self._plain = np.random.Generator(bit_generator)
         self._trace = trace
         self.separates_categories = trace.separates_categories
@@ -45,17 +45,17 @@ class SteeredGenerator(InverseDraws):
         self._position = 0
         self._row = 0
         self._scalars: dict[Map, list[float]] = {}
-        self._ahead: dict[tuple, tuple[int, list]] = {}
+        self._mapped_ahead: dict[tuple, tuple[int, list]] = {}
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
-        """Independent pseudo-random generators."""
+        """Return independent pseudo-random generators, which are not steered."""
         return self._plain.spawn(n_children)
 
     def _tabulates(self, v: np.ndarray) -> bool:
         return self._trace.vectorized or v.size >= 256
 
     def _next(self, law: Map) -> float | None:
-        # A simulator makes thousands of scalar draws: map the whole column at once.
+        """Draw the next scalar. A simulator makes thousands of these, so the whole column is mapped at once."""
         row = self._row
         if self._trace.vectorized or row >= self._trace.dimension:
             return None
@@ -66,17 +66,20 @@ class SteeredGenerator(InverseDraws):
         return values[row]
 
     def _next_repeated(self, key: tuple, law: Map, dtype: Any) -> Any:
-        # An inverse costs little more for a few dozen inputs than for one, so map ahead once a law recurs.
+        """Draw the next scalar of a law that has been drawn from before.
+
+        An inverse costs little more for a few dozen inputs than for one, so inputs are mapped ahead once a law recurs.
+        """
         row = self._row
         if self._trace.vectorized or row >= self._trace.dimension:
             return None
-        if key not in self._ahead:
-            self._ahead[key] = (row, [])
+        if key not in self._mapped_ahead:
+            self._mapped_ahead[key] = (row, [])
             return None
-        start, values = self._ahead[key]
+        start, values = self._mapped_ahead[key]
         if row - start >= len(values):
             start, values = row, law(self._inputs[row : row + _LOOK_AHEAD, 0]).astype(dtype).tolist()
-            self._ahead[key] = (start, values)
+            self._mapped_ahead[key] = (start, values)
         self._row = row + 1
         return values[row - start]
 
@@ -85,7 +88,7 @@ class SteeredGenerator(InverseDraws):
             # With no other rows to be confused with, any order of use is unbiased.
             if self._row >= self._trace.dimension:
                 return None
-            return self._rows(prod(shape)).reshape(shape or 1)
+            return self._next_rows(prod(shape)).reshape(shape or 1)
         axis = self._match(method, shape)
         return None if axis is None else self._arrange(shape, axis)
 
@@ -112,7 +115,7 @@ class SteeredGenerator(InverseDraws):
                 axis = expected.index(SAMPLE_AXIS)
                 if shape == (*expected[:axis], self._n, *expected[axis + 1 :]):
                     return axis
-        # Fresh numbers have the right law, but code that the probe never ran may also move rows about.
+        # The call is not in the trace. Fresh numbers have the right law, but code that was never probed may mix rows.
         if not self._trace.variable and self._n > 1:
             size = "" if shape is None else f" of shape {shape}"
             raise InputError(
@@ -124,7 +127,7 @@ class SteeredGenerator(InverseDraws):
         self.departed = True
         return None
 
-    def _rows(self, count: int) -> np.ndarray:
+    def _next_rows(self, count: int) -> np.ndarray:
         """The next rows of the inputs, with pseudo-random ones where they run out."""
         rows = self._inputs[self._row : self._row + count]
         self._row += count
@@ -136,17 +139,21 @@ class SteeredGenerator(InverseDraws):
         return np.concatenate([rows, np.maximum(self._plain.random(missing), 2.0**-54)])
 
     def _arrange(self, shape: Shape, axis: int) -> np.ndarray:
+        """Take the next rows of the inputs as an array of this shape, with the samples along `axis`."""
         others = shape[:axis] + shape[axis + 1 :]
         last = len(others)
-        block = self._rows(prod(others)).reshape(*others, self._n)
+        block = self._next_rows(prod(others)).reshape(*others, self._n)
         return block if axis == last else block.transpose(*range(axis), last, *range(axis, last))
 
 
 def is_empty(result: Any) -> bool:
+    """Whether a draw returned an array with no entries."""
     return isinstance(result, np.ndarray) and result.size == 0
 
 
 def _pass_through(name: str) -> Callable[..., Any]:
+    """Make the method of `SteeredGenerator` that leaves NumPy's method `name` pseudo-random."""
+
     def method(self: SteeredGenerator, *args: Any, **kwargs: Any) -> Any:
         return self._unsteered(name, *args, **kwargs)
 

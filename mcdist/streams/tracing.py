@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
-from mcdist.streams.recording import SEED, SMALL_BATCH, Overrun, RecordingGenerator, SeenCall, SteeringPlan
+from mcdist.streams.recording import SEED, SMALL_BATCH, ProbeOverrun, RecordingGenerator, SeenCall, SteeringPlan
 from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.trace import MAX_DIMENSION, SAMPLE_AXIS, Trace, TracedCall
 
@@ -27,13 +27,13 @@ _USE_PLAIN = 'or use the method "plain".'
 
 
 def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
-    """Probe a model. Raises InputError if steering would bias its answer or reach none of its draws."""
+    """Probe a model and return its trace. Raises InputError if steering would bias it or reach none of its draws."""
     first: list[RecordingGenerator] = []
 
     def recorder(*args: Any, **options: Any) -> RecordingGenerator:
-        made = RecordingGenerator(*args, **options, separates_categories=separates_categories)
-        first[:] = first or [made]
-        return made
+        created = RecordingGenerator(*args, **options, separates_categories=separates_categories)
+        first[:] = first or [created]
+        return created
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's extreme inputs are not the user's concern
@@ -44,7 +44,7 @@ def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categ
 
 
 def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., RecordingGenerator]) -> Trace:
-    """With one row there is nothing to couple, so it is enough to count the numbers drawn."""
+    """Trace a one-replication model. With one row there is nothing to couple, so it only counts the numbers drawn."""
     sites: dict[tuple, int] = {}
 
     def run(stream: int) -> tuple[RecordingGenerator, np.ndarray]:
@@ -83,6 +83,7 @@ def _summarize(
     variable: bool,
     calls: tuple[TracedCall, ...] = (),
 ) -> Trace:
+    """Build a trace from each call's method and width. Inputs past `MAX_DIMENSION` are not steered."""
     dimension = normal = steered = 0
     for method, width in widths:
         width = min(width, MAX_DIMENSION - dimension)
@@ -93,6 +94,7 @@ def _summarize(
 
 
 def _nothing_steerable(log: list[SeenCall]) -> InputError:
+    """The error that says why none of the logged calls can be steered."""
     if not log:
         return InputError(
             "Steering reaches none of the model's draws: it calls no method of rng from Python. A compiled "
@@ -115,6 +117,8 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
 
 @dataclass
 class _ProbeCall:
+    """The record of one call of the model, on `n` rows."""
+
     n: int
     log: list[SeenCall]
     outputs: np.ndarray | None  # None if the model failed on extreme inputs, or its rows cannot be compared
@@ -123,11 +127,13 @@ class _ProbeCall:
 
 @dataclass
 class _Coupling:
+    """What a test showed about the dependence of the output rows on the inputs."""
+
     coupled: bool = False  # a row changed when only other rows' inputs did
     responds: bool = False  # a row changed when its own inputs did
 
 
-def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _samples_differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Which samples differ by more than rounding, as in a running sum over the batch, would explain."""
     if a.shape != b.shape:
         return np.ones(a.shape[-1], bool)
@@ -138,7 +144,7 @@ def _differ(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class _Tracer:
-    """The trace of a vectorised model."""
+    """Finds the trace of a vectorised model. It starts with two batch sizes, to see which axes follow n."""
 
     def __init__(self, evaluate: Evaluate, new_recorder: Callable[..., RecordingGenerator], chunk_size: int) -> None:
         self.evaluate, self.new_recorder = evaluate, new_recorder
@@ -157,10 +163,11 @@ class _Tracer:
         self.limits = (20 * max(map(len, logs)) + 2000, 100 * largest + 10**6)
 
     def trace(self) -> Trace:
-        plan, verdict = self.revise_until_stable(None)
+        """Steer every draw that can be, or only the safe ones if that couples the rows, and return the trace."""
+        plan, coupling = self.revise_until_stable(None)
         if not any(call.width for call in plan.calls):
             raise _nothing_steerable(self.runs[0].log)
-        if verdict.coupled:
+        if coupling.coupled:
             plan = self.steer_safe_sites(plan)
         length = len(plan.calls)
         finished = [run for run in self.runs if run.outputs is not None]
@@ -177,9 +184,9 @@ class _Tracer:
 
     def steer_safe_sites(self, plan: SteeringPlan) -> SteeringPlan:
         """Steer only the draws that are seen to move their own row and no other."""
-        inputs = self.noise(plan, self.n, generator(SEED, Stage.TRACE, 1, 0))
+        inputs = self.random_inputs(plan, self.n, generator(SEED, Stage.TRACE, 1, 0))
         first, second = self.run(plan, inputs).outputs, self.run(plan, inputs).outputs
-        if first is not None and second is not None and _differ(first, second).any():
+        if first is not None and second is not None and _samples_differ(first, second).any():
             raise InputError(
                 "The model gave different outputs for the same draws, so it has another source of randomness "
                 f"or keeps state between calls. Take every random number from rng, {_USE_PLAIN}"
@@ -187,12 +194,12 @@ class _Tracer:
         sites = list(dict.fromkeys(s for s, call in zip(plan.sites, plan.calls, strict=True) if call.width))
         safe = set()
         for site in sites[:_MAX_SITES_TRIED] if len(sites) > 1 else []:
-            verdict = self.revise_until_stable({site})[1]
-            if verdict.responds and not verdict.coupled:
+            coupling = self.revise_until_stable({site})[1]
+            if coupling.responds and not coupling.coupled:
                 safe.add(site)
         if safe:
-            plan, verdict = self.revise_until_stable(safe)
-            if verdict.responds and not verdict.coupled:
+            plan, coupling = self.revise_until_stable(safe)
+            if coupling.responds and not coupling.coupled:
                 return plan
         raise InputError(
             "Steering would bias this model: a sample's output changed when only other samples' draws did. "
@@ -207,16 +214,19 @@ class _Tracer:
         for _ in range(_MAX_REVISIONS):
             if not any(call.width for call in plan.calls):
                 return plan, _Coupling()
-            verdict = self.test(plan, nested=False)
-            if verdict.coupled and any(len(run.log) > len(plan.calls) for run in self.runs):
-                verdict = self.test(plan, nested=True) if self.plan(allowed) == plan else verdict
+            coupling = self.test(plan, nested=False)
+            if coupling.coupled and any(len(run.log) > len(plan.calls) for run in self.runs):
+                coupling = self.test(plan, nested=True) if self.plan(allowed) == plan else coupling
             tested, plan = plan, self.plan(allowed)
             if plan == tested:
-                return plan, verdict
+                return plan, coupling
         return plan, _Coupling(coupled=True)
 
     def plan(self, allowed: set[int] | None) -> SteeringPlan:
-        """The calls that all runs so far begin with. A run that merely ends early contradicts nothing."""
+        """Plan the calls that all runs so far begin with. A run that merely ends early contradicts nothing.
+
+        Only the `allowed` sites are steered, or all of them if that is None.
+        """
         plan = SteeringPlan()
         dimension = 0
         agreed = min(len(run.log) for run in self.runs[:2])
@@ -225,7 +235,7 @@ class _Tracer:
             if len({call.site for _, call in seen}) > 1:
                 break
             site, method, _, _ = self.runs[0].log[position]
-            call = TracedCall(method, _pattern(seen))
+            call = TracedCall(method, _shape_pattern(seen))
             if call.width and (dimension >= MAX_DIMENSION or (allowed is not None and site not in allowed)):
                 call = TracedCall(method, None)
             dimension += call.width
@@ -246,42 +256,43 @@ class _Tracer:
         limits = (self.limits[0], self.limits[1] * max(n / self.n, 1)) if risky else (inf, inf)
         recorder = self.new_recorder(plan, inputs, self.sites, limits=limits, **options)
         outputs = None
-        with suppress(*((Exception, Overrun) if risky else ())):
+        with suppress(*((Exception, ProbeOverrun) if risky else ())):
             outputs = recorder.run(self.evaluate)
         self.runs.append(_ProbeCall(n, recorder.log, outputs if recorder.comparable else None, recorder.bypassed))
         return self.runs[-1]
 
     @staticmethod
-    def noise(plan: SteeringPlan, n: int, rng: np.random.Generator) -> np.ndarray:
+    def random_inputs(plan: SteeringPlan, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Standard normal inputs for the steered calls of a plan, on `n` rows."""
         return rng.standard_normal((min(sum(call.width for call in plan.calls), MAX_DIMENSION), n))
 
     def test(self, plan: SteeringPlan, nested: bool) -> _Coupling:
-        """Splice two batches: each row of the splice must give what it gave in the batch it came from."""
+        """Test for coupling by splicing two batches: each row must give what it gave in the batch it came from."""
         rng = generator(SEED, Stage.TRACE, 1, 0)
         ragged = bool(plan.ragged_positions or plan.ragged_sites)
-        verdict = _Coupling()
+        coupling = _Coupling()
 
         def run(inputs: np.ndarray, risky: bool = True) -> np.ndarray | None:
-            return self.run(plan, inputs, risky=risky, level=ragged, nested=nested).outputs
+            return self.run(plan, inputs, risky=risky, equalize=ragged, nested=nested).outputs
 
         def compare(a: np.ndarray | None, b: np.ndarray | None, shared: np.ndarray) -> None:
             if a is not None and b is not None:
-                changed = _differ(a, b)
-                verdict.coupled |= bool(changed[shared].any())
-                verdict.responds |= bool(changed[~shared].any())
+                changed = _samples_differ(a, b)
+                coupling.coupled |= bool(changed[shared].any())
+                coupling.responds |= bool(changed[~shared].any())
 
-        base = self.noise(plan, self.n, rng)
-        usual = run(base, risky=ragged)
-        if usual is None:
-            return _Coupling(coupled=True)  # levelled draws broke the model, so nothing can be shown
-        for other in self.batches(base.shape, rng, ragged):
+        base = self.random_inputs(plan, self.n, rng)
+        base_outputs = run(base, risky=ragged)
+        if base_outputs is None:
+            return _Coupling(coupled=True)  # equalized draws broke the model, so nothing can be shown
+        for other in self.test_inputs(base.shape, rng, ragged):
             kept = rng.permutation(self.n) % 2 == 0
             spliced = run(np.where(kept, base, other))
-            compare(usual, spliced, kept)
+            compare(base_outputs, spliced, kept)
             compare(run(other), spliced, ~kept)
         if ragged:
-            # Levelling could hide a coupling, such as a sort on random keys. A nudge too small to change any
-            # mask needs no levelling.
+            # Equalizing could hide a coupling, such as a sort on random keys. So test without it too, by a change
+            # of the inputs that is too small to alter any mask.
             before = self.run(plan, base, risky=True, nested=nested)
             kept = rng.permutation(self.n) % 2 == 0
             for rows in (kept, ~kept):
@@ -290,28 +301,29 @@ class _Tracer:
                     compare(before.outputs, after.outputs, rows)
         if self.chunk_size > self.n:
             # A model may work in batches of its own, or take a rare branch, only once n is large.
-            large = self.noise(plan, self.chunk_size, rng)
+            large = self.random_inputs(plan, self.chunk_size, rng)
             kept = rng.random(self.chunk_size) < 0.5
             compare(run(large, risky=ragged), run(np.where(kept, large, -large)), kept)
-        return verdict
+        return coupling
 
-    def batches(self, shape: tuple[int, ...], rng: np.random.Generator, ragged: bool) -> Iterator[np.ndarray]:
-        """Inputs that are ordinary, at the median, and far into either tail."""
+    def test_inputs(self, shape: tuple[int, ...], rng: np.random.Generator, ragged: bool) -> Iterator[np.ndarray]:
+        """Yield batches of inputs that are ordinary, at the median, and far into either tail."""
         yield rng.standard_normal(shape)
         yield 1e-9 * rng.standard_normal(shape)
         start = len(self.runs)
-        yield from _tails(6, shape, rng)
-        # Go gently with a model that failed, or whose memory use grows with its draws.
+        yield from _tail_inputs(6, shape, rng)
+        # Use milder tails for a model that failed, or whose memory use grows with its draws.
         failed = any(run.outputs is None for run in self.runs[start:])
-        yield from _tails(3 if failed or ragged else 12, shape, rng)
+        yield from _tail_inputs(3 if failed or ragged else 12, shape, rng)
 
 
-def _tails(reach: float, shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _tail_inputs(reach: float, shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield inputs about `reach` standard deviations out: all positive, all negative, then of mixed signs."""
     for signs in (1, -1, rng.choice([-1, 1], shape)):
         yield signs * reach * rng.uniform(0.8, 1.05, shape)
 
 
-def _pattern(seen: set[tuple[int, SeenCall]]) -> tuple[int, ...] | None:
+def _shape_pattern(seen: set[tuple[int, SeenCall]]) -> tuple[int, ...] | None:
     """The shape of a call for every n, if exactly one of its axes follows n and the others are fixed."""
     if all(0 in call.shape for _, call in seen):
         return (0,)
