@@ -77,10 +77,9 @@ def widened(value: Array, ends: tuple[Array, Array], missed: Array, tail: float)
     low, high = ends
     down, up = -math.log(tail) * missed
     with np.errstate(invalid="ignore", over="ignore"):
-        return (
-            np.where((down > 0) & np.isfinite(low), value - np.hypot(value - low, down), low),
-            np.where((up > 0) & np.isfinite(high), value + np.hypot(high - value, up), high),
-        )
+        low = np.where((down > 0) & np.isfinite(low), value - np.hypot(value - low, down), low)
+        high = np.where((up > 0) & np.isfinite(high), value + np.hypot(high - value, up), high)
+    return low, high
 
 
 def clopper_pearson(hits: Array, count: float, tail: float) -> tuple[Array, Array]:

@@ -92,8 +92,7 @@ def _r_hat(halves: list[Stretches]) -> Array:
     means, squares = map(np.concatenate, zip(*(half.joined() for half in halves), strict=True))
     draws = sum(half.lengths.sum() for half in halves) * halves[0].means.shape[1]
     total = squares.sum(axis=0)
-    r_hat: Array = np.sqrt((total / draws + means.var(axis=0, ddof=1)) / (total / (draws - len(means))))
-    return r_hat
+    return np.sqrt((total / draws + means.var(axis=0, ddof=1)) / (total / (draws - len(means))))
 
 
 def shifted(earlier: Stretches, later: Stretches, false_alarms: float) -> Flags:
@@ -108,16 +107,14 @@ def shifted(earlier: Stretches, later: Stretches, false_alarms: float) -> Flags:
     expected = after.var(axis=0, ddof=1) * (1 + later.lengths.sum() / earlier.lengths.sum())
     variance = np.maximum(np.maximum(change.var(axis=0, ddof=1), expected) / chains, ROUNDING)
     critical = student_quantile(chains - 1, false_alarms / (2 * elements))
-    flags: Flags = np.abs(change.mean(axis=0)) > critical * np.sqrt(variance)
-    return flags
+    return np.abs(change.mean(axis=0)) > critical * np.sqrt(variance)
 
 
 def mean_skewness(chain_means: Array, weights: Array) -> Array:
     """The skewness of the weighted mean over the chains, less the √6 / chains that chance gives normal ones."""
     terms = weights * (chain_means - (weights * chain_means).sum(axis=0))
     observed = np.nan_to_num((terms**3).sum(axis=0) / np.square(terms).sum(axis=0) ** 1.5)
-    skewness: Array = np.sign(observed) * np.maximum(np.abs(observed) - np.sqrt(6) / len(terms), 0)
-    return skewness
+    return np.sign(observed) * np.maximum(np.abs(observed) - np.sqrt(6) / len(terms), 0)
 
 
 def skew_allowance(skewness: Array, quantile: float) -> Array:
@@ -133,5 +130,4 @@ def skew_allowance(skewness: Array, quantile: float) -> Array:
 def reach_shape(reaches: Array) -> Array:
     """Hill's (1975) Pareto shape of the top quarter of the chains' furthest distances from the mean."""
     top = np.sort(reaches, axis=0)[-(len(reaches) // 4 + 1) :]
-    shape: Array = np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0.0)
-    return shape
+    return np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0.0)

@@ -1,5 +1,6 @@
 """Quantiles and expected shortfall from a sketch. The intervals include the sketch's own resolution."""
 
+import bisect
 import math
 
 import numpy as np
@@ -20,17 +21,12 @@ def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Est
     step = max(1.0, 2 * math.sqrt(count * p * (1 - p)))
     under, over = (sketch.order_statistic(round(count * p + sign * step))[1] for sign in (-1, 1))
     stderr = math.hypot((over - under) / 4, (ceiling - floor) / 4)
+    stderr = stderr if math.isfinite(stderr) else math.nan
     ends = confidence.sided(np.array(low), np.array(high))
-    return Estimate(
-        name,
-        value,
-        stderr if math.isfinite(stderr) else math.nan,
-        (float(ends[0]), float(ends[1])),
-        confidence.level,
-        "order-statistics",
-        _few_hits_warnings(count * min(p, 1 - p), FEW_HITS_EXACT),
-        {"resolution": max(value - floor, ceiling - value)},
-    )
+    ci = (float(ends[0]), float(ends[1]))
+    warnings = _few_hits_warnings(count * min(p, 1 - p), FEW_HITS_EXACT)
+    details = {"resolution": max(value - floor, ceiling - value)}
+    return Estimate(name, value, stderr, ci, confidence.level, "order-statistics", warnings, details)
 
 
 def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
@@ -68,14 +64,8 @@ def _binomial_quantile(count: float, p: float, tail: float) -> int:
     """The greatest r for which P(Binomial(count, p) < r) ≤ tail."""
     from scipy.special import betaincc
 
-    low, high = 0, int(count)
-    while low < high:
-        middle = (low + high + 1) // 2
-        if betaincc(middle, count - middle + 1, p) <= tail:
-            low = middle
-        else:
-            high = middle - 1
-    return low
+    ranks = range(int(count), 0, -1)
+    return len(ranks) - bisect.bisect_left(ranks, True, key=lambda r: betaincc(r, count - r + 1, p) <= tail)
 
 
 def _few_hits_warnings(beyond: float, needed: int) -> list[EstimateWarning]:

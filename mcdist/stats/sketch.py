@@ -57,10 +57,8 @@ class Sketch:
         shift = max(self.shift, other.shift)
         keys = np.concatenate([self.keys >> (shift - self.shift), other.keys >> (shift - other.shift)])
         order = np.argsort(keys, kind="stable")
-        counts, low, high = (
-            np.concatenate([getattr(self, name), getattr(other, name)])[order] for name in ("counts", "low", "high")
-        )
-        return Sketch(shift, keys[order], counts, low, high)._compacted()
+        counts, low, high = _concatenated([self, other])
+        return Sketch(shift, keys[order], counts[order], low[order], high[order])._compacted()
 
     def _compacted(self) -> "Sketch":
         """Join bins with equal keys, at the finest resolution that leaves at most `MAX_BINS`.
@@ -75,13 +73,9 @@ class Sketch:
         if len(differences) >= MAX_BINS:
             extra = int(np.partition(differences, -MAX_BINS)[-MAX_BINS]).bit_length()
         starts = np.concatenate([[0], np.flatnonzero(differences >> np.uint64(extra)) + 1])
-        return Sketch(
-            self.shift + extra,
-            self.keys[starts] >> extra,
-            np.add.reduceat(self.counts, starts),
-            np.minimum.reduceat(self.low, starts),
-            np.maximum.reduceat(self.high, starts),
-        )
+        counts = np.add.reduceat(self.counts, starts)
+        low, high = np.minimum.reduceat(self.low, starts), np.maximum.reduceat(self.high, starts)
+        return Sketch(self.shift + extra, self.keys[starts] >> extra, counts, low, high)
 
     @property
     def count(self) -> float:
@@ -118,17 +112,17 @@ def overlay(sketches: list[Sketch]) -> Sketch:
     """
     if len(sketches) == 1:
         return sketches[0]
-    counts, low, high = (
-        np.concatenate([getattr(sketch, name) for sketch in sketches]) for name in ("counts", "low", "high")
-    )
-    orders = [np.argsort(ends, kind="stable") for ends in (low, high)]
-    cumulative = [np.cumsum(counts[order]) for order in orders]
-    ranks = np.union1d(*cumulative)
-    low, high = (
-        ends[order][np.searchsorted(sums, ranks)]
-        for ends, order, sums in zip((low, high), orders, cumulative, strict=True)
-    )
+    counts, low, high = _concatenated(sketches)
+    by_low, by_high = np.argsort(low, kind="stable"), np.argsort(high, kind="stable")
+    low_ranks, high_ranks = np.cumsum(counts[by_low]), np.cumsum(counts[by_high])
+    ranks = np.union1d(low_ranks, high_ranks)
+    low, high = low[by_low][np.searchsorted(low_ranks, ranks)], high[by_high][np.searchsorted(high_ranks, ranks)]
     return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, high)
+
+
+def _concatenated(sketches: list[Sketch]) -> list[Array]:
+    """The `counts`, `low` and `high` of all the sketches' bins, end to end."""
+    return [np.concatenate([getattr(sketch, name) for sketch in sketches]) for name in ("counts", "low", "high")]
 
 
 class SketchCollector:

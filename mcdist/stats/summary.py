@@ -1,5 +1,6 @@
 """The summary of a block of chunks, and the fixed binary tree along which summaries merge."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -68,10 +69,7 @@ class TreeFold(Generic[M]):
 
 def merge_all(values: list[M]) -> M:
     """Merge from left to right."""
-    total = values[0]
-    for value in values[1:]:
-        total = total.merge(value)
-    return total
+    return functools.reduce(lambda total, value: total.merge(value), values)
 
 
 def cell_size(start: int, bits: int) -> int:

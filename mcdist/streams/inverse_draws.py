@@ -71,9 +71,7 @@ class InverseDraws(_NumPyGenerator):
         """Make a call that has no inverse."""
         raise NotImplementedError
 
-    def _draw(
-        self, method: str, size: Any, params: tuple, valid: Any, law: Map, dtype: Any = float, **options: Any
-    ) -> Any:
+    def _draw(self, method: str, size: Any, params: tuple, valid: Any, law: Map, dtype: Any = float) -> Any:
         """Make one call of `method`, by applying `law` to the next inputs, or pseudo-randomly if it gets none.
 
         `valid` says whether the `params` are in range. The result has the type and the shape that NumPy would give.
@@ -81,37 +79,27 @@ class InverseDraws(_NumPyGenerator):
         shape = draw_shape(size, params)
         if shape is None or not holds(valid):
             # Let NumPy raise its own error. It raises none for some NaN parameters, and the draw then goes on.
-            getattr(_VALIDATOR, method)(*params, size=size, **options)
+            getattr(_VALIDATOR, method)(*params, size=size)
         # Mapping uniform draws ahead of their use would set `saturated` too soon.
         scalar = size is None and shape == () and method not in ("random", "uniform")
         if scalar and (x := self._next_repeated((method, *map(float, params)), law, dtype)) is not None:
             return x
         v = None if shape is None else self._take(method, shape)
         if v is None:
-            return getattr(self._plain, method)(*params, size=size, **options)
+            return getattr(self._plain, method)(*params, size=size)
         x = law(v)
         x = np.array(x, dtype, order="C", copy=True if x is v else None)
         return x if shape else x.item() if size is None else x.reshape(())
 
-    def _draw_into(
-        self,
-        method: str,
-        size: Any,
-        params: tuple,
-        valid: Any,
-        law: Map,
-        dtype: Any,
-        out: Any,
-        **options: Any,
-    ) -> Any:
+    def _draw_into(self, method: str, size: Any, params: tuple, valid: Any, law: Map, dtype: Any, out: Any) -> Any:
         """Like `_draw`, for the methods that take `dtype` and `out`."""
         if dtype is np.float64 and out is None:
-            return self._draw(method, size, params, valid, law, **options)
+            return self._draw(method, size, params, valid, law)
         dtype = np.dtype(dtype)
         if out is not None or dtype not in (np.float32, np.float64):
             getattr(_VALIDATOR, method)(*params, size=size, dtype=dtype, out=out)
         size = size if out is None else out.shape
-        x = self._draw(method, size, params, valid, law, **options)
+        x = self._draw(method, size, params, valid, law)
         if dtype == np.float32:
             x = np.asarray(x, np.float32)
             if method == "random" and (x == 1).any():
@@ -125,9 +113,8 @@ class InverseDraws(_NumPyGenerator):
     def _location_scale(self, method: str, law: Map, loc: Any, scale: Any, size: Any) -> Any:
         """Draw loc + scale × a standard `law`."""
         loc, scale = as_real(loc), as_real(scale)
-        return self._draw(
-            method, size, (loc, scale), scale >= 0, lambda v: _affine(law(v, self._normal), v, loc, scale)
-        )
+        valid = scale >= 0
+        return self._draw(method, size, (loc, scale), valid, lambda v: _affine(law(v, self._normal), v, loc, scale))
 
     def _unit_uniform(self, v: np.ndarray) -> np.ndarray:
         """Map inputs to uniform numbers, and set `saturated` if any was clipped just below 1."""
@@ -220,20 +207,14 @@ class InverseDraws(_NumPyGenerator):
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         a, b = as_real(a), as_real(b)
+        law = inverses.beta
         valid = (a > 0) & (b > 0)
-        return self._draw(
-            "beta", size, (a, b), valid, lambda v: inverses.beta(v, self._normal, a, b, self._tabulates(v))
-        )
+        return self._draw("beta", size, (a, b), valid, lambda v: law(v, self._normal, a, b, self._tabulates(v)))
 
     def standard_t(self, df: Any, size: Any = None) -> Any:
         df = as_real(df)
-        return self._draw(
-            "standard_t",
-            size,
-            (df,),
-            df > 0,
-            lambda v: inverses.student(v, self._normal, df, self._tabulates(v)),
-        )
+        law = inverses.student
+        return self._draw("standard_t", size, (df,), df > 0, lambda v: law(v, self._normal, df, self._tabulates(v)))
 
     def standard_cauchy(self, size: Any = None) -> Any:
         return self._draw("standard_cauchy", size, (), True, lambda v: inverses.cauchy(v, self._normal))
@@ -252,9 +233,8 @@ class InverseDraws(_NumPyGenerator):
 
     def rayleigh(self, scale: Any = 1.0, size: Any = None) -> Any:
         s = as_real(scale)
-        return self._draw(
-            "rayleigh", size, (s,), s >= 0, lambda v: s * np.sqrt(2 * inverses.exponential(v, self._normal))
-        )
+        law = inverses.exponential
+        return self._draw("rayleigh", size, (s,), s >= 0, lambda v: s * np.sqrt(2 * law(v, self._normal)))
 
     def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         return self._location_scale("gumbel", inverses.gumbel, loc, scale, size)
@@ -310,13 +290,7 @@ class InverseDraws(_NumPyGenerator):
         return k if shape or size is not None else k.item() if dtype in (int, bool) else k[()]
 
     def choice(
-        self,
-        a: Any,
-        size: Any = None,
-        replace: bool = True,
-        p: Any = None,
-        axis: int = 0,
-        shuffle: bool = True,
+        self, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
     ) -> Any:
         shape = draw_shape(size, ())
         if shape is None or (not replace and size is not None) or prod(shape) == 0:

@@ -16,27 +16,17 @@ import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.streams.arguments import Shape, as_shape
-from mcdist.streams.seeding import Stage, bit_generator
+from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator
 from mcdist.streams.steering import SteeredGenerator, is_empty
 from mcdist.streams.trace import SAMPLE_AXIS, Trace, TracedCall
 
-SEED = 0
 SMALL_BATCH = 32  # the rows in a probe's usual batch
 _MAX_REDRAWN_ENTRIES = 5000
 # Laws without an inverse whose entries are independent, with the number of parameters of each.
 _ENTRYWISE_ARITY = {
-    "dirichlet": 1,
-    "f": 2,
-    "hypergeometric": 3,
-    "logseries": 1,
-    "multinomial": 2,
-    "negative_binomial": 2,
-    "noncentral_chisquare": 2,
-    "noncentral_f": 3,
-    "vonmises": 2,
-    "wald": 2,
-    "zipf": 1,
-}
+    "dirichlet": 1, "f": 2, "hypergeometric": 3, "logseries": 1, "multinomial": 2, "negative_binomial": 2,
+    "noncentral_chisquare": 2, "noncentral_f": 3, "vonmises": 2, "wald": 2, "zipf": 1,
+}  # fmt: skip
 
 
 class ProbeOverrun(BaseException):
@@ -70,7 +60,10 @@ class SteeringPlan:
 
 
 class RecordingGenerator(SteeredGenerator):
-    """A generator that steers the calls in a plan, and logs every call. Make one for each model call."""
+    """A generator that steers the calls in a plan, and logs every call. Make one for each model call.
+
+    Its own trace is always marked as vectorised, so the scalar fast paths are off and every draw reaches the log.
+    """
 
     def __init__(
         self,
@@ -90,14 +83,14 @@ class RecordingGenerator(SteeredGenerator):
         counts calls afresh at each iteration of an outer loop. `limits` bound the number of calls and the size of one.
         """
         trace = Trace(len(inputs), 0, 0, False, 0.0, separates_categories=separates_categories)
-        super().__init__(bit_generator(SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
+        super().__init__(bit_generator(PROBE_SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
         self.log: list[SeenCall] = []
         self.bypassed = False  # the model drew from the bit generator directly, or spawned a child
         self.comparable = True  # every pseudo-random number was independent of the other rows
         self._plan, self._sites, self._stream = plan, sites, stream
         self._equalize, self._nested, self._limits = equalize, nested, limits
         self._plain = np.random.Generator(np.random.SFC64(0))
-        self._reference_bits = bit_generator(SEED, Stage.TRACE, 0, stream)
+        self._reference_bits = bit_generator(PROBE_SEED, Stage.TRACE, 0, stream)
         self._seen_words: set[int] = set()
         self._counts: Counter[int] = Counter()
         self._iteration = 0
@@ -115,12 +108,6 @@ class RecordingGenerator(SteeredGenerator):
 
     def __reduce__(self) -> Any:
         raise _replay_error("copies its generator")
-
-    def _next(self, law: Any) -> None:
-        return None
-
-    def _next_repeated(self, key: tuple, law: Any, dtype: Any) -> None:
-        return None
 
     def _tabulates(self, v: np.ndarray) -> bool:
         return self._n > 1 or v.size >= 256
@@ -159,13 +146,9 @@ class RecordingGenerator(SteeredGenerator):
 
     def _reseed(self, *key: Any) -> None:
         """Set the state of the pseudo-random generator to a hash of `key`."""
-        state = np.frombuffer(hashlib.sha256(repr(key).encode()).digest(), "<u8")
-        self._plain.bit_generator.state = {
-            "bit_generator": "SFC64",
-            "state": {"state": state},
-            "has_uint32": 0,
-            "uinteger": 0,
-        }
+        words = np.frombuffer(hashlib.sha256(repr(key).encode()).digest(), "<u8")
+        state = {"bit_generator": "SFC64", "state": {"state": words}, "has_uint32": 0, "uinteger": 0}
+        self._plain.bit_generator.state = state
 
     def _take(self, method: str, shape: Shape) -> np.ndarray:
         if prod(shape) > self._limits[1]:
@@ -216,15 +199,11 @@ class RecordingGenerator(SteeredGenerator):
         if self._n > SMALL_BATCH and prod(shape) > _MAX_REDRAWN_ENTRIES:
             self.comparable = False
             return
-        full = {
-            name: np.broadcast_to(value, result.shape if is_vector[name] else shape) for name, value in params.items()
-        }
+        full = {name: np.broadcast_to(params[name], result.shape if is_vector[name] else shape) for name in params}
         for entry in np.ndindex(shape):
             self._reseed(*key, None if equalize else entry)
-            result[entry] = getattr(self._plain, method)(
-                *(full[i][entry] for i in range(len(args))),
-                **{name: full[name][entry] for name in kwargs},
-            )
+            entry_args = [full[i][entry] for i in range(len(args))]
+            result[entry] = getattr(self._plain, method)(*entry_args, **{name: full[name][entry] for name in kwargs})
 
 
 def _replay_error(action: str) -> InputError:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
-from mcdist.streams.recording import SEED, SMALL_BATCH, ProbeOverrun, RecordingGenerator, SeenCall, SteeringPlan
-from mcdist.streams.seeding import Stage, generator
+from mcdist.streams.recording import SMALL_BATCH, ProbeOverrun, RecordingGenerator, SeenCall, SteeringPlan
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 from mcdist.streams.trace import MAX_DIMENSION, SAMPLE_AXIS, Trace, TracedCall
 
 Evaluate = Callable[[np.random.Generator, int], np.ndarray]
@@ -71,18 +71,10 @@ def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recording
         and not any(r.bypassed or not all(seen.steerable for seen in r.log) for r in recorders)
         and np.array_equal(outputs, run(0)[1], equal_nan=True)
     )
-    return _summarize(widths(longest), len(longest.log), complete, vectorized=False, variable=variable)
+    return replace(_summarize(widths(longest), len(longest.log), complete), vectorized=False, variable=variable)
 
 
-def _summarize(
-    widths: list[tuple[str, int]],
-    total_calls: int,
-    complete: bool,
-    *,
-    vectorized: bool,
-    variable: bool,
-    calls: tuple[TracedCall, ...] = (),
-) -> Trace:
+def _summarize(widths: list[tuple[str, int]], total_calls: int, complete: bool) -> Trace:
     """Build a trace from each call's method and width. Inputs past `MAX_DIMENSION` are not steered."""
     dimension = normal = steered = 0
     for method, width in widths:
@@ -90,7 +82,7 @@ def _summarize(
         dimension += width
         normal += width * (method in _NORMAL_METHODS)
         steered += width > 0
-    return Trace(dimension, steered, total_calls - steered, complete, normal / dimension, vectorized, variable, calls)
+    return Trace(dimension, steered, total_calls - steered, complete, normal / dimension)
 
 
 def _nothing_steerable(log: list[SeenCall]) -> InputError:
@@ -180,11 +172,11 @@ class _Tracer:
         )
         widths = [(call.method, call.width) for call in plan.calls]
         total = max(length, *(len(run.log) for run in self.runs if run.n == self.n and run.outputs is not None))
-        return _summarize(widths, total, complete, vectorized=True, variable=variable, calls=tuple(plan.calls))
+        return replace(_summarize(widths, total, complete), vectorized=True, variable=variable, calls=tuple(plan.calls))
 
     def steer_safe_sites(self, plan: SteeringPlan) -> SteeringPlan:
         """Steer only the draws that are seen to move their own row and no other."""
-        inputs = self.random_inputs(plan, self.n, generator(SEED, Stage.TRACE, 1, 0))
+        inputs = self.random_inputs(plan, self.n, generator(PROBE_SEED, Stage.TRACE, 1, 0))
         first, second = self.run(plan, inputs).outputs, self.run(plan, inputs).outputs
         if first is not None and second is not None and _samples_differ(first, second).any():
             raise InputError(
@@ -268,7 +260,7 @@ class _Tracer:
 
     def test(self, plan: SteeringPlan, nested: bool) -> _Coupling:
         """Test for coupling by splicing two batches: each row must give what it gave in the batch it came from."""
-        rng = generator(SEED, Stage.TRACE, 1, 0)
+        rng = generator(PROBE_SEED, Stage.TRACE, 1, 0)
         ragged = bool(plan.ragged_positions or plan.ragged_sites)
         coupling = _Coupling()
 
