@@ -3,18 +3,23 @@
 Each draws only from the generator that it is given, and keeps no state between calls. Build an object once, outside
 the model, when its arguments are fixed. SciPy is imported only by the calls that need it.
 
+Wherever a law is asked for, give a SciPy distribution, an `Inversion`, `Rejection`, `Mixture` or `GaussianVector`, a
+function `f(rng, n)`, or a number. A draw is steered when the run's `method` supplies the random numbers behind it, such
+as Sobol' points. Bad input raises `InputError`.
+
 Stored format: a model's fingerprint lists the attributes of any object from this package that it holds, by name,
 except those that start with `_` and are not callable. To rename such an attribute, or add one that holds a number or
 text, would make every stored run that uses the class report a changed model.
 
 law.py                 one interface over SciPy's distributions, functions and constants
 inversion.py           `Inversion`
-quantile_functions.py  the exact and the tabulated quantile functions behind it
+quantile_functions.py  the exact and the tabulated quantile functions that `Inversion` uses
 rejection.py           `Rejection`
 mixture.py             `Mixture`
 gaussian.py            `GaussianVector`
 proposal.py            `Proposal`, for importance sampling
-chains.py              `Chain` and `FiniteChain`, whose paths are simulated inside a model
+chains.py              `Chain`, whose paths are simulated inside a model
+finite_chain.py        `FiniteChain`, which adds exact answers from a transition matrix
 transitions.py         the linear algebra of transition matrices
 renewal.py             `Renewal`
 goodness_of_fit.py     `check_sampler`
@@ -23,11 +28,13 @@ sums/                  rare values of sums
 mcmc/                  kernels for `mcdist.chain`
 """
 
-from mcdist.laws.chains import Chain, FiniteChain
+from mcdist.laws.chains import Chain
+from mcdist.laws.finite_chain import FiniteChain
 from mcdist.laws.gaussian import GaussianVector
 from mcdist.laws.goodness_of_fit import check_sampler
 from mcdist.laws.inversion import Inversion
-from mcdist.laws.mcmc.kernels import Gibbs, Independence, Metropolis
+from mcdist.laws.mcmc.kernels import Gibbs
+from mcdist.laws.mcmc.metropolis import Independence, Metropolis
 from mcdist.laws.mcmc.random_walk import RandomWalk
 from mcdist.laws.mixture import Mixture
 from mcdist.laws.proposal import Proposal

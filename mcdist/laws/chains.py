@@ -8,13 +8,25 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mcdist.errors import InputError
-from mcdist.laws import checks, transitions
+from mcdist.laws import checks
 from mcdist.laws.checks import Array, Function
 from mcdist.laws.law import as_law
 
 
 class StoppedPaths(NamedTuple):
-    """Where each path ended, its number of steps and its reward, and whether the cap cut it short."""
+    """The result of `Chain.run_until`, as a named tuple with one row per path in each field.
+
+    Attributes
+    ----------
+    state : ndarray
+        The state in which each path ended.
+    steps : ndarray of int
+        The number of steps that it took.
+    reward : ndarray
+        The sum of `reward(state)` over its states before the last, or 0 if no `reward` was given.
+    capped : ndarray of bool
+        Whether `max_steps` cut it short.
+    """
 
     state: Array
     steps: Array
@@ -23,6 +35,7 @@ class StoppedPaths(NamedTuple):
 
     @property
     def capped_count(self) -> int:
+        """The number of paths that `max_steps` cut short."""
         return int(self.capped.sum())
 
 
@@ -31,10 +44,26 @@ def _uniform(rng: Generator, n: int) -> Array:
 
 
 class Chain:
-    """The chain X ← update(X, noise), where `update` takes and returns one row a path.
+    """The Markov chain X ← update(X, noise), for simulating paths inside a model.
 
-    `noise` is any law, and is uniform on [0, 1) by default. A state is a number or, with `start` of shape
-    (1, d) or (n, d), a vector.
+    A state is a number or, with a `start` of shape (1, d) or (n, d), a vector. For long-run averages, use `mc.chain`.
+
+    Parameters
+    ----------
+    update : callable
+        `update(state, noise)` takes one row per path, and returns the next states in the same shape. It may work in
+        place.
+    noise : law, optional
+        The law of each step's noise: a SciPy distribution, a sampler from `mcdist.laws`, a function `f(rng, n)` or a
+        number. By default, uniform on [0, 1).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcdist import laws
+    >>> walk = laws.Chain(lambda x, u: x + np.where(u < 0.5, -1, 1))
+    >>> walk.paths(np.random.default_rng(1), 3, start=0, steps=10).shape
+    (3, 11)
     """
 
     def __init__(self, update: Callable[[Array, Array], ArrayLike], noise: Any = None) -> None:
@@ -43,7 +72,32 @@ class Chain:
         self._noise = as_law("noise", _uniform if noise is None else noise)
 
     def paths(self, rng: Generator, n: int, start: ArrayLike, steps: int) -> Array:
-        """n paths, of shape (n, steps + 1, ...), from one state or from one state a path."""
+        """Simulate n paths for a fixed number of steps.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of paths.
+        start : array_like
+            One state for all paths, or one per path. Write a single vector as [[x, y]].
+        steps : int
+            The number of steps.
+
+        Returns
+        -------
+        ndarray, shape (n, steps + 1, ...)
+            The states of each path, beginning with its start.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> doubling = laws.Chain(lambda x, noise: 2 * x)
+        >>> doubling.paths(np.random.default_rng(1), 2, start=[1, 3], steps=3).tolist()
+        [[1, 2, 4, 8], [3, 6, 12, 24]]
+        """
         states = [self._start(start, n)]
         for _ in range(checks.whole("steps", steps)):
             # A copy, since an update may work in place.
@@ -62,12 +116,46 @@ class Chain:
         reward: Function | None = None,
         steerable: bool = False,
     ) -> StoppedPaths:
-        """Run n paths until `stop`, a test of the state or a list of states, holds.
+        """Run n paths until each one meets a stopping condition.
 
-        `min_steps=1` gives return times. `reward(state)` is summed over the states before the last. A path
-        still going after `max_steps` stays in the result as it stands, marked in `capped`: return that, or
-        its negation, as an output, so that the run reports the share. `steerable=True` makes all `max_steps`
-        draws even when every path has stopped, so that a method can steer every step, not just the first few.
+        A path that is still going after `max_steps` stays in the result as it stands, so its steps and reward are too
+        small. Return `capped`, or its negation, as an output, so that the run reports the share of such paths.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of paths.
+        start : array_like
+            One state for all paths, or one per path. Write a single vector as [[x, y]].
+        stop : callable or array_like
+            `stop(state)`, which gives True or False for each row; or a list of the states at which to stop.
+        max_steps : int
+            The most steps that a path takes.
+        min_steps : int, default 0
+            The steps to take before `stop` is first tested. 1 gives return times.
+        reward : callable, optional
+            `reward(state)`, which is summed over each path's states before the last.
+        steerable : bool, default False
+            Make the draws for all `max_steps` steps even when every path has stopped, so that a method can steer every
+            step, not just the first few.
+
+        Returns
+        -------
+        StoppedPaths
+            A named tuple with one row per path in each field: the last `state`, the number of `steps`, the total
+            `reward`, and `capped`, which marks the paths that `max_steps` cut short. The property `capped_count`
+            counts those.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> doubling = laws.Chain(lambda x, noise: 2 * x)
+        >>> end = doubling.run_until(np.random.default_rng(1), 2, start=[1, 30], stop=lambda x: x > 100, max_steps=5)
+        >>> end.state.tolist(), end.steps.tolist(), end.capped.tolist()
+        ([32, 120], [5, 2], [True, False])
         """
         max_steps = checks.whole("max_steps", max_steps, checks.whole("min_steps", min_steps))
         if reward is not None:
@@ -77,26 +165,26 @@ class Chain:
         n = len(state)
         last, steps, capped = state.copy(), np.full(n, max_steps), np.zeros(n, dtype=bool)
         earned = np.zeros(n if reward is None else checks.rows("reward", reward(state), n).shape)
-        going = np.arange(n)
+        active = np.arange(n)
         for step in range(max_steps + 1):
-            if step >= min_steps and going.size:
-                done = checks.flags("stop", stops(state), going.size)
+            if step >= min_steps and active.size:
+                done = checks.flags("stop", stops(state), active.size)
                 if step == max_steps:
-                    capped[going[~done]] = True
+                    capped[active[~done]] = True
                     done = np.ones_like(done)
                 if done.any():
                     # An update may turn whole numbers into floats.
                     last = last.astype(np.result_type(last, state), copy=False)
-                    last[going[done]], steps[going[done]] = state[done], step
-                    going, state = going[~done], state[~done]
-            if step == max_steps or not (going.size or steerable):
+                    last[active[done]], steps[active[done]] = state[done], step
+                    active, state = active[~done], state[~done]
+            if step == max_steps or not (active.size or steerable):
                 break
-            # Drawing for stopped paths too keeps each path on its own entries, whatever the others do.
+            # Draw for stopped paths too, so that a path's random numbers do not depend on the other paths.
             noise = self._noise.sample(rng, n)
-            if going.size:
+            if active.size:
                 if reward is not None:
-                    earned[going] += checks.rows("reward", reward(state), going.size)
-                state = self._step(state, noise[going])
+                    earned[active] += checks.rows("reward", reward(state), active.size)
+                state = self._step(state, noise[active])
         return StoppedPaths(last, steps, earned, capped)
 
     def _step(self, state: Array, noise: Array) -> Array:
@@ -106,6 +194,7 @@ class Chain:
         return moved
 
     def _start(self, start: ArrayLike, n: int) -> Array:
+        """A fresh array of n starting states, from one state or from one per path."""
         n, state = checks.whole("n", n), np.atleast_1d(start)
         if len(state) not in (1, n):
             raise InputError(
@@ -115,86 +204,5 @@ class Chain:
         return np.broadcast_to(state, (n, *state.shape[1:])).copy()
 
     def _stop_test(self, stop: Function | ArrayLike) -> Function:
+        """Turn `stop`, a function or a list of states, into a function of the state."""
         return stop if callable(stop) else lambda state: np.isin(state, stop)
-
-
-class FiniteChain(Chain):
-    """A chain on the states 0 … k − 1, from its transition matrix, with exact answers to check a run by.
-
-    Norris (1997), Markov Chains, chapter 1.
-    """
-
-    def __init__(self, matrix: ArrayLike) -> None:
-        self.matrix = transitions.validated(matrix)
-        stepper = transitions.Stepper(self.matrix)
-        super().__init__(stepper, stepper.noise)
-
-    def classes(self, *, closed: bool = False) -> list[list[int]]:
-        """The communicating classes, by their least state; if `closed`, only those with no way out."""
-        return transitions.classes(self.matrix, closed)
-
-    def period(self, state: int | None = None) -> int:
-        """The greatest common divisor of a state's return times, or 0 if it cannot return."""
-        classes = self.classes()
-        if state is None and len(classes) > 1:
-            raise InputError(f"The chain has {len(classes)} classes, each with its own period. Name a state.")
-        index = 0 if state is None else self._states("state", state).item()
-        members = next(members for members in classes if index in members)
-        return transitions.period(self.matrix[np.ix_(members, members)])
-
-    def invariant_laws(self) -> Array:
-        """One row for each closed class. Every invariant law is a mixture of these rows."""
-        closed = self.classes(closed=True)
-        laws = np.zeros((len(closed), len(self.matrix)))
-        for law, members in zip(laws, closed, strict=True):
-            law[members] = transitions.invariant_law(self.matrix[np.ix_(members, members)])
-        return laws
-
-    def is_reversible(self) -> bool:
-        """Whether every invariant law π has detailed balance: π(i)·P(i, j) = π(j)·P(j, i)."""
-        flow = self.invariant_laws().sum(axis=0)[:, None] * self.matrix
-        return bool(np.allclose(flow, flow.T, rtol=1e-9, atol=1e-300))
-
-    def law_after(self, steps: int, start: ArrayLike) -> Array:
-        """The law of the state after so many steps, from a state or from a vector of probabilities."""
-        k = len(self.matrix)
-        if np.ndim(start) == 0:
-            law = (np.arange(k) == self._states("start", start)).astype(float)
-        else:
-            law = checks.probabilities("start", start)
-            if len(law) != k:
-                raise InputError(f"start has {len(law)} probabilities. Give one for each of the {k} states.")
-        return transitions.advance(law, self.matrix, checks.whole("steps", steps))
-
-    def absorption_probabilities(self) -> Array:
-        """Entry (i, c) is the chance, from state i, of ending in class c of `classes(closed=True)`."""
-        return transitions.entry_probabilities(self.matrix, self.classes(closed=True))
-
-    def absorption_times(self) -> Array:
-        """From each state, the mean number of steps before a closed class is entered."""
-        return self.hitting_times([state for members in self.classes(closed=True) for state in members])
-
-    def hitting_probabilities(self, targets: ArrayLike) -> Array:
-        """From each state, the chance of ever being in one of `targets`."""
-        return transitions.entry_probabilities(self.matrix, [self._states("targets", targets).tolist()])[:, 0]
-
-    def hitting_times(self, targets: ArrayLike) -> Array:
-        """From each state, the mean number of steps to one of `targets`: infinite if they can be missed."""
-        return transitions.hitting_times(self.matrix, self._states("targets", targets).tolist())
-
-    def _states(self, name: str, values: ArrayLike) -> Array:
-        states, k = np.atleast_1d(checks.floats(name, values)), len(self.matrix)
-        if states.ndim != 1:
-            raise InputError(f"{name} has shape {states.shape}. Give a state or a flat list of states.")
-        bad = (states < 0) | (states >= k) | (states != np.floor(states))
-        if bad.any():
-            raise InputError(f"{name} holds {states[bad][0]:g}, which is not a state. They are 0 to {k - 1}.")
-        return states.astype(np.intp)
-
-    def _start(self, start: ArrayLike, n: int) -> Array:
-        return super()._start(self._states("start", start), n)
-
-    def _stop_test(self, stop: Function | ArrayLike) -> Function:
-        if callable(stop):
-            return stop
-        return np.isin(np.arange(len(self.matrix)), self._states("stop", stop)).take

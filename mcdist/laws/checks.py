@@ -1,4 +1,7 @@
-"""Checks of the arguments, and of what users' functions return."""
+"""Checks of arguments, and of what users' functions return.
+
+Each raises an `InputError` that refers to the argument or function as `name`.
+"""
 
 import math
 import numbers
@@ -18,20 +21,21 @@ _SUM_TOLERANCE = 1e-9
 
 
 def whole(name: str, value: Any, minimum: int = 0) -> int:
-    """A whole number, which may be written as a float such as 1e6."""
+    """Return `value` as an int of at least `minimum`. It may be written as a float such as 1e6."""
     if not (isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= minimum):
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {minimum}.")
     return int(value)  # type: ignore[call-overload]
 
 
 def finite(name: str, value: Any) -> float:
+    """Return `value` as a float, which must be finite."""
     if not (isinstance(value, numbers.Real) and math.isfinite(value)):
         raise InputError(f"{name} is {value!r}. Give a finite number.")
     return float(value)
 
 
 def floats(name: str, values: ArrayLike) -> Array:
-    """A private copy as finite floats, so that a later change by the caller cannot reach it."""
+    """Copy `values` to an array of finite floats, which a later change by the caller cannot reach."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -42,6 +46,7 @@ def floats(name: str, values: ArrayLike) -> Array:
 
 
 def interval(name: str, ends: Any) -> tuple[float, float]:
+    """Return `ends` as floats (low, high) with low < high. Either may be infinite."""
     try:
         low, high = map(float, ends)
     except (TypeError, ValueError):
@@ -52,7 +57,7 @@ def interval(name: str, ends: Any) -> tuple[float, float]:
 
 
 def probabilities(name: str, values: ArrayLike) -> Array:
-    """A probability vector, with the rounding in its sum removed."""
+    """Return `values` as a probability vector, divided by its sum to remove rounding error."""
     p = floats(name, values)
     if p.ndim != 1 or p.size == 0:
         raise InputError(f"{name} has shape {p.shape}. Give a list of probabilities.")
@@ -64,12 +69,13 @@ def probabilities(name: str, values: ArrayLike) -> Array:
 
 
 def function(name: str, value: Any) -> None:
+    """Check that `value` is callable."""
     if not callable(value):
         raise InputError(f"{name} is {value!r}. Give a function that takes and returns NumPy arrays.")
 
 
 def rows(name: str, values: ArrayLike, n: int) -> Array:
-    """What a user's function returned, which must have one row a sample."""
+    """Return a user's function's result as an array, which must have one row for each of n samples."""
     array = np.asarray(values)
     if array.shape[:1] != (n,):
         raise InputError(f"{name} returned shape {array.shape} for {n} samples. Return one row a sample.")
@@ -77,7 +83,7 @@ def rows(name: str, values: ArrayLike, n: int) -> Array:
 
 
 def scalars(name: str, values: ArrayLike, n: int) -> Array:
-    """What a user's function returned, which must be one number a sample."""
+    """Return a user's function's result as an array, which must have the shape (n,)."""
     array = np.asarray(values)
     if array.shape != (n,):
         raise InputError(f"{name} returned shape {array.shape} for {n} samples. Return one number a sample.")
@@ -85,6 +91,7 @@ def scalars(name: str, values: ArrayLike, n: int) -> Array:
 
 
 def flags(name: str, values: ArrayLike, n: int) -> Array:
+    """Return a user's function's result as an array, which must be boolean and have the shape (n,)."""
     array = scalars(name, values, n)
     if array.dtype != bool:
         raise InputError(f"{name} returned {array.dtype} values. Return True or False, as a comparison does.")
@@ -92,7 +99,7 @@ def flags(name: str, values: ArrayLike, n: int) -> Array:
 
 
 def log_densities(name: str, log_density: Function, x: Array) -> Array:
-    """Evaluate a log-density, for which −inf is the only valid value that is not finite."""
+    """Evaluate a log-density at each row of x, and refuse NaN and +inf. It may be −inf."""
     with np.errstate(divide="ignore"):
         values = scalars(name, log_density(x), len(x))
     bad = ~(values < np.inf)

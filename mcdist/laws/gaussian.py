@@ -9,14 +9,42 @@ from mcdist.laws import checks
 from mcdist.laws.checks import Array
 from mcdist.laws.law import Kind, Law
 
-_ROUNDING = 1e-8  # how far a computed correlation matrix may be from symmetric and semi-definite
+_CORRELATION_TOLERANCE = 1e-8  # how far a computed correlation matrix may be from symmetric and semi-definite
 
 
 class GaussianVector(Law):
-    """X = mean + A·Z with A·Aᵀ = covariance, factored once.
+    """A multivariate normal law, whose covariance may be singular.
 
-    Z has `rank` coordinates, in falling order of the correlation that they explain, since Sobol' points are
-    most even in their first coordinates (Glasserman 2004, Monte Carlo Methods in Financial Engineering).
+    X = mean + A·Z, where A·Aᵀ = covariance is factored once. Z has `rank` coordinates, in falling order of the
+    correlation that they explain, since Sobol' points are most even in their first coordinates. It is fully steerable.
+
+    Parameters
+    ----------
+    mean : array_like, shape (d,)
+        The mean vector.
+    covariance : array_like, shape (d, d)
+        A symmetric, positive semi-definite matrix.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (d,)
+        The mean vector.
+    rank : int
+        The rank of the covariance, which is the number of normal draws per sample.
+    kind : str
+        Always "continuous".
+    support : None
+        A law of vectors states no range.
+
+    References
+    ----------
+    Glasserman (2004), Monte Carlo Methods in Financial Engineering.
+
+    Examples
+    --------
+    >>> from mcdist import laws
+    >>> laws.GaussianVector([0, 1], [[1, 2], [2, 4]]).rank
+    1
     """
 
     kind: Kind = "continuous"
@@ -31,18 +59,18 @@ class GaussianVector(Law):
         if variances.min() < 0:
             i = variances.argmin()
             raise InputError(f"covariance[{i}, {i}] is {variances[i]:g}. Give variances of 0 or more.")
-        # Factoring the correlations keeps a coordinate in small units from passing for rounding error.
+        # Factor the correlations, so that a coordinate in small units is not mistaken for rounding error.
         scale = np.where(variances > 0, np.sqrt(variances), 1.0)
         correlation = matrix / np.outer(scale, scale)
-        skew = np.abs(correlation - correlation.T)
-        if skew.max() > _ROUNDING:
-            row, column = divmod(int(skew.argmax()), d)
+        asymmetry = np.abs(correlation - correlation.T)
+        if asymmetry.max() > _CORRELATION_TOLERANCE:
+            row, column = divmod(int(asymmetry.argmax()), d)
             raise InputError(
                 f"covariance[{row}, {column}] is {matrix[row, column]:g} but covariance[{column}, {row}] is "
                 f"{matrix[column, row]:g}. Give a symmetric matrix."
             )
         values, vectors = np.linalg.eigh(correlation)
-        if values[0] < -_ROUNDING * values[-1]:
+        if values[0] < -_CORRELATION_TOLERANCE * values[-1]:
             raise InputError(
                 f"covariance is not positive semi-definite: as correlations, it has the eigenvalue "
                 f"{values[0]:.3g}. Check that its correlations lie in [-1, 1] and agree with each other."
@@ -55,10 +83,54 @@ class GaussianVector(Law):
         self._log_volume = np.log(roots).sum() + np.log(scale).sum() + d / 2 * np.log(2 * np.pi)
 
     def sample(self, rng: Generator, n: int) -> Array:
-        """Draw an array of shape (n, d)."""
+        """Draw n independent vectors.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of vectors.
+
+        Returns
+        -------
+        ndarray, shape (n, d)
+            One vector per row.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> laws.GaussianVector([0, 1], [[1, 2], [2, 4]]).sample(np.random.default_rng(1), 5).shape
+        (5, 2)
+        """
         return self.mean + rng.standard_normal((checks.whole("n", n), self.rank)) @ self._factor
 
     def logpdf(self, x: Array) -> Array:
+        """Evaluate the log of the density.
+
+        Parameters
+        ----------
+        x : ndarray, shape (n, d)
+            The points at which to evaluate it, one per row.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            One value per point.
+
+        Raises
+        ------
+        InputError
+            If the covariance is singular, so that there is no density.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> laws.GaussianVector([0, 0], np.eye(2)).logpdf(np.zeros((1, 2))).round(3).tolist()  # -log(2π)
+        [-1.838]
+        """
         if self.rank < self.mean.size:
             raise InputError(
                 f"This GaussianVector has rank {self.rank} in {self.mean.size} dimensions, so no density. "

@@ -16,7 +16,19 @@ _LAGS = 10
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
-    """The p-value of each test, and the count of draws that the law cannot produce. True if it passed."""
+    """The result of `check_sampler`. It is true if every test passed, and prints as a one-line verdict.
+
+    Attributes
+    ----------
+    n : int
+        The number of draws that were tested.
+    p_values : dict of str to float
+        The p-values of the tests "kolmogorov-smirnov", "chi-square", "serial" and "pairs".
+    impossible : int
+        The number of draws that the law cannot produce.
+    alpha : float
+        The significance level, which the tests share equally.
+    """
 
     n: int
     p_values: dict[str, float]
@@ -25,12 +37,13 @@ class GoodnessOfFit:
 
     @property
     def failed(self) -> tuple[str, ...]:
-        """The tests that failed, each held to an equal share of alpha."""
+        """The tests whose p-value is below their share of alpha, after "support" if any draw was impossible."""
         low = tuple(name for name, p in self.p_values.items() if not p >= self.alpha / len(self.p_values))
         return ("support", *low) if self.impossible else low
 
     @property
     def passed(self) -> bool:
+        """Whether no test failed and no draw was impossible."""
         return not self.failed
 
     def __bool__(self) -> bool:
@@ -43,13 +56,46 @@ class GoodnessOfFit:
 
 
 def check_sampler(sampler: Any, law: Any, *, n: int = 100_000, seed: int = 0, alpha: float = 1e-4) -> GoodnessOfFit:
-    """Test that `sampler` (a law, a function f(rng, n) or an array) follows `law`.
+    """Test that a sampler of one variable gives independent draws from a law.
 
-    `law` may be a bare distribution function F. Draws are mapped to U = F(x−) + V·(F(x) − F(x−)) with V
-    uniform, which is exactly uniform even when the law has atoms (Rüschendorf 2009, "On the distributional
-    transform"). Kolmogorov–Smirnov and chi-square then test the law. Ljung–Box on ten lags, and a chi-
-    square on disjoint pairs, test independence. A correct sampler fails with probability at most about
-    `alpha`.
+    Draws are mapped to U = F(x−) + V·(F(x) − F(x−)) with V uniform, which is exactly uniform even when the law has
+    atoms. Kolmogorov–Smirnov and chi-square then test the law. Ljung–Box on ten lags, and a chi-square on disjoint
+    pairs, test independence.
+
+    Parameters
+    ----------
+    sampler : law, callable or array_like
+        A law or a function `f(rng, n)` to draw from, or at least 1000 draws.
+    law : law or callable
+        The law that the draws should follow, or its bare distribution function F.
+    n : int, default 100_000
+        The number of draws to make, at least 1000. It is ignored if the draws are given.
+    seed : int, default 0
+        The seed of the draws and of V.
+    alpha : float, default 1e-4
+        A correct sampler fails with probability at most about this.
+
+    Returns
+    -------
+    GoodnessOfFit
+        True if every test passed. It has `passed`, the names of the tests that `failed`, their `p_values` by name, the
+        number of `impossible` draws, `n` and `alpha`.
+
+    References
+    ----------
+    Rüschendorf (2009), "On the distributional transform".
+
+    Ljung and Box (1978), "On a measure of lack of fit in time series models".
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from mcdist import laws
+    >>> result = laws.check_sampler(lambda rng, n: rng.random(n), stats.uniform(), n=10_000)
+    >>> result.passed, result.failed
+    (True, ())
+    >>> bool(laws.check_sampler(lambda rng, n: rng.random(n) ** 2, stats.uniform(), n=10_000))
+    False
     """
     from scipy import stats
 
@@ -78,29 +124,31 @@ def check_sampler(sampler: Any, law: Any, *, n: int = 100_000, seed: int = 0, al
     return GoodnessOfFit(len(x), {name: float(p) for name, p in p_values.items()}, impossible, alpha)
 
 
-def _to_uniform(x: Array, thing: Any, v: Array) -> tuple[Array, int]:
+def _to_uniform(x: Array, reference: Any, v: Array) -> tuple[Array, int]:
+    """Map draws to F(x−) + v·(F(x) − F(x−)), and count those that the law cannot produce, which map to v."""
     impossible = ~np.isfinite(x)
     x = np.where(impossible, 0.0, x)
-    cdf, atoms = thing, True
-    if is_distribution(thing) or not callable(thing):
-        law = as_law("law", thing)
+    cdf, atoms = reference, True
+    if is_distribution(reference) or not callable(reference):
+        law = as_law("law", reference)
         cdf, atoms = law.cdf, law.kind != "continuous"
         if law.support is not None:
             impossible |= (x < law.support[0]) | (x > law.support[1])
         if law.kind == "discrete":
             impossible |= law.logpdf(x) == -np.inf
-    at = checks.scalars("cdf", cdf(x), len(x))
-    below = cdf(just_below(x)) if atoms else at
-    bad = ~((at >= -1e-9) & (at <= 1 + 1e-9)) & ~impossible
+    f = checks.scalars("cdf", cdf(x), len(x))
+    below = cdf(just_below(x)) if atoms else f
+    bad = ~((f >= -1e-9) & (f <= 1 + 1e-9)) & ~impossible
     if bad.any():
         raise InputError(
-            f"cdf is {at[bad][0]} at the draw {x[bad][0]}. Give a function with values in [0, 1] everywhere."
+            f"cdf is {f[bad][0]} at the draw {x[bad][0]}. Give a function with values in [0, 1] everywhere."
         )
-    u = below + v * (at - below)
+    u = below + v * (f - below)
     return np.where(impossible | np.isnan(u), v, u).clip(0, 1), int(impossible.sum())
 
 
 def _bin(u: Array, bins: int) -> Array:
+    """The index of each u among `bins` equal bins of [0, 1]."""
     return np.minimum((u * bins).astype(np.intp), bins - 1)
 
 

@@ -16,19 +16,47 @@ from mcdist.streams.scipy_internals import searches_for_quantiles
 
 
 class Inversion(Law):
-    """X = F⁻¹(Φ(Z)), a rising function of one normal draw a sample, and so fully steerable.
+    """Sampling by inversion of a SciPy distribution, a distribution function or a quantile function.
 
-    Give one of:
+    X = F⁻¹(Φ(Z)) is a rising function of one normal draw per sample, and so is fully steerable. Give one of `law`,
+    `cdf` and `quantile`. The first two build a table, in some tens of milliseconds, so make the object outside the
+    model. The table's error is below 1e-9 of the nearer tail's probability, and atoms and gaps are exact.
 
-    - `law`, a SciPy distribution of one variable;
-    - `cdf`, a distribution function, with atoms and gaps if need be, which is called only inside `support`;
-    - `quantile`, its inverse.
+    Parameters
+    ----------
+    law : SciPy distribution, optional
+        A distribution of one variable. One on the integers with no quantile formula and a very long tail, such as
+        `zipf(2)`, is refused.
+    cdf : callable, optional
+        A distribution function `cdf(x)` of an array, with atoms and gaps if need be.
+    sf : callable, optional
+        With `cdf`: the survival function 1 − cdf. A distribution function cannot resolve an upper tail below 1e-16,
+        and this extends it to 1e-300.
+    support : (float, float), optional
+        With `cdf`: the range outside which it is never called. By default, the whole line.
+    quantile : callable, optional
+        The inverse `quantile(p)` of the distribution function, for an array of p in (0, 1).
+    upper_quantile : callable, optional
+        With `quantile`: the inverse of the survival function, which extends the upper tail as `sf` does.
 
-    A distribution function cannot resolve an upper tail below 1e-16. To go further, add `sf` = 1 − cdf to
-    the second form, or its inverse `upper_quantile` to the third. The first two forms build a table, in
-    some tens of milliseconds, so make the object outside the model.
+    Attributes
+    ----------
+    kind : {"continuous", "discrete", "unknown"}
+        The kind of `law`, or "unknown" if a function was given.
+    support : (float, float) or None
+        The range of `law` or of `cdf`, or None if `quantile` was given.
 
+    References
+    ----------
     Devroye (1986), Non-Uniform Random Variate Generation, chapter 2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcdist import laws
+    >>> triangle = laws.Inversion(cdf=lambda x: x**2, support=(0, 1))
+    >>> round(float(triangle.sample(np.random.default_rng(1), 100_000).mean()), 1)
+    0.7
     """
 
     def __init__(
@@ -60,11 +88,11 @@ class Inversion(Law):
                 "(with sf= and support= if you like), or quantile= (with upper_quantile= if you like)."
             )
 
-    def _from_law(self, thing: Any) -> None:
-        law = as_law("law", thing)
+    def _from_law(self, dist: Any) -> None:
+        law = as_law("law", dist)
         if not isinstance(law, Univariate):
             raise InputError(
-                f"law is {thing!r}, not a SciPy distribution of one variable. Name a function as cdf= or quantile=."
+                f"law is {dist!r}, not a SciPy distribution of one variable. Name a function as cdf= or quantile=."
             )
         self._law, self.kind, self.support = law, law.kind, law.support
         if not searches_for_quantiles(law.dist):
@@ -91,7 +119,28 @@ class Inversion(Law):
             )
 
     def sample(self, rng: Generator, n: int) -> Array:
-        """Draw n values, as floats."""
+        """Draw n independent values.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of values.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The values, as floats even for a discrete law.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> exponential = laws.Inversion(quantile=lambda p: -np.log1p(-p))
+        >>> exponential.sample(np.random.default_rng(1), 5).shape
+        (5,)
+        """
         return self._at_score(rng.standard_normal(checks.whole("n", n)))
 
     def logpdf(self, x: Array) -> Array:
@@ -109,7 +158,10 @@ class Inversion(Law):
 
     @staticmethod
     def _extend(solved: SolvedQuantile, f: Callable[[Array], Array], x: Array, before: float) -> Array:
-        """Continue a user's formula outside the range in which it holds."""
+        """Evaluate the user's cdf or sf at any x, while calling it only inside the range in which it holds.
+
+        The result is `before` below that range, and the value at the upper end above it.
+        """
         x = np.asarray(x, dtype=float)
         inside = f(x.clip(solved.low, solved.high).ravel()).reshape(x.shape)
         return np.where(x < solved.low, before, inside)

@@ -1,4 +1,4 @@
-"""One interface over everything that can stand for a law."""
+"""One interface over SciPy's distributions, users' sampling functions and constants."""
 
 import math
 import numbers
@@ -18,25 +18,130 @@ Kind = Literal["continuous", "discrete", "mixed", "unknown"]
 
 
 class Law:
-    """Something to draw from. A subclass overrides what it knows, and the rest is refused by name."""
+    """A probability distribution to draw from.
+
+    A subclass overrides the methods that it can compute. The others raise an `InputError` that names what is missing.
+
+    Attributes
+    ----------
+    kind : {"continuous", "discrete", "mixed", "unknown"}
+        Whether the law has a density, atoms or both.
+    support : (float, float) or None
+        The lowest and highest possible values, or None if they are unknown or the values are vectors.
+    """
 
     kind: Kind = "unknown"
     support: tuple[float, float] | None = None
 
     def sample(self, rng: Generator, n: int) -> Array:
-        """Draw n independent values, one a row."""
+        """Draw n independent values.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of values.
+
+        Returns
+        -------
+        ndarray
+            One value per row: shape (n,), or (n, ...) for a law of vectors.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> laws.Mixture([0.0, 1.0]).sample(np.random.default_rng(1), 5).shape
+        (5,)
+        """
         raise self._lacks("sampler")
 
     def logpdf(self, x: Array) -> Array:
-        """The log of the density or, for a discrete law, of the probability."""
+        """Evaluate the log of the density or, for a discrete law, of the probability.
+
+        Parameters
+        ----------
+        x : ndarray
+            The points at which to evaluate it, one per row.
+
+        Returns
+        -------
+        ndarray
+            One value per point, which is -inf outside the support.
+
+        Raises
+        ------
+        InputError
+            If the density is not known: for a `Rejection`, an `Inversion` of anything but a SciPy distribution, or a
+            `Mixture` that has a component without one, or has both atoms and a continuous part.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> coin = laws.Mixture([0, 1], weights=[0.25, 0.75])
+        >>> np.exp(coin.logpdf(np.array([0, 1, 2]))).round(2).tolist()
+        [0.25, 0.75, 0.0]
+        """
         raise self._lacks("density")
 
     def cdf(self, x: Array) -> Array:
-        """P(X ≤ x)."""
+        """Evaluate the distribution function, P(X ≤ x).
+
+        Parameters
+        ----------
+        x : ndarray
+            The points at which to evaluate it.
+
+        Returns
+        -------
+        ndarray
+            The probabilities, in the shape of x.
+
+        Raises
+        ------
+        InputError
+            If the law has no distribution function: a `Rejection`, a `GaussianVector`, an `Inversion` of a quantile
+            function, or a `Mixture` with a component that has none.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> laws.Mixture([0, 1], weights=[0.25, 0.75]).cdf(np.array([-1, 0, 1])).tolist()
+        [0.0, 0.25, 1.0]
+        """
         raise self._lacks("distribution function")
 
     def sf(self, x: Array) -> Array:
-        """P(X > x), without the cancellation in 1 − cdf."""
+        """Evaluate the survival function, P(X > x).
+
+        Where the law has a formula for it, this avoids the cancellation in 1 − cdf.
+
+        Parameters
+        ----------
+        x : ndarray
+            The points at which to evaluate it.
+
+        Returns
+        -------
+        ndarray
+            The probabilities, in the shape of x.
+
+        Raises
+        ------
+        InputError
+            If the law has no survival function: a `Rejection`, a `GaussianVector`, an `Inversion` of a quantile
+            function, or a `Mixture` with a component that has none.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> laws.Mixture([0, 1], weights=[0.25, 0.75]).sf(np.array([-1, 0, 1])).tolist()
+        [1.0, 0.75, 0.0]
+        """
         raise self._lacks("survival function")
 
     def _lacks(self, what: str) -> InputError:
@@ -47,7 +152,7 @@ class Law:
 
 
 class Atom(Law):
-    """A constant."""
+    """The law of a constant."""
 
     kind: Kind = "discrete"
 
@@ -69,7 +174,7 @@ class Atom(Law):
 
 
 class Sampler(Law):
-    """A user's function f(rng, n)."""
+    """A law given only by a user's sampling function f(rng, n)."""
 
     def __init__(self, draw: Callable[[Generator, int], ArrayLike]) -> None:
         self.draw = draw
@@ -118,15 +223,20 @@ class Univariate(Law):
         return (self.dist.sf if self._old else self.dist.ccdf)(self._on_lattice(x))
 
     def ppf(self, p: Array) -> Array:
+        """The quantile function: the inverse of `cdf`."""
         return self.dist.ppf(p) if self._old else self.dist.icdf(p)
 
     def isf(self, p: Array) -> Array:
+        """The inverse of `sf`."""
         return self.dist.isf(p) if self._old else self.dist.iccdf(p)
 
     def _on_lattice(self, x: Array) -> Array:
-        # Between the integers, the new discrete classes interpolate, and so do some old ones (logser.sf).
-        listed = hasattr(getattr(self.dist, "dist", self.dist), "xk")
-        on_integers = not self._old or (self.support[0].is_integer() and not listed)
+        """Round x down if the law lives on the integers.
+
+        Between the integers, SciPy's new discrete classes interpolate, and so do some old ones (logser.sf).
+        """
+        is_table = hasattr(getattr(self.dist, "dist", self.dist), "xk")
+        on_integers = not self._old or (self.support[0].is_integer() and not is_table)
         return np.floor(x) if self.kind == "discrete" and on_integers else x
 
     def __str__(self) -> str:
@@ -144,7 +254,7 @@ class Multivariate(Law):
         self.kind = "discrete" if hasattr(dist, "logpmf") else "continuous"
 
     def sample(self, rng: Generator, n: int) -> Array:
-        # Some of them squeeze out the sample axis when it has length 1.
+        # Some SciPy distributions squeeze out the sample axis when it has length 1.
         x = np.asarray(self.dist.rvs(size=max(n, 2), random_state=rng))
         return x[:n]
 
@@ -155,29 +265,31 @@ class Multivariate(Law):
 
 
 def just_below(x: Array) -> Array:
-    """A point at which a distribution function gives P(X < x)."""
-    # The next float down would round back to x when the function subtracts a location.
+    """A point slightly below x, at which a distribution function gives P(X < x).
+
+    The next float down would not do: it rounds back to x when the function subtracts a location.
+    """
     return x - 1e-12 * np.where(x == 0, 1, np.abs(x))
 
 
-def is_distribution(thing: Any) -> bool:
-    """Whether this is a law in its own right, as opposed to a number or a bare function."""
-    return isinstance(thing, Law) or hasattr(thing, "rvs") or hasattr(thing, "icdf")
+def is_distribution(value: Any) -> bool:
+    """Whether `value` is a `Law` or a SciPy distribution, as opposed to a number or a bare function."""
+    return isinstance(value, Law) or hasattr(value, "rvs") or hasattr(value, "icdf")
 
 
-def as_law(name: str, thing: Any) -> Law:
-    """Wrap a SciPy distribution, a function f(rng, n) or a number."""
-    if isinstance(thing, Law):
-        return thing
-    if isinstance(thing, type):
-        raise InputError(f"{name} is the class {thing.__name__}. Call it with its parameters first.")
-    if is_distribution(thing):
-        return Univariate(name, thing) if hasattr(thing, "support") else Multivariate(thing)
-    if isinstance(thing, numbers.Real):
-        return Atom(checks.finite(name, thing))
-    if callable(thing):
-        return Sampler(thing)
+def as_law(name: str, value: Any) -> Law:
+    """Wrap a SciPy distribution, a function f(rng, n) or a number as a `Law`. Errors call it `name`."""
+    if isinstance(value, Law):
+        return value
+    if isinstance(value, type):
+        raise InputError(f"{name} is the class {value.__name__}. Call it with its parameters first.")
+    if is_distribution(value):
+        return Univariate(name, value) if hasattr(value, "support") else Multivariate(value)
+    if isinstance(value, numbers.Real):
+        return Atom(checks.finite(name, value))
+    if callable(value):
+        return Sampler(value)
     raise InputError(
-        f"{name} is {thing!r}, which is not a law. "
+        f"{name} is {value!r}, which is not a law. "
         "Give a SciPy distribution, a sampler from mcdist.laws, a function f(rng, n) or a number."
     )

@@ -15,16 +15,39 @@ from mcdist.streams import categories
 
 
 class Mixture(Law):
-    """The law Σ wₖ·Fₖ. A component is any law, or a number for an atom. Weights are equal by default.
+    """A finite mixture: the law Σ wₖ·Fₖ.
 
-    Every component draws for every sample, and one more draw picks among them. That costs a draw a component,
-    and keeps the mixture as steerable as its parts.
+    Every component draws for every sample, and one more draw picks among them. That costs one draw per component, and
+    keeps the mixture as steerable as its parts.
+
+    Parameters
+    ----------
+    components : sequence
+        The laws Fₖ, all of one shape. Each is a SciPy distribution, a sampler from `mcdist.laws`, a function
+        `f(rng, n)`, or a number for an atom.
+    weights : array_like, optional
+        The probabilities wₖ, which must sum to 1. By default they are equal.
+
+    Attributes
+    ----------
+    kind : {"continuous", "discrete", "mixed", "unknown"}
+        The kind that the components share. If they differ, "mixed", or "unknown" if that of any is unknown.
+    support : (float, float) or None
+        The lowest and highest possible values, or None unless every component states its own.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcdist import laws
+    >>> claim = laws.Mixture([0.0, lambda rng, n: rng.exponential(1, n)], weights=[0.3, 0.7])
+    >>> round(float(claim.sample(np.random.default_rng(1), 100_000).mean()), 1)
+    0.7
     """
 
     def __init__(self, components: Sequence[Any], weights: ArrayLike | None = None) -> None:
         if not isinstance(components, Sequence | np.ndarray) or len(components) == 0:
             raise InputError(f"components is {components!r}. Give a list of at least one law.")
-        laws = [as_law(f"Component {i}", thing) for i, thing in enumerate(components)]
+        laws = [as_law(f"Component {i}", component) for i, component in enumerate(components)]
         p = checks.probabilities("weights", np.full(len(laws), 1 / len(laws)) if weights is None else weights)
         if len(p) != len(laws):
             raise InputError(f"There are {len(laws)} components and {len(p)} weights. Give one weight each.")
@@ -33,9 +56,9 @@ class Mixture(Law):
         self._edges = self._weights.cumsum()[:-1]
         kinds = {law.kind for law in self._laws}
         self.kind = self._laws[0].kind if len(kinds) == 1 else "unknown" if "unknown" in kinds else "mixed"
-        ends = [law.support for law in self._laws if law.support is not None]
-        if len(ends) == len(self._laws):
-            self.support = (min(low for low, _ in ends), max(high for _, high in ends))
+        supports = [law.support for law in self._laws if law.support is not None]
+        if len(supports) == len(self._laws):
+            self.support = (min(low for low, _ in supports), max(high for _, high in supports))
 
     def sample(self, rng: Generator, n: int) -> Array:
         n = checks.whole("n", n)

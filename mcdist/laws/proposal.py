@@ -13,14 +13,22 @@ from mcdist.laws.mixture import Mixture
 
 
 class Weighted(NamedTuple):
-    """Draws, and the log of the importance weight of each."""
+    """Draws with their importance weights, as a named tuple.
+
+    Attributes
+    ----------
+    values : ndarray, shape (n, ...)
+        The draws, one per row.
+    log_weight : ndarray, shape (n,)
+        The log of each draw's importance weight.
+    """
 
     values: Array
     log_weight: Array
 
 
 class _Independent(Law):
-    """A vector of independent coordinates with one law."""
+    """The law of a vector of `dimension` independent coordinates that all follow `law`."""
 
     def __init__(self, law: Law, dimension: int) -> None:
         self.law, self.dimension, self.kind = law, dimension, law.kind
@@ -29,23 +37,46 @@ class _Independent(Law):
         return np.stack([self.law.sample(rng, n) for _ in range(self.dimension)], axis=1)
 
     def logpdf(self, x: Array) -> Array:
-        each = self.law.logpdf(x.reshape(-1, *x.shape[2:]))
-        return each.reshape(len(x), self.dimension).sum(axis=1)
+        log_densities = self.law.logpdf(x.reshape(-1, *x.shape[2:]))
+        return log_densities.reshape(len(x), self.dimension).sum(axis=1)
 
 
 class Proposal:
-    """Draws from `proposal` q, with the log of the weight p/q that makes them stand for `target` p.
+    """Importance sampling: draws from a proposal q, with the log of the weight p/q for a target p.
 
-    `target` is a law, or a function that gives its log-density. If that lacks its constant, declare the
-    experiment with `self_normalize=True`. With `dimension`, a draw is that many independent coordinates, and
-    a function as the target takes the whole vectors.
+    Return the log-weight as an output, and name it in `@mc.experiment(log_weight=...)`.
 
-    `defensive` = α takes that share of the draws from `fallback`, by default the target, and weights all by
-    p / (α·fallback + (1 − α)·q). With the default no weight passes 1/α, however poor q is: Hesterberg (1995),
-    "Weighted average importance sampling and defensive mixture distributions".
+    Parameters
+    ----------
+    target : law or callable
+        The law p, or a function that gives its log-density. If that lacks its constant, declare the experiment with
+        `self_normalize=True`.
+    proposal : law
+        The law q to draw from: a SciPy distribution, or a sampler from `mcdist.laws` that has a density.
+    defensive : float, default 0
+        A share α, below 1, of the draws to take from `fallback`. All draws are then weighted by
+        p / (α·fallback + (1 − α)·q). With the default fallback no weight passes 1/α, however poor q is.
+    fallback : law, optional
+        The law of the defensive share. By default the target, so it is needed if that is only a log-density.
+    dimension : int, optional
+        Make each draw a vector of this many independent coordinates. A function as the target takes the whole vectors.
+    partial : bool, default False
+        States that the outputs are 0 on any part of the target's range that the proposal misses. Without it such a
+        proposal is refused, since it would bias the answer.
 
-    A proposal whose range misses part of the target's biases the answer, and is refused. `partial=True`
-    states that the outputs are 0 on that part.
+    References
+    ----------
+    Hesterberg (1995), "Weighted average importance sampling and defensive mixture distributions".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from mcdist import laws
+    >>> shifted = laws.Proposal(target=stats.norm(), proposal=stats.norm(6), defensive=0.1)
+    >>> x, log_weight = shifted.draw(np.random.default_rng(1), 100_000)
+    >>> round(float(np.mean((x > 6) * np.exp(log_weight))), 9)  # P(X > 6)
+    1e-09
     """
 
     def __init__(
@@ -62,27 +93,51 @@ class Proposal:
             raise InputError(f"defensive is {defensive}. Give a share from 0 up to, but not including, 1.")
         if fallback is not None and defensive == 0:
             raise InputError("fallback is given but defensive is 0. Give it a share, such as defensive=0.1.")
-        wanted = as_law("target", target) if is_distribution(target) or not callable(target) else None
+        target_law = as_law("target", target) if is_distribution(target) or not callable(target) else None
         parts = [as_law("proposal", proposal)]
         if defensive > 0:
-            safe = wanted if fallback is None else as_law("fallback", fallback)
-            if safe is None:
+            fallback_law = target_law if fallback is None else as_law("fallback", fallback)
+            if fallback_law is None:
                 raise InputError(
                     "The target is only a log-density, so a defensive mixture cannot draw from it. "
                     "Give fallback=, a law with tails at least as heavy."
                 )
-            parts.append(safe)
-        if wanted is not None:
-            _check_match(wanted, Mixture(parts), partial)
+            parts.append(fallback_law)
+        if target_law is not None:
+            _check_match(target_law, Mixture(parts), partial)
         if dimension is not None:
             dimension = checks.whole("dimension", dimension, 1)
             parts = [_Independent(part, dimension) for part in parts]
-            wanted = None if wanted is None else _Independent(wanted, dimension)
-        self._log_target: Function = target if wanted is None else wanted.logpdf
+            target_law = None if target_law is None else _Independent(target_law, dimension)
+        self._log_target: Function = target if target_law is None else target_law.logpdf
         self._source = Mixture(parts, [1 - defensive, defensive]) if defensive > 0 else parts[0]
 
     def draw(self, rng: Generator, n: int) -> Weighted:
-        """Draw n values with their log-weights, which are −inf outside the target's support."""
+        """Draw n values with their log-weights.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of values.
+
+        Returns
+        -------
+        Weighted
+            A named tuple of `values`, with one draw per row, and `log_weight`, of shape (n,), which is -inf outside the
+            target's support.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> from mcdist import laws
+        >>> wider = laws.Proposal(stats.norm(), stats.norm(0, 2), dimension=3)
+        >>> values, log_weight = wider.draw(np.random.default_rng(1), 5)
+        >>> values.shape, log_weight.shape
+        ((5, 3), (5,))
+        """
         x = self._source.sample(rng, checks.whole("n", n))
         log_target = checks.log_densities("The target's log-density", self._log_target, x)
         log_source = checks.log_densities("The proposal's log-density", self._source.logpdf, x)
@@ -95,6 +150,7 @@ class Proposal:
 
 
 def _check_match(target: Law, source: Law, partial: bool) -> None:
+    """Refuse a proposal of another kind than the target or, unless `partial`, one that misses part of its support."""
     if target.kind != source.kind and "unknown" not in (target.kind, source.kind):
         raise InputError(
             f"The target is {target.kind} and the proposal {source.kind}, so their ratio is not a weight. "

@@ -17,18 +17,21 @@ _EPSILON = 2.0**-53
 
 
 def tail_probability(z: Array) -> Array:
-    """Φ(−|z|), never 0."""
+    """Φ(−|z|), the probability of the nearer tail, kept above 0."""
     return inverses.tail(z, normal=True)[0]
 
 
 def _evaluate(name: str, f: Function, x: Array) -> Array:
-    # The search visits extreme arguments, at which a correct formula may well overflow on its way.
+    """Call a user's function for one float per entry of x, with floating-point warnings off.
+
+    The search visits extreme arguments, at which a correct formula may overflow in an intermediate step.
+    """
     with np.errstate(all="ignore"):
         return checks.scalars(name, f(x), len(x)).astype(float)
 
 
 class GivenQuantile:
-    """From a quantile function and, if there is one, the inverse of the survival function."""
+    """Maps normal scores to values by a quantile function and, if given, the inverse of the survival function."""
 
     def __init__(self, quantile: Function, upper_quantile: Function | None) -> None:
         self.quantile = quantile
@@ -50,45 +53,48 @@ class GivenQuantile:
         return x
 
 
-def _ranks(bits: Array) -> Array:
+def _ordered_bits(bits: Array) -> Array:
     """Map the bits of floats to integers in the same order. The map is its own inverse."""
     return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
 
 
 class SolvedQuantile:
-    """The least x with F(x) ≥ u, by bisection over the floats themselves.
+    """Maps normal scores to the least x with F(x) ≥ Φ(z), by bisection over the bit patterns of floats.
 
-    That takes at most 64 steps at any scale, and lands exactly on atoms.
+    That takes at most 64 steps at any scale, and lands exactly on atoms. `low` and `high` are the finite ends of the
+    range that is searched.
     """
 
     def __init__(self, cdf: Function, sf: Function | None, support: tuple[float, float]) -> None:
         self._cdf, self._sf = cdf, sf
         low, high = support
-        ladder = 2.0 ** np.arange(1023)
-        self.low = low if np.isfinite(low) else self._end(min(high, 0) - ladder, self.cdf, "0")
-        ends = np.array([high]) if np.isfinite(high) else max(low, 0) + ladder
-        self.high = self._end(ends, self.sf, "1")
+        powers = 2.0 ** np.arange(1023)
+        self.low = low if np.isfinite(low) else self._find_end(min(high, 0) - powers, self.cdf, "0")
+        ends = np.array([high]) if np.isfinite(high) else max(low, 0) + powers
+        self.high = self._find_end(ends, self.sf, "1")
         self._top = float(self.cdf(np.array([self.high]))[0])
 
     def cdf(self, x: Array) -> Array:
+        """The user's distribution function, or 1 − sf where that is NaN."""
         f = _evaluate("cdf", self._cdf, x)
-        # With sf the range goes out to where a ratio such as x²/(1 + x²) is inf/inf.
-        lost = np.isnan(f)
-        if self._sf is not None and lost.any():
-            f[lost] = 1 - self.sf(x[lost])
+        # With sf, the search reaches values of x at which a ratio such as x²/(1 + x²) is inf/inf.
+        undefined = np.isnan(f)
+        if self._sf is not None and undefined.any():
+            f[undefined] = 1 - self.sf(x[undefined])
         return f
 
     def sf(self, x: Array) -> Array:
+        """The user's survival function, or 1 − cdf if there is none."""
         return 1 - self.cdf(x) if self._sf is None else _evaluate("sf", self._sf, x)
 
     @staticmethod
-    def _end(points: Array, tail: Callable[[Array], Array], limit: str) -> float:
-        """The first of these points beyond which the least probability is left."""
-        left = np.nan_to_num(tail(points), nan=np.inf)
-        i = np.maximum(left, 0).argmin()
-        if abs(left[i]) > 1e-9:
+    def _find_end(points: Array, tail: Callable[[Array], Array], limit: str) -> float:
+        """Choose an end of the search range: the first of `points` at which the `tail` probability is smallest."""
+        remaining = np.nan_to_num(tail(points), nan=np.inf)
+        i = np.maximum(remaining, 0).argmin()
+        if abs(remaining[i]) > 1e-9:
             raise InputError(
-                f"cdf does not settle at {limit}: it is {abs(left[i]):.6g} away at x = {points[i]:g}. "
+                f"cdf does not settle at {limit}: it is {abs(remaining[i]):.6g} away at x = {points[i]:g}. "
                 "Give a normalised distribution function, and support=(low, high) if it holds only there."
             )
         return float(points[i])
@@ -99,16 +105,17 @@ class SolvedQuantile:
         by_sf = (z > 0) & (self._sf is not None)
         u = np.minimum(np.where(z > 0, 1 - np.maximum(p, _EPSILON), p), self._top)
         x[~by_sf] = self._bisect(self.cdf, u[~by_sf])
-        x[by_sf] = self._bisect(lambda at: -self.sf(at), -p[by_sf])
+        x[by_sf] = self._bisect(lambda x: -self.sf(x), -p[by_sf])
         return x
 
     def _bisect(self, rising: Callable[[Array], Array], level: Array) -> Array:
-        low, high = (_ranks(np.full(len(level), end).view(np.int64)) for end in (self.low, self.high))
+        """For each level, the least float in the search range at which `rising` reaches it."""
+        low, high = (_ordered_bits(np.full(len(level), end).view(np.int64)) for end in (self.low, self.high))
         while (low < high).any():
             middle = (low >> 1) + (high >> 1) + (low & high & 1)  # their sum could overflow
-            reached = rising(_ranks(middle).view(float)) >= level
+            reached = rising(_ordered_bits(middle).view(float)) >= level
             low, high = np.where(reached, low, np.minimum(middle + 1, high)), np.where(reached, middle, high)
-        return _ranks(high).view(float) + 0.0  # turns −0 into 0
+        return _ordered_bits(high).view(float) + 0.0  # turns −0 into 0
 
     def check_shape(self) -> None:
         """Refuse a function that is not a distribution function across the bulk of the law."""
@@ -128,7 +135,10 @@ class SolvedQuantile:
 
 
 class SummedQuantile:
-    """For a law on the integers: its probabilities, summed from each end to keep both tails accurate."""
+    """Maps normal scores to the values of a law on the integers, by a search of its cumulative probabilities.
+
+    They are summed from each end, to keep both tails accurate.
+    """
 
     MAX_ATOMS = 2**20
 
@@ -138,13 +148,13 @@ class SummedQuantile:
         while True:
             atoms = np.arange(max(low, anchor - reach), min(high, anchor + reach) + 1)
             p = np.exp(log_pmf(atoms))
-            whole = abs(p.sum() - 1) < 1e-9
-            ends = (atoms[0] == low or p[0] < TINY) and (atoms[-1] == high or p[-1] < TINY)
-            if (whole and ends) or reach >= self.MAX_ATOMS:
+            sums_to_one = abs(p.sum() - 1) < 1e-9
+            closed = (atoms[0] == low or p[0] < TINY) and (atoms[-1] == high or p[-1] < TINY)
+            if (sums_to_one and closed) or reach >= self.MAX_ATOMS:
                 break
             reach *= 4
-        # An end that is still open may hide about as much again as its last atom times the reach.
-        if not whole or not (ends or max(p[0] * (atoms[0] > low), p[-1]) * reach < _EPSILON):
+        # Beyond an end that is still open, the probability may be about that of its last atom times the reach.
+        if not sums_to_one or not (closed or max(p[0] * (atoms[0] > low), p[-1]) * reach < _EPSILON):
             raise InputError(
                 f"{name} has no formula for its quantiles, and spreads over more than {reach:,} integers. "
                 "Give a formula as cdf=, or draw with the distribution's own rvs."
@@ -159,11 +169,11 @@ class SummedQuantile:
 
 
 class QuantileTable:
-    """Piecewise cubics in z, each tested against the distribution function when the table is built.
+    """Approximates an exact quantile function by piecewise cubics in z, each tested when the table is built.
 
-    A cell that fails its test (it holds a jump or a kink) and a score beyond the table go to the exact
-    function. The test, on the error in probability, follows Derflinger, Hörmann and Leydold (2010), "Random
-    variate generation by numerical inversion when only the density is known".
+    A cell that fails its test (it holds a jump or a kink) and a score beyond the table go to the exact function. The
+    test, on the error in probability, follows Derflinger, Hörmann and Leydold (2010), "Random variate generation by
+    numerical inversion when only the density is known".
     """
 
     REACH = 8.0
@@ -197,7 +207,7 @@ class QuantileTable:
     def __call__(self, z: Array) -> Array:
         cell, t = cubics.locate(z, self.REACH, self.CELLS)
         x = cubics.evaluate(self.coefficients, cell, t)
-        hard = ~self.trusted.take(cell, mode="clip") | (np.abs(z) >= self.REACH)
-        if hard.any():
-            x[hard] = self.exact(z[hard])
+        needs_exact = ~self.trusted.take(cell, mode="clip") | (np.abs(z) >= self.REACH)
+        if needs_exact.any():
+            x[needs_exact] = self.exact(z[needs_exact])
         return x

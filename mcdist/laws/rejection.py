@@ -10,32 +10,72 @@ from mcdist.laws import checks
 from mcdist.laws.checks import Array, Function
 from mcdist.laws.law import Law, as_law
 
-_MAX_BATCH = 2**16  # keeps the temporaries in cache, however rare acceptance is
-_OVERDUE_ACCEPTANCES = 30  # acceptances that must be overdue before giving up, so that bad luck never does it
+_MAX_BATCH_SIZE = 2**16  # keeps the temporaries in cache, however rare acceptance is
+_OVERDUE_ACCEPTANCES = 30  # give up only this many acceptances short of the minimum rate, so never by bad luck
 
 
 class Accepted(NamedTuple):
-    """Accepted values, and the number of proposals that each took."""
+    """The result of `Rejection.draw`, as a named tuple.
+
+    Attributes
+    ----------
+    values : ndarray, shape (n, ...)
+        The accepted values, one per row.
+    trials : ndarray of int, shape (n,)
+        The number of proposals that each value took, the accepted one included.
+    """
 
     values: Array
     trials: Array
 
     @property
     def acceptance_rate(self) -> float:
+        """The number of values divided by the number of proposals that they took."""
         return len(self.trials) / int(self.trials.sum())
 
 
 class Rejection(Law):
-    """Draw X from `proposal`, and keep it if U·envelope(X) ≤ density(X) and `where(X)` holds.
+    """Sampling by rejection, from an unnormalised density or conditioned on an event.
 
-    `log_density` is the log of the wanted density, or probability, up to a constant. The envelope is
-    exp(`log_bound`) times the proposal's own density, or else exp(`log_envelope(x)`), which must be
-    proportional to that density. `where` conditions the law on an event, and may be given alone.
+    Draw X from `proposal`, and keep it if U·envelope(X) ≤ density(X) and `where(X)` holds. Only each sample's first
+    proposal can be steered, so prefer `Inversion` where that matters.
 
-    A density seen above its envelope is an error, as is a rate below `min_acceptance`. Only each sample's
-    first proposal can be steered, so prefer Inversion where that matters.
+    Parameters
+    ----------
+    proposal : law
+        A SciPy distribution, a sampler from `mcdist.laws` or a function `f(rng, n)`.
+    log_density : callable, optional
+        The log of the wanted density, or probability, up to a constant. It needs exactly one of `log_bound` and
+        `log_envelope`. A density seen above its envelope is an error.
+    log_bound : float, optional
+        The envelope is exp(`log_bound`) times the proposal's own density.
+    log_envelope : callable, optional
+        The envelope is exp(`log_envelope(x)`), which must be proportional to the proposal's density. Use it for a
+        proposal that is only a function.
+    where : callable, optional
+        `where(x)` gives True or False for each row, and conditions the law on that event. It may be given alone.
+    min_acceptance : float, default 1e-5
+        An acceptance rate below this is an error.
 
+    Attributes
+    ----------
+    kind : {"continuous", "discrete", "mixed", "unknown"}
+        The proposal's kind.
+    support : None
+        The range is not known.
+
+    References
+    ----------
     Von Neumann (1951), "Various techniques used in connection with random digits".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from mcdist import laws
+    >>> normal = laws.Rejection(stats.laplace(), log_density=lambda x: -(x**2) / 2, log_bound=0.5 + np.log(2))
+    >>> round(float(normal.sample(np.random.default_rng(1), 100_000).std()), 1)
+    1.0
     """
 
     def __init__(
@@ -72,26 +112,49 @@ class Rejection(Law):
         return self.draw(rng, n).values
 
     def draw(self, rng: Generator, n: int) -> Accepted:
-        """Draw n values, with the number of proposals that each took."""
+        """Draw n values, and count the proposals that each took.
+
+        The first round of n proposals stays in its own rows, and later rounds only fill the rows that were rejected. So
+        if the first round is steered, no row ends up with a draw that was meant for another.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of values.
+
+        Returns
+        -------
+        Accepted
+            A named tuple of `values`, with one per row, and `trials`, the number of proposals that each took. It also
+            has the property `acceptance_rate`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> low = laws.Rejection(lambda rng, n: rng.random(n), where=lambda x: x < 0.3)
+        >>> round(low.draw(np.random.default_rng(1), 10_000).acceptance_rate, 1)
+        0.3
+        """
         n = checks.whole("n", n)
-        # The first round stays in its own rows, and later ones only fill the holes. If that round is
-        # steered, no row then ends up with a draw that was meant for another.
         first, kept = self._propose(rng, n)
         values, trials = first.copy(), np.ones(n, dtype=np.int64)
-        holes = np.flatnonzero(~kept)
+        unfilled = np.flatnonzero(~kept)
         proposed, since_last = n, 0
-        while holes.size:
-            accepted = n - holes.size
+        while unfilled.size:
+            accepted = n - unfilled.size
             if proposed * self._min_acceptance > accepted + _OVERDUE_ACCEPTANCES:
                 raise InputError(
                     f"Rejection accepted {accepted} of {proposed:,} proposals, a rate below "
                     f"{self._min_acceptance:g}. Use a closer proposal or envelope, or lower min_acceptance."
                 )
-            size = min(int(1.1 * holes.size * proposed / (accepted + 1)) + 16, _MAX_BATCH)
-            size += size == n  # a draw of length n would pass for one with an entry a sample
+            size = min(int(1.1 * unfilled.size * proposed / (accepted + 1)) + 16, _MAX_BATCH_SIZE)
+            size += size == n  # a steered generator takes a draw of length n to have one entry per sample
             x, kept = self._propose(rng, size)
-            hits = np.flatnonzero(kept)[: holes.size]
-            filled, holes = holes[: hits.size], holes[hits.size :]
+            hits = np.flatnonzero(kept)[: unfilled.size]
+            filled, unfilled = unfilled[: hits.size], unfilled[hits.size :]
             values[filled] = x[hits]
             trials[filled] += np.diff(hits, prepend=-1 - since_last)
             since_last = size - 1 - int(hits[-1]) if hits.size else since_last + size
@@ -99,23 +162,25 @@ class Rejection(Law):
         return Accepted(values, trials)
 
     def _propose(self, rng: Generator, size: int) -> tuple[Array, Array]:
+        """Draw `size` proposals, and return them with a mask of those that are accepted."""
         x = self._proposal.sample(rng, size)
         kept = np.ones(size, dtype=bool)
         if self._where is not None:
             kept &= checks.flags("where", self._where(x), size)
         if self._log_density is not None:
             # Outside the event the density need be neither defined nor bounded.
-            at = x if self._where is None else x[kept]
+            in_event = x if self._where is None else x[kept]
             threshold = -rng.standard_exponential(size)[kept]  # log U
-            kept[kept.copy()] = threshold < self._log_ratio(self._log_density, at)
+            kept[kept.copy()] = threshold < self._log_ratio(self._log_density, in_event)
         return x, kept
 
     def _log_ratio(self, log_density: Function, x: Array) -> Array:
+        """log(density / envelope) at x. Raises if the density is above the envelope."""
         density = checks.log_densities("log_density", log_density, x)
         envelope = checks.log_densities("The log of the envelope", self._log_envelope, x) + self._log_bound
         with np.errstate(invalid="ignore"):
             ratio = np.where(density == -np.inf, -np.inf, density - envelope)
-        # An envelope that touches the density crosses it by rounding.
+        # Allow for rounding where the envelope touches the density.
         if (ratio > 1e-9 + 1e-14 * np.abs(density)).any():
             i = ratio.argmax()
             raise InputError(

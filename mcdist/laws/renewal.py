@@ -15,17 +15,38 @@ from mcdist.laws.law import Law, as_law
 
 
 class Cycles(NamedTuple):
-    """Independent cycles. The long-run reward rate is E[reward] / E[length]."""
+    """Independent cycles, as a named tuple. The long-run reward rate is E[reward] / E[length].
+
+    Attributes
+    ----------
+    length : ndarray, shape (n,)
+        Each cycle's gap.
+    reward : ndarray, shape (n,)
+        What each cycle earns.
+    """
 
     length: Array
     reward: Array
 
 
 class Observed(NamedTuple):
-    """At each time t: renewals in [0, t], the time since the last and to the next, and the reward so far.
+    """The result of `Renewal.observe`, as a named tuple.
 
-    `capped` marks the paths that `max_events` cut short. Past its last renewal such a path keeps its count
-    and its reward, and has a residual life of 0.
+    The first four fields have the shape (n,) for one time t, and (n, len(times)) for a list of times.
+
+    Attributes
+    ----------
+    renewals : ndarray of int
+        The number of renewals in [0, t].
+    age : ndarray
+        The time since the last renewal, or since 0 if there has been none.
+    residual : ndarray
+        The time to the next renewal.
+    reward : ndarray
+        The total reward of the cycles that have ended by t.
+    capped : ndarray of bool, shape (n,)
+        Marks the paths that `max_events` cut short. Past its last renewal such a path keeps its count and its reward,
+        and has a residual life of 0.
     """
 
     renewals: Array
@@ -36,6 +57,7 @@ class Observed(NamedTuple):
 
     @property
     def capped_count(self) -> int:
+        """The number of paths that `max_events` cut short."""
         return int(self.capped.sum())
 
 
@@ -44,10 +66,31 @@ def _exponential(rate: float, rng: Generator, n: int) -> Array:
 
 
 class Renewal:
-    """Events separated by independent gaps of the law `gap`; the first may have a law of its own.
+    """A renewal or renewal-reward process: events separated by independent gaps.
 
-    `reward(rng, gaps)` gives what each cycle earns, at its end, and is 1 by default. The reward a unit of
-    time tends to E[reward] / E[gap]: Ross (1996), Stochastic Processes, chapter 3.
+    The reward per unit of time tends to E[reward] / E[gap].
+
+    Parameters
+    ----------
+    gap : law
+        The law of the gaps, which are 0 or more: a SciPy distribution, a sampler from `mcdist.laws`, a function
+        `f(rng, n)` or a number.
+    reward : callable, optional
+        `reward(rng, gaps)` gives what each cycle earns, at its end. By default, 1.
+    first : law, optional
+        The law of the first gap. By default, `gap`.
+
+    References
+    ----------
+    Ross (1996), Stochastic Processes, chapter 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcdist import laws
+    >>> clock = laws.Renewal(2.0, first=0.5)  # events at 0.5, 2.5, 4.5 and so on
+    >>> clock.observe(np.random.default_rng(1), 1, times=[1, 5], max_events=10).renewals.tolist()
+    [[1, 3]]
     """
 
     def __init__(
@@ -64,13 +107,58 @@ class Renewal:
 
     @classmethod
     def poisson(cls, rate: float, *, reward: Callable[[Generator, Array], ArrayLike] | None = None) -> "Renewal":
-        """The Poisson process or, with a reward, the compound Poisson process."""
+        """Make a Poisson process or, with a reward, a compound Poisson process.
+
+        Parameters
+        ----------
+        rate : float
+            The mean number of events per unit of time.
+        reward : callable, optional
+            `reward(rng, gaps)` gives what each cycle earns, at its end. By default, 1.
+
+        Returns
+        -------
+        Renewal
+            A process with exponential gaps.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> seen = laws.Renewal.poisson(2.0).observe(np.random.default_rng(1), 10_000, times=3, max_events=50)
+        >>> round(float(seen.renewals.mean()))
+        6
+        """
         if checks.finite("rate", rate) <= 0:
             raise InputError(f"rate is {rate}. Give a positive number of events a unit of time.")
         return cls(partial(_exponential, rate), reward=reward)
 
     def cycles(self, rng: Generator, n: int) -> Cycles:
-        """Draw n cycles, for an experiment declared with `ratios={"rate": ("reward", "length")}`."""
+        """Draw n independent cycles, to estimate the long-run reward rate.
+
+        Return them from an experiment declared with `ratios={"rate": ("reward", "length")}`. `first` is not used.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of cycles.
+
+        Returns
+        -------
+        Cycles
+            A named tuple of `length` and `reward`, each of shape (n,).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> repairs = laws.Renewal(2.0, reward=lambda rng, gaps: 1 + gaps**2)
+        >>> length, reward = repairs.cycles(np.random.default_rng(1), 100)
+        >>> float(reward.mean() / length.mean())
+        2.5
+        """
         return self._cycles(self._gap, rng, checks.whole("n", n))
 
     def _cycles(self, law: Law, rng: Generator, n: int) -> Cycles:
@@ -84,37 +172,63 @@ class Renewal:
     def observe(
         self, rng: Generator, n: int, times: ArrayLike, *, max_events: int, steerable: bool = False
     ) -> Observed:
-        """Follow n paths to one time, giving arrays of shape (n,), or over a grid, giving (n, len(times)).
+        """Simulate n paths, and observe them at one time or at several.
 
-        The mean of `renewals` is the renewal function. A path gets `max_events` gaps, the one that passes
-        the last time included. `steerable=True` draws them all even when every path has passed it, so that
-        a method can steer every gap, not just the first few.
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of paths.
+        times : float or sequence of float
+            One time, or a rising list of times, from 0 on.
+        max_events : int
+            The most gaps that a path gets, including the one that passes the last time.
+        steerable : bool, default False
+            Draw all `max_events` gaps even when every path has passed the last time, so that a method can steer every
+            gap, not just the first few.
+
+        Returns
+        -------
+        Observed
+            A named tuple. `renewals` counts the events in [0, t], and its mean is the renewal function. `age` is the
+            time since the last event, `residual` the time to the next, and `reward` the total earned so far. Each has
+            the shape (n,) for one time, or (n, len(times)). `capped`, of shape (n,), marks the paths that `max_events`
+            cut short, and the property `capped_count` counts them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from mcdist import laws
+        >>> seen = laws.Renewal(2.0).observe(np.random.default_rng(1), 1, times=4.5, max_events=10)
+        >>> seen.renewals.tolist(), seen.age.tolist(), seen.residual.tolist(), seen.capped_count
+        ([2], [0.5], [1.5], 0)
         """
         n, max_events = checks.whole("n", n), checks.whole("max_events", max_events, 1)
-        asked = checks.floats("times", times)
-        grid = np.atleast_1d(asked)
+        requested = checks.floats("times", times)
+        grid = np.atleast_1d(requested)
         if grid.ndim != 1 or grid.size == 0 or (np.diff(grid, prepend=0) < 0).any():
             raise InputError(f"times is {times!r}. Give one time, or a rising list of them, from 0 on.")
         # Row j describes the renewals in (grid[j − 1], grid[j]], and the last row those after the grid.
         shape = (grid.size + 1, n)
         count, earned = np.zeros(shape, dtype=np.int64), np.zeros(shape)
         latest, earliest = np.zeros(shape), np.full(shape, np.inf)
-        going, clock = np.arange(n), np.zeros(n)
+        active, clock = np.arange(n), np.zeros(n)
         for event in range(max_events):
-            if not (going.size or steerable):
+            if not (active.size or steerable):
                 break
-            # Drawing for finished paths too keeps each path on its own entries, whatever the others do.
+            # Draw for finished paths too, so that a path's random numbers do not depend on the other paths.
             gaps, rewards = self._cycles(self._gap if event else self._first, rng, n)
-            clock = clock + gaps[going]
+            clock = clock + gaps[active]
             slot = grid.searchsorted(clock)
-            at = slot * n + going
-            count.ravel()[at] += 1
-            earned.ravel()[at] += rewards[going]
-            latest.ravel()[at] = clock
-            earliest.ravel()[at] = np.minimum(earliest.take(at), clock)
-            going, clock = going[slot < grid.size], clock[slot < grid.size]
+            index = slot * n + active
+            count.ravel()[index] += 1
+            earned.ravel()[index] += rewards[active]
+            latest.ravel()[index] = clock
+            earliest.ravel()[index] = np.minimum(earliest.take(index), clock)
+            active, clock = active[slot < grid.size], clock[slot < grid.size]
         capped = np.zeros(n, dtype=bool)
-        capped[going] = True
+        capped[active] = True
         t = grid[:, None]
         following = np.minimum.accumulate(earliest[::-1])[::-1][1:]
         fields = (
@@ -123,5 +237,5 @@ class Renewal:
             np.where(capped & np.isinf(following), 0, following - t),
             earned[:-1].cumsum(axis=0),
         )
-        renewals, age, residual, reward = (field.T if asked.ndim else field[0] for field in fields)
+        renewals, age, residual, reward = (field.T if requested.ndim else field[0] for field in fields)
         return Observed(renewals, age, residual, reward, capped)

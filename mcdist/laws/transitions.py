@@ -12,7 +12,7 @@ from mcdist.streams import categories
 
 
 def validated(matrix: Any) -> Array:
-    """A read-only copy of a dense or sparse matrix whose rows are laws."""
+    """Check that a dense or sparse matrix is square and stochastic, and return a dense, read-only copy."""
     if hasattr(matrix, "toarray"):
         matrix = matrix.toarray()
     if not np.iterable(matrix) or len(rows := list(matrix)) == 0:
@@ -30,7 +30,10 @@ def validated(matrix: Any) -> Array:
 
 
 class Stepper:
-    """Inverts each state's row at a uniform number, by a binary search over its possible moves alone."""
+    """The update function of a `FiniteChain`: maps states and uniform numbers to the next states.
+
+    It inverts the cumulative probabilities of each state's row, by a binary search over the possible moves alone.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
@@ -44,7 +47,7 @@ class Stepper:
             self.edges[i, : len(moves) - 1] = row[moves[:-1]].cumsum()
 
     def noise(self, rng: np.random.Generator, n: int) -> Array:
-        """A uniform number a path; under a rare-event method, one more for each rare move that a row can have."""
+        """Draw one uniform per path; under a rare-event method, one more for each rare move that a row can have."""
         extra = self._separated[1].shape[1] if categories.separates(rng) else 0
         return rng.random((n, 1 + extra) if extra else n)
 
@@ -53,28 +56,29 @@ class Stepper:
         """The stepper of the common moves, and each row's rare moves and their chances, padded with zeros."""
         rare = [categories.thin(row) for row in self._matrix]
         rest, chances = zip(*map(categories.split, self._matrix, rare), strict=True)
-        most = max(map(len, rare))
-        moves, padded = (np.array([np.pad(row, (0, most - len(row))) for row in rows]) for rows in (rare, chances))
+        width = max(map(len, rare))
+        moves, padded = (np.array([np.pad(row, (0, width - len(row))) for row in rows]) for rows in (rare, chances))
         return Stepper(np.array(rest)), moves, padded
 
     def __call__(self, state: Array, u: Array) -> Array:
         if u.ndim == 2:
             common, moves, chances = self._separated
             return categories.overridden(common(state, u[:, 0]), moves[state], u[:, 1:] < chances[state])
-        place = state << self.depth
+        position = state << self.depth
         for level in reversed(range(self.depth)):
             half = 1 << level
-            place += half * (u >= self.edges.take(place + (half - 1)))
-        return self.moves.take(place)
+            position += half * (u >= self.edges.take(position + (half - 1)))
+        return self.moves.take(position)
 
 
 def classes(matrix: Array, closed: bool) -> list[list[int]]:
+    """The communicating classes, sorted by their least state; if `closed`, only those that cannot be left."""
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(matrix > 0, connection="strong")
     source, target = np.nonzero(matrix)
-    leaking = set(labels[source[labels[source] != labels[target]]]) if closed else set()
-    return sorted(np.flatnonzero(labels == label).tolist() for label in range(count) if label not in leaking)
+    open_labels = set(labels[source[labels[source] != labels[target]]]) if closed else set()
+    return sorted(np.flatnonzero(labels == label).tolist() for label in range(count) if label not in open_labels)
 
 
 def _distances(linked: Array, sources: Array) -> Array:
@@ -113,7 +117,7 @@ def invariant_law(block: Array) -> Array:
 
 
 def advance(law: Array, matrix: Array, steps: int) -> Array:
-    """law·Pⁿ, by repeated squaring."""
+    """law·P^steps, by repeated squaring."""
     while steps:
         if steps & 1:
             law = law @ matrix
@@ -132,13 +136,13 @@ def _until_exit(matrix: Array, inside: Array, gain: Array) -> Array:
     q, leaving = matrix[np.ix_(inside, inside)], matrix[np.ix_(inside, ~inside)].sum(axis=1)
     x = gain.astype(float)
     for i in reversed(range(len(q))):
-        moving = q[i, :i].sum() + leaving[i]
-        q[i, :i] /= moving
-        x[i] /= moving
+        outflow = q[i, :i].sum() + leaving[i]
+        q[i, :i] /= outflow
+        x[i] /= outflow
         into = np.flatnonzero(q[:i, i])
         q[into, :i] += np.outer(q[into, i], q[i, :i])
         x[into] += np.outer(q[into, i], x[i])
-        leaving[into] += q[into, i] * (leaving[i] / moving)
+        leaving[into] += q[into, i] * (leaving[i] / outflow)
     for i in range(len(q)):
         x[i] += q[i, :i] @ x[:i]
     return x
@@ -155,10 +159,11 @@ def entry_probabilities(matrix: Array, groups: list[list[int]]) -> Array:
 
 
 def hitting_times(matrix: Array, targets: list[int]) -> Array:
+    """From each state, the mean number of steps to one of `targets`: infinite if they can be missed."""
     target = np.isin(np.arange(len(matrix)), targets)
     backward = ((matrix > 0) & ~target[:, None]).T  # a path ends at its first target
-    lost = _distances(backward, target) < 0
-    may_miss = _distances(backward, lost) >= 0
+    cannot_reach = _distances(backward, target) < 0
+    may_miss = _distances(backward, cannot_reach) >= 0
     sure = ~may_miss & ~target
     times = np.where(may_miss, np.inf, 0.0)
     times[sure] = _until_exit(matrix, sure, np.ones((sure.sum(), 1)))[:, 0]

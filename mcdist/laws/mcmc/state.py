@@ -1,4 +1,4 @@
-"""A batch of Markov chains on the move: their state, and what kernels remember between steps."""
+"""A batch of Markov chains, calls of users' functions on it, and operations on array and dict states."""
 
 import functools
 import inspect
@@ -18,7 +18,7 @@ Function = Callable[..., Any]
 
 
 class StateError(InputError):
-    """A user's function gave something that no chain can continue from."""
+    """A user's function gave something that no chain can continue from. Its arguments are the fault and the advice."""
 
     def __init__(self, what: str, advice: str) -> None:
         super().__init__(what, advice)
@@ -28,18 +28,34 @@ class StateError(InputError):
 
 
 class ChainBatch:
-    """`first` is the number of the first chain, for messages. `tunings` are by a kernel's place in the step."""
+    """The state of a batch of chains, and what kernels keep between steps.
+
+    Attributes
+    ----------
+    state : array or dict of arrays
+        The present state, with one row per chain.
+    n, first : int
+        The number of chains, and the index of the first one in the run, for messages.
+    tunings : mapping
+        Each tuned kernel's factor, by the kernel's `place` in the step.
+    adaptations : dict or None
+        During the warm-up, each tuned kernel's `Adaptation`, by its `place`. Otherwise None.
+    log_densities : dict
+        Cached log-densities of the present state, by the `id` of the function.
+    accepted, proposals : ndarray, int
+        The number of proposals that each chain has accepted, and the number made to each, since `restart`.
+    """
 
     def __init__(
         self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Mapping[str, Array] | None = None
     ) -> None:
         self._params, self.first, self.tunings = params, first, tunings or {}
         self._bound: dict[int, Function] = {}
-        self.adaptations: dict[str, Any] | None = None  # a dict during the warm-up
+        self.adaptations: dict[str, Any] | None = None
         self.restart(state)
 
     def restart(self, state: State) -> None:
-        """Stand at a private copy of `state`, remembering nothing: as after loading it from a store."""
+        """Set the state to a copy of `state`, and clear the cache and the counts, as after loading from a store."""
         self.state = copied(state)
         self.n = len(leaves(state)[0])
         self.log_densities: dict[int, Array] = {}
@@ -52,17 +68,18 @@ class ChainBatch:
         return bound(*leading)
 
     def log_density(self, function: Function, state: State) -> Array:
-        # The copy lets the function work in place.
+        """Evaluate a log-density on a copy of `state`, so that it may work in place. Refuses NaN and +inf."""
         values = self.numbers(function, self.call(function, copied(state)))
         if not values.max() < np.inf:
-            at = int((~(values < np.inf)).argmax())
+            row = int((~(values < np.inf)).argmax())
             raise StateError(
-                f"{name_of(function)} is {values[at]} for {self.where(at, state)}",
+                f"{name_of(function)} is {values[row]} for {self.where(row, state)}",
                 "Return a number, or -inf where the density is 0.",
             )
         return values
 
     def current_log_density(self, function: Function) -> Array:
+        """The log-density of the present state, from the cache if it is there. Refuses −inf too."""
         if (values := self.log_densities.get(id(function))) is None:
             values = self.log_density(function, self.state)
             if values.min() == -np.inf:
@@ -73,6 +90,7 @@ class ChainBatch:
         return values
 
     def numbers(self, function: Function, result: Any) -> Array:
+        """Check that `function` returned one real number per chain, and convert them to float64."""
         values = np.asarray(result)
         if values.shape != (self.n,) or values.dtype.kind not in "iuf":
             raise StateError(
@@ -81,11 +99,13 @@ class ChainBatch:
             )
         return values.astype(np.float64)
 
-    def where(self, at: int, state: State) -> str:
-        return f"chain {self.first + at % self.n} at the state {shown(state, at)}"
+    def where(self, row: int, state: State) -> str:
+        """Name the chain and the state at `row`, for a message. `state` may stack the rows of several steps."""
+        return f"chain {self.first + row % self.n} at the state {shown(state, row)}"
 
 
 def name_of(function: Any) -> str:
+    """A function's name, for messages."""
     while isinstance(function, functools.partial):
         function = function.func
     name = getattr(function, "__name__", type(function).__name__)
@@ -93,7 +113,7 @@ def name_of(function: Any) -> str:
 
 
 def named_parameters(function: Function, leading: int) -> tuple[dict[str, Any], bool]:
-    """The parameters after the leading arguments, with their defaults, and whether any name goes.
+    """Return the parameters after the leading arguments, with their defaults, and whether there is a `**kwargs`.
 
     Raises TypeError if the function cannot take that many leading arguments.
     """
@@ -104,19 +124,21 @@ def named_parameters(function: Function, leading: int) -> tuple[dict[str, Any], 
     if isinstance(function, np.ufunc):
         return {}, False
     taken = signature.bind_partial(*[None] * leading).arguments
-    rest = [each for name, each in signature.parameters.items() if name not in taken]
+    rest = [parameter for name, parameter in signature.parameters.items() if name not in taken]
     by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    named = {each.name: each.default for each in rest if each.kind in by_name}
-    return named, any(each.kind is each.VAR_KEYWORD for each in rest)
+    named = {parameter.name: parameter.default for parameter in rest if parameter.kind in by_name}
+    return named, any(parameter.kind is parameter.VAR_KEYWORD for parameter in rest)
 
 
 def with_parameters(function: Function, leading: int, params: Mapping[str, Any]) -> Function:
+    """Bind those of `params` that `function` takes after its leading arguments."""
     named, any_name = named_parameters(function, leading) if params else ({}, False)
     wanted = {name: value for name, value in params.items() if any_name or name in named}
     return functools.partial(function, **wanted) if wanted else function
 
 
 def require_function(role: str, function: Any, arguments: tuple[str, ...]) -> None:
+    """Check that `function` is callable with these leading arguments. Errors call it `role`."""
     form = f"({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{role} is {function!r}. Give a function of {form}.")
@@ -127,40 +149,46 @@ def require_function(role: str, function: Any, arguments: tuple[str, ...]) -> No
 
 
 def leaves(state: State) -> list[Array]:
+    """The arrays that make up a state."""
     return list(state.values()) if isinstance(state, dict) else [state]
 
 
 def mapped(function: Function, state: State, *others: State) -> State:
+    """Apply `function` to each array of a state, together with the matching arrays of `others`."""
     if isinstance(state, dict):
         return {key: function(leaf, *(other[key] for other in others)) for key, leaf in state.items()}
     return function(state, *others)
 
 
 def copied(state: State) -> State:
+    """Copy a state and its arrays."""
     return {key: leaf.copy() for key, leaf in state.items()} if isinstance(state, dict) else state.copy()
 
 
 def flattened(state: State) -> Array:
-    """A matrix with one row a chain."""
+    """Lay a state out as a matrix with one row per chain."""
     if isinstance(state, dict):
         return np.concatenate([flattened(leaf) for leaf in state.values()], axis=1)
     return state.reshape(len(state), -1)
 
 
 def unflattened(matrix: Array, like: State) -> State:
+    """Undo `flattened`: give a matrix the keys and shapes of `like`."""
     if not isinstance(like, dict):
         return matrix.reshape(like.shape)
     pieces = np.split(matrix, np.cumsum([leaf[0].size for leaf in like.values()])[:-1], axis=1)
     return {key: piece.reshape(leaf.shape) for (key, leaf), piece in zip(like.items(), pieces, strict=True)}
 
 
-def shown(state: State, at: int) -> str:
+def shown(state: State, row: int) -> str:
+    """Format one row of a state on one line, for a message."""
     if isinstance(state, dict):
-        return "{" + ", ".join(f"{key}: {shown(leaf, at)}" for key, leaf in state.items()) + "}"
-    return " ".join(np.array2string(np.asarray(state[at]), precision=6, threshold=24, separator=", ").split())
+        return "{" + ", ".join(f"{key}: {shown(leaf, row)}" for key, leaf in state.items()) + "}"
+    return " ".join(np.array2string(np.asarray(state[row]), precision=6, threshold=24, separator=", ").split())
 
 
 def as_state(value: Any) -> State:
+    """Convert a user's value to an array or a dict of arrays."""
     if type(value) is np.ndarray:
         return value
     if isinstance(value, tuple) and any(np.ndim(element) for element in value):
@@ -174,7 +202,7 @@ def as_state(value: Any) -> State:
 
 
 def conformed(function: Function, result: Any, like: State) -> State:
-    """What `function` returned in place of `like`, which must have the same keys and shapes."""
+    """Convert what `function` returned to a state, and check that it has the keys and shapes of `like`."""
     state = as_state(result)
     if isinstance(like, dict):
         if isinstance(state, dict) and _shapes(state) == _shapes(like):
@@ -193,6 +221,7 @@ def _shapes(state: State) -> Any:
 
 
 def part_of(state: State, part: Part) -> State:
+    """Select a part of a state: keys of a dict, columns of an array, or the whole for None."""
     if part is None:
         return state
     keys = part if isinstance(part, tuple) else (part,)
@@ -210,6 +239,7 @@ def part_of(state: State, part: Part) -> State:
 
 
 def with_part(state: State, part: Part, value: State) -> State:
+    """Return the state with `part` replaced by `value`. The original is not changed."""
     if part is None:
         return value
     if isinstance(state, dict):

@@ -20,10 +20,30 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class TiltFamily:
-    """A law, described by its tilts.
+    """A law described by its exponential tilts, for `TiltedSum` to use where no family is built in.
 
-    `log_mgf(theta)` is ψ(θ) = log E exp(θX), for an array of θ inside the open interval `domain`.
-    `sample(rng, theta, shape)` draws an array of that shape from the law tilted by θ.
+    The law tilted by θ has the density exp(θx − ψ(θ))·f(x). The arguments are kept as read-only attributes.
+
+    Parameters
+    ----------
+    log_mgf : callable
+        `log_mgf(theta)` is ψ(θ) = log E exp(θX), for an array of θ inside `domain`.
+    sample : callable
+        `sample(rng, theta, shape)` draws an array of that shape from the law tilted by θ.
+    domain : (float, float), default (-inf, inf)
+        The open interval around 0 on which ψ is finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mcdist import laws
+    >>> inverse_gaussian = laws.TiltFamily(
+    ...     log_mgf=lambda theta: 1 - np.sqrt(1 - 2 * theta),
+    ...     sample=lambda rng, theta, shape: rng.wald((1 - 2 * theta) ** -0.5, 1, shape),
+    ...     domain=(-np.inf, 0.5),
+    ... )
+    >>> round(laws.TiltedSum(inverse_gaussian, terms=20, exceeds=60).tilt, 3)
+    0.444
     """
 
     log_mgf: Function
@@ -99,6 +119,7 @@ def _failures_log_mgf(successes: float, p: float, theta: Array) -> Array:
 
 
 def _failures(successes: float, p: float, rng: Generator, theta: float, shape: Shape) -> Array:
+    """Draw from the tilted negative binomial law: the failures before so many successes."""
     tilted = 1 - (1 - p) * math.exp(theta)
     return rng.geometric(tilted, shape) - 1 if successes == 1 else rng.negative_binomial(successes, tilted, shape)
 
@@ -108,6 +129,7 @@ def _table_log_mgf(values: Array, log_p: Array, theta: Array) -> Array:
 
 
 def _table(values: Array, log_p: Array, rng: Generator, theta: float, shape: Shape) -> Array:
+    """Draw from the tilted law on a finite list of values."""
     log_tilted = log_p + theta * values
     cumulative = np.exp(log_tilted - np.logaddexp.reduce(log_tilted)).cumsum()
     return values[cumulative[:-1].searchsorted(rng.random(shape), side="right")]
@@ -116,6 +138,7 @@ def _table(values: Array, log_p: Array, rng: Generator, theta: float, shape: Sha
 def _bind(
     log_mgf: Callable[..., Array], sample: Callable[..., Array], *shapes: Any, top: float = math.inf
 ) -> TiltFamily:
+    """Make a family with the domain (−inf, top), by fixing the leading shape parameters of both functions."""
     return TiltFamily(partial(log_mgf, *shapes), partial(sample, *shapes), (-math.inf, top))
 
 

@@ -17,15 +17,47 @@ _MAX_EXPONENT = 1e9
 
 
 class TiltedSum:
-    """Independent terms, tilted so that their sum S is centred on a rare threshold.
+    """Independent light-tailed terms, tilted so that their sum S is centred on a rare threshold.
 
-    The tilt θ solves terms·ψ′(θ) = threshold, where ψ is the log of the moment generating function, and the
-    log-weight is terms·ψ(θ) − θ·S. The relative error of the probability then grows as terms^¼, while the
-    probability itself falls exponentially: Siegmund (1976); Asmussen and Glynn (2007), Stochastic Simulation,
-    chapter VI.
+    The tilt θ solves terms·ψ′(θ) = threshold, where ψ is the log of the moment generating function, and the log-weight
+    is terms·ψ(θ) − θ·S. The relative error of the probability then grows as terms^¼, while the probability itself falls
+    exponentially. Give one of `exceeds`, `below` and `tilt`. An event that holds the mean is not rare, and gets the
+    tilt 0.
 
-    `law` is a SciPy distribution of a built-in family, or a TiltFamily. Give one of `exceeds` and `below`, or
-    set `tilt` yourself. An event that holds the mean is not rare, and gets the tilt 0.
+    Parameters
+    ----------
+    law : SciPy distribution or TiltFamily
+        The law of one term. The built-in families are SciPy's `norm`, `expon`, `gamma`, `erlang`, `chi2`, `laplace`,
+        `uniform`, `poisson`, `bernoulli`, `binom`, `geom`, `nbinom`, `rv_discrete(values=...)`, `Normal`, `Uniform` and
+        `Binomial`.
+    terms : int
+        The number of terms in the sum.
+    exceeds : float, optional
+        The threshold, for the event that the sum is above it.
+    below : float, optional
+        The threshold, for the event that the sum is below it.
+    tilt : float, optional
+        A value of θ to use, in place of solving for one.
+
+    Attributes
+    ----------
+    terms : int
+        The number of terms in the sum.
+    tilt : float
+        The value of θ that is used.
+
+    References
+    ----------
+    Siegmund (1976).
+
+    Asmussen and Glynn (2007), Stochastic Simulation, chapter VI.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from mcdist import laws
+    >>> round(laws.TiltedSum(stats.expon(), terms=50, exceeds=100).tilt, 3)
+    0.5
     """
 
     def __init__(
@@ -41,19 +73,19 @@ class TiltedSum:
         given = {k: v for k, v in {"exceeds": exceeds, "below": below, "tilt": tilt}.items() if v is not None}
         if len(given) != 1:
             raise InputError(f"TiltedSum was given {given or 'no aim'}. Give one of exceeds=, below= and tilt=.")
-        ((aim, value),) = given.items()
-        value = checks.finite(aim, value)
-        known = None if isinstance(law, TiltFamily) else as_law("law", law)
-        if known is not None and not isinstance(known, Univariate):
+        ((argument, value),) = given.items()
+        value = checks.finite(argument, value)
+        univariate = None if isinstance(law, TiltFamily) else as_law("law", law)
+        if univariate is not None and not isinstance(univariate, Univariate):
             raise InputError(f"law is {law!r}. Give a SciPy distribution of one variable, or a TiltFamily.")
         # The work is done on the standard variable, so that a large location costs no digits.
-        parts: tuple[TiltFamily, float, float] = (law, 0, 1) if known is None else built_in(known)
+        parts: tuple[TiltFamily, float, float] = (law, 0, 1) if univariate is None else built_in(univariate)
         self._family, self._location, self._scale = parts
-        if aim == "tilt":
+        if argument == "tilt":
             self._theta = value * self._scale
         else:
-            sign = 1 if aim == "exceeds" else -1
-            mean = value / self.terms if known is None else _reachable_mean(known, self.terms, value, sign)
+            sign = 1 if argument == "exceeds" else -1
+            mean = value / self.terms if univariate is None else _reachable_mean(univariate, self.terms, value, sign)
             self._theta = _solve(self._family, (mean - self._location) / self._scale, sign)
         self.tilt = self._theta / self._scale
         at_zero, self._psi = _log_mgf(self._family, np.array([0.0, self._theta]))
@@ -63,7 +95,30 @@ class TiltedSum:
             raise InputError(f"log_mgf(0) is {at_zero:g}, not 0. Give the log of E exp(theta·X).")
 
     def draw(self, rng: Generator, n: int) -> Weighted:
-        """Draw the terms, of shape (n, terms), with one log-weight a row."""
+        """Draw the terms of n sums from the tilted law, with their log-weights.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness. Inside a model, pass the model's own.
+        n : int
+            The number of sums.
+
+        Returns
+        -------
+        Weighted
+            A named tuple of `values`, the terms, of shape (n, terms), and `log_weight`, of shape (n,).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> from mcdist import laws
+        >>> tilted = laws.TiltedSum(stats.expon(), terms=50, exceeds=100)
+        >>> x, log_weight = tilted.draw(np.random.default_rng(1), 10_000)
+        >>> round(float(np.mean((x.sum(axis=1) > 100) * np.exp(log_weight))), 8)
+        1e-08
+        """
         shape = (checks.whole("n", n), self.terms)
         y = np.asarray(self._family.sample(rng, self._theta, shape))
         if y.shape != shape:
@@ -74,7 +129,10 @@ class TiltedSum:
 
 
 def _reachable_mean(law: Univariate, terms: int, threshold: float, sign: int) -> float:
-    """The mean of a term to aim for, given that no tilt reaches the end of the support."""
+    """The mean that the tilt should give a term: threshold / terms, kept short of the end of the support.
+
+    No tilt reaches that end. `sign` is 1 for the upper tail and −1 for the lower.
+    """
     end = law.support[sign > 0]
     room = sign * (terms * end - threshold)
     if room > 0:
@@ -102,15 +160,15 @@ def _log_mgf(family: TiltFamily, theta: Array) -> Array:
 def _solve(family: TiltFamily, mean: float, sign: int) -> float:
     """Minimise the convex ψ(θ) − θ·mean on one side of 0, which needs no derivative.
 
-    Powers of two find the scale, and finer grids the place. Any θ gives an unbiased estimate, so the eight
-    digits that a minimum can be found to are plenty.
+    A grid of powers of two finds the scale of θ, and finer grids refine it. A minimum can be located to only about
+    eight digits, which is enough, since any θ gives an unbiased estimate.
     """
     grid = sign * np.concatenate([[0.0], 2.0 ** np.arange(-100, 101)])
     for _ in range(6):
         cost = _log_mgf(family, grid) - grid * mean
         cost[np.abs(grid * mean) > _MAX_EXPONENT] = np.inf
         best = int(cost.argmin())
-        theta, least = float(grid[best]), cost[best]
+        theta, min_cost = float(grid[best]), cost[best]
         grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 65)
     further = theta * (1 + 1e-7)
     at_edge = np.isinf(_log_mgf(family, np.array([further or sign * 2.0**-100])))[0]
@@ -119,4 +177,4 @@ def _solve(family: TiltFamily, mean: float, sign: int) -> float:
             "No tilt centres the sum on the threshold: the search ran out of the range in which log_mgf is "
             "finite. Check that the sum can reach it, set tilt= yourself, or use asmussen_kroese."
         )
-    return theta if least < -1e-14 else 0.0  # less of a gain than that is rounding
+    return theta if min_cost < -1e-14 else 0.0  # a smaller gain is only rounding error
