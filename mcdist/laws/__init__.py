@@ -45,20 +45,6 @@ from mcdist.laws.sums.tilt_families import TiltFamily
 from mcdist.laws.sums.tilting import TiltedSum
 
 __all__ = [
-    "Chain",
-    "FiniteChain",
-    "GaussianVector",
-    "Gibbs",
-    "Independence",
-    "Inversion",
-    "Metropolis",
-    "Mixture",
-    "Proposal",
-    "RandomWalk",
-    "Rejection",
-    "Renewal",
-    "TiltFamily",
-    "TiltedSum",
-    "asmussen_kroese",
-    "check_sampler",
-]
+    "Chain", "FiniteChain", "GaussianVector", "Gibbs", "Independence", "Inversion", "Metropolis", "Mixture", "Proposal",
+    "RandomWalk", "Rejection", "Renewal", "TiltFamily", "TiltedSum", "asmussen_kroese", "check_sampler",
+]  # fmt: skip

@@ -158,8 +158,7 @@ class Chain:
         ([32, 120], [5, 2], [True, False])
         """
         max_steps = checks.whole("max_steps", max_steps, checks.whole("min_steps", min_steps))
-        if reward is not None:
-            checks.function("reward", reward)
+        checks.optional_functions(reward=reward)
         stops = self._stop_test(stop)
         state = self._start(start, n)
         n = len(state)

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from mcdist.errors import InputError
 
 Array = NDArray[Any]
-Function = Callable[[Array], ArrayLike]
+Function = Callable[[Array], ArrayLike]  # a user's function, whose result is not yet checked
+ArrayFunction = Callable[[Array], Array]
 
 # Loose enough for thirds typed to ten digits, tight enough to catch a wrong digit.
 _SUM_TOLERANCE = 1e-9
@@ -72,6 +73,13 @@ def function(name: str, value: Any) -> None:
     """Check that `value` is callable."""
     if not callable(value):
         raise InputError(f"{name} is {value!r}. Give a function that takes and returns NumPy arrays.")
+
+
+def optional_functions(**functions: Any) -> None:
+    """Check that each keyword argument is callable or None."""
+    for name, value in functions.items():
+        if value is not None:
+            function(name, value)
 
 
 def rows(name: str, values: ArrayLike, n: int) -> Array:

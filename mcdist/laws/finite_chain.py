@@ -251,6 +251,4 @@ class FiniteChain(Chain):
         return super()._start(self._states("start", start), n)
 
     def _stop_test(self, stop: Function | ArrayLike) -> Function:
-        if callable(stop):
-            return stop
-        return np.isin(np.arange(len(self.matrix)), self._states("stop", stop)).take
+        return stop if callable(stop) else np.isin(np.arange(len(self.matrix)), self._states("stop", stop)).take

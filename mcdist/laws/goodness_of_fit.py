@@ -140,9 +140,8 @@ def _to_uniform(x: Array, reference: Any, v: Array) -> tuple[Array, int]:
     below = cdf(just_below(x)) if atoms else f
     bad = ~((f >= -1e-9) & (f <= 1 + 1e-9)) & ~impossible
     if bad.any():
-        raise InputError(
-            f"cdf is {f[bad][0]} at the draw {x[bad][0]}. Give a function with values in [0, 1] everywhere."
-        )
+        i = bad.argmax()
+        raise InputError(f"cdf is {f[i]} at the draw {x[i]}. Give a function with values in [0, 1] everywhere.")
     u = below + v * (f - below)
     return np.where(impossible | np.isnan(u), v, u).clip(0, 1), int(impossible.sum())
 

@@ -1,7 +1,6 @@
 """Sampling by inversion."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.random import Generator
 
 from mcdist.errors import InputError
 from mcdist.laws import checks
-from mcdist.laws.checks import Array, Function
+from mcdist.laws.checks import Array, ArrayFunction, Function
 from mcdist.laws.law import Law, Univariate, as_law
 from mcdist.laws.quantile_functions import GivenQuantile, QuantileTable, SolvedQuantile, SummedQuantile
 from mcdist.streams.scipy_internals import searches_for_quantiles
@@ -71,11 +70,10 @@ class Inversion(Law):
     ) -> None:
         functions = {"cdf": cdf, "sf": sf, "quantile": quantile, "upper_quantile": upper_quantile}
         given = [name for name, value in {"law": law, **functions, "support": support}.items() if value is not None]
-        for name in functions.keys() & given:
-            checks.function(name, functions[name])
+        checks.optional_functions(**functions)
         self._law: Law | None = None
         self._solved: SolvedQuantile | None = None
-        self._at_score: Callable[[Array], Array]
+        self._at_score: ArrayFunction
         if given == ["law"]:
             self._from_law(law)
         elif cdf is not None and set(given) <= {"cdf", "sf", "support"}:
@@ -157,7 +155,7 @@ class Inversion(Law):
         return super().sf(x) if self._law is None else self._law.sf(x)
 
     @staticmethod
-    def _extend(solved: SolvedQuantile, f: Callable[[Array], Array], x: Array, before: float) -> Array:
+    def _extend(solved: SolvedQuantile, f: ArrayFunction, x: Array, before: float) -> Array:
         """Evaluate the user's cdf or sf at any x, while calling it only inside the range in which it holds.
 
         The result is `before` below that range, and the value at the upper end above it.

@@ -255,8 +255,7 @@ class Multivariate(Law):
 
     def sample(self, rng: Generator, n: int) -> Array:
         # Some SciPy distributions squeeze out the sample axis when it has length 1.
-        x = np.asarray(self.dist.rvs(size=max(n, 2), random_state=rng))
-        return x[:n]
+        return np.asarray(self.dist.rvs(size=max(n, 2), random_state=rng))[:n]
 
     def logpdf(self, x: Array) -> Array:
         if self.kind == "discrete":

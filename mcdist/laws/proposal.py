@@ -37,8 +37,7 @@ class _Independent(Law):
         return np.stack([self.law.sample(rng, n) for _ in range(self.dimension)], axis=1)
 
     def logpdf(self, x: Array) -> Array:
-        log_densities = self.law.logpdf(x.reshape(-1, *x.shape[2:]))
-        return log_densities.reshape(len(x), self.dimension).sum(axis=1)
+        return self.law.logpdf(x.reshape(-1, *x.shape[2:])).reshape(len(x), self.dimension).sum(axis=1)
 
 
 class Proposal:

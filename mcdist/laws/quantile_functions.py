@@ -3,13 +3,11 @@
 A score resolves both tails down to 1e-300, where a uniform number runs out of digits at 1 − 1e-16.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.laws import checks
-from mcdist.laws.checks import Array, Function
+from mcdist.laws.checks import Array, ArrayFunction, Function
 from mcdist.streams import cubics, inverses
 from mcdist.streams.inverses import TINY
 
@@ -88,7 +86,7 @@ class SolvedQuantile:
         return 1 - self.cdf(x) if self._sf is None else _evaluate("sf", self._sf, x)
 
     @staticmethod
-    def _find_end(points: Array, tail: Callable[[Array], Array], limit: str) -> float:
+    def _find_end(points: Array, tail: ArrayFunction, limit: str) -> float:
         """Choose an end of the search range: the first of `points` at which the `tail` probability is smallest."""
         remaining = np.nan_to_num(tail(points), nan=np.inf)
         i = np.maximum(remaining, 0).argmin()
@@ -108,7 +106,7 @@ class SolvedQuantile:
         x[by_sf] = self._bisect(lambda x: -self.sf(x), -p[by_sf])
         return x
 
-    def _bisect(self, rising: Callable[[Array], Array], level: Array) -> Array:
+    def _bisect(self, rising: ArrayFunction, level: Array) -> Array:
         """For each level, the least float in the search range at which `rising` reaches it."""
         low, high = (_ordered_bits(np.full(len(level), end).view(np.int64)) for end in (self.low, self.high))
         while (low < high).any():
@@ -142,7 +140,7 @@ class SummedQuantile:
 
     MAX_ATOMS = 2**20
 
-    def __init__(self, name: str, log_pmf: Callable[[Array], Array], support: tuple[float, float]) -> None:
+    def __init__(self, name: str, log_pmf: ArrayFunction, support: tuple[float, float]) -> None:
         low, high = support
         anchor, reach = low if np.isfinite(low) else min(high, 0), 64
         while True:
@@ -180,9 +178,7 @@ class QuantileTable:
     CELLS = 4096
     TOLERANCE = 1e-9  # relative to the probability in the nearer tail
 
-    def __init__(
-        self, exact: Callable[[Array], Array], cdf: Callable[[Array], Array], sf: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, exact: ArrayFunction, cdf: ArrayFunction, sf: ArrayFunction) -> None:
         self.exact = exact
         scores = np.linspace(-self.REACH, self.REACH, 3 * self.CELLS + 1)
         nodes = exact(scores)

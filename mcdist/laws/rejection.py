@@ -90,9 +90,7 @@ class Rejection(Law):
     ) -> None:
         self._proposal = as_law("proposal", proposal)
         self.kind = self._proposal.kind
-        for name, f in {"log_density": log_density, "log_envelope": log_envelope, "where": where}.items():
-            if f is not None:
-                checks.function(name, f)
+        checks.optional_functions(log_density=log_density, log_envelope=log_envelope, where=where)
         if log_density is None and where is None:
             raise InputError("Rejection has nothing to reject by. Give log_density=, where= or both.")
         if (log_bound is not None) + (log_envelope is not None) != (log_density is not None):

@@ -13,6 +13,8 @@ from mcdist.laws import checks
 from mcdist.laws.checks import Array
 from mcdist.laws.law import Law, as_law
 
+Reward = Callable[[Generator, Array], ArrayLike]
+
 
 class Cycles(NamedTuple):
     """Independent cycles, as a named tuple. The long-run reward rate is E[reward] / E[length].
@@ -93,20 +95,17 @@ class Renewal:
     [[1, 3]]
     """
 
-    def __init__(
-        self, gap: Any, *, reward: Callable[[Generator, Array], ArrayLike] | None = None, first: Any = None
-    ) -> None:
+    def __init__(self, gap: Any, *, reward: Reward | None = None, first: Any = None) -> None:
         self._gap = as_law("gap", gap)
         self._first = self._gap if first is None else as_law("first", first)
         for name, law in (("gap", self._gap), ("first", self._first)):
             if law.support is not None and law.support[0] < 0:
                 raise InputError(f"{name} can be as low as {law.support[0]:g}. Give a law of times, 0 or more.")
-        if reward is not None:
-            checks.function("reward", reward)
+        checks.optional_functions(reward=reward)
         self._reward = reward
 
     @classmethod
-    def poisson(cls, rate: float, *, reward: Callable[[Generator, Array], ArrayLike] | None = None) -> "Renewal":
+    def poisson(cls, rate: float, *, reward: Reward | None = None) -> "Renewal":
         """Make a Poisson process or, with a reward, a compound Poisson process.
 
         Parameters
@@ -231,11 +230,9 @@ class Renewal:
         capped[active] = True
         t = grid[:, None]
         following = np.minimum.accumulate(earliest[::-1])[::-1][1:]
-        fields = (
-            count[:-1].cumsum(axis=0),
-            t - np.maximum.accumulate(latest[:-1]),
-            np.where(capped & np.isinf(following), 0, following - t),
-            earned[:-1].cumsum(axis=0),
-        )
-        renewals, age, residual, reward = (field.T if requested.ndim else field[0] for field in fields)
-        return Observed(renewals, age, residual, reward, capped)
+        renewals = count[:-1].cumsum(axis=0)
+        age = t - np.maximum.accumulate(latest[:-1])
+        residual = np.where(capped & np.isinf(following), 0, following - t)
+        reward = earned[:-1].cumsum(axis=0)
+        fields = [field.T if requested.ndim else field[0] for field in (renewals, age, residual, reward)]
+        return Observed._make([*fields, capped])

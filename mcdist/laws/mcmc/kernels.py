@@ -11,17 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from mcdist.errors import InputError
-from mcdist.laws.mcmc.state import (
-    ChainBatch,
-    Function,
-    Part,
-    State,
-    as_state,
-    conformed,
-    part_of,
-    require_function,
-    with_part,
-)
+from mcdist.laws.mcmc import state as states
+from mcdist.laws.mcmc.state import ChainBatch, Function, Part, State
 
 
 class Kernel:
@@ -59,7 +50,7 @@ class Kernel:
         >>> kernel(np.random.default_rng(1), np.zeros(4), centre=3.0).shape
         (4,)
         """
-        batch = ChainBatch(as_state(state), params)
+        batch = ChainBatch(states.as_state(state), params)
         self._move(rng, batch, None, "")
         return batch.state
 
@@ -98,10 +89,10 @@ class Update(Kernel):
         yield self.function, 2
 
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
-        before = part_of(batch.state, part)
+        before = states.part_of(batch.state, part)
         state = dict(batch.state) if isinstance(batch.state, dict) else batch.state
-        value = conformed(self.function, batch.call(self.function, rng, state), before)
-        batch.state, batch.log_densities = with_part(batch.state, part, value), {}
+        value = states.conformed(self.function, batch.call(self.function, rng, state), before)
+        batch.state, batch.log_densities = states.with_part(batch.state, part, value), {}
 
 
 def as_kernel(role: str, step: Any) -> Kernel:
@@ -110,7 +101,7 @@ def as_kernel(role: str, step: Any) -> Kernel:
         return step
     if isinstance(step, type) and issubclass(step, Kernel):
         raise InputError(f"{role} is the class {step.__name__}. Call it first, as in RandomWalk(log_density).")
-    require_function(role, step, ("rng", "state"))
+    states.require_function(role, step, ("rng", "state"))
     return Update(step)
 
 

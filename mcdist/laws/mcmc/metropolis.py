@@ -3,7 +3,7 @@
 Stored format: the kernels' attributes, which fingerprints name (see `laws/__init__.py`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,9 @@ from numpy.random import Generator
 from mcdist.errors import InputError, did_you_mean
 from mcdist.laws.checks import Array
 from mcdist.laws.law import as_law, is_distribution
+from mcdist.laws.mcmc import state as states
 from mcdist.laws.mcmc.kernels import Kernel
-from mcdist.laws.mcmc.state import (
-    ChainBatch,
-    Function,
-    Part,
-    State,
-    StateError,
-    conformed,
-    copied,
-    mapped,
-    name_of,
-    part_of,
-    require_function,
-    with_part,
-)
+from mcdist.laws.mcmc.state import ChainBatch, Function, Part, State, StateError
 
 _ACCEPTANCES = ("metropolis", "barker")
 
@@ -39,7 +27,7 @@ class AcceptRejectKernel(Kernel):
     """
 
     def __init__(self, log_density: Function, acceptance: str) -> None:
-        require_function("The log-density", log_density, ("state",))
+        states.require_function("The log-density", log_density, ("state",))
         if acceptance not in _ACCEPTANCES:
             raise InputError(f'There is no acceptance "{acceptance}". {did_you_mean(acceptance, _ACCEPTANCES)}')
         self.log_density, self.acceptance = log_density, acceptance
@@ -47,27 +35,25 @@ class AcceptRejectKernel(Kernel):
     def _functions(self) -> Iterator[tuple[Function, int]]:
         yield self.log_density, 1
 
-    def _decide(
-        self, rng: Generator, batch: ChainBatch, part: Part, value: State, log_q: tuple[Array, Array] | None = None
-    ) -> Array:
-        """Accept or reject each chain's proposed value of `part`, update `batch`, and return which chains accepted.
+    def _decide(self, rng: Generator, batch: ChainBatch, part: Part, new: State, log_q: Sequence[Array] = ()) -> Array:
+        """Accept or reject each chain's `new` value of `part`, update `batch`, and return which chains accepted.
 
         `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal.
         """
         before = batch.current_log_density(self.log_density)
-        proposal = with_part(batch.state, part, value)
+        proposal = states.with_part(batch.state, part, new)
         after = batch.log_density(self.log_density, proposal)
         log_ratio = after - before
-        if log_q is not None:
+        if log_q:
             log_ratio += _hastings_correction(batch, proposal, after > -np.inf, *log_q)
         # −log U is exponential, and −logit U is logistic.
         slack = rng.logistic(size=batch.n) if self.acceptance == "barker" else rng.standard_exponential(batch.n)
         accepted: Array = log_ratio + slack > 0
 
-        def chosen(new: Array, old: Array) -> Array:
-            return new if new is old else np.where(accepted.reshape((-1,) + (1,) * (new.ndim - 1)), new, old)
+        def chosen(moved: Array, old: Array) -> Array:
+            return moved if moved is old else np.where(accepted.reshape((-1,) + (1,) * (moved.ndim - 1)), moved, old)
 
-        batch.state = mapped(chosen, proposal, batch.state)
+        batch.state = states.mapped(chosen, proposal, batch.state)
         batch.log_densities = {id(self.log_density): np.where(accepted, after, before)}
         batch.accepted += accepted
         batch.proposals += 1
@@ -133,9 +119,9 @@ class Metropolis(AcceptRejectKernel):
         acceptance: str = "metropolis",
     ) -> None:
         super().__init__(log_density, acceptance)
-        require_function("The proposal", propose, ("rng", "x"))
+        states.require_function("The proposal", propose, ("rng", "x"))
         if log_proposal is not None:
-            require_function("The proposal's log-density", log_proposal, ("new", "old"))
+            states.require_function("The proposal's log-density", log_proposal, ("new", "old"))
         self.propose, self.log_proposal = propose, log_proposal
 
     def _functions(self) -> Iterator[tuple[Function, int]]:
@@ -143,15 +129,13 @@ class Metropolis(AcceptRejectKernel):
         yield from ((function, 2) for function in (self.propose, self.log_proposal) if function is not None)
 
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
-        old = part_of(batch.state, part)
+        old = states.part_of(batch.state, part)
         # The copy lets the proposal work in place.
-        new = conformed(self.propose, batch.call(self.propose, rng, copied(old)), old)
-        log_q = None
+        new = states.conformed(self.propose, batch.call(self.propose, rng, states.copied(old)), old)
+        log_q = []
         if (function := self.log_proposal) is not None:
-            there, back = (
-                batch.numbers(function, batch.call(function, copied(a), copied(b))) for a, b in ((new, old), (old, new))
-            )
-            log_q = there, back
+            for a, b in ((new, old), (old, new)):
+                log_q.append(batch.numbers(function, batch.call(function, states.copied(a), states.copied(b))))
         self._decide(rng, batch, part, new, log_q)
 
 
@@ -200,13 +184,13 @@ class Independence(AcceptRejectKernel):
         super().__init__(log_density, acceptance)
         if not is_distribution(proposal):
             raise InputError(
-                f"The proposal is {name_of(proposal)}, which has no density. Give a SciPy distribution, or use "
+                f"The proposal is {states.name_of(proposal)}, which has no density. Give a SciPy distribution, or use "
                 "Metropolis(log_density, propose, log_proposal)."
             )
         self.proposal = as_law("The proposal", proposal)
 
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
-        old, law = part_of(batch.state, part), self.proposal
+        old, law = states.part_of(batch.state, part), self.proposal
         if isinstance(old, dict):
             raise StateError("Independence needs an array to move, not a dict", "Give it one part, inside Gibbs.")
         new = law.sample(rng, batch.n)

@@ -20,9 +20,6 @@ Function = Callable[..., Any]
 class StateError(InputError):
     """A user's function gave something that no chain can continue from. Its arguments are the fault and the advice."""
 
-    def __init__(self, what: str, advice: str) -> None:
-        super().__init__(what, advice)
-
     def __str__(self) -> str:
         return ". ".join(self.args)
 
@@ -194,9 +191,9 @@ def as_state(value: Any) -> State:
     if isinstance(value, tuple) and any(np.ndim(element) for element in value):
         raise StateError("The state is a tuple of arrays", 'Use a dict of arrays, such as {"x": x, "y": y}.')
     try:
-        return (
-            {key: np.asarray(leaf) for key, leaf in value.items()} if isinstance(value, Mapping) else np.asarray(value)
-        )
+        if isinstance(value, Mapping):
+            return {key: np.asarray(leaf) for key, leaf in value.items()}
+        return np.asarray(value)
     except ValueError:
         raise StateError("The state has rows of unequal length", "Pad them, or use a dict of arrays.") from None
 
@@ -205,19 +202,15 @@ def conformed(function: Function, result: Any, like: State) -> State:
     """Convert what `function` returned to a state, and check that it has the keys and shapes of `like`."""
     state = as_state(result)
     if isinstance(like, dict):
-        if isinstance(state, dict) and _shapes(state) == _shapes(like):
+        if isinstance(state, dict) and mapped(np.shape, state) == mapped(np.shape, like):
             return {key: state[key] for key in like}
     elif not isinstance(state, dict) and state.shape == like.shape:
         return state
+    found = "None" if result is None else f"the shape {mapped(np.shape, state)}"
     raise StateError(
-        f"{name_of(function)} returned {'None' if result is None else f'the shape {_shapes(state)}'} in place of "
-        f"the shape {_shapes(like)}",
+        f"{name_of(function)} returned {found} in place of the shape {mapped(np.shape, like)}",
         "Return the new value for every chain, one a row.",
     )
-
-
-def _shapes(state: State) -> Any:
-    return mapped(np.shape, state)
 
 
 def part_of(state: State, part: Part) -> State:

@@ -135,11 +135,9 @@ def _table(values: Array, log_p: Array, rng: Generator, theta: float, shape: Sha
     return values[cumulative[:-1].searchsorted(rng.random(shape), side="right")]
 
 
-def _bind(
-    log_mgf: Callable[..., Array], sample: Callable[..., Array], *shapes: Any, top: float = math.inf
-) -> TiltFamily:
+def _bind(log_mgf: Callable[..., Array], sample: Callable[..., Array], *args: Any, top: float = math.inf) -> TiltFamily:
     """Make a family with the domain (−inf, top), by fixing the leading shape parameters of both functions."""
-    return TiltFamily(partial(log_mgf, *shapes), partial(sample, *shapes), (-math.inf, top))
+    return TiltFamily(partial(log_mgf, *args), partial(sample, *args), (-math.inf, top))
 
 
 def _name_and_parameters(dist: Any) -> tuple[str, dict[str, Any]]:
