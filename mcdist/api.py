@@ -169,7 +169,7 @@ def run(
     """
     settings = with_job(locals())
     with (placement := Placement.of(settings)).prestarting():
-        ready = _started(settings)
+        ready = _launch_run(settings)
         is_new = ready.overwrites or not ready.snapshot
         return drive(ready, placement, progress, announce_seed="seed" not in settings and is_new)
 
@@ -287,7 +287,10 @@ def refine(
 
 
 def _lists_settings(verb: Verb) -> Verb:
-    """Show in `help(verb)` the keywords that editors read from its `**settings`, as `run` has and documents them."""
+    """Copy from `run`, into a verb's signature and docstring, the keywords that its `**settings` takes.
+
+    `help(verb)` then shows what editors read from the annotation.
+    """
     signature = inspect.signature(verb)
     *own, rest = signature.parameters.values()
     names = get_args(rest.annotation)[0].__optional_keys__
@@ -361,8 +364,8 @@ def submit(
         if manifest is not None:
             raise InputError('A manifest is for Kubernetes. Give a --cluster file with kind = "kubernetes".')
         placement = submitting.placement_of(given)
-        ready = _extended(action, given) if continues else _started(given)
-        return submitting.submit(_tried(ready), placement, given)
+        ready = _launch_extension(action, given) if continues else _launch_run(given)
+        return submitting.submit(_after_trial(ready), placement, given)
     if given.keys() & {"workers", "client"} or log is not None:
         raise InputError(
             "On Kubernetes the cluster file gives the workers, and the pod keeps the log. Leave those out."
@@ -371,8 +374,8 @@ def submit(
         raise InputError("A pod may be restarted, and would overwrite its own run each time. Give another store.")
     # The pod makes the store, which this machine may be unable to reach.
     place = kubernetes.checked_store(given["store"], cluster)
-    ready = _extended(action, given) if continues else _started(given | {"store": None})
-    return kubernetes.write_manifest(_tried(ready), place, cluster, given, manifest)
+    ready = _launch_extension(action, given) if continues else _launch_run(given | {"store": None})
+    return kubernetes.write_manifest(_after_trial(ready), place, cluster, given, manifest)
 
 
 def cancel(store: PathLike) -> Run:
@@ -548,8 +551,8 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
     given = _settings("compare", model, settings)
     target = _target(Target(rtol=1e-3), given)
     surveys, placement = [], Placement.of(given)
-    for each in [given["model"], *(rivals or given.get("rivals", ()))]:
-        request = parse_request(given | {"model": each, "method": "auto", "options": {}})
+    for contender in [given["model"], *(rivals or given.get("rivals", ()))]:
+        request = parse_request(given | {"model": contender, "method": "auto", "options": {}})
         if len(request.points) > 1:
             raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
         ready = launch.start(request, target)
@@ -626,7 +629,7 @@ def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) ->
 
 
 def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = PilotSettings) -> dict[str, Any]:
-    """The settings that were given, over those of a job file, once their names are checked."""
+    """Check the names of the settings that were given, and merge them over those of a job file."""
     for name in given.keys() - {"store", *known.__annotations__}:
         raise InputError(f'{verb} has no argument "{name}". {did_you_mean(name, TARGET_KEYS + QUESTION_KEYS)}')
     return with_job({**given, "model": model})
@@ -636,7 +639,8 @@ def _target(before: Target, settings: Mapping[str, Any]) -> Target:
     return before.updated(**{key: settings.get(key) for key in TARGET_KEYS})
 
 
-def _started(settings: dict[str, Any]) -> launch.Launch:
+def _launch_run(settings: dict[str, Any]) -> launch.Launch:
+    """Prepare the launch for `run`: a new run, or one that overwrites or continues the run in the store."""
     target, request = _target(Target(), settings), parse_request(settings)
     backend = None if settings.get("store") is None else open_backend(settings["store"])
     snapshot = backend and read_if_present(backend, is_queued)
@@ -656,7 +660,8 @@ def _names_a_store(model: Model) -> bool:
     return "://" in text or os.path.isdir(text) or not (":" in text or text.lower().endswith((".py", ".toml")))
 
 
-def _tried(ready: launch.Launch) -> launch.Launch:
+def _after_trial(ready: launch.Launch) -> launch.Launch:
+    """Run the launch's trial, if it has one, in this process, and return the launch."""
     if trial := ready.trial():
         drive(trial, Placement.of({"workers": 0}), progress=False)
     return ready
@@ -664,10 +669,11 @@ def _tried(ready: launch.Launch) -> launch.Launch:
 
 def _extend(action: str, settings: dict[str, Any]) -> Run:
     placement = Placement.of(settings)
-    return drive(_extended(action, settings), placement, settings["progress"])
+    return drive(_launch_extension(action, settings), placement, settings["progress"])
 
 
-def _extended(action: str, settings: dict[str, Any]) -> launch.Launch:
+def _launch_extension(action: str, settings: dict[str, Any]) -> launch.Launch:
+    """Prepare the launch that resumes or refines a stored run."""
     if isinstance(settings["store"], Run):
         if settings["store"].store is None:
             raise InputError("This run is in memory only. To refine a run later, start it with store=PATH.")
@@ -687,7 +693,10 @@ def _extended(action: str, settings: dict[str, Any]) -> launch.Launch:
 
 
 def drive(ready: launch.Launch, placement: Placement, progress: bool, announce_seed: bool = False) -> Run:
-    """What every verb that computes ends with, and a submitted driver too."""
+    """Drive a launch to its end with a progress display, for the verbs and for a submitted driver.
+
+    If it fails, the error's `run` holds what was finished.
+    """
     record, store = ready.ledger.record, name_of(ready.backend)
     try:
         with Display(record.definition.name, progress) as display:

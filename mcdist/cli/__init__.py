@@ -3,7 +3,7 @@
 commands.py  the commands
 flags.py     the settings of `config/settings.py` as flags, and back
 output.py    results on standard output, and exit codes
-detached.py  announcing, watching and being a submitted driver
+detached.py  announcing, watching and driving a submitted run
 examples.py  listing, copying and running the example jobs
 """
 
@@ -17,6 +17,7 @@ from mcdist.executors.signals import Interrupted, Signals
 
 
 def main() -> None:
+    """Run the `mcdist` command, and turn errors and signals into exit codes."""
     try:
         with Signals() as signals, signals.interruptible():
             app(prog_name="mcdist")

@@ -15,21 +15,24 @@ from mcdist.cli import detached
 from mcdist.cli.flags import given_settings, taking
 from mcdist.cli.output import emit, finish, quietly, write
 
-a_job = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
-a_store = click.argument("store")
-some_stores = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
+job_argument = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
+store_argument = click.argument("store")
+stores_argument = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
 RUN_FLAGS = ("store", "overwrite", "target", "budget", "confidence", "point", "sweep", "question", "place")
 
 
 def example(*lines: str) -> str:
+    """Format command lines as the example at the foot of a command's help."""
     return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
 
 
 class _Commands(click.Group):
+    """A group of commands that exits with 128 + SIGINT on Ctrl-C, where click would exit with 1."""
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except KeyboardInterrupt:  # which click would end with code 1
+        except KeyboardInterrupt:
             sys.exit(128 + signal.SIGINT)
 
 
@@ -44,7 +47,7 @@ def app() -> None:
 
 
 @app.command(epilog=example("mcdist run walk.py:walk_max --store walk.zarr --rtol 1e-3 -p steps=100"))
-@a_job
+@job_argument
 @taking(*RUN_FLAGS, "allow_changes", "json", "csv", "progress")
 @click.option("--dry-run", is_flag=True, help="Project the cost from a pilot; store nothing.")
 def run(job: str, dry_run: bool, **flags: Any) -> None:
@@ -58,7 +61,7 @@ def run(job: str, dry_run: bool, **flags: Any) -> None:
 
 
 @app.command(epilog=example("mcdist resume walk.zarr"))
-@a_store
+@store_argument
 @taking("budget", "model", "place", "allow_changes", "json", "csv", "progress")
 def resume(store: str, **flags: Any) -> None:
     """Continue a run to the target that it has."""
@@ -66,7 +69,7 @@ def resume(store: str, **flags: Any) -> None:
 
 
 @app.command(epilog=example("mcdist refine walk.zarr --rtol 1e-4", "mcdist refine walk.zarr --sweep steps=200,400"))
-@a_store
+@store_argument
 @taking("target", "budget", "confidence", "sweep", "model", "place", "allow_changes", "json", "csv", "progress")
 def refine(store: str, **flags: Any) -> None:
     """Take a run to a new target, or add points."""
@@ -90,7 +93,7 @@ def submit(job: str, **flags: Any) -> None:
 
 
 @app.command(epilog=example("mcdist cancel walk.zarr"))
-@a_store
+@store_argument
 @taking("json")
 def cancel(store: str, **flags: Any) -> None:
     """Stop a run, and leave it resumable."""
@@ -110,14 +113,14 @@ def drive(spec: str) -> None:
 
 
 @app.command(epilog=example("mcdist show walk.zarr --level 0.99 --side upper", "mcdist show --watch walk.zarr"))
-@some_stores
+@stores_argument
 @click.option("--side", default="both", metavar="SIDE", help="both, or upper or lower for a one-sided bound.")
 @click.option("--watch", is_flag=True, help="Follow live runs, and print them when they end.")
 @taking("confidence", "json", "csv")
 def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     """Print stored runs, finished or live."""
     if not watch:
-        gc.disable()  # collecting would take a fifth of this short life
+        gc.disable()  # garbage collection would take a fifth of this command's time
     from mcdist.config.values import real
 
     level = flags["level"] and real("level", flags["level"])
@@ -129,16 +132,16 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
 
     runs = detached.watch(load) if watch else load()
     if flags["json"] and len(runs) > 1:
-        write(json.dumps([each.to_dict() for each in runs], allow_nan=False))
+        write(json.dumps([run.to_dict() for run in runs], allow_nan=False))
         return
-    for index, each in enumerate(runs):
+    for index, run in enumerate(runs):
         if len(runs) > 1:
-            write("\n" * bool(index) + f"{each.store}:")
-        emit(each, flags)
+            write("\n" * bool(index) + f"{run.store}:")
+        emit(run, flags)
 
 
 @app.command(epilog=example("mcdist merge monday.zarr tuesday.zarr -o both.zarr"))
-@some_stores
+@stores_argument
 @click.option("-o", "--out", required=True, metavar="STORE", help="A new store for the result.")
 @taking("json", "csv")
 def merge(stores: tuple[str, ...], out: str, **flags: Any) -> None:
@@ -150,7 +153,7 @@ def merge(stores: tuple[str, ...], out: str, **flags: Any) -> None:
 
 
 @app.command(epilog=example("mcdist verify walk.zarr", "mcdist verify walk.zarr --chunk 41"))
-@a_store
+@store_argument
 @click.option("--chunk", type=int, metavar="K", help="Run this one chunk, in this process.")
 @click.option("--point", default=0, metavar="I", help="The chunk's point, by its place in the sweep.")
 @click.option("--lane", default=0, metavar="L", help="The chunk's group of chains.")
@@ -161,7 +164,7 @@ def verify(store: str, chunk: int | None, point: int, lane: int, **flags: Any) -
 
 
 @app.command(epilog=example("mcdist compare pi.py:hit_or_miss pi.py:quarter_circle --rtol 1e-5"))
-@a_job
+@job_argument
 @click.argument("rivals", nargs=-1, metavar="[RIVAL]...")
 @taking("target", "point", "place", "json")
 def compare(job: str, rivals: tuple[str, ...], **flags: Any) -> None:
@@ -170,7 +173,7 @@ def compare(job: str, rivals: tuple[str, ...], **flags: Any) -> None:
 
 
 @app.command(epilog=example("mcdist report walk.zarr -o walk.html"))
-@a_store
+@store_argument
 @click.option("-o", "--out", required=True, metavar="FILE.html", help="The page to write.")
 @click.option("--density", metavar="FILE.py:FUNC", help="A reference density f(x) for the histogram.")
 def report(store: str, out: str, density: str | None) -> None:
@@ -194,8 +197,8 @@ def examples(name: str | None, run: bool, copy: Path | None, **flags: Any) -> No
     if run and chosen is None:
         raise mc.InputError("Name the example to run, as in: mcdist examples bridge --run")
     if copy is not None:
-        every = [file for file in sorted(example_jobs.folder().iterdir()) if file.suffix in (".py", ".toml")]
-        example_jobs.copy([chosen.file] if chosen else every, copy)
+        files = [file for file in sorted(example_jobs.folder().iterdir()) if file.suffix in (".py", ".toml")]
+        example_jobs.copy([chosen.file] if chosen else files, copy)
     if chosen and run:
         finish(lambda: example_jobs.run(chosen, copy or example_jobs.folder(), given_settings(flags)), flags)
     elif chosen:

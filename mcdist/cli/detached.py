@@ -1,4 +1,4 @@
-"""The command line's side of submitted runs: what it says about them, following one, and being its driver."""
+"""The command line's side of submitted runs: announcing one, watching one, and running its driver."""
 
 import sys
 import time
@@ -11,11 +11,12 @@ from mcdist.cli.output import emit, finish, write
 from mcdist.errors import ModelError, StoreError
 
 _WATCH_SECONDS = 2.0
-_QUEUE_SECONDS = 5.0  # each look at a queued run is a question to SLURM's controller
+_QUEUE_SECONDS = 5.0  # longer, since each poll of a queued run queries SLURM's controller
 _OUTAGE_SECONDS = 300.0
 
 
 def announce(submission: Any) -> None:
+    """Say on standard error where a submitted run is, and how to follow or stop it."""
     store = quote(submission.store)
     if submission.manifest:
         lines = [f"Nothing runs yet. To start it: kubectl create -f {quote(submission.manifest)}"]
@@ -37,9 +38,9 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
 
     console, runs, shown, last_read = Console(stderr=True), load(), None, time.monotonic()
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-        while running := [each for each in runs if each.status == "running"]:
-            text = "\n\n".join(f"{each.store}:\n{each!r}" if len(runs) > 1 else repr(each) for each in runs)
-            states = [(each.n, (driver_state(view_of(each).ledger) or {}).get("state")) for each in running]
+        while running := [run for run in runs if run.status == "running"]:
+            text = "\n\n".join(f"{run.store}:\n{run!r}" if len(runs) > 1 else repr(run) for run in runs)
+            states = [(run.n, (driver_state(view_of(run).ledger) or {}).get("state")) for run in running]
             if console.is_interactive:
                 live.update(Text(text), refresh=True)
             elif states != shown:
@@ -55,6 +56,7 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
 
 
 def drive(spec_file: str) -> None:
+    """Run the driver that a driver spec describes. The spec is read from `spec_file`, or from stdin for "-"."""
     from mcdist.api import drive as drive_launch
     from mcdist.config.text_files import read_text
     from mcdist.submission.detached_driver import DetachedDriver, check_model
@@ -65,21 +67,24 @@ def drive(spec_file: str) -> None:
         return check_model(spec)
 
     def in_pod(ready: Any, placement: Any) -> None:
-        """Kubernetes restarts a container until it exits with 0, so every ending that a restart cannot mend does."""
+        """Drive the run, and exit with 0 on any ending that a restart cannot mend.
+
+        Kubernetes restarts a container until it exits with 0.
+        """
         try:
             emit(drive_launch(ready, placement, progress=True), {})
         except ModelError as error:
-            _say(f"mcdist: {error}")
+            _log(f"mcdist: {error}")
         except SystemExit:
             if not ready.ledger.lease.cancelled:
                 raise
             write("The run was cancelled.")
 
-    def elsewhere(ready: Any, placement: Any) -> None:
+    def outside_pod(ready: Any, placement: Any) -> None:
         finish(lambda: drive_launch(ready, placement, progress=True), {})
 
-    DetachedDriver(spec, _say).work(in_pod if spec.record else elsewhere)
+    DetachedDriver(spec, _log).work(in_pod if spec.record else outside_pod)
 
 
-def _say(message: str) -> None:
+def _log(message: str) -> None:
     print(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message}", file=sys.stderr, flush=True)

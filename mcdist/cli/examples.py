@@ -21,6 +21,8 @@ _EVENT = re.compile(r"--(exceeds|below)\s+(-?[\d.]+(?:e-?\d+)?)")
 
 @dataclass(frozen=True)
 class Example:
+    """An example model: its file, its name there, its docstring, and the settings with which to run it."""
+
     file: Path
     function: str
     about: str
@@ -31,16 +33,18 @@ class Example:
         return f"{self.file.stem}:{self.function}"
 
     def command(self, folder: Path) -> str:
+        """The command line that runs this example from its file in `folder`."""
         flags = (f"{'-' if key == 'n' else '--'}{key} {value}" for key, value in self.flags.items())
         return f"mcdist run {shlex.quote(f'{folder / self.file.name}:{self.function}')} {' '.join(flags)}"
 
 
 def folder() -> Path:
-    """Inside a wheel, or beside the package in a clone."""
+    """The folder of the example jobs: inside the package in a wheel, or beside it in a clone."""
     return PACKAGE / "_jobs" if (PACKAGE / "_jobs").is_dir() else PACKAGE.parent / "jobs"
 
 
 def catalogue() -> list[Example]:
+    """Import the example files, and list their public models that have a docstring."""
     examples = []
     for file in sorted(folder().glob("*.py")):
         for function, model in vars(import_file(file)).items():
@@ -54,12 +58,15 @@ def catalogue() -> list[Example]:
 
 
 def find(name: str) -> Example:
+    """The one example that is called `name`, given as FUNC or FILE:FUNC."""
     examples = catalogue()
-    matches = [each for each in examples if name.replace(".py:", ":") in (each.name, each.function)]
+    matches = [example for example in examples if name.replace(".py:", ":") in (example.name, example.function)]
     if len(matches) > 1:
-        raise InputError(f'Several examples are called "{name}". Name one: {", ".join(each.name for each in matches)}.')
+        raise InputError(
+            f'Several examples are called "{name}". Name one: {", ".join(match.name for match in matches)}.'
+        )
     if not matches:
-        close = did_you_mean(name, (each.function for each in examples))
+        close = did_you_mean(name, (example.function for example in examples))
         raise InputError(
             f'There is no example "{name}". {close if "?" in close else "List them with: mcdist examples"}'
         )
@@ -67,17 +74,20 @@ def find(name: str) -> Example:
 
 
 def listing() -> str:
+    """The list of examples by file, as text."""
     lines, file = [], None
-    for each in catalogue():
-        lines += [f"{(file := each.file).name}"] if each.file != file else []
-        lines.append(f"  {each.function:<26}{textwrap.shorten(each.about.splitlines()[0], 52, placeholder='...')}")
+    for example in catalogue():
+        lines += [f"{(file := example.file).name}"] if example.file != file else []
+        lines.append(
+            f"  {example.function:<26}{textwrap.shorten(example.about.splitlines()[0], 52, placeholder='...')}"
+        )
     return "\n".join(
         [*lines, "", "Run one with: mcdist examples NAME --run", "Copy them with: mcdist examples --copy FOLDER"]
     )
 
 
 def copy(files: list[Path], destination: Path) -> None:
-    """Nothing is copied if that would overwrite a file that differs."""
+    """Copy the files to `destination`. Nothing is copied if that would overwrite a file that differs."""
     try:
         for file in files:
             if (target := destination / file.name).exists() and target.read_bytes() != file.read_bytes():
@@ -90,6 +100,7 @@ def copy(files: list[Path], destination: Path) -> None:
 
 
 def run(example: Example, place: Path, settings: dict[str, Any]) -> Any:
+    """Run an example from its file in the folder `place`, with `settings` over its own."""
     own: dict[str, Any] = example.flags
     if settings.keys() & {"n", "rtol", "atol"}:
         own = {key: value for key, value in own.items() if key not in ("n", "rtol")}

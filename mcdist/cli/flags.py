@@ -37,7 +37,7 @@ def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
     for key in [key for key in given if key in SETTINGS and SETTINGS[key].toml is dict]:
         given[key] = {name: RawText(value) for name, value in _assignments(given[key])}
     for key in given.keys() & {"outputs", "quantiles"}:
-        given[key] = [each for text in given[key] for each in _split(text)]
+        given[key] = [item for text in given[key] for item in _split(text)]
     for key in given.keys() & {"exceeds", "below"}:
         name, _, text = given[key].rpartition("=")
         thresholds = _split(text) if "," in text else text
@@ -52,6 +52,7 @@ def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def _assignments(texts: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Split each NAME=VALUE text into a pair. No name may be repeated."""
     pairs = [(name.strip(), value) for name, _, value in (text.partition("=") for text in texts)]
     for text, (name, _) in zip(texts, pairs, strict=True):
         if "=" not in text or not name:
@@ -62,5 +63,5 @@ def _assignments(texts: tuple[str, ...]) -> list[tuple[str, str]]:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are outside brackets."""
-    return [each.strip() for each in re.split(r",(?![^\[]*\])", text) if each.strip()]
+    """Split text at the commas that are outside brackets."""
+    return [item.strip() for item in re.split(r",(?![^\[]*\])", text) if item.strip()]

@@ -13,6 +13,7 @@ _BUDGET_EXHAUSTED = 3
 
 
 def emit(result: Any, flags: dict[str, Any]) -> None:
+    """Print a result as JSON, CSV or text, as the flags ask."""
     if flags.get("json"):
         text = json.dumps(result.to_dict(), allow_nan=False)
     else:
@@ -21,12 +22,13 @@ def emit(result: Any, flags: dict[str, Any]) -> None:
 
 
 def write(text: str) -> None:
+    """Print text on standard output, escaping what its encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def quietly(verb: Callable[[], Any]) -> Any:
-    """What a model prints goes to standard error, so that standard output holds the result alone."""
+    """Call `verb` with standard output sent to standard error, so that a model's prints stay out of the result."""
     sys.stdout.flush()
     result_stream = os.dup(1)
     os.dup2(2, 1)
@@ -49,7 +51,7 @@ def finish(verb: Callable[[], Any], flags: dict[str, Any]) -> None:
             from mcdist.results.table import run_table
 
             for_program = flags.get("json") or flags.get("csv")
-            emit(error.run if for_program else run_table(view_of(error.run), said=str(error)), flags)
+            emit(error.run if for_program else run_table(view_of(error.run), reported=str(error)), flags)
         raise
     emit(run, flags)
     if run.status == "budget-exhausted":

@@ -29,7 +29,7 @@ class Facts:
 
     @property
     def helpers(self) -> list[str]:
-        """The outputs that serve the others, and get no estimate of their own."""
+        """The names of the controls, the weight and the label, which get no estimate of their own."""
         return [*self.controls, *(name for name in (self.log_weight, self.label) if name)]
 
 
@@ -66,7 +66,7 @@ class Definition:
 
 @dataclass(frozen=True)
 class Variant:
-    """One way in which a chunk calls the model: at the point itself, or at its baseline."""
+    """The parameters and the event with which a chunk calls the model: those of the point, or of its baseline."""
 
     params: dict[str, Any]
     event: Event | None
@@ -74,10 +74,14 @@ class Variant:
 
 @dataclass(frozen=True)
 class Problem:
+    """A definition at one point of the sweep and under one seed.
+
+    `chunk_limit` is the largest chunk whose temporaries fit in memory, if the probe found that the model needs a limit.
+    """
+
     definition: Definition
     point: dict[str, Any]
     run_seed: int
-    # The largest chunk whose temporaries fit in memory, if the probe found the model to need one.
     chunk_limit: int | None = None
 
     @property
@@ -86,11 +90,12 @@ class Problem:
 
     @functools.cached_property
     def seed(self) -> int:
-        """Points share their random numbers, unless the run asks for independent ones."""
+        """The seed of this point's streams: the run's own, unless the run asks for independent points."""
         return derive_seed(self.run_seed, identity(self.point)) if self.definition.independent else self.run_seed
 
     @functools.cached_property
     def variants(self) -> tuple[Variant, ...]:
+        """The variant at the point itself, then the one at the baseline if there is one and it differs."""
         points = [self.point]
         if self.definition.baseline is not None:
             baseline = self.point | self.definition.baseline
@@ -98,6 +103,7 @@ class Problem:
         return tuple(self._variant(dict(point)) for point in points)
 
     def _variant(self, params: dict[str, Any]) -> Variant:
+        """Make a variant, moving a swept threshold out of `params` and into the event."""
         event = self.definition.event
         if event is not None and event.threshold is None:
             event = replace(event, threshold=float(params.pop(event.side)))

@@ -1,4 +1,4 @@
-"""Job files: TOML that says what the flags say, with paths relative to the file."""
+"""TOML job files, which hold the same settings as the flags, with paths relative to the file."""
 
 import os
 from collections.abc import Mapping
@@ -11,19 +11,19 @@ from mcdist.config.text_files import read_toml
 from mcdist.errors import InputError, did_you_mean
 
 # Giving one setting of a group overrides all that the file says about that group.
-_GROUPS = (("n", "rtol", "atol"), ("exceeds", "below"), setting_names("place"))
+_OVERRIDE_GROUPS = (("n", "rtol", "atol"), ("exceeds", "below"), setting_names("place"))
 _TYPES = {setting.key or name: setting.toml for name, setting in SETTINGS.items() if setting.toml} | {"rivals": list}
 _TYPE_NAMES = {str: "text", dict: "a table", bool: "true or false", list: "a list"}
 
 
 def with_job(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that were given (not None), over those of the job file if `model` names one."""
+    """Merge the settings that were given (not None) over those of the job file, if `model` names one."""
     given = {key: value for key, value in settings.items() if value is not None}
     model = given.get("model")
     if not isinstance(model, str | os.PathLike) or not os.fspath(model).lower().endswith(".toml"):
         return given
     job = read_job(Path(given.pop("model")))
-    for group in _GROUPS:
+    for group in _OVERRIDE_GROUPS:
         if given.keys() & group:
             job = {key: value for key, value in job.items() if key not in group}
     if given.get("method", job.get("method")) != job.get("method"):
@@ -39,6 +39,7 @@ def with_job(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_job(path: Path) -> dict[str, Any]:
+    """Read a job file as settings, with its keys and types checked and its paths resolved."""
     job: dict[str, Any] = {}
     for written, value in read_toml(path).items():
         if (key := written.replace("-", "_")) not in _TYPES:
@@ -60,7 +61,7 @@ def read_job(path: Path) -> dict[str, Any]:
 
 
 def beside(file: Path, relative: str) -> str:
-    """A path that `file` gives, which may have been typed on Windows."""
+    """Resolve a path that `file` gives against that file's folder. It may have Windows backslashes."""
     return str(file.parent / Path(relative.replace("\\", "/")).expanduser())
 
 

@@ -29,6 +29,7 @@ class Parameters:
         return {name: value for name, value in self._defaults.items() if type(value) in simple}
 
     def parse(self, given: Any, argument: str, thresholds: bool = False) -> dict[str, Any]:
+        """Check and convert a dict of parameters. `argument` names it in errors; `thresholds` admits an event's."""
         if not isinstance(given, Mapping):
             raise InputError(f'{argument} must be a dict such as {{"steps": 60}}, not {given!r}.')
         return {name: self._value(name, value, thresholds) for name, value in given.items()}
@@ -52,12 +53,15 @@ class Parameters:
         return list({identity(point): point for point in points}.values())
 
     def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-        """New points for a stored sweep, in full. Each is crossed with the stored values that it leaves out."""
+        """The points, with all their parameters, that `sweep` adds to a stored sweep.
+
+        Each new point is crossed with the stored values of the swept parameters that it leaves out.
+        """
         given = self.sweep(sweep)
         rests = {}
         for names in dict.fromkeys(map(frozenset, given)):
             rest = ({name: value for name, value in old.items() if name not in names} for old in stored)
-            rests[names] = list({identity(each): each for each in rest}.values())
+            rests[names] = list({identity(point): point for point in rest}.values())
         check_point_count(sum(len(rests[frozenset(new)]) for new in given))
         for side in (given[0].keys() - stored[0].keys()) & set(self.thresholds):
             raise InputError(
@@ -68,6 +72,7 @@ class Parameters:
         ]
 
     def require_all(self, point: Mapping[str, Any]) -> None:
+        """Raise if `point` lacks a parameter that has no default."""
         for name, default in self._defaults.items():
             if default is inspect.Parameter.empty and name not in point:
                 raise InputError(f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.')
@@ -78,21 +83,24 @@ def filled(points: list[dict[str, Any]], params: Mapping[str, Any]) -> list[dict
     swept = dict.fromkeys(name for point in points for name in point)
     if all(len(point) == len(swept) for point in points):
         return points
-    return [{name: full[name] for name in swept if name in full} for full in ({**params, **each} for each in points)]
+    return [{name: full[name] for name in swept if name in full} for full in ({**params, **point} for point in points)]
 
 
 def grid(axes: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Every combination of the axes' values, as points."""
     values = [_listed(f'The sweep of "{name}"', axis) for name, axis in axes.items()]
     check_point_count(math.prod(map(len, values)))
     return [dict(zip(axes, combination, strict=True)) for combination in itertools.product(*values)]
 
 
 def check_point_count(count: int) -> None:
+    """Raise if a sweep has more points than the limit."""
     if count > MAX_POINTS:
         raise InputError(f"The sweep has over {MAX_POINTS:,} points, which is the limit. Split it between runs.")
 
 
 def _listed(what: str, values: Any) -> list[Any]:
+    """The values as a list, which must be neither empty nor over the limit. `what` names them in errors."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{what} must be a list of values, not {values!r}. Fix a single value with params.")
     listed = list(itertools.islice(values, MAX_POINTS + 1))

@@ -14,14 +14,17 @@ from mcdist.errors import InputError, did_you_mean
 
 Row = tuple[int, list[str]]
 
-_SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'’]\d{3})+([.,]\d+)?")
+_SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'’]\d{3})+([.,]\d+)?")
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _BOOLEANS = {"vrai": "true", "faux": "false", "wahr": "true", "falsch": "false"}
 
 
 def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[dict[str, Any]]:
-    """One point a row. The header names parameters from `known`, whose defaults say what is text."""
+    """Read one point from each row of a CSV file.
+
+    The header names parameters from `known`, or any if `any_name`. A parameter whose default is text is read as text.
+    """
     textual = [name for name, default in known.items() if isinstance(default, str)]
     text = read_text(path)
     declared = re.match(r'"?sep=(.)"?\n', text)
@@ -29,23 +32,25 @@ def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[di
     text = "\n" + text[declared.end() :] if declared else text
     tables = {delimiter: _rows(path, text, delimiter) for delimiter in candidates}
     found = {delimiter: _find_header(rows, known) for delimiter, rows in tables.items()}
-    delimiter = max(candidates, key=lambda each: found[each][0])
+    delimiter = max(candidates, key=lambda candidate: found[candidate][0])
     rows = tables[delimiter][found[delimiter][1] :]
     if len(rows) < 2:
         raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
     if len(rows) > MAX_POINTS + 1:
         raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
-    names = _names(path, rows[0], known, any_name)
+    names = _column_names(path, rows[0], known, any_name)
     if len(rows[0][1]) == 1 and delimiter == ",":
         # A French sheet of one column has no separator at all: its commas are decimal.
         rows, delimiter = [(line, [",".join(cells)]) for line, cells in rows], ""
-    body = [(line, _cells(path, line, cells, names)) for line, cells in rows[1:] if cells != rows[0][1]]
+    body = [(line, _named_cells(path, line, cells, names)) for line, cells in rows[1:] if cells != rows[0][1]]
     numeric = [(line, cell) for line, cells in body for name, cell in cells.items() if name not in textual]
     decimal = _decimal_mark(path, [(line, _ungrouped(cell)) for line, cell in numeric], delimiter)
     points = []
     for line, cells in body:
         try:
-            spelled = {name: cell if name in textual else _spelled(cell, decimal) for name, cell in cells.items()}
+            spelled = {
+                name: cell if name in textual else _python_literal(cell, decimal) for name, cell in cells.items()
+            }
             points.append(
                 {name: parse_parameter(name, RawText(cell), known.get(name)) for name, cell in spelled.items()}
             )
@@ -55,6 +60,7 @@ def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[di
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    """The line number and the cells of each row that is neither blank nor a comment."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip().strip("\u200b\0") for cell in cells]) for cells in reader]
@@ -65,7 +71,7 @@ def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
 
 
 def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:
-    """The best header's score and place: the row, under any titles, that names the most parameters."""
+    """The score and the index of the header: the row, perhaps below titles, that names the most parameters."""
     folded = {name.casefold() for name in known}
     scores = [
         (sum(cell.casefold() in folded for cell in cells), sum(cell.isidentifier() for cell in cells))
@@ -74,7 +80,8 @@ def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, in
     return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
 
 
-def _names(path: Path, header: Row, known: Collection[str], any_name: bool) -> list[str]:
+def _column_names(path: Path, header: Row, known: Collection[str], any_name: bool) -> list[str]:
+    """The parameter that each column holds, matched regardless of case; "" for a nameless column."""
     line, cells = header
     refuse_unreadable(path, " ".join(cells))
     names = []
@@ -92,15 +99,16 @@ def _names(path: Path, header: Row, known: Collection[str], any_name: bool) -> l
     return names
 
 
-def _cells(path: Path, line: int, cells: list[str], names: list[str]) -> dict[str, str]:
+def _named_cells(path: Path, line: int, cells: list[str], names: list[str]) -> dict[str, str]:
+    """One row's cells by parameter name, checked to be complete."""
     refuse_unreadable(path, " ".join(cells))
     # A nameless first column is the index that pandas and R write.
-    if any(cell for at, cell in enumerate(cells) if at >= len(names) or (at and not names[at])):
+    if any(cell for i, cell in enumerate(cells) if i >= len(names) or (i and not names[i])):
         raise InputError(
             f"{path}, line {line}: a cell has no column name. If the commas are decimal ones, save the file with "
             "semicolons between columns."
         )
-    point = {name: cells[at] if at < len(cells) else "" for at, name in enumerate(names) if name}
+    point = {name: cells[i] if i < len(cells) else "" for i, name in enumerate(names) if name}
     for name, cell in point.items():
         if not cell:
             raise InputError(f'{path}, line {line}: "{name}" is empty. Fill it in, or remove the row.')
@@ -108,32 +116,33 @@ def _cells(path: Path, line: int, cells: list[str], names: list[str]) -> dict[st
 
 
 def _ungrouped(cell: str) -> str:
+    """The cell without a percent sign or the spaces and apostrophes that group thousands, and with an ASCII minus."""
     cell = cell.replace("−", "-").removesuffix("%").rstrip()
-    return re.sub(r"[ \u00a0\u202f'’]", "", cell) if _SPACED.fullmatch(cell) else cell
+    return re.sub(r"[ \u00a0\u202f'’]", "", cell) if _SPACE_GROUPED.fullmatch(cell) else cell
 
 
 def _decimal_mark(path: Path, cells: list[tuple[int, str]], delimiter: str) -> str:
     """The file's decimal mark, from the numbers that can be read in only one way."""
-    proof: dict[str, tuple[int, str]] = {}
-    doubtful: dict[str, tuple[int, str]] = {}
+    certain: dict[str, tuple[int, str]] = {}
+    ambiguous: dict[str, tuple[int, str]] = {}
     for line, cell in cells:
         marks = [character for character in cell if character in ".,"]
         if not marks or not _NUMERIC.fullmatch(cell):
             continue
         if not _GROUPED[marks[-1]].fullmatch(cell):
-            proof.setdefault(marks[-1], (line, cell))
+            certain.setdefault(marks[-1], (line, cell))
         elif len(marks) > 1:
-            proof.setdefault(".,".replace(marks[-1], ""), (line, cell))
+            certain.setdefault(".,".replace(marks[-1], ""), (line, cell))
         else:
-            doubtful.setdefault(marks[-1], (line, cell))
-    if len(proof) == 2:
-        (line, cell), (other_line, other) = proof.values()
+            ambiguous.setdefault(marks[-1], (line, cell))
+    if len(certain) == 2:
+        (line, cell), (other_line, other) = certain.values()
         raise InputError(
             f"{path} mixes decimal marks: {cell} on line {line}, {other} on line {other_line}. Use one throughout."
         )
-    if proof:
-        return next(iter(proof))
-    for mark, (line, cell) in doubtful.items():
+    if certain:
+        return next(iter(certain))
+    for mark, (line, cell) in ambiguous.items():
         if mark == "," or delimiter == ";":
             raise InputError(
                 f"{path}, line {line}: {cell} is ambiguous, since its mark may be decimal or group thousands. "
@@ -142,7 +151,7 @@ def _decimal_mark(path: Path, cells: list[tuple[int, str]], delimiter: str) -> s
     return "."
 
 
-def _spelled(cell: str, decimal: str) -> str:
+def _python_literal(cell: str, decimal: str) -> str:
     """A number or a boolean as Python spells it; any other text as it is."""
     number = _ungrouped(cell)
     if not _NUMERIC.fullmatch(number):

@@ -12,7 +12,9 @@ from mcdist.stats.intervals import Confidence
 
 @dataclass(frozen=True)
 class Target:
-    """At least `n` evaluations a point, and a half-width within `atol` or `rtol`, whichever is looser.
+    """When to stop: after at least `n` evaluations a point, with a half-width within the looser of `atol` and `rtol`.
+
+    `outputs` names the estimates that must meet the tolerance. If it is empty, all of them must.
 
     Stored format: the names of these fields. A new one needs a default.
     """
@@ -24,14 +26,16 @@ class Target:
     max_time: float | None = None
     level: float = 0.95
     interval: str = "auto"
-    outputs: tuple[str, ...] = ()  # that must meet the tolerance; all of them, if none is named
+    outputs: tuple[str, ...] = ()
 
     @property
     def has_tolerance(self) -> bool:
+        """Whether `rtol` or `atol` is set."""
         return self.rtol is not None or self.atol is not None
 
     @property
     def confidence(self) -> Confidence:
+        """The two-sided interval that the target asks for."""
         return Confidence(self.level, "both", self.interval)
 
     def updated(self, **given: Any) -> "Target":
@@ -43,10 +47,11 @@ class Target:
         target = Target(**(kept | parsed))
         if target.n is None and not target.has_tolerance:
             raise InputError("Say when to stop: give a number of samples (-n 1e6) or a tolerance (--rtol 0.01).")
-        Confidence(target.level, "both", target.interval)
+        Confidence(target.level, "both", target.interval)  # raises if either is invalid
         return target
 
     def describe(self) -> str:
+        """The size and the tolerances as text, such as "n=1,000, rtol=0.01"."""
         sizes = [f"n={self.n:,}"] if self.n else []
         return ", ".join(
             sizes + [f"{name}={getattr(self, name):g}" for name in ("rtol", "atol") if getattr(self, name)]
@@ -55,7 +60,7 @@ class Target:
 
 def _names(name: str, value: Any) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    if not all(isinstance(each, str) for each in names):
+    if not all(isinstance(item, str) for item in names):
         raise InputError(f'{name} must list names, such as ["value"], not {value!r}.')
     return names
 

@@ -1,4 +1,4 @@
-"""The one place that reads users' files, as editors and spreadsheets really save them."""
+"""Reading users' files, in the encodings that editors and spreadsheets save. No other module reads them."""
 
 import codecs
 import importlib.util
@@ -9,7 +9,7 @@ from typing import Any
 from mcdist.config.limits import MAX_FILE_BYTES
 from mcdist.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,13 +28,13 @@ def read_text(path: Path, python: bool = False) -> str:
         raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 20} MiB. Move data to a file of its own.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive. Save it as text, such as CSV.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:4]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = importlib.util.decode_source(data) if python and encoding == "utf-8" else data.decode(encoding)
     except (UnicodeError, SyntaxError):
-        # Which code page it is matters only where such a byte is used, and there the reader objects.
+        # The code page matters only if an undecodable byte is used, which `refuse_unreadable` checks.
         text = data.decode(encoding, errors="replace")
         if python:
             refuse_unreadable(path, text)
@@ -42,7 +42,7 @@ def read_text(path: Path, python: bool = False) -> str:
 
 
 def refuse_unreadable(path: Path, used: str) -> None:
-    """Object if text that matters holds a byte that was not valid UTF-8."""
+    """Raise if `used`, the part of a file's text that matters, held a byte that was not valid UTF-8."""
     for line in used.splitlines():
         if "\ufffd" in line:
             raise InputError(
@@ -51,6 +51,7 @@ def refuse_unreadable(path: Path, used: str) -> None:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Parse a TOML file. An error quotes the line at fault, with a hint."""
     text = read_text(path)
     try:
         document = tomllib.loads(text)
@@ -58,14 +59,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         place = str(error).rpartition("line ")[2].partition(",")[0]
         line = text.split("\n")[int(place) - 1].strip() if place.isdigit() else ""
         raise InputError(
-            f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}. {_hint(line)}"
+            f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}. {_toml_hint(line)}"
         ) from None
     for key, value in document.items():
         refuse_unreadable(path, f"{key} = {value!r}")
     return document
 
 
-def _hint(line: str) -> str:
+def _toml_hint(line: str) -> str:
     if "\\" in line:
         return "Write paths with / or inside 'single quotes'."
     if set(line) & set("“”‘’«»"):

@@ -14,7 +14,7 @@ from mcdist.errors import InputError
 
 _TAG = "$type"
 _NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(inf|infinity)", re.ASCII)
-_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_UNIT_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def whole(name: str, value: Any, minimum: int, maximum: int) -> int:
@@ -31,6 +31,7 @@ def whole(name: str, value: Any, minimum: int, maximum: int) -> int:
 
 
 def real(name: str, value: Any, *, finite: bool = True, positive: bool = False) -> float:
+    """A float from a number or text. NaN and booleans are refused, and `name` names the value in the error."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -49,7 +50,7 @@ def duration(name: str, value: Any) -> float:
     if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
         return real(name, int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3]), positive=True)
     if (match := re.fullmatch(r"([\d.eE+-]+)\s*(s|m|min|h|d)?", text)) and _NUMBER.fullmatch(match[1]):
-        return real(name, match[1], positive=True) * _UNITS[match[2] or "s"]
+        return real(name, match[1], positive=True) * _UNIT_SECONDS[match[2] or "s"]
     raise InputError(f"{name} must be a time such as 90, 15m, 2h or 01:30:00, not {value!r}.")
 
 
@@ -74,14 +75,14 @@ def interpret(text: str) -> Any:
 
 def parse_parameter(name: str, value: Any, default: Any) -> Any:
     """A parameter's value as the model will get it, checked to be storable."""
-    # Text such as "auto" may well stand in for a number, unless it is untyped, or a number gone wrong.
-    suspect = isinstance(value, str) and not re.search(r"[a-df-zA-DF-Z]", value)
+    # Text such as "auto" may replace a numeric default, but not if it is unquoted raw text or a malformed number.
+    must_match_type = isinstance(value, str) and not re.search(r"[a-df-zA-DF-Z]", value)
     if isinstance(value, RawText):
-        suspect = not value.startswith('"')
+        must_match_type = not value.startswith('"')
         value = str(value) if isinstance(default, str) else interpret(value)
     if type(default) is int and isinstance(value, float) and value.is_integer():
         value = int(value)  # as in steps=1e3, or a column that a table holds as floats
-    if suspect and type(default) in (int, float, bool) and isinstance(value, str):
+    if must_match_type and type(default) in (int, float, bool) and isinstance(value, str):
         kind = "true or false" if isinstance(default, bool) else "a number, with a point for decimals and no quotes"
         raise InputError(f'The parameter "{name}" is {kind}, like its default {default!r}, not "{value}".')
     try:
@@ -94,7 +95,7 @@ def parse_parameter(name: str, value: Any, default: Any) -> Any:
 
 
 def to_json(value: Any) -> Any:
-    """Strict JSON that keeps tuples, arrays and infinities apart."""
+    """Encode a parameter as strict JSON, tagging tuples, arrays and non-finite floats so that they can be restored."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, os.PathLike):
@@ -117,6 +118,7 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(value: Any) -> Any:
+    """Decode what `to_json` encoded."""
     if isinstance(value, list):
         return [from_json(element) for element in value]
     if not isinstance(value, dict):
@@ -129,10 +131,11 @@ def from_json(value: Any) -> Any:
 
 def identity(value: Any) -> str:
     """Text that is equal for equal parameters: 1 and 1.0, or a list and a tuple, are the same."""
-    return json.dumps(_plain(value), sort_keys=True)
+    return json.dumps(_canonical(value), sort_keys=True)
 
 
 def describe(params: dict[str, Any]) -> str:
+    """Parameters as text, such as "steps=60, drift=0.1"."""
     return ", ".join(f"{name}={value}" for name, value in params.items())
 
 
@@ -140,11 +143,11 @@ def _size(value: Any) -> int:
     return value.size if isinstance(value, np.ndarray) else len(value)
 
 
-def _plain(value: Any) -> Any:
+def _canonical(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(element) for element in value]
+        return [_canonical(element) for element in value]
     if isinstance(value, dict):
-        return {key: _plain(element) for key, element in value.items()}
+        return {key: _canonical(element) for key, element in value.items()}
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -22,12 +22,12 @@ from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 # Each output's name, and the shape of one sample of it.
 Outputs = tuple[tuple[str, tuple[int, ...]], ...]
 
-_ONE: Outputs = (("value", ()),)
-_SURVEYED_ROWS, _MAX_SURVEYED = 32, 200
+_ONE_SCALAR: Outputs = (("value", ()),)
+_SURVEY_ROWS, _MAX_SURVEY_CALLS = 32, 200
 
 
 class ModelFault(ModelError):
-    """What the model did wrong and its own traceback, to which callers add where it happened."""
+    """A failure of the model: what it did wrong, advice, and its own traceback. Callers add where it happened."""
 
     def __init__(self, what: str, advice: str = "", trace: str = "") -> None:
         super().__init__(what, advice, trace)
@@ -37,11 +37,12 @@ class ModelFault(ModelError):
         return f"{self.what}. {self.advice}".rstrip() + (f"\n{self.trace}" if self.trace else "")
 
     def at(self, where: str, advice: str = "") -> "ModelFault":
+        """A copy that also says where the fault happened, with any further advice."""
         return ModelFault(f"{self.what} ({where})", f"{self.advice} {advice}".strip(), self.trace)
 
 
 def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: Any) -> Any:
-    """Call the user's code, and report its failure without any frame of ours."""
+    """Call the user's code, and raise its failure as a `ModelFault` whose traceback has no frame of mcdist's."""
     try:
         return function(*args, **params)
     except (Exception, SystemExit) as error:
@@ -54,6 +55,7 @@ def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: An
 
 
 def users_traceback(error: BaseException) -> str:
+    """The error's traceback as text, with only the user's frames; "" if there are none."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
@@ -70,7 +72,7 @@ def _brief(error: BaseException) -> str:
 
 
 def rows_by_name(outputs: Outputs) -> dict[str, slice]:
-    """Where each output lies in the matrix."""
+    """The rows that each output takes up in the matrix of a `Caller`."""
     rows, start = {}, 0
     for name, shape in outputs:
         rows[name] = slice(start, start := start + math.prod(shape))
@@ -78,7 +80,7 @@ def rows_by_name(outputs: Outputs) -> dict[str, slice]:
 
 
 class Caller:
-    """The model at fixed parameters. A call gives a matrix with a row an output value and a column a sample.
+    """Calls the model at fixed parameters, and returns a checked matrix of shape (output values, samples).
 
     The outputs and their labels are learnt at the first call unless they are given. With `skip_failures`, a replication
     that failed is a column of NaN.
@@ -106,41 +108,48 @@ class Caller:
         return np.concatenate([self._replicate(rng) for _ in range(n)], axis=1)
 
     def _replicate(self, rng: np.random.Generator) -> Array:
+        """Call a model that is not vectorised once, and return its column."""
         try:
             result = guarded(self.name, self._function, rng)
             if result is None and self.facts.skip_failures:
                 raise ModelFault(f"{self.name} returned None")
         except ModelFault as fault:
             if not self.facts.skip_failures:
-                raise ModelFault(fault.what, fault.advice or _SKIP, fault.trace) from fault.__cause__
+                raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE, fault.trace) from fault.__cause__
             self.last_failure = fault
-            return self._failed()
+            return self._nan_column()
         if self.facts.skip_failures and isinstance(result, float) and not math.isfinite(result):
             self.last_failure = ModelFault(f"{self.name} returned {result}")
-            return self._failed()
+            return self._nan_column()
         return self.check(result, ())
 
-    def _failed(self) -> Array:
+    def _nan_column(self) -> Array:
         return np.full((sum(math.prod(shape) for _, shape in self.outputs or ()) or 1, 1), np.nan)
 
     def check(self, result: Any, leading: tuple[int, ...]) -> Array:
         """Turn a return value, whose arrays start with the axes `leading`, into the matrix."""
-        if type(result) is np.ndarray and result.shape == leading and result.dtype == float and self.outputs == _ONE:
-            matrix = np.ascontiguousarray(result)[None]  # the usual case, spared the rest
+        if (
+            type(result) is np.ndarray
+            and result.shape == leading
+            and result.dtype == float
+            and self.outputs == _ONE_SCALAR
+        ):
+            matrix = np.ascontiguousarray(result)[None]  # the fast path, for the usual case
         else:
             matrix = self._matrix(result, leading)
         # The sum of squares is the quickest test, though it also fails on values that are merely huge.
         if not math.isfinite(np.vdot(matrix, matrix)):
-            matrix = self._not_finite(matrix)
+            matrix = self._mask_not_finite(matrix)
         if self.facts.bounds or self.facts.label:
             self._check_ranges(matrix)
         return matrix
 
     def _matrix(self, result: Any, leading: tuple[int, ...]) -> Array:
+        """Check the names, shapes and types of any return value, and stack its outputs as rows."""
         named = self._labelled(result)
         if self.labels is None:
             labelled = any(pandas_labels.labelled_parts(value, len(leading)) for value in named.values())
-            self.labels = pandas_labels.learn(self._surveyed(), len(leading)) if labelled else {}
+            self.labels = pandas_labels.learn(self._survey_calls(), len(leading)) if labelled else {}
         arrays = {name: self._aligned(name, value, len(leading)) for name, value in named.items()}
         for name, array in arrays.items():
             if array.shape[: len(leading)] != leading:
@@ -151,7 +160,7 @@ class Caller:
                 )
         found = tuple([(name, array.shape[len(leading) :]) for name, array in arrays.items()])
         if self.outputs is None:
-            self._learn(found)
+            self._set_outputs(found)
         elif found != self.outputs and dict(found) != dict(self.outputs):
             raise ModelFault(
                 f"{self.name} returned the outputs {_listed(found)} after {_listed(self.outputs)}",
@@ -165,6 +174,7 @@ class Caller:
         return np.concatenate(rows, out=np.empty((sum(map(len, rows)), n)))
 
     def _named(self, result: Any) -> Mapping[Any, Any]:
+        """A return value as a mapping from output name to value."""
         if isinstance(result, np.ndarray | float):
             return {"value": result}
         if hasattr(result, "_asdict"):
@@ -174,15 +184,16 @@ class Caller:
     def _labelled(self, result: Any) -> Mapping[Any, Any]:
         return {name: pandas_labels.as_pandas(value) for name, value in self._named(result).items()}
 
-    def _surveyed(self) -> Iterator[Mapping[Any, Any]]:
-        """Outputs on fixed streams, so that the order of the labels is the same under every seed."""
-        rows = (_SURVEYED_ROWS,) if self.facts.vectorized else ()
-        for index in range(_MAX_SURVEYED):
+    def _survey_calls(self) -> Iterator[Mapping[Any, Any]]:
+        """Yield outputs from which to learn labels. The streams are fixed, so every seed gets one order of labels."""
+        rows = (_SURVEY_ROWS,) if self.facts.vectorized else ()
+        for index in range(_MAX_SURVEY_CALLS):
             with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
                 rng = generator(PROBE_SEED, Stage.LABELS, 0, index)
                 yield self._labelled(guarded(self.name, self._function, rng, *rows))
 
     def _aligned(self, name: Any, value: Any, leading: int) -> np.ndarray:
+        """One output as an array, in the order of its labels if it has any."""
         if not self.labels or not (labels := self.labels.get(name)):
             return self._numbers(name, value)
         if name not in self._aligners:
@@ -197,15 +208,16 @@ class Caller:
             ) from None
 
     def _numbers(self, name: Any, value: Any) -> np.ndarray:
+        """One output as an array, checked to hold real numbers or booleans."""
         if not isinstance(name, str):
             raise ModelFault(f"{self.name} returned an output named {name!r}", "Name outputs with text.")
         if isinstance(value, tuple) and any(np.ndim(element) for element in value):
-            raise ModelFault(f'{self.name} returned a tuple of arrays in output "{name}"', _USE_A_DICT)
+            raise ModelFault(f'{self.name} returned a tuple of arrays in output "{name}"', _DICT_ADVICE)
         try:
             array = np.asarray(value)
             if type(value) is not np.ndarray and np.ma.is_masked(value):
                 array = np.ma.filled(value.astype(np.float64), np.nan)
-            if array.dtype.kind == "O" and not any(isinstance(each, str | bytes | None) for each in array.flat):
+            if array.dtype.kind == "O" and not any(isinstance(item, str | bytes | None) for item in array.flat):
                 array = array.astype(np.float64)
         except (TypeError, ValueError, OverflowError):
             array = np.empty(0, dtype=object)
@@ -217,10 +229,10 @@ class Caller:
         self.single_precision |= array.dtype.kind == "f" and array.dtype.itemsize < 8
         return array
 
-    def _learn(self, outputs: Outputs) -> None:
+    def _set_outputs(self, outputs: Outputs) -> None:
         sizes = [math.prod(shape) for _, shape in outputs]
         if not sizes or 0 in sizes:
-            raise ModelFault(f"{self.name} returned an empty output: {_listed(outputs)}", _USE_A_DICT)
+            raise ModelFault(f"{self.name} returned an empty output: {_listed(outputs)}", _DICT_ADVICE)
         if sum(sizes) > MAX_OUTPUT_VALUES:
             raise InputError(
                 f"{self.name} returns {sum(sizes):,} values a sample, over the limit of {MAX_OUTPUT_VALUES:,}. "
@@ -228,7 +240,8 @@ class Caller:
             )
         self.outputs = outputs
 
-    def _not_finite(self, matrix: Array) -> Array:
+    def _mask_not_finite(self, matrix: Array) -> Array:
+        """Raise on NaN or infinity; or, with `skip_failures`, set the whole of such a sample to NaN."""
         bad = ~np.isfinite(matrix)
         rows = rows_by_name(self.outputs or ())
         if self.facts.log_weight in rows:
@@ -244,6 +257,7 @@ class Caller:
         return np.where(bad.any(axis=0), np.nan, matrix)
 
     def _check_ranges(self, matrix: Array) -> None:
+        """Raise if an output is outside its declared bounds, or a stratum's label is invalid."""
         rows = rows_by_name(self.outputs or ())
         for name, (low, high) in self.facts.bounds.items():
             values = matrix[rows.get(name, slice(0))]
@@ -260,8 +274,8 @@ class Caller:
             )
 
 
-_SKIP = "To count such replications and go on, declare skip_failures=True."
-_USE_A_DICT = 'Return an array, or a dict of arrays such as {"cost": cost, "time": time}.'
+_SKIP_ADVICE = "To count such replications and go on, declare skip_failures=True."
+_DICT_ADVICE = 'Return an array, or a dict of arrays such as {"cost": cost, "time": time}.'
 
 
 def _listed(outputs: Outputs) -> str:

@@ -32,7 +32,7 @@ from mcdist.model.experiment import Experiment, experiment
 T = TypeVar("T")
 
 _PROBE_STEPS = 4
-_EXACT_INTEGERS = 2**53  # a store keeps states as float64
+_MAX_EXACT_INT = 2**53  # a store keeps states as float64
 
 
 def chain(
@@ -101,44 +101,53 @@ class Dynamics:
         self._defaults, self._any_name = self._parameters()
 
     def __call__(self, rng: np.random.Generator, n: int, /, **params: Any) -> Any:
-        """What n chains show after a few steps. Probes and fingerprints use this as they would a model."""
+        """The outputs of n chains after a few steps, so that probes and fingerprints can treat this as a model."""
 
-        def shown() -> Any:
+        def observe_start() -> Any:
             batch = self.new_batch(self.begin(rng, n, params), params)
             return self.observed(batch, self.advance(rng, batch, _PROBE_STEPS)[-1:])
 
-        return running(None, shown)
+        return running(None, observe_start)
 
     def _functions(self) -> Iterator[tuple[Function, int]]:
+        """Yield each of the user's functions, with the number of arguments that come before its parameters."""
         yield from self.step._functions()
-        yield from (each for each in ((self.observe, 1), (self.start, 2)) if callable(each[0]))  # type: ignore[misc]
+        yield from (pair for pair in ((self.observe, 1), (self.start, 2)) if callable(pair[0]))  # type: ignore[misc]
 
     def code(self) -> list[Function]:
+        """The user's functions: those of the step, then `observe` and `start`."""
         return [function for function, _ in self._functions()]
 
     def parameters(self) -> tuple[dict[str, Any], bool]:
+        """The parameters' defaults, and whether any other keyword is taken too."""
         return dict(self._defaults), self._any_name
 
     def _parameters(self) -> tuple[dict[str, Any], bool]:
-        """A name with different defaults, as `i=i` in a loop of conditionals, is each function's own affair."""
-        signatures = [named_parameters(*each) for each in self._functions()]
+        """Collect the parameters of all the functions.
+
+        A name whose defaults differ, as with `i=i` in a loop of conditionals, is left out: each function keeps its own.
+        """
+        signatures = [named_parameters(*pair) for pair in self._functions()]
         shared = {}
         for name in dict.fromkeys(name for named, _ in signatures for name in named):
             given = [named[name] for named, _ in signatures if name in named]
-            defaults = [each for each in given if each is not inspect.Parameter.empty]
-            if all(each is defaults[0] or np.array_equal(each, defaults[0]) for each in defaults):
+            defaults = [value for value in given if value is not inspect.Parameter.empty]
+            if all(value is defaults[0] or np.array_equal(value, defaults[0]) for value in defaults):
                 shared[name] = (defaults or given)[0]
             elif len(defaults) < len(given):
                 raise InputError(f'The parameter "{name}" has several defaults, {defaults!r}. Give it one.')
         return shared, any(any_name for _, any_name in signatures)
 
-    def _complete(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: each for name, each in self._defaults.items() if each is not inspect.Parameter.empty} | {**params}
+    def _with_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in self._defaults.items() if value is not inspect.Parameter.empty} | {
+            **params
+        }
 
     def begin(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
+        """The starting states of n chains."""
         if not callable(self.start):
             return mapped(lambda leaf: np.repeat(leaf[None], n, axis=0), self.start)
-        state = as_state(with_parameters(self.start, 2, self._complete(params))(rng, n))
+        state = as_state(with_parameters(self.start, 2, self._with_defaults(params))(rng, n))
         if not _is_numeric(state) or any(leaf.shape[:1] != (n,) for leaf in leaves(state)):
             found = mapped(lambda leaf: f"{leaf.dtype} {leaf.shape}", state)
             raise StateError(
@@ -148,12 +157,13 @@ class Dynamics:
         return state
 
     def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Any = None) -> ChainBatch:
-        batch = ChainBatch(state, self._complete(params), first, tunings)
-        _check(batch, batch.state)
+        """A batch of chains at `state`, which is checked, with the parameters' defaults filled in."""
+        batch = ChainBatch(state, self._with_defaults(params), first, tunings)
+        _check_states(batch, batch.state)
         return batch
 
     def advance(self, rng: np.random.Generator, batch: ChainBatch, steps: int) -> list[State]:
-        """The state after each step."""
+        """Move the batch by `steps` steps, and return a copy of its state after each."""
         path = []
         for _ in range(steps):
             self.step._move(rng, batch, None, "")
@@ -161,7 +171,7 @@ class Dynamics:
         return path
 
     def observed(self, batch: ChainBatch, path: list[State]) -> Any:
-        """The outputs along a path, from one call: its rows are the chains at the first step, then the second..."""
+        """The outputs along a path, from one call of `observe`. The rows are ordered by step, then by chain."""
         states = checked(batch, path)
         if self.observe is None:
             return states
@@ -186,21 +196,22 @@ class Dynamics:
 
 
 def checked(batch: ChainBatch, path: list[State]) -> State:
-    """The states of a path, one below the other."""
+    """Concatenate the states of a path along their rows, and check them."""
     states = mapped(lambda *steps: np.concatenate(steps), *path)
-    _check(batch, states)
+    _check_states(batch, states)
     return states
 
 
-def _check(batch: ChainBatch, states: State) -> None:
+def _check_states(batch: ChainBatch, states: State) -> None:
+    """Raise unless the states are finite numbers that float64 holds exactly."""
     for leaf in leaves(states):
         kind, size = leaf.dtype.kind, leaf.dtype.itemsize
         if kind not in "biuf" or size > 8:
             raise StateError(f"The state holds {leaf.dtype} values", "Use booleans, integers or floats up to float64.")
         if kind == "f" and (row := _first_row(~np.isfinite(leaf))) is not None:
             raise StateError(f"A step or the start put {batch.where(row, states)}", "States must stay finite.")
-        if kind in "iu" and size == 8 and max(int(leaf.max()), -int(leaf.min())) > _EXACT_INTEGERS:
-            row = _first_row((leaf > _EXACT_INTEGERS) | (leaf < -_EXACT_INTEGERS)) or 0
+        if kind in "iu" and size == 8 and max(int(leaf.max()), -int(leaf.min())) > _MAX_EXACT_INT:
+            row = _first_row((leaf > _MAX_EXACT_INT) | (leaf < -_MAX_EXACT_INT)) or 0
             raise StateError(
                 f"A step or the start put {batch.where(row, states)}",
                 "A store keeps integers up to 2^53 exactly. Split larger ones into several.",
@@ -208,6 +219,7 @@ def _check(batch: ChainBatch, states: State) -> None:
 
 
 def _first_row(flags: np.ndarray) -> int | None:
+    """The first row in which a flag is set, or None."""
     return int(flags.argmax()) // flags[0].size if flags.any() else None
 
 
@@ -217,7 +229,10 @@ def _is_numeric(state: State) -> bool:
 
 
 def running(name: str | None, work: Callable[[], T]) -> T:
-    """Do `work`, which calls the user's functions. With a name, their exceptions become faults too."""
+    """Call `work`, which calls the user's functions, and raise a `StateError` as a `ModelFault`.
+
+    If `name` is given, any other exception of theirs becomes a `ModelFault` too.
+    """
 
     def attempt() -> T:
         try:
@@ -240,7 +255,10 @@ def dynamics_of(model: Experiment) -> tuple[Dynamics, dict[str, Any]]:
 
 
 class ChainExperiment(Experiment):
-    """Named after the variable that holds it in the module that declared it, or else after its step."""
+    """The experiment that `chain` returns.
+
+    It is named after the variable that holds it in the module that declared it, or else after its step.
+    """
 
     function: Dynamics
 

@@ -1,7 +1,8 @@
 """Which pieces of a model's code differ in meaning between two of its versions.
 
-Comments, formatting, type hints, the names of locals and code that the model never reaches are no changes. Both
-versions are reduced here, by this Python, from the text that a store keeps: so a store of any age compares alike.
+Comments, formatting, type hints, the names of locals and code that the model never reaches do not count as changes.
+Both versions are normalised here, by the running Python, from the text that a store keeps, so the comparison does not
+depend on the store's age.
 """
 
 import ast
@@ -14,7 +15,7 @@ _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 # Decorators that do not register a function anywhere, so that only a mention of its name can reach it.
-_INERT = frozenset(
+_INERT_DECORATORS = frozenset(
     {
         "njit",
         "jit",
@@ -29,54 +30,58 @@ _INERT = frozenset(
     }
 )
 # Decorators that choose an implementation by its type hints.
-_DISPATCHING = frozenset({"register", "dispatch", "multimethod"})
+_DISPATCH_DECORATORS = frozenset({"register", "dispatch", "multimethod"})
 
 
 def changed_pieces(before: dict[str, str], after: dict[str, str], parameters: Collection[str]) -> list[str]:
     """The labels of the pieces that differ. `parameters` are the names by which the run calls the model."""
-    old, new = _meanings(before, parameters), _meanings(after, parameters)
+    old, new = _normal_forms(before, parameters), _normal_forms(after, parameters)
     return [label for label in dict.fromkeys([*old, *new]) if old.get(label) != new.get(label)]
 
 
-def _meanings(pieces: dict[str, str], parameters: Collection[str]) -> dict[str, list[str]]:
-    meanings: dict[str, list[str]] = {}
+def _normal_forms(pieces: dict[str, str], parameters: Collection[str]) -> dict[str, list[str]]:
+    """For each label, dumps of the statements that the model reaches, with hints removed and locals numbered."""
+    forms: dict[str, list[str]] = {}
     imports: dict[str, list[str]] = {}
     statements: list[tuple[str, ast.stmt]] = []
     for label, text in pieces.items():
         try:
             statements += [(label, statement) for statement in ast.parse(text).body]
         except SyntaxError:
-            meanings[label] = [text]
+            forms[label] = [text]
     written = [_names(statement) for _, statement in statements]
     nodes = [node for _, statement in statements for node in ast.walk(statement)]
-    # An argument that may be passed by name is known by its name.
-    spelled = {node.arg for node in nodes if isinstance(node, ast.keyword)} | set(parameters)
-    spelled |= {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
-    statements = [(label, _Unannotated().visit(statement)) for label, statement in statements]
+    # An argument that may be passed by keyword keeps its name.
+    keywords = {node.arg for node in nodes if isinstance(node, ast.keyword)} | set(parameters)
+    keywords |= {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+    statements = [(label, _HintRemover().visit(statement)) for label, statement in statements]
     for _, statement in statements:
         if statement is not None and not _names(statement) & (_REFLECTIVE - {"getattr", "globals"}):
-            _rename_locals(statement, {}, spelled, itertools.count())
+            _rename_locals(statement, {}, keywords, itertools.count())
     for label, statement in _reached(statements, written):
-        kind = imports if isinstance(statement, ast.Import | ast.ImportFrom) else meanings
+        kind = imports if isinstance(statement, ast.Import | ast.ImportFrom) else forms
         kind.setdefault(label, []).append(ast.dump(statement))
-    return {label: sorted(imports.get(label, ())) + meanings.get(label, []) for label in meanings | imports}
+    return {label: sorted(imports.get(label, ())) + forms.get(label, []) for label in forms | imports}
 
 
 def _reached(statements: list[tuple[str, ast.stmt]], written: list[set[str]]) -> list[tuple[str, ast.stmt]]:
-    """The statements that results can depend on. `written` has each one's names before hints and locals went."""
+    """The statements that results can depend on.
+
+    `written` holds the names that each statement mentioned before its hints were removed and its locals numbered.
+    """
     used = [_names(statement) for _, statement in statements]
     defined = {
         name
-        for _, each in statements
-        if each and not isinstance(each, ast.Import | ast.ImportFrom)
-        for name in _stored(each)
+        for _, statement in statements
+        if statement and not isinstance(statement, ast.Import | ast.ImportFrom)
+        for name in _stored(statement)
     }
     bound = [_binds(statement, defined) for _, statement in statements]
-    # The model's own file gave only what it mentions, but some of that only through a hint or a local's name.
+    # Pieces of the model's own file were stored because it mentions them, but perhaps only in a hint or as a local.
     doubtful = _closure(set().union(*map(set.difference, written, used)), bound, written)
     certain = [
-        at == 0 or not names or (not label.endswith(".py") and not names & doubtful)
-        for at, ((label, _), names) in enumerate(zip(statements, bound, strict=True))
+        i == 0 or not names or (not label.endswith(".py") and not names & doubtful)
+        for i, ((label, _), names) in enumerate(zip(statements, bound, strict=True))
     ]
     needed = _closure(set().union(*itertools.compress(used, certain)), bound, used)
     return [
@@ -88,6 +93,7 @@ def _reached(statements: list[tuple[str, ast.stmt]], written: list[set[str]]) ->
 
 
 def _closure(names: set[str], bound: list[set[str]], mentioned: list[set[str]]) -> set[str]:
+    """Extend `names` with those that their defining statements mention, until nothing is added."""
     while True:
         more = names.union(*(own for binds, own in zip(bound, mentioned, strict=True) if binds & names))
         if more == names:
@@ -96,13 +102,13 @@ def _closure(names: set[str], bound: list[set[str]], mentioned: list[set[str]]) 
 
 
 def _needed_parts(statement: ast.stmt, needed: set[str] | None) -> list[ast.stmt]:
-    """An import, as one statement for each name of it that is needed."""
+    """Split an import into one statement for each needed name (all, if None). Other statements stay whole."""
     if not isinstance(statement, ast.Import | ast.ImportFrom):
         return [statement]
-    aliases = [each for each in statement.names if needed is None or _alias_name(each) in needed]
+    aliases = [alias for alias in statement.names if needed is None or _alias_name(alias) in needed]
     if isinstance(statement, ast.Import):
-        return [ast.Import([each]) for each in aliases]
-    return [ast.ImportFrom(statement.module, [each], statement.level) for each in aliases]
+        return [ast.Import([alias]) for alias in aliases]
+    return [ast.ImportFrom(statement.module, [alias], statement.level) for alias in aliases]
 
 
 def _alias_name(alias: ast.alias) -> str:
@@ -112,10 +118,10 @@ def _alias_name(alias: ast.alias) -> str:
 def _names(node: ast.AST | None) -> set[str]:
     """Every name by which code could refer to a definition, in its own module or in another."""
     names = set()
-    for each in ast.walk(node) if node else ():
-        if isinstance(each, ast.Name | ast.Attribute | ast.alias):
+    for part in ast.walk(node) if node else ():
+        if isinstance(part, ast.Name | ast.Attribute | ast.alias):
             names.add(
-                each.id if isinstance(each, ast.Name) else each.attr if isinstance(each, ast.Attribute) else each.name
+                part.id if isinstance(part, ast.Name) else part.attr if isinstance(part, ast.Attribute) else part.name
             )
     # An import mentions only what it renames: else one name of it would make all the others needed.
     if isinstance(node, ast.Import | ast.ImportFrom):
@@ -124,47 +130,52 @@ def _names(node: ast.AST | None) -> set[str]:
 
 
 def _binds(statement: ast.stmt | None, defined: set[str]) -> set[str]:
-    """The names that a top-level statement defines; none if it may do more, by calling what the user has `defined`."""
+    """The names that a top-level statement defines.
+
+    The set is empty if the statement may have other effects, as by calling something that the user has `defined`.
+    """
     if isinstance(statement, _DEFINITIONS):
-        inert = _decorators(statement) <= _INERT
+        inert = _decorators(statement) <= _INERT_DECORATORS
         subclass = any(_names(base) & defined for base in getattr(statement, "bases", ()))  # a base may register it
         return {statement.name} if inert and not subclass and not statement.name.startswith("__") else set()
     if isinstance(statement, ast.Import | ast.ImportFrom):
-        names = {_alias_name(each) for each in statement.names}
+        names = {_alias_name(alias) for alias in statement.names}
         return set() if "*" in names else names
-    if isinstance(statement, ast.Assign) and all(isinstance(each, ast.Name) for each in statement.targets):
-        called = (name for each in ast.walk(statement) if isinstance(each, ast.Call) for name in _names(each.func))
+    if isinstance(statement, ast.Assign) and all(isinstance(target, ast.Name) for target in statement.targets):
+        called = (name for node in ast.walk(statement) if isinstance(node, ast.Call) for name in _names(node.func))
         return set(_stored(statement)) if defined.isdisjoint(called) else set()
     return set()
 
 
 def _decorators(definition: ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef) -> set[str]:
-    called = (getattr(each, "func", each) for each in definition.decorator_list)
-    return {getattr(each, "attr", getattr(each, "id", "")) for each in called}
+    called = (getattr(decorator, "func", decorator) for decorator in definition.decorator_list)
+    return {getattr(node, "attr", getattr(node, "id", "")) for node in called}
 
 
-class _Unannotated(ast.NodeTransformer):
+class _HintRemover(ast.NodeTransformer):
+    """Removes type hints and `if TYPE_CHECKING` blocks from a syntax tree."""
+
     def visit_arg(self, node: ast.arg) -> ast.arg:
         return ast.arg(node.arg)
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        if _decorators(node) & _DISPATCHING:
+        if _decorators(node) & _DISPATCH_DECORATORS:
             return node
         node.returns = None
         return self.generic_visit(node)
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
-        """In a class a hint may declare a field, so only its type goes."""
-        for at, each in enumerate(node.body):
-            if isinstance(each, ast.AnnAssign) and (node.bases or node.decorator_list):
-                node.body[at] = ast.Expr(ast.Tuple([each.target, *filter(None, [each.value])], ast.Load()))
+        """Drop only the type of a hint that may declare a field, and keep its name and value."""
+        for i, member in enumerate(node.body):
+            if isinstance(member, ast.AnnAssign) and (node.bases or node.decorator_list):
+                node.body[i] = ast.Expr(ast.Tuple([member.target, *filter(None, [member.value])], ast.Load()))
         return self.generic_visit(node)
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST | None:
         return node.value and ast.Assign([node.target], self.visit(node.value))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        """`getattr(a, "b")` reaches b and nothing else."""
+        """Rewrite `getattr(a, "b")` as an attribute access, since it reaches b and nothing else."""
         self.generic_visit(node)
         match node:
             case ast.Call(ast.Name("getattr"), [owner, ast.Constant(str(name)), *default]):
@@ -175,12 +186,12 @@ class _Unannotated(ast.NodeTransformer):
         return None if "TYPE_CHECKING" in _names(node.test) and not node.orelse else self.generic_visit(node)
 
 
-def _rename_locals(node: ast.AST, names: dict[str, str], spelled: Collection[object], numbers: Iterable[int]) -> None:
+def _rename_locals(node: ast.AST, names: dict[str, str], keywords: Collection[object], numbers: Iterable[int]) -> None:
     """Number each scope's locals in the order in which it binds them."""
 
     def rename(parts: Iterable[ast.AST], known: dict[str, str]) -> None:
         for part in parts:
-            _rename_locals(part, known, spelled, numbers)
+            _rename_locals(part, known, keywords, numbers)
 
     def scope(own: Iterable[str]) -> dict[str, str]:
         return names | {name: f"<{number}>" for name, number in zip(dict.fromkeys(own), numbers, strict=False)}
@@ -194,21 +205,21 @@ def _rename_locals(node: ast.AST, names: dict[str, str], spelled: Collection[obj
         body = node.body if isinstance(node.body, list) else [node.body]
         given = node.args
         arguments = [*given.posonlyargs, *given.args, *given.kwonlyargs, *filter(None, [given.vararg, given.kwarg])]
-        own = [each.arg for each in arguments] + [name for each in body for name in _stored(each)]
-        declared = [each for part in body for each in ast.walk(part) if isinstance(each, ast.Global | ast.Nonlocal)]
-        outer = {name for each in declared for name in each.names}
-        kept = {each.arg for each in arguments if each.arg in spelled}
-        kept |= {name for each in declared if isinstance(each, ast.Global) for name in each.names}
+        own = [argument.arg for argument in arguments] + [name for part in body for name in _stored(part)]
+        declared = [child for part in body for child in ast.walk(part) if isinstance(child, ast.Global | ast.Nonlocal)]
+        outer = {name for statement in declared for name in statement.names}
+        kept = {argument.arg for argument in arguments if argument.arg in keywords}
+        kept |= {name for statement in declared if isinstance(statement, ast.Global) for name in statement.names}
         rename([*getattr(node, "decorator_list", ()), *given.defaults, *filter(None, given.kw_defaults)], names)
         inner = scope(name for name in own if name not in outer | kept)
         rename([*arguments, *body], {name: number for name, number in inner.items() if name not in kept})
     elif isinstance(node, _COMPREHENSIONS):
         first = node.generators[0]
-        rename([first.iter], names)  # which alone is evaluated outside
+        rename([first.iter], names)  # the only part that is evaluated in the enclosing scope
         parts = [part for part in ast.iter_child_nodes(node) if part is not first] + [first.target, *first.ifs]
-        rename(parts, scope(name for each in node.generators for name in _stored(each.target)))
+        rename(parts, scope(name for clause in node.generators for name in _stored(clause.target)))
     elif isinstance(node, ast.ClassDef):
-        attributes = {name for each in node.body for name in _stored(each)}
+        attributes = {name for member in node.body for name in _stored(member)}
         rename(ast.iter_child_nodes(node), {name: number for name, number in names.items() if name not in attributes})
     else:
         rename(ast.iter_child_nodes(node), names)

@@ -107,8 +107,8 @@ class Experiment:
                 f"{self.name}{signature} must take (rng, n). If it makes one replication a call, "
                 "from rng alone, decorate it with @mc.experiment(vectorized=False)."
             ) from None
-        rest = [each for name, each in signature.parameters.items() if name not in leading]
-        named = {each.name: each.default for each in rest if each.kind is not each.VAR_KEYWORD}
+        rest = [parameter for name, parameter in signature.parameters.items() if name not in leading]
+        named = {param.name: param.default for param in rest if param.kind is not param.VAR_KEYWORD}
         return named, len(named) < len(rest)
 
 
@@ -123,10 +123,10 @@ def call_with(function: Callable[..., Any], params: Mapping[str, Any]) -> Any:
 
 
 def as_experiment(model: Any) -> Experiment:
+    """Wrap a callable as an experiment, unless it is one. A `functools.partial` of one keeps its facts."""
     if isinstance(model, Experiment):
         return model
     if isinstance(model, functools.partial) and isinstance(inner := model.func, Experiment):
-        # Otherwise the facts would be lost without a word.
         function = functools.partial(inner.function, *model.args, **model.keywords)
         return Experiment(function, inner.facts, inner.control_means)
     return Experiment(model, Facts())
@@ -266,6 +266,7 @@ def _range(name: str, pair: Any) -> tuple[float, float]:
 
 
 def _strata(strata: dict[str, Any]) -> tuple[str | None, tuple[float, ...]]:
+    """Check the `strata` argument, and return the label output's name and the strata's probabilities."""
     if not strata:
         return None, ()
     if len(strata) > 1:

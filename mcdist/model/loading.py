@@ -20,6 +20,7 @@ _IMPORTING: contextvars.ContextVar[str | None] = contextvars.ContextVar("importi
 
 
 def refuse_while_importing() -> None:
+    """Raise if a model's module is being imported, so that its top-level code cannot start a run."""
     if path := _IMPORTING.get():
         raise InputError(f'{path} starts a run when it is imported. Put that under if __name__ == "__main__":')
 
@@ -54,7 +55,7 @@ def load_experiment(reference: str) -> Experiment:
 
 
 def reference_to(experiment: Experiment) -> str | None:
-    """How another process would load this model, if it can."""
+    """The reference, "FILE.py:NAME" or "module:NAME", by which another process can load this model; or None."""
     for item in experiment.code():
         module = sys.modules.get(getattr(item, "__module__", None) or "")
         if module is None or not (file := getattr(module, "__file__", None)) or not file.endswith(".py"):
@@ -81,6 +82,7 @@ def _import_module(name: str) -> ModuleType:
 
 
 def import_file(path: Path) -> ModuleType:
+    """Execute a Python file afresh as a module, with its folder and its package's root put first on `sys.path`."""
     text = read_text(path, python=True)
     path = path.absolute()
     root, parts = path.parent, [path.stem]
@@ -107,20 +109,23 @@ def import_file(path: Path) -> ModuleType:
 
 
 # When a model was last loaded from each folder.
-_LOADED: dict[Path, float] = {}
-_CLOCK_SLACK = 0.05
+_LOAD_TIMES: dict[Path, float] = {}
+_CLOCK_SLACK_SECONDS = 0.05
 
 
 def _forget_stale_neighbours(root: Path) -> None:
-    """Otherwise a second load in one process would run an edited neighbour's old code, or another folder's."""
-    folders = tuple(map(str, _LOADED))
+    """Remove from `sys.modules` the modules beside earlier models that were edited, or that `root` shadows.
+
+    Otherwise a second load in one process would run an edited module's old code, or another folder's.
+    """
+    folders = tuple(map(str, _LOAD_TIMES))
     nearby = {
         name: file
         for name, module in list(sys.modules.items())
         if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str) and file.startswith(folders)
         if name.partition(".")[0] not in ("mcdist", "__main__")
     }
-    for folder, since in _LOADED.items():
+    for folder, since in _LOAD_TIMES.items():
         files = {
             name: Path(file)
             for name, file in nearby.items()
@@ -132,5 +137,5 @@ def _forget_stale_neighbours(root: Path) -> None:
             stale = any((root / file.relative_to(folder)).exists() for file in files.values())
         for name in files if stale else ():
             del sys.modules[name]
-    _LOADED[root] = time.time() - _CLOCK_SLACK
+    _LOAD_TIMES[root] = time.time() - _CLOCK_SLACK_SECONDS
     importlib.invalidate_caches()

@@ -22,16 +22,19 @@ from mcdist.stats.moments import Moments
 from mcdist.streams.observed import counting
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
-_FIX = "Draw only from the rng that the model is given"
+_RNG_ADVICE = "Draw only from the rng that the model is given"
 _OWN_GENERATOR = re.compile(r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\(")
-_SAMPLES, _FIRST_SAMPLES = 1024, 4
-_REPLICATIONS = 64
+_MAX_SAMPLES, _FIRST_SAMPLES = 1024, 4
+_MAX_REPLICATIONS = 64
 _REPLAY_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Replay:
     """A digest of the model's outputs on a fixed stream, compared with room for last-bit differences.
+
+    `digests` covers `n` samples. `first` covers only the first replication, or one tiny call, since `n` depends on the
+    model's speed or on the chunk size.
 
     Stored format: the names of these fields. A new one needs a default.
     """
@@ -40,36 +43,35 @@ class Replay:
     n: int
     tolerance: float
     digests: dict[str, list[float]]
-    # Of the first replication, or of one tiny call, since `n` depends on the model's speed or on the chunk size.
     first: dict[str, list[float]]
     labels: Labels | None = None  # of pandas outputs; a store of format 1 has none, so they are learnt again
     errors: dict[str, float] = field(default_factory=dict)  # bounds on each digest's standard error, if `n` allows
 
     def difference(self, experiment: Experiment) -> str | None:
-        """What the model now does differently, if anything."""
+        """Run the replay on `experiment`, and describe how its outputs differ; None if they agree."""
         caller = Caller(experiment, self.params, labels=self.labels)
         if caller.facts.skip_failures:
             first_success(caller, 1)
         return self._difference(self.digests, _digests(caller, _sample(caller, self.n)))
 
     def repeated(self, experiment: Experiment) -> "Replay":
-        """The same replay, of the model as it is now."""
+        """Make the same replay afresh, from `experiment`."""
         caller = Caller(experiment, self.params, labels=self.labels)
         first, sample = _first_digests(caller), _sample(caller, self.n)
-        return replace(self, digests=_digests(caller, sample), first=first, errors=_errors(caller, sample))
+        return replace(self, digests=_digests(caller, sample), first=first, errors=_digest_errors(caller, sample))
 
     def starts_like(self, other: "Replay") -> bool:
-        """Whether the very first samples agree, which a change far into a random stream spares."""
+        """Whether the very first samples agree, as they do if a random stream changes only further on."""
         return bool(self.first and other.first) and not self._difference(self.first, other.first)
 
     def resembles(self, other: "Replay") -> bool:
-        """Whether the outputs are as near in size as two samples of one law would be."""
+        """Whether the outputs' mean magnitudes are as close as those of two samples of one law would be."""
         if self.digests.keys() != other.digests.keys():
             return False
-        known, fewest = max(self, other, key=lambda each: each.n * bool(each.errors)), min(self.n, other.n)
+        known, min_n = max(self, other, key=lambda replay: replay.n * bool(replay.errors)), min(self.n, other.n)
         return all(
             abs(other.digests[name][0] - size)
-            <= 8 * (known.errors[name] * known.n**0.5 if known.errors else size / 2) / fewest**0.5
+            <= 8 * (known.errors[name] * known.n**0.5 if known.errors else size / 2) / min_n**0.5
             for name, (size, *_) in self.digests.items()
         )
 
@@ -91,30 +93,30 @@ class Replay:
 
 
 def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Profile, code: str) -> Replay:
-    """Refuse a model whose samples are not independent functions of `rng` alone."""
+    """Refuse a model whose samples are not independent functions of `rng` alone, and return its replay."""
     name, chunk_size = experiment.name, profile.chunk_size
     caller = Caller(experiment, params, labels=profile.labels)
     started = time.perf_counter()
-    first = first_success(caller, min(chunk_size, _SAMPLES) if caller.facts.vectorized else 1)
+    first = first_success(caller, min(chunk_size, _MAX_SAMPLES) if caller.facts.vectorized else 1)
     # The clock sets only how much is replayed, which no result depends on.
     affordable = int(_REPLAY_SECONDS / (time.perf_counter() - started))
-    n = min(chunk_size, _SAMPLES) if caller.facts.vectorized else min(max(affordable, 1), _REPLICATIONS)
+    n = min(chunk_size, _MAX_SAMPLES) if caller.facts.vectorized else min(max(affordable, 1), _MAX_REPLICATIONS)
 
     sample, touched = _watching_global_generators(caller, n)
     if touched and all(_watching_global_generators(caller, n)[1] for _ in range(2)):
         example = "rng.normal(size=n)" if touched == "np.random" else "rng.random()"
         raise InputError(
             f"{name} draws from the global generator of {touched}, so its results could not be reproduced. "
-            f"{_FIX}, as in {example}, or dist.rvs(size=n, random_state=rng) for SciPy."
+            f"{_RNG_ADVICE}, as in {example}, or dist.rvs(size=n, random_state=rng) for SciPy."
         )
     if not np.array_equal(sample, _sample(caller, n), equal_nan=True):
         raise InputError(
             f"{name} gave different results twice from the same random stream: it uses an unseeded or shared "
-            f"generator, a clock, or state kept between calls. {_FIX}; rng.spawn(k) gives more generators."
+            f"generator, a clock, or state kept between calls. {_RNG_ADVICE}; rng.spawn(k) gives more generators."
         )
     unused = first.words == 0 and not first.bit_generator.seed_seq.n_children_spawned  # type: ignore[attr-defined]
     if unused and _OWN_GENERATOR.search(code):
-        raise _seeds_itself(name)
+        raise _self_seeding_error(name)
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
         _compare_streams(caller, sample, profile.dependence)
     leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
@@ -125,11 +127,12 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Pr
         _digests(caller, sample),
         leading,
         profile.labels,
-        _errors(caller, sample),
+        _digest_errors(caller, sample),
     )
 
 
 def _sample(caller: Caller, n: int) -> Array:
+    """Call the model for n samples on the replay's fixed stream."""
     return caller(generator(PROBE_SEED, Stage.PROBE, 1, 0), n).copy()
 
 
@@ -140,6 +143,7 @@ def _first_digests(caller: Caller) -> dict[str, list[float]]:
 
 
 def _watching_global_generators(caller: Caller, n: int) -> tuple[Array, str | None]:
+    """Return the replay's sample, and the name of a global generator that the model used, if any."""
     saved = np.random.get_state(), random.getstate()
     # A model that seeds a global generator leaves it in one state every time, so start from another.
     np.random.random(), random.random()
@@ -157,9 +161,9 @@ def _global_states() -> dict[str, Any]:
 
 
 def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> None:
-    """Independent streams must give samples that are unrelated place by place, and that follow one law."""
+    """Raise unless independent streams give samples that are uncorrelated row by row, and that follow one law."""
     if dependence == BATCH:
-        return  # it explains both signs, and the run goes on with a warning that says so
+        return  # this may fail both tests, and the run goes on with a warning about it
     n = sample.shape[1]
     samples = np.stack([sample, *(caller(counting(index), n).copy() for index in (1, 2, 3))])
     rows = np.unique(np.linspace(0, len(sample) - 1, 64).astype(int))
@@ -172,7 +176,7 @@ def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> N
         if n >= 64 and norms.all():
             correlations = (within @ within.T / np.outer(norms, norms))[np.triu_indices(4, 1)]
             if correlations.min() > 3.5 / np.sqrt(n):
-                raise _seeds_itself(caller.name)
+                raise _self_seeding_error(caller.name)
         # The Kruskal-Wallis statistic is chi-square with 3 degrees of freedom: above 60 once in 10^12.
         if n * np.square(ranks.mean(axis=1) - ranks.mean()).sum() > 60 * ranks.var():
             raise InputError(
@@ -182,14 +186,15 @@ def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> N
             )
 
 
-def _seeds_itself(name: str) -> InputError:
+def _self_seeding_error(name: str) -> InputError:
     return InputError(
         f"{name} repeats its numbers whatever the seed: it seeds a generator of its own, or depends on a sample's "
-        f"position, so every chunk would be alike. {_FIX}; rng.spawn(k) gives more generators."
+        f"position, so every chunk would be alike. {_RNG_ADVICE}; rng.spawn(k) gives more generators."
     )
 
 
-def _errors(caller: Caller, sample: Array) -> dict[str, float]:
+def _digest_errors(caller: Caller, sample: Array) -> dict[str, float]:
+    """For each output, a bound on its digest's standard error; none for fewer than 8 samples."""
     if (n := sample.shape[1]) < 8:
         return {}
     deviations = np.nan_to_num(Moments.of(np.nan_to_num(sample, neginf=0.0)).deviation)

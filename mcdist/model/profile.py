@@ -21,7 +21,7 @@ from mcdist.stats.summary import floor_power
 from mcdist.streams.observed import CountingGenerator, counting
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
-# No tolerance is met sooner, unless the user asks for a smaller run: the first samples can all be tame by chance.
+# The minimum size for meeting a tolerance, unless the user asks for a smaller run: early samples may miss the tails.
 MIN_SAMPLES, MIN_REPLICATIONS = 2**15, 384
 
 _MAX_CHUNK = 2**15
@@ -29,19 +29,24 @@ _SMALL_CHUNK = 256
 _CACHE_VALUES = 200_000  # the widest array of a chunk should stay in cache
 _MEMORY_VALUES = 2**23
 _MEMORY_BYTES = 2**27
-_MIN_LIMITED = 16  # a chunk this small is not measured for its memory
-_ATTEMPTS = 200
+_TINY_CHUNK = 16  # a chunk this small is not measured for its memory
+_MAX_ATTEMPTS = 200
 
 
 @storable("profile")
 @dataclass(frozen=True, eq=False)
 class Profile:
+    """What a point's model returns and draws, and its chunk size.
+
+    `format` is the store's format when the point began, which settles what its summaries hold. Format 1 had none of the
+    fields from there on. `least_n` is the minimum sample size at which a tolerance may be met.
+    """
+
     outputs: Outputs
     chunk_size: int
     draws: float  # 64-bit random words a sample
     control_means: Array  # (variants, control values)
     grids: Array  # (sketched outputs, 2): the centre and the spread of each one's bins
-    # The store's format when the point began, which settles what its summaries hold. Format 1 had none of these.
     format: int = 1
     least_n: int = 0
     labels: Labels = field(default_factory=dict)
@@ -50,16 +55,20 @@ class Profile:
 
 
 def first_success(caller: Caller, n: int) -> CountingGenerator:
-    """Call the model until its outputs are known, which takes one call unless failures are skipped."""
-    for index in range(_ATTEMPTS):
+    """Call the model until its outputs are known, and return the generator of the last call.
+
+    That takes one call, unless failures are skipped.
+    """
+    for index in range(_MAX_ATTEMPTS):
         caller(rng := counting(index), n)
         if caller.outputs is not None:
             return rng
     assert caller.last_failure is not None
-    raise caller.last_failure.at(f"each of the first {_ATTEMPTS} replications failed")
+    raise caller.last_failure.at(f"each of the first {_MAX_ATTEMPTS} replications failed")
 
 
 def profile(experiment: Experiment, problem: Problem) -> Profile:
+    """Probe the model at one point, check its outputs against its facts, and choose its chunk size."""
     facts, definition = problem.facts, problem.definition
     callers = [Caller(experiment, variant.params) for variant in problem.variants]
     draws, chunk_size = zip(*(_measure(caller) for caller in callers), strict=True)
@@ -68,8 +77,8 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
     if dict(callers[-1].outputs or ()) != dict(outputs):
         raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
     _check_names(experiment.name, problem, dict(outputs))
-    labels, size = _matched(facts, callers[0].labels or {}), min(chunk_size)
-    size = definition.chunk_size or (size if size <= _MIN_LIMITED else min(size, problem.chunk_limit or size))
+    labels, size = _match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
+    size = definition.chunk_size or (size if size <= _TINY_CHUNK else min(size, problem.chunk_limit or size))
     means = [_control_means(experiment, variant.params, dict(outputs), labels) for variant in problem.variants]
     grids = []
     if names := sketched(problem, outputs):
@@ -90,8 +99,8 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
     )
 
 
-def _matched(facts: Facts, labels: Labels) -> Labels:
-    """A ratio divides element by element, so its two outputs must list their labels in one order."""
+def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
+    """Give each ratio's denominator its numerator's order of labels, since they are divided element by element."""
     matched = dict(labels)
     for top, bottom in facts.ratios.values():
         ours, theirs = matched.get(top), matched.get(bottom)
@@ -108,25 +117,25 @@ def sketched(problem: Problem, outputs: Outputs) -> list[str]:
 
 
 def _measure(caller: Caller) -> tuple[float, int]:
-    """The random words a sample, and the chunk size."""
+    """Measure the random words that a sample draws, and choose the chunk size."""
     if not caller.facts.vectorized:
         return float(first_success(caller, 1).words), 1
     few, n = first_success(caller, 4), 4
     width = _width(caller)
-    if (n := min(_SMALL_CHUNK, _fitting(caller, few, n))) <= 4:
+    if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, n))) <= 4:
         return few.words / 4, n
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
     cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, width)))
-    return many.words / n, min(_MAX_CHUNK, cached, _fitting(caller, many, n))
+    return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
 
 
 def _width(caller: Caller) -> int:
     return sum(math.prod(shape) for _, shape in caller.outputs or ())
 
 
-def _fitting(caller: Caller, rng: CountingGenerator, n: int) -> int:
+def _max_chunk(caller: Caller, rng: CountingGenerator, n: int) -> int:
     """The largest chunk whose draws and outputs fit in memory, from a call of n samples."""
     return floor_power(_MEMORY_VALUES / max(rng.words / n, _width(caller)))
 
@@ -134,8 +143,8 @@ def _fitting(caller: Caller, rng: CountingGenerator, n: int) -> int:
 def memory_limit(caller: Caller) -> int | None:
     """The largest chunk whose temporaries fit in memory, or None if any chunk's do.
 
-    Other threads' allocations would disturb this, so it runs in the driver, before any worker is reached, and is
-    stored. Every point of a sweep waits for it, so a light model is let off after one small call.
+    Other threads' allocations would disturb the measurement, so it runs in the driver, before any worker is reached,
+    and is stored. Every point of a sweep waits for it, so a model that needs little memory gets only one small call.
     """
     if tracemalloc.is_tracing() or not caller.facts.vectorized:
         return None
@@ -152,16 +161,17 @@ def memory_limit(caller: Caller) -> int | None:
         fewer, more = (peak(generator(PROBE_SEED, Stage.PROBE, 0, 0), n) for n in (8, 16))
         return (more - fewer) / 8
 
-    if peak(few := counting(0), 4) / 4 * _MAX_CHUNK < _MEMORY_BYTES or _fitting(caller, few, 4) <= _MIN_LIMITED:
+    if peak(few := counting(0), 4) / 4 * _MAX_CHUNK < _MEMORY_BYTES or _max_chunk(caller, few, 4) <= _TINY_CHUNK:
         return None
     needed = bytes_per_sample()
-    if needed * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:  # so the limit matters
+    if needed * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:  # the limit may bind
         needed = sorted(bytes_per_sample() for _ in range(3))[1]
-    needed *= 0.87  # which keeps round array sizes away from the boundary, where a few stray bytes would matter
+    needed *= 0.87  # keeps round array sizes away from the boundary, where a few stray bytes would matter
     return floor_power(_MEMORY_BYTES / needed) if needed * _MAX_CHUNK > _MEMORY_BYTES else None
 
 
 def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
+    """Raise unless the outputs that the facts and the settings name exist, and have usable shapes."""
     facts, event = problem.facts, problem.definition.event
     named = [*facts.helpers, *facts.bounds, *(name for pair in facts.ratios.values() for name in pair)]
     for name in named + ([event.output] if event and event.output else []):
@@ -198,12 +208,13 @@ def _check_ratios(facts: Facts, shapes: dict[str, tuple[int, ...]]) -> None:
 
 
 def _control_means(experiment: Experiment, params: dict[str, Any], shapes: dict[str, Any], labels: Labels) -> Array:
+    """The known means of all the controls at `params`, as one flat array."""
     means: list[Array] = [np.empty(0)]
     for name in experiment.facts.controls:
         mean = experiment.control_means[name]
         mean = guarded(f'The mean of the control "{name}"', call_with, mean, params) if callable(mean) else mean
         try:
-            values = Aligner(labels.get(name) or ())(mean, 0, lambda each: np.asarray(each, dtype=np.float64))
+            values = Aligner(labels.get(name) or ())(mean, 0, lambda value: np.asarray(value, dtype=np.float64))
             means.append(np.broadcast_to(values, shapes[name]).ravel())
         except (TypeError, ValueError, LabelError):
             means.append(np.array([np.nan]))

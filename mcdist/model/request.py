@@ -19,6 +19,8 @@ from mcdist.streams.seeding import SEED_LIMIT
 
 @dataclass(frozen=True)
 class Request:
+    """A model with its checked settings. `params` holds the defaults and fixed values, `points` the swept ones."""
+
     experiment: Experiment
     definition: Definition
     params: dict[str, Any]
@@ -27,12 +29,13 @@ class Request:
 
 
 def experiment_from(model: Any) -> Experiment:
-    """From a function, an experiment, or "FILE.py:NAME"."""
+    """Make an experiment from a function, an experiment, or "FILE.py:NAME"."""
     refuse_while_importing()
     return load_experiment(os.fspath(model)) if isinstance(model, str | os.PathLike) else as_experiment(model)
 
 
 def parse_request(settings: Mapping[str, Any]) -> Request:
+    """Load the model, and check the settings that say what to estimate against it."""
     experiment = experiment_from(settings.get("model"))
     parameters = Parameters(experiment.name, *experiment.parameters())
     fixed = parameters.parse(settings.get("params", {}), "params")
@@ -69,7 +72,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
 def _event(
     settings: Mapping[str, Any], points: list[dict[str, Any]], sweepable: list[str]
 ) -> tuple[Event | None, list[dict[str, Any]]]:
-    """The event, and the points, which a list of thresholds multiplies."""
+    """Parse the event, and return it with the points, which are crossed with its thresholds if it has a list."""
     given = [side for side in EVENT_SIDES if side in settings]
     swept = [side for side in sweepable if any(side in point for point in points)]
     if len(given + swept) > 1:
@@ -89,13 +92,13 @@ def _event(
         return Event(side, real(side, threshold), output), points
     if side not in sweepable or len(threshold) == 0:
         raise InputError(f"{side} needs one threshold here, not {threshold!r}.")
-    thresholds = dict.fromkeys(real(side, each) for each in threshold)
+    thresholds = dict.fromkeys(real(side, value) for value in threshold)
     check_point_count(len(points) * len(thresholds))
-    return Event(side, None, output), [point | {side: each} for point in points for each in thresholds]
+    return Event(side, None, output), [point | {side: value} for point in points for value in thresholds]
 
 
 def _quantiles(given: Any) -> tuple[float, ...]:
-    levels = sorted({real("A quantile", each) for each in np.ravel(np.array(given, dtype=object))})
+    levels = sorted({real("A quantile", level) for level in np.ravel(np.array(given, dtype=object))})
     for level in levels:
         if not 0 < level < 1:
             raise InputError(f"A quantile lies strictly between 0 and 1, not {level:g}. For 99%, use 0.99.")

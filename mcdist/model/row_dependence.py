@@ -1,7 +1,7 @@
 """Finding out whether the rows of one call of a vectorised model are independent samples.
 
-Most models draw one entry a row, and one replay of those entries in other rows shows each row to be a function of
-its own. Where it does not, the cause may well be harmless: masked draws, rejection and shuffles all move numbers
+Most models draw one entry per row. Replaying those entries in other rows then shows that each row depends on its own
+entries alone. If that test fails, the cause may well be harmless: masked draws, rejection and shuffles all move numbers
 between rows. So each later test looks for a positive sign of dependence. No clock is involved.
 """
 
@@ -25,17 +25,17 @@ BATCH = "batch"  # a row depends on the rest of its chunk, so its law depends on
 
 _ROWS, _MANY_ROWS = 64, 512
 _NUDGE = 1e-5
-_MAX_NUDGED, _REDRAWS = 3, 16
+_MAX_NUDGES, _REDRAWS = 3, 16
 # A change below this share of an output's spread is taken for a solver's tolerance.
-_MATERIAL = 0.01
+_MIN_CHANGE = 0.01
 _MAX_OUTPUTS = 32
 _MIN_SEED_RANGE = 2**16
-_LAG_CALLS, _LAG_ERRORS = 4, 6.0
+_LAG_CALLS, _MAX_LAG_Z = 4, 6.0
 _SPREAD_ROWS, _SPREAD_CALLS = 16, 256
 
 
 def row_dependence(caller: Caller, chunk_size: int) -> str | None:
-    """SHARED, BATCH, or None if the rows look independent."""
+    """Classify the dependence between the rows of a chunk: SHARED, BATCH, or None if they look independent."""
     if not caller.facts.vectorized or caller.facts.kind != "independent" or chunk_size == 1:
         return None
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -47,31 +47,40 @@ def row_dependence(caller: Caller, chunk_size: int) -> str | None:
 
 
 class _LoggedCall(NamedTuple):
+    """The output matrix of one call of the model, and the draws that it made."""
+
     outputs: Array
     log: list[LoggedDraw]
 
 
 class _DependenceProbe:
+    """Tests for dependence between rows by calling the model with edited draws.
+
+    An `index` is a draw's position in the log of the base call, and a draw's `site` is where in the code it is made.
+    `_axes` holds each draw's sample axis, the only one whose length follows n, or None if it has none.
+    """
+
     def __init__(self, caller: Caller, chunk_size: int) -> None:
         self._caller, self._chunk_size = caller, chunk_size
-        self._n, self._few = min(_ROWS, chunk_size), 4 if chunk_size > 4 else 2
+        self._n, self._small_n = min(_ROWS, chunk_size), 4 if chunk_size > 4 else 2
         self._base = self._call(self._n)
         self._log = self._base.log
-        # Each draw's one axis that follows n, if it has one. A call of another size settles what is in doubt.
         shapes = (draw.values.shape for draw in self._log)
         self._axes = [shape.index(self._n) if shape.count(self._n) == 1 else None for shape in shapes]
 
     def dependence(self) -> str | None:
+        """Try the quick test of replaying draws in other rows, and only if that fails the full diagnosis."""
         order = _shuffled(self._n)
         plain = self._log and None not in self._axes and all((draw.pool or 1) % self._n for draw in self._log)
-        if plain and self._follows(self._base, self._lopsided(order, self._base)):
+        if plain and self._follows(self._base, self._skewed_rows(order, self._base)):
             return None
         self._compare_with_a_small_call()
-        return self._diagnosis(order)
+        return self._diagnose(order)
 
     def _compare_with_a_small_call(self) -> None:
-        log, small = self._log, self._call(self._few).log
-        self._counts, self._small_counts = (Counter(draw.site for draw in each) for each in (log, small))
+        """Pair each draw with its twin, the same draw in a smaller call, which settles its sample axis."""
+        log, small = self._log, self._call(self._small_n).log
+        self._counts, self._small_counts = (Counter(draw.site for draw in draws) for draws in (log, small))
         first = {draw.site: draw for draw in reversed(small)}
         in_step = [draw.site for draw in log] == [draw.site for draw in small]
         self._twins: list[Any] = small if in_step else [first.get(draw.site) for draw in log]
@@ -80,15 +89,16 @@ class _DependenceProbe:
     @functools.cached_property
     def _tested(self) -> Any:
         """The few elements of each output that the statistical tests read."""
-        places = list(rows_by_name(self._caller.outputs or ()).values())[:_MAX_OUTPUTS]
-        return sorted({place.start + (place.stop - 1 - place.start) * at // 3 for place in places for at in range(4)})
+        slices = list(rows_by_name(self._caller.outputs or ()).values())[:_MAX_OUTPUTS]
+        return sorted({rows.start + (rows.stop - 1 - rows.start) * i // 3 for rows in slices for i in range(4)})
 
-    def _diagnosis(self, order: Any) -> str | None:
+    def _diagnose(self, order: Any) -> str | None:
+        """Look for each positive sign of dependence in turn. `order` is a permutation of the rows."""
         if self._resamples():
             return BATCH
         row_by_row = bool(self._log) and None not in self._axes
-        base = self._base if row_by_row else self._tried(self._n, self._levelled)
-        copied = base and self._follows(base, self._lopsided(order, base))
+        base = self._base if row_by_row else self._try_call(self._n, self._equalised)
+        copied = base and self._follows(base, self._skewed_rows(order, base))
         if copied and row_by_row:
             return None
         # Only a statistic of the whole batch changes with the rows that are in it, yet not with their order.
@@ -96,17 +106,17 @@ class _DependenceProbe:
             return BATCH
         if self._shares_a_draw():
             return SHARED
-        places = [at for at in self._nudgeable() if not copied or self._axes[at] is None][:_MAX_NUDGED]
-        moved = {at: self._rows_moved(at) for at in places}
-        if wide := [at for at, rows in moved.items() if rows > 2]:
-            return BATCH if any(map(self._has_one_a_row, wide)) else SHARED
-        calls = [self._call(min(_MANY_ROWS, self._chunk_size), stream=1 + at) for at in range(_LAG_CALLS)]
+        nudged = [i for i in self._nudgeable() if not copied or self._axes[i] is None][:_MAX_NUDGES]
+        moved = {i: self._rows_moved(i) for i in nudged}
+        if wide := [i for i, rows in moved.items() if rows > 2]:
+            return BATCH if any(map(self._is_per_row, wide)) else SHARED
+        calls = [self._call(min(_MANY_ROWS, self._chunk_size), stream=1 + i) for i in range(_LAG_CALLS)]
         samples = np.stack([call.outputs[self._tested] for call in calls], axis=1)
         errors = np.max([rank_correlations(output) for output in samples], axis=0)
-        if errors[:3].min() > _LAG_ERRORS and all(map(self._has_one_a_row, places)):
+        if errors[:3].min() > _MAX_LAG_Z and all(map(self._is_per_row, nudged)):
             return BATCH  # a time series, which starts afresh in each chunk
-        # An output that is nearly always the same gives no test any power, so there the draws must speak.
-        if errors.max() > _LAG_ERRORS or (any(map(is_sparse, samples)) and self._has_too_few_numbers(calls)):
+        # No test has power on an output that is nearly constant, so in that case judge by the sizes of the draws.
+        if errors.max() > _MAX_LAG_Z or (any(map(is_sparse, samples)) and self._has_too_few_numbers(calls)):
             return SHARED
         # Two rows from one number may be independent, as those of the Box-Muller transform are.
         return SHARED if 2 in moved.values() and self._overdispersed() else None
@@ -115,40 +125,46 @@ class _DependenceProbe:
         rng = EditedGenerator(edit, stream)
         return _LoggedCall(np.nan_to_num(self._caller(rng, n), neginf=0), rng.log)
 
-    def _tried(self, n: int, edit: Edit) -> _LoggedCall | None:
+    def _try_call(self, n: int, edit: Edit) -> _LoggedCall | None:
         try:
             return self._call(n, edit)
         except Error:
-            return None  # it may never meet these draws in a run
+            return None  # the model may never meet these edited draws in a run
 
     def _sample_axis(self, draw: LoggedDraw, twin: LoggedDraw) -> int | None:
         lengths = zip(draw.values.shape, twin.values.shape, strict=False)
-        following = [at for at, pair in enumerate(lengths) if pair == (self._n, self._few)]
+        following = [axis for axis, pair in enumerate(lengths) if pair == (self._n, self._small_n)]
         return following[0] if len(following) == 1 else None
 
-    def _has_one_a_row(self, at: int) -> bool:
-        draw = self._log[at]
-        return self._axes[at] is not None or self._counts[draw.site] >= max(self._n, 2 * self._small_counts[draw.site])
+    def _is_per_row(self, index: int) -> bool:
+        """Whether a draw has an entry for each row, or is repeated for each row by a loop."""
+        draw = self._log[index]
+        return self._axes[index] is not None or self._counts[draw.site] >= max(
+            self._n, 2 * self._small_counts[draw.site]
+        )
 
     def _resamples(self) -> bool:
         """Whether the rows pick, with repeats, from a pool that grows with n: a bootstrap, or a particle filter."""
         return any(
             axis is not None
             and draw.pool
-            and draw.pool * self._few == (twin.pool or 0) * self._n
+            and draw.pool * self._small_n == (twin.pool or 0) * self._n
             and len(np.unique(draw.values.astype(str))) < draw.values.size
             for draw, twin, axis in zip(self._log, self._twins, self._axes, strict=True)
         )
 
-    def _levelled(self, at: int, draw: LoggedDraw) -> Any:
-        """Which entry of a masked draw a row gets depends on the other rows, harmlessly. So all are made equal."""
-        if at >= len(self._log) or self._axes[at] is not None or draw.site != self._log[at].site:
+    def _equalised(self, index: int, draw: LoggedDraw) -> Any:
+        """An edit that sets all the entries of a draw without a sample axis to one value.
+
+        Which entry of a masked draw a row gets depends on the other rows. That is harmless, and equal entries hide it.
+        """
+        if index >= len(self._log) or self._axes[index] is not None or draw.site != self._log[index].site:
             return None
-        values = self._log[at].values
+        values = self._log[index].values
         return values.flat[0] if values.size and values.dtype == draw.values.dtype and draw.is_entrywise else None
 
-    def _lopsided(self, order: Any, base: _LoggedCall) -> Any:
-        """The lower half of the rows, less the extremes, each twice and in `order`. That moves any batch statistic."""
+    def _skewed_rows(self, order: Any, base: _LoggedCall) -> Any:
+        """The lower half of the rows, less the extremes, each twice and in `order`: this moves any batch statistic."""
         outputs = base.outputs[self._tested]
         scores = (outputs / _spread(outputs)).sum(axis=0)
         scores[outputs.argmin(axis=1)] = scores[outputs.argmax(axis=1)] = np.inf
@@ -157,17 +173,17 @@ class _DependenceProbe:
     def _follows(self, base: _LoggedCall, rows: Any) -> bool | None:
         """Whether the draws of `rows` give the outputs of `rows`; None if the model then makes other draws."""
 
-        def alike(at: int, draw: LoggedDraw) -> bool:
-            if at >= min(len(base.log), len(self._axes)) or draw.site != base.log[at].site:
+        def alike(index: int, draw: LoggedDraw) -> bool:
+            if index >= min(len(base.log), len(self._axes)) or draw.site != base.log[index].site:
                 return False
-            return self._axes[at] is None or draw.values.shape == base.log[at].values.shape
+            return self._axes[index] is None or draw.values.shape == base.log[index].values.shape
 
-        def replayed(at: int, draw: LoggedDraw) -> Any:
-            if not alike(at, draw) or (axis := self._axes[at]) is None:
-                return self._levelled(at, draw)
-            return base.log[at].values.take(rows, axis) if base.log[at].values.shape[axis] == self._n else None
+        def replayed(index: int, draw: LoggedDraw) -> Any:
+            if not alike(index, draw) or (axis := self._axes[index]) is None:
+                return self._equalised(index, draw)
+            return base.log[index].values.take(rows, axis) if base.log[index].values.shape[axis] == self._n else None
 
-        call = self._tried(self._n, replayed)
+        call = self._try_call(self._n, replayed)
         if call is None or len(call.log) != len(base.log) or not all(map(alike, range(len(call.log)), call.log)):
             return None
         # A replayed draw no longer shows what its parameters were, so those must follow too.
@@ -176,7 +192,7 @@ class _DependenceProbe:
             for ours, theirs, axis in zip(call.log, base.log, self._axes, strict=False)
             if axis is not None
         ]
-        return not _differs(call.outputs, base.outputs[:, rows], _MATERIAL).any() and all(
+        return not _differs(call.outputs, base.outputs[:, rows], _MIN_CHANGE).any() and all(
             _parameter_follows(now, before, rows)
             for ours, theirs in pairs
             for now, before in zip(ours.parameters, theirs.parameters, strict=False)
@@ -184,40 +200,38 @@ class _DependenceProbe:
 
     def _shares_a_draw(self) -> bool:
         """Whether the rows depend on a draw that is the same for any n, such as an uncertain parameter."""
-        constant = [at for at in range(len(self._log)) if self._is_constant(at)]
+        constant = [i for i in range(len(self._log)) if self._is_constant(i)]
         if not constant:
             return False
-        shapes = {(self._log[at].site, self._log[at].values.shape) for at in constant}
+        shapes = {(self._log[i].site, self._log[i].values.shape) for i in constant}
         lengths = {length for _, shape in shapes for length in shape}
         pickers = (draw for draw, axis in zip(self._log, self._axes, strict=True) if axis is not None)
         if any(draw.pool in lengths and draw.kwargs.get("replace", True) for draw in pickers):
             return True  # the rows pick from a table that each call draws once
         spare = generator(PROBE_SEED, Stage.DEPENDENCE, 1, 1)
 
-        def redrawn(at: int, draw: LoggedDraw) -> Any:
+        def redrawn(index: int, draw: LoggedDraw) -> Any:
             if (draw.site, draw.values.shape) not in shapes:
                 return None
             others = [draw.again(spare) for _ in range(_REDRAWS if draw.values.size < _ROWS else 1)]
             if draw.values.dtype.kind in "iuf":
-                return max(others, key=lambda each: np.abs(np.subtract(each, draw.values, dtype=float)).sum())
-            return max(others, key=lambda each: np.sum(each != draw.values))
+                return max(others, key=lambda other: np.abs(np.subtract(other, draw.values, dtype=float)).sum())
+            return max(others, key=lambda other: np.sum(other != draw.values))
 
-        before, after = self._call(n := min(_MANY_ROWS, self._chunk_size)), self._tried(n, redrawn)
+        before, after = self._call(n := min(_MANY_ROWS, self._chunk_size)), self._try_call(n, redrawn)
         if after is None:
             return False
         changed = _differs(after.outputs, before.outputs, 1e-6).sum(axis=1) > 1
-        if all(self._log[at].values.size < self._n for at in constant):
-            seeds = any(
-                self._nudged(at) is None for at in constant[:_MAX_NUDGED] if self._log[at].values.dtype == float
-            )
+        if all(self._log[i].values.size < self._n for i in constant):
+            seeds = any(self._nudged(i) is None for i in constant[:_MAX_NUDGES] if self._log[i].values.dtype == float)
             return not seeds and bool(changed.any() or any(map(is_sparse, before.outputs[self._tested])))
         # A long draw may be a stock from which each row takes its own numbers, and then they change altogether.
         related = np.abs(after.outputs - before.outputs).mean(axis=1) < 0.5 * _spread(before.outputs)[:, 0]
         return bool((changed & related).any())
 
-    def _is_constant(self, at: int) -> bool:
+    def _is_constant(self, index: int) -> bool:
         """Whether a draw is made alike whatever n is, and is not plainly a seed."""
-        draw, twin = self._log[at], self._twins[at]
+        draw, twin = self._log[index], self._twins[index]
         if not (twin and draw.values.size) or self._counts[draw.site] != self._small_counts[draw.site]:
             return False
         alike = draw.values.shape == twin.values.shape and repr((draw.args, draw.kwargs)) == repr(
@@ -226,27 +240,30 @@ class _DependenceProbe:
         return alike and not (draw.method == "integers" and (draw.pool or 0) >= _MIN_SEED_RANGE)
 
     def _nudgeable(self) -> list[int]:
-        """The first draw of float64 at each site, those that are not one a row first."""
-        first = {(draw.site, self._axes[at] is None): at for at, draw in reversed(list(enumerate(self._log)))}
-        floats = [at for at in first.values() if self._log[at].values.dtype == float and self._log[at].values.size]
-        return sorted((at for at in floats if self._log[at].is_entrywise), key=lambda at: (self._has_one_a_row(at), at))
+        """The index of the first entrywise float64 draw at each site. Those that are not per row come first."""
+        first = {(draw.site, self._axes[i] is None): i for i, draw in reversed(list(enumerate(self._log)))}
+        floats = [i for i in first.values() if self._log[i].values.dtype == float and self._log[i].values.size]
+        return sorted((i for i in floats if self._log[i].is_entrywise), key=lambda i: (self._is_per_row(i), i))
 
-    def _nudged(self, place: int) -> Array | None:
-        """The outputs once one number has moved too little to change a mask; None if it seeds another generator."""
+    def _nudged(self, target: int) -> Array | None:
+        """The outputs after one number of draw `target` is moved too little to change a mask.
 
-        def nudged(at: int, draw: LoggedDraw) -> Any:
-            if at != place or not draw.is_entrywise:
+        None if the outputs jump, as they do when that number seeds another generator.
+        """
+
+        def nudged(index: int, draw: LoggedDraw) -> Any:
+            if index != target or not draw.is_entrywise:
                 return None
             values = draw.values.copy()
             values.flat[0] *= 1 - _NUDGE
             return values
 
-        call = self._tried(self._n, nudged)
+        call = self._try_call(self._n, nudged)
         return None if call is None or _differs(call.outputs, self._base.outputs, 0.01).any() else call.outputs
 
-    def _rows_moved(self, place: int) -> int:
-        """How many rows follow one number smoothly."""
-        if (outputs := self._nudged(place)) is None:
+    def _rows_moved(self, target: int) -> int:
+        """The number of rows that change smoothly when one number of draw `target` is nudged."""
+        if (outputs := self._nudged(target)) is None:
             return 0
         before = self._base.outputs
         change = (np.abs(outputs - before) / _spread(before)).max(axis=0)
@@ -257,7 +274,7 @@ class _DependenceProbe:
         n, counts = calls[0].outputs.shape[1], Counter(draw.site for draw in calls[0].log)
         shapes = {(draw.site, draw.values.shape) for draw in self._log}
         return any(
-            all((each.site, each.values.shape) == (draw.site, draw.values.shape) for each in others)
+            all((other.site, other.values.shape) == (draw.site, draw.values.shape) for other in others)
             and draw.values.size > 1
             and all(length % n for length in draw.values.shape)
             and len(draw.values) < n
@@ -281,14 +298,16 @@ def _shuffled(n: int) -> Any:
 
 
 def _parameter_follows(now: Array, before: Array, rows: Any) -> bool:
+    """Whether a draw's parameter is unchanged, or is the earlier one taken at `rows` along some axis."""
     if now.shape != before.shape:
         return False
     moved = [before.take(rows, axis) for axis, length in enumerate(before.shape) if length == len(rows)]
-    allowed = _MATERIAL / 10 * np.abs(before).max(initial=0)
-    return any(not (np.abs(now - each) > allowed).any() for each in (*moved, before))
+    allowed = _MIN_CHANGE / 10 * np.abs(before).max(initial=0)
+    return any(not (np.abs(now - expected) > allowed).any() for expected in (*moved, before))
 
 
 def _differs(outputs: Array, expected: Array, share: float) -> Any:
+    """Where the outputs differ from those expected by more than `share` of their spread, rounding aside."""
     return np.abs(outputs - expected) > share * _spread(expected) + 1e-13 * np.abs(expected)
 
 

@@ -20,7 +20,7 @@ from mcdist.model.calling import guarded
 from mcdist.model.experiment import Experiment
 from mcdist.model.sources import Module, Sources
 
-_PACKING = threading.Lock()
+_PACK_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,10 @@ class SerializedModel:
 
     @classmethod
     def pack(cls, experiment: Experiment, sources: Sources) -> "SerializedModel":
+        """Pickle the model, with the user's modules by value if they allow it, and else by reference."""
         modules = tuple(module for module in sources.modules.values() if module.name != "__main__")
         try:
-            with _PACKING, _by_value(modules):
+            with _PACK_LOCK, _by_value(modules):
                 return cls(_pickled(experiment), modules)
         except Exception:
             pass  # Something in it resists pickling, such as a lock; the worker can build its own on import.
@@ -47,6 +48,7 @@ class SerializedModel:
             ) from None
 
     def unpack(self) -> Experiment:
+        """Load the model on a worker."""
         self.serve_imports()
         for module in self.modules:  # so that tracebacks show the model's lines
             linecache.cache[module.path] = (len(module.text), None, module.text.splitlines(True), module.path)
@@ -54,13 +56,14 @@ class SerializedModel:
         return experiment
 
     def serve_imports(self) -> None:
-        """Make this parcel's modules the importable ones, in place of an earlier run's on the same worker."""
+        """Make this model's modules the importable ones, in place of an earlier run's on the same worker."""
         _IMPORTER.serve(self.modules)
 
 
 class _Pickler(cloudpickle.Pickler):
+    """A cloudpickle pickler that keeps each function's file name, which cloudpickle drops and tracebacks need."""
+
     def reducer_override(self, obj: Any) -> Any:
-        """cloudpickle drops a function's file name, which its traceback needs."""
         return (marshal.loads, (marshal.dumps(obj),)) if isinstance(obj, CodeType) else super().reducer_override(obj)
 
 
@@ -71,8 +74,9 @@ def _pickled(experiment: Experiment) -> bytes:
 
 @contextlib.contextmanager
 def _by_value(modules: tuple[Module, ...]) -> Iterator[None]:
+    """Within this context, cloudpickle pickles by value those of the modules that are not installed."""
     already = cloudpickle.list_registry_pickle_by_value()
-    names = [each.name for each in modules if not each.installed and each.name not in already]
+    names = [module.name for module in modules if not module.installed and module.name not in already]
     loaded = [sys.modules[name] for name in names if name in sys.modules]
     for module in loaded:
         cloudpickle.register_pickle_by_value(module)
@@ -84,12 +88,15 @@ def _by_value(modules: tuple[Module, ...]) -> Iterator[None]:
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """An import hook that loads the user's modules on a worker from the text that a `SerializedModel` carries."""
+
     def __init__(self) -> None:
         self._served: tuple[Module, ...] = ()
         self._by_name: dict[str, Module] = {}
         self._loaded: dict[str, Module] = {}
 
     def serve(self, modules: tuple[Module, ...]) -> None:
+        """Import from these modules from here on, and unload any that were loaded from another version."""
         if modules is self._served:
             return
         self._served, self._by_name = modules, {module.name: module for module in modules}
@@ -102,7 +109,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
         module = self._by_name.get(name)
-        if module is None and not any(each.startswith(f"{name}.") for each in self._by_name):
+        if module is None and not any(served.startswith(f"{name}.") for served in self._by_name):
             return None
         found = importlib.machinery.PathFinder.find_spec(name, path)
         if module is None:  # a namespace package

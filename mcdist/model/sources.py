@@ -24,6 +24,8 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 @dataclass(frozen=True)
 class Module:
+    """The source of one of the user's modules. `installed` is true if it lies among the installed packages."""
+
     name: str
     path: str
     text: str
@@ -36,7 +38,9 @@ class Module:
 
 @dataclass
 class Sources:
-    """`pieces` holds the code that results depend on, by a label that says where each piece is.
+    """The user's modules that a model needs, and the pieces of code that its results depend on.
+
+    `pieces` is keyed by a label that says where each piece is.
 
     Stored format: those labels, and the text of a value's piece. Stored pieces are compared with fresh ones.
     """
@@ -45,11 +49,13 @@ class Sources:
     pieces: dict[str, str] = field(default_factory=dict)
 
     def add(self, label: str, text: str) -> None:
+        """Append `text` to the piece under `label`, unless it is there already."""
         if text not in self.pieces.setdefault(label, text):
             self.pieces[label] += "\n" + text
 
 
 def find_sources(experiment: Experiment) -> Sources:
+    """Collect the modules and the pieces of code that an experiment reaches."""
     finder = _Finder()
     for item in experiment.code():
         finder.visit(item, experiment.name)
@@ -57,16 +63,18 @@ def find_sources(experiment: Experiment) -> Sources:
 
 
 class _Finder:
+    """Follows live objects and their source code from a model, and collects what it reaches in `sources`."""
+
     def __init__(self) -> None:
         self.sources = Sources()
         self._seen: dict[int, Any] = {}
-        self._whole: set[str] = set()
+        self._added_modules: set[str] = set()
         self._home: set[str] = set()  # the top-level packages of the model itself
 
     def visit(self, item: Any, label: str) -> None:
-        """Take in a live object: a function with its closure, a callable instance, or plain data."""
+        """Add what a live object depends on: a function with its closure, a callable instance, or plain data."""
         if isinstance(item, int | float | str | tuple | None) or hasattr(item, "dtype"):
-            return self._value(item, label)
+            return self._add_value(item, label)
         if id(item) in self._seen:
             return None
         self._seen[id(item)] = item
@@ -79,23 +87,23 @@ class _Finder:
         elif inspect.ismethod(item):
             self.visit(item.__self__, label)
         elif isinstance(item, FunctionType):
-            self._function(item)
+            self._add_function(item)
         elif inspect.ismodule(item):
-            self._neighbour(item.__name__)
+            self._add_module(item.__name__)
         elif inspect.isclass(item):
             for part in (member for base in item.__mro__ for member in vars(base).values()):
                 if isinstance(part, FunctionType) and self._is_users(part.__module__):
                     self.visit(part, label)
         elif inner := getattr(item, "py_func", None) or getattr(item, "__wrapped__", None):
             self.visit(inner, label)
-        elif callable(item) or self._is_users(type(item).__module__) or _is_ours(type(item).__module__):
+        elif callable(item) or self._is_users(type(item).__module__) or _is_mcdist(type(item).__module__):
             self.visit(type(item), label)
             for name, part in getattr(item, "__dict__", {}).items():
                 if not name.startswith("_") or callable(part):
                     self.visit(part, f"{label}.{name}")
         return None
 
-    def _value(self, value: Any, label: str) -> None:
+    def _add_value(self, value: Any, label: str) -> None:
         try:
             to_json(value)
         except TypeError:
@@ -110,72 +118,73 @@ class _Finder:
     def _is_users(self, module_name: str) -> bool:
         return module_name == "__main__" or self._module(module_name) is not None
 
-    def _function(self, function: FunctionType) -> None:
+    def _add_function(self, function: FunctionType) -> None:
         module_name = function.__globals__.get("__name__", "")
-        if not self._home and not _is_ours(module_name):
+        if not self._home and not _is_mcdist(module_name):
             self._home.add(module_name.partition(".")[0])
         code = function.__code__
         module = self._module(module_name)
         if module is not None and Path(module.path) == Path(code.co_filename).absolute():
-            self._reachable(module, code)
-        elif not _is_installed(code.co_filename) and not _is_ours(module_name):
-            self._loose(function)
+            self._add_reachable(module, code)
+        elif not _is_installed(code.co_filename) and not _is_mcdist(module_name):
+            self._add_fileless(function)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             try:
                 self.visit(cell.cell_contents, name)
             except ValueError:  # a cell that is not bound yet
                 continue
 
-    def _loose(self, function: FunctionType) -> None:
-        """A function with no file, as in a notebook: follow its live globals instead."""
+    def _add_fileless(self, function: FunctionType) -> None:
+        """Add a function that has no file, as in a notebook, and follow its live globals."""
         code = function.__code__
         try:
             tree = _parse(textwrap.dedent(inspect.getsource(code)))
             self.sources.add(function.__name__, ast.unparse(tree))
             for name in _imported(ast.walk(tree), ""):
-                self._neighbour(name)
+                self._add_module(name)
         except (OSError, SyntaxError):
-            parts = [(each.co_code, each.co_names, _constants(each)) for each in _nested(code)]
+            parts = [(inner.co_code, inner.co_names, _constants(inner)) for inner in _nested(code)]
             self.sources.add(function.__name__, repr(repr(parts)))
-        for name in sorted({name for each in _nested(code) for name in each.co_names} & function.__globals__.keys()):
+        for name in sorted({name for inner in _nested(code) for name in inner.co_names} & function.__globals__.keys()):
             self.visit(function.__globals__[name], name)
 
-    def _reachable(self, module: Module, code: CodeType) -> None:
-        """Only what the function reaches counts, so that a script's other lines may change freely."""
+    def _add_reachable(self, module: Module, code: CodeType) -> None:
+        """Add a function and only the top-level statements that it reaches, so a script's other lines may change."""
         self.sources.modules[module.name] = module
-        self._parents(module.name)
+        self._add_parents(module.name)
         tree = _parse(module.text)
-        own = [node for node in ast.walk(tree) if _starts(node, code)]
+        own = [node for node in ast.walk(tree) if _defines(node, code)]
         statements = list(_top_level(tree.body, with_main=True))
         for node in own:
             self.sources.add(code.co_name, ast.unparse(node))
         needed = {name for node in own for name in _mentioned(node)} | {"*"}
         reached = list(own)
-        while found := [each for each in statements if _bound(each, code.co_name) & needed]:
-            statements = [each for each in statements if each not in found]
-            needed |= {name for each in found for name in _mentioned(each)}
+        while found := [node for node in statements if _bound(node, code.co_name) & needed]:
+            statements = [node for node in statements if node not in found]
+            needed |= {name for node in found for name in _mentioned(node)}
             reached += found
         for statement in sorted(reached[len(own) :], key=lambda node: getattr(node, "lineno", 0)):
             for name in sorted(_bound(statement, code.co_name) & needed):
                 self.sources.add(name, _binding(statement, name))
-        for name in _imported((node for each in reached for node in ast.walk(each)), _package(module)):
-            self._neighbour(name)
+        for name in _imported((node for root in reached for node in ast.walk(root)), _package(module)):
+            self._add_module(name)
 
-    def _neighbour(self, name: str) -> None:
-        if name in self._whole or (module := self._module(name)) is None:
+    def _add_module(self, name: str) -> None:
+        """Add the whole of one of the user's modules, and those that it imports."""
+        if name in self._added_modules or (module := self._module(name)) is None:
             return
-        self._whole.add(name)
+        self._added_modules.add(name)
         self.sources.modules[name] = module
-        self._parents(name)
+        self._add_parents(name)
         statements = list(_top_level(_parse(module.text).body, with_main=False))
         file = "/".join(Path(module.path).parts[-2 if module.is_package else -1 :])
         for statement in statements:
             label = f"{statement.name} in {file}" if isinstance(statement, _DEFINITIONS) else file
             self.sources.add(label, ast.unparse(statement))
-        for imported in _imported((node for each in statements for node in ast.walk(each)), _package(module)):
-            self._neighbour(imported)
+        for imported in _imported((node for root in statements for node in ast.walk(root)), _package(module)):
+            self._add_module(imported)
 
-    def _parents(self, name: str) -> None:
+    def _add_parents(self, name: str) -> None:
         while name := name.rpartition(".")[0]:
             if (parent := self._module(name)) is not None:
                 self.sources.modules[name] = parent
@@ -183,7 +192,7 @@ class _Finder:
     def _module(self, name: str) -> Module | None:
         """The module, if it is Python source of the user's own and not a library's."""
         top = name.partition(".")[0]
-        if _is_ours(name) or (top in sys.stdlib_module_names and top not in self._home):
+        if _is_mcdist(name) or (top in sys.stdlib_module_names and top not in self._home):
             return None
         path = _locate(name)
         if path is None or not path.endswith(".py") or (_is_installed(path) and top not in self._home):
@@ -195,7 +204,7 @@ class _Finder:
         return Module(name, str(Path(path).absolute()), text, _is_installed(path))
 
 
-def _is_ours(module_name: str) -> bool:
+def _is_mcdist(module_name: str) -> bool:
     return module_name.partition(".")[0] == "mcdist"
 
 
@@ -236,7 +245,8 @@ def _package(module: Module) -> str:
     return module.name if module.is_package else module.name.rpartition(".")[0]
 
 
-def _starts(node: ast.AST, code: CodeType) -> bool:
+def _defines(node: ast.AST, code: CodeType) -> bool:
+    """Whether `node` is the `def` or the lambda from which `code` was compiled."""
     if isinstance(node, ast.FunctionDef):
         lines = [node.lineno, *(decorator.lineno for decorator in node.decorator_list)]
         return node.name == code.co_name and (code.co_qualname == node.name or code.co_firstlineno in lines)
@@ -244,6 +254,7 @@ def _starts(node: ast.AST, code: CodeType) -> bool:
 
 
 def _top_level(body: list[ast.stmt], with_main: bool) -> Iterator[ast.stmt]:
+    """Yield a module's statements, with the body of `if __name__ == ...` inlined if `with_main`, and else left out."""
     for statement in body:
         if isinstance(statement, ast.If) and "__name__" in _mentioned(statement.test):
             yield from _top_level(statement.body if with_main else [], with_main)
@@ -257,12 +268,12 @@ def _mentioned(node: ast.AST) -> set[str]:
         return {node.id}
     names = {name for child in ast.iter_child_nodes(node) for name in _mentioned(child)}
     if isinstance(node, ast.FunctionDef):
-        inner = [each for statement in node.body for each in ast.walk(statement)]
-        if not any(isinstance(each, ast.Global | ast.comprehension | ast.FunctionDef) for each in inner):
-            names -= {each.id for each in inner if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)}
+        inner = [child for statement in node.body for child in ast.walk(statement)]
+        if not any(isinstance(child, ast.Global | ast.comprehension | ast.FunctionDef) for child in inner):
+            names -= {child.id for child in inner if isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store)}
     if isinstance(node, ast.FunctionDef | ast.Lambda):
-        names -= {each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg)} - _mentioned(node.args)
-        names |= {name for each in getattr(node, "decorator_list", ()) for name in _mentioned(each)}
+        names -= {child.arg for child in ast.walk(node.args) if isinstance(child, ast.arg)} - _mentioned(node.args)
+        names |= {name for decorator in getattr(node, "decorator_list", ()) for name in _mentioned(decorator)}
     return names
 
 
@@ -286,7 +297,7 @@ def _bound(node: ast.AST, model: str) -> set[str]:
 def _binding(statement: ast.AST, name: str) -> str:
     """The statement as text; of an import, only the part that binds `name`."""
     if isinstance(statement, ast.Import | ast.ImportFrom):
-        aliases = [each for each in statement.names if (each.asname or each.name).partition(".")[0] == name]
+        aliases = [alias for alias in statement.names if (alias.asname or alias.name).partition(".")[0] == name]
         if isinstance(statement, ast.Import):
             return ast.unparse(ast.Import(aliases))
         return ast.unparse(ast.ImportFrom(statement.module, aliases, statement.level))
@@ -294,6 +305,7 @@ def _binding(statement: ast.AST, name: str) -> str:
 
 
 def _imported(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
+    """Yield the absolute name of everything that these nodes import and that may be a module."""
     for node in nodes:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -304,6 +316,7 @@ def _imported(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object and all those nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -311,5 +324,6 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _constants(code: CodeType) -> list[Any]:
-    kept = (each for each in code.co_consts if not isinstance(each, CodeType))
-    return [sorted(map(repr, each)) if isinstance(each, frozenset) else each for each in kept]
+    """A code object's constants other than code, with sets sorted so that their text is stable."""
+    kept = (value for value in code.co_consts if not isinstance(value, CodeType))
+    return [sorted(map(repr, value)) if isinstance(value, frozenset) else value for value in kept]

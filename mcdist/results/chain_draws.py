@@ -22,10 +22,10 @@ def thinned_draws(point: Point) -> dict[str, Array]:
     plan = evidence[0].plan
     if not plan.data["draws"]:
         raise InputError('This run kept no draws. Start one with options={"draws": 1000}, or --option draws=1000.')
-    seeds = [np.concatenate([lane.values for lane in History(each).parts("draws")], axis=2) for each in evidence]
+    seeds = [np.concatenate([lane.values for lane in History(part).parts("draws")], axis=2) for part in evidence]
     count = min(map(len, seeds))
     # A whole stride keeps the draws evenly spaced, as an autocorrelation needs.
-    thinned = [each[:: -(len(each) // max(count, 1)) or -1][:count][::-1] for each in seeds]
+    thinned = [draws[:: -(len(draws) // max(count, 1)) or -1][:count][::-1] for draws in seeds]
     values = np.concatenate(thinned, axis=2).transpose(2, 0, 1)
     rows = rows_by_name(plan.profile.outputs)
     return {

@@ -37,7 +37,7 @@ def driver_state(ledger: Ledger) -> dict[str, Any] | None:
 
 
 def driver_lines(ledger: Ledger) -> list[str]:
-    """For the foot of a table. A run that ended in the foreground has none."""
+    """Describe the driver, in lines for the foot of a table. A run that ended in the foreground has none."""
     if (driver := driver_state(ledger)) is None or ledger.lease is None:
         return []
     job = f"SLURM job {driver['job']}" if driver["job"] else ""
@@ -58,6 +58,7 @@ def driver_lines(ledger: Ledger) -> list[str]:
 
 
 def pace(n: int, expected: int | None, rate: float, points_done: int, points: int, workers: int) -> str:
+    """Describe progress in one line: the samples and points done, the rate, and the time left."""
     parts = [f"{figure(n)}{'' if expected is None else f' of {figure(expected)}'} samples"]
     if points > 1:
         parts.append(f"{points_done}/{points} points")

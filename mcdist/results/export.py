@@ -21,18 +21,20 @@ _LABEL = "element_label"  # a last column, where an output has labels
 
 
 def to_csv(estimates: list[Estimate], path: str | os.PathLike[str] | None) -> str:
+    """The estimates as CSV text, which is also written to `path` if one is given."""
     rows = list(_rows(estimates))
     header = _header(rows)
     lines: list[list[Any]] = [header, *([row.get(key) for key in header] for row in rows)]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([_inert(cell) for cell in row] for row in lines)
+    writer.writerows([_safe_cell(cell) for cell in row] for row in lines)
     if path is not None:
         write_file(path, text.getvalue())
     return text.getvalue()
 
 
 def write_file(path: str | os.PathLike[str], text: str) -> None:
+    """Write text as UTF-8, and raise a failure as an `InputError`."""
     try:
         Path(path).write_text(text, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
@@ -40,12 +42,16 @@ def write_file(path: str | os.PathLike[str], text: str) -> None:
 
 
 def to_pandas(estimates: list[Estimate]) -> Any:
+    """The rows of `to_csv` as a DataFrame."""
     rows = list(_rows(estimates))
     return import_extra("pandas", "tables").DataFrame(rows, columns=_header(rows))
 
 
 def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]], attributes: dict[str, str]) -> Any:
-    """For each estimate NAME: the variables NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings; and n."""
+    """Build a Dataset from each point's estimates.
+
+    It has the variable n, and for each estimate NAME: NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings.
+    """
     xarray = import_extra("xarray", "tables")
     swept = {
         name: [_label(point.get(name, "default")) for point in points]
@@ -55,22 +61,22 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     variables: dict[str, Any] = {
         "n_samples" if "n" in swept else "n": ("point", [found[0].n if found else 0 for found in estimates])
     }
-    for name in dict.fromkeys(each.name for found in estimates for each in found):
-        own = [next((each for each in found if each.name == name), None) for found in estimates]
-        shape = np.max([np.shape(each.value) for each in own if each], axis=0).astype(int)
+    for name in dict.fromkeys(estimate.name for found in estimates for estimate in found):
+        own = [next((estimate for estimate in found if estimate.name == name), None) for found in estimates]
+        shape = np.max([np.shape(estimate.value) for estimate in own if estimate], axis=0).astype(int)
         table = np.full((4, len(points), *shape), np.nan)
-        for index, each in enumerate(own):
-            if each is not None:
-                corner: Any = (slice(None), index, *map(slice, np.shape(each.value)))
-                table[corner] = (each.value, each.stderr, *each.ci)
+        for index, estimate in enumerate(own):
+            if estimate is not None:
+                corner: Any = (slice(None), index, *map(slice, np.shape(estimate.value)))
+                table[corner] = (estimate.value, estimate.stderr, *estimate.ci)
         label = f"{name}_value" if name in swept or name in ("n", "point") else name
         dimensions = ("point", *(f"{name}_axis{axis}" for axis in range(len(shape))))
         names = (label, f"{name}_stderr", f"{name}_low", f"{name}_high")
         variables |= {key: (dimensions, values) for key, values in zip(names, table, strict=True)}
-        labels = [each.details.get("labels") for each in own if each]
+        labels = [estimate.details.get("labels") for estimate in own if estimate]
         if labels[0] and labels.count(labels[0]) == len(labels):
             coordinates |= dict(zip(dimensions[1:], labels[0], strict=True))
-        variables[f"{name}_warnings"] = ("point", [_codes(each) if each else "" for each in own])
+        variables[f"{name}_warnings"] = ("point", [_codes(estimate) if estimate else "" for estimate in own])
     dataset = xarray.Dataset(variables, coordinates, attributes)
     if not swept:
         return dataset.squeeze("point")
@@ -81,14 +87,17 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
 
 
 def _rows(estimates: list[Estimate]) -> Iterator[dict[str, Any]]:
-    for each in estimates:
-        params = {f"param_{name}" if name in _COLUMNS else name: _label(value) for name, value in each.params.items()}
-        shared = {key: getattr(each, key) for key in ("name", "level", "interval", "n", "cpu_seconds")}
-        parts = (each.value, each.stderr, *each.ci, each.variance, each.efficiency)
+    """Yield a row for each element of each estimate."""
+    for estimate in estimates:
+        params = {
+            f"param_{name}" if name in _COLUMNS else name: _label(value) for name, value in estimate.params.items()
+        }
+        shared = {key: getattr(estimate, key) for key in ("name", "level", "interval", "n", "cpu_seconds")}
+        parts = (estimate.value, estimate.stderr, *estimate.ci, estimate.variance, estimate.efficiency)
         numbers = zip(*(np.ravel(part).tolist() for part in parts), strict=True)
-        for index, values in zip(np.ndindex(np.shape(each.value)), numbers, strict=True):
-            place = {"element": " ".join(map(str, index)), "warnings": _codes(each)}
-            place |= {_LABEL: " ".join(element_labels(each, index))} if "labels" in each.details else {}
+        for index, values in zip(np.ndindex(np.shape(estimate.value)), numbers, strict=True):
+            place = {"element": " ".join(map(str, index)), "warnings": _codes(estimate)}
+            place |= {_LABEL: " ".join(element_labels(estimate, index))} if "labels" in estimate.details else {}
             yield params | shared | place | dict(zip(_NUMBERS, values, strict=True))
 
 
@@ -102,11 +111,12 @@ def _codes(estimate: Estimate) -> str:
 
 
 def _label(value: Any) -> Any:
+    """A parameter's value as a cell or a coordinate: a scalar as it is, and anything else as JSON."""
     return value if isinstance(value, int | float | str | None) else json.dumps(jsonable(value))
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+def _safe_cell(cell: Any) -> Any:
+    """Blank a NaN, and put an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(cell, float) and math.isnan(cell):
         return ""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell

@@ -24,6 +24,7 @@ class ModelTrials:
 
 
 def ignored_settings(names: list[str]) -> str:
+    """The warning that `compare` ignores these settings."""
     return (
         f"compare ignores {' and '.join(names)}: it pilots every method with its default options, and stores nothing. "
         "To run one method, use run."
@@ -64,18 +65,24 @@ class Comparison:
         plain = surveys[0].candidates[0].trial
         assert plain is not None
         self.rows = [
-            self._row(survey, each, plain, workers) for survey in surveys for each in survey.candidates if each.trial
-        ]
-        self.best = max((row for row in self.rows if row["auto"]), key=_merit)
-        self.refused = [
-            {"model": survey.model, "method": each.name, "reason": each.refusal}
+            self._row(survey, candidate, plain, workers)
             for survey in surveys
-            for each in survey.candidates
-            if each.trial is None
+            for candidate in survey.candidates
+            if candidate.trial
+        ]
+        self.best = max((row for row in self.rows if row["auto"]), key=_rank)
+        self.refused = [
+            {"model": survey.model, "method": candidate.name, "reason": candidate.refusal}
+            for survey in surveys
+            for candidate in survey.candidates
+            if candidate.trial is None
         ]
         pairs = [(surveys[0], surveys[0].best, rival, rival.best) for rival in surveys[1:]]
         pairs += [
-            (survey, survey.best, survey, each) for survey in surveys for each in survey.candidates if each.trusted
+            (survey, survey.best, survey, candidate)
+            for survey in surveys
+            for candidate in survey.candidates
+            if candidate.trusted
         ]
         self.disagreements = [
             f"{one.model} ({ours.name}) and {other.model} ({theirs.name}) disagree by far more than their errors. "
@@ -105,7 +112,7 @@ class Comparison:
             "projected_n": needed.n,
             "projected_seconds": needed.cpu_seconds / workers,
             "warnings": sorted(
-                {warning.code for each in trial.estimates for warning in each.warnings}
+                {warning.code for estimate in trial.estimates for warning in estimate.warnings}
                 | {warning[0] for warning in trial.plan.warnings}
             ),
             "estimates": trial.estimates,
@@ -128,7 +135,7 @@ class Comparison:
         """
 
         def plain(row: dict[str, Any]) -> Any:
-            return jsonable(row | {"estimates": [each.to_dict() for each in row["estimates"]]})
+            return jsonable(row | {"estimates": [estimate.to_dict() for estimate in row["estimates"]]})
 
         return {
             "seed": str(self._seed),
@@ -151,8 +158,8 @@ class Comparison:
             )
             rows.append([*labels, *numbers, span(row["projected_seconds"]), ", ".join(row["warnings"])])
         reasons: dict[str, list[str]] = {}
-        for each in self.refused:
-            reasons.setdefault(each["reason"], []).append(each["method"])
+        for refusal in self.refused:
+            reasons.setdefault(refusal["reason"], []).append(refusal["method"])
         notes = [
             f"Gain is in variance per evaluation, over plain sampling. Time is projected to {self._target.describe()}. "
             f"* marks what --method auto runs with seed {self._seed}.",
@@ -196,11 +203,11 @@ class Projection:
         self, pilots: list[tuple[list[Estimate], Requirement]], points: int, target: Target, workers: int
     ) -> None:
         self._target, self._workers = target, workers
-        self.estimates = [each for found, _ in pilots for each in found]
-        self.n = sum(each.n for _, each in pilots) * points / len(pilots)
-        self.cpu_seconds = sum(each.cpu_seconds for _, each in pilots) * points / len(pilots)
+        self.estimates = [estimate for found, _ in pilots for estimate in found]
+        self.n = sum(needed.n for _, needed in pilots) * points / len(pilots)
+        self.cpu_seconds = sum(needed.cpu_seconds for _, needed in pilots) * points / len(pilots)
         self.seconds = self.cpu_seconds / workers
-        self.obstacles = list(dict.fromkeys(each.obstacle for _, each in pilots if each.obstacle))
+        self.obstacles = list(dict.fromkeys(needed.obstacle for _, needed in pilots if needed.obstacle))
 
     def to_dict(self) -> dict[str, Any]:
         """Give it as strict JSON values, with None for NaN and the infinities.
@@ -219,7 +226,7 @@ class Projection:
         1
         """
         totals = {"projected_n": self.n, "projected_cpu_seconds": self.cpu_seconds, "projected_seconds": self.seconds}
-        found = [each.to_dict() for each in self.estimates]
+        found = [estimate.to_dict() for estimate in self.estimates]
         context = {"target": self._target.describe(), "workers": self._workers, "obstacles": self.obstacles}
         return dict(jsonable(totals | context | {"estimates": found}))
 
@@ -236,7 +243,8 @@ class Projection:
         return "\n".join(line for text in [*lines, "Nothing was stored."] for line in wrapped(text))
 
 
-def _merit(row: dict[str, Any]) -> tuple[bool, float]:
+def _rank(row: dict[str, Any]) -> tuple[bool, float]:
+    """The sort key for the best row: one without warnings wins, and then the most efficient."""
     return not row["warnings"], float(np.nan_to_num(row["efficiency"]))
 
 

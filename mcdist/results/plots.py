@@ -20,8 +20,8 @@ from mcdist.stats.estimate import Estimate, percent
 _MAX_OUTPUTS = 4
 _MAX_LINES = 8
 _BINS = 60
-_SIZE = (4.8, 3.2)
-# Users' names are text, never formulas.
+_PLOT_INCHES = (4.8, 3.2)
+# Math text is switched off, so that users' names are never parsed as formulas.
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -37,13 +37,15 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Plot:
+    """One plot, not yet drawn. `draw` takes the matplotlib axes to draw it on."""
+
     title: str
     caption: str
-    draw: Callable[[Any], None]  # on matplotlib axes
+    draw: Callable[[Any], None]
 
 
 def plots(view: RunView, density: Any = None) -> list[Plot]:
-    """What there is to draw. In a sweep, the plots of a single point show the first one that has samples."""
+    """List a run's plots. In a sweep, the plots of a single point show the first one that has samples."""
     index = next((index for index, point in enumerate(view.ledger.points) if point.n), None)
     if index is None:
         return []
@@ -51,11 +53,12 @@ def plots(view: RunView, density: Any = None) -> list[Plot]:
 
 
 def figure_of(chosen: list[Plot], titled: bool = True) -> Any:
+    """Draw the plots in one matplotlib figure, two to a row."""
     matplotlib = import_extra("matplotlib", "plot")
     across = min(len(chosen), 2)
     down = -(-len(chosen) // across)
     with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
-        drawing = _figure_class()((_SIZE[0] * across, _SIZE[1] * down), layout="constrained")
+        drawing = _figure_class()((_PLOT_INCHES[0] * across, _PLOT_INCHES[1] * down), layout="constrained")
         for place, plot in enumerate(chosen, start=1):
             axes = drawing.add_subplot(down, across, place)
             axes.set_title(_label(plot.title) if titled else "", fontsize=10)
@@ -65,6 +68,8 @@ def figure_of(chosen: list[Plot], titled: bool = True) -> Any:
 
 @functools.cache
 def _figure_class() -> Any:
+    """Define the figure's class on first use, since matplotlib is optional."""
+
     class Drawing(import_extra("matplotlib.figure", "plot").Figure):  # type: ignore[misc]
         """A figure that a notebook shows without pyplot having been imported."""
 
@@ -81,16 +86,16 @@ def _point_plots(view: RunView, index: int, density: Any) -> Iterator[Plot]:
     where = swept and f" at {swept}"
     level = percent(view.confidence.level)
     history = [point_estimates(point.problem, point.evidence(n), view.confidence) for n in point.growing.prefixes()]
-    for estimate in [each for each in view.estimates_at(index) if each._primary][:_MAX_OUTPUTS]:
+    for estimate in [estimate for estimate in view.estimates_at(index) if estimate._primary][:_MAX_OUTPUTS]:
         name = estimate.name + where
-        path = [each for found in history for each in found if each.name == estimate.name]
+        path = [earlier for found in history for earlier in found if earlier.name == estimate.name]
         if np.ndim(estimate.value):
             yield Plot(name, f"Each element with its {level} interval.", functools.partial(_curve, estimate))
         if path:
             name += " (last element)" * bool(np.ndim(estimate.value))
             caption = f"The estimate and its {level} interval as samples were added."
             yield Plot(f"Convergence of {name}", caption, functools.partial(_convergence, path))
-        if sum(_last(each.stderr) > 0 for each in path) > 1:
+        if sum(_last(earlier.stderr) > 0 for earlier in path) > 1:
             caption = "Plain sampling follows the dashed slope. A steeper fall is better; jumps suggest heavy tails."
             yield Plot(f"Error of {name}", caption, functools.partial(_error, path))
         if "exceedance" in estimate.details:
@@ -122,14 +127,15 @@ _CHAIN_FIGURES: tuple[tuple[str, str, Callable[[float], str]], ...] = (
 
 
 def _sweep_plots(view: RunView) -> Iterator[Plot]:
+    """Plot each scalar estimate against one swept parameter: by preference numeric, and with the most values."""
     points = view.record.points
     if len(points) < 2:
         return
 
-    def merit(name: str) -> tuple[bool, int]:
-        return _is_number(points[0].get(name)), len({identity(each.get(name)) for each in points})
+    def rank(name: str) -> tuple[bool, int]:
+        return _is_number(points[0].get(name)), len({identity(point.get(name)) for point in points})
 
-    across = max(view.record.swept, key=merit)
+    across = max(view.record.swept, key=rank)
     curves: dict[str, dict[str, list[Estimate]]] = {}
     for index, point in enumerate(points):
         rest = describe({name: value for name, value in point.items() if name != across})
@@ -143,15 +149,15 @@ def _sweep_plots(view: RunView) -> Iterator[Plot]:
 
 
 def _convergence(path: list[Estimate], axes: Any) -> None:
-    n = [each.n for each in path]
-    value, low, high = np.array([[_last(part) for part in (each.value, *each.ci)] for each in path]).T
+    n = [estimate.n for estimate in path]
+    value, low, high = np.array([[_last(part) for part in (estimate.value, *estimate.ci)] for estimate in path]).T
     _band(axes, n, value, low, high, joined=len(n) > 1)
     _logarithmic(axes, "x")
     axes.set_xlabel("samples")
 
 
 def _error(path: list[Estimate], axes: Any) -> None:
-    n, error = np.array([(each.n, _last(each.stderr)) for each in path if _last(each.stderr) > 0]).T
+    n, error = np.array([(point.n, _last(point.stderr)) for point in path if _last(point.stderr) > 0]).T
     axes.plot(n, error, marker=".", label="standard error")
     axes.plot(n, error[-1] * np.sqrt(n[-1] / n), "--", color="0.4", label="1/√n")
     _logarithmic(axes, "x")
@@ -166,7 +172,7 @@ def _curve(estimate: Estimate, axes: Any) -> None:
     axes.locator_params(axis="x", integer=True)
     if len(labels := estimate.details.get("labels", ())) == 1:
         step = -(-len(value) // _MAX_LINES)
-        axes.set_xticks(range(0, len(value), step), [_label(each, 10) for each in labels[0][::step]])
+        axes.set_xticks(range(0, len(value), step), [_label(label, 10) for label in labels[0][::step]])
     axes.set_xlabel("element")
 
 
@@ -209,6 +215,7 @@ def _histogram(sketch: Any, density: Any, axes: Any) -> None:
 
 
 def _reference(density: Any, x: Any) -> Any:
+    """Evaluate the user's reference density at x. It is a function or a SciPy distribution."""
     function = getattr(
         density,
         "pmf" if not hasattr(density, "pdf") or hasattr(getattr(density, "dist", None), "pmf") else "pdf",
@@ -224,20 +231,23 @@ def _reference(density: Any, x: Any) -> Any:
 
 def _sweep(across: str, lines: dict[str, list[Estimate]], axes: Any) -> None:
     lines = dict(list(lines.items())[:_MAX_LINES])
-    every = [each for line in lines.values() for each in line]
-    numeric = all(_is_number(each.params.get(across)) for each in every)
+    estimates = [estimate for line in lines.values() for estimate in line]
+    numeric = all(_is_number(estimate.params.get(across)) for estimate in estimates)
     for label, line in lines.items():
-        line = sorted(line, key=lambda each: each.params[across]) if numeric else line
+        line = sorted(line, key=lambda estimate: estimate.params[across]) if numeric else line
         x = np.array(
-            [each.params[across] if numeric else _label(each.params.get(across, "default"), 14) for each in line]
+            [
+                estimate.params[across] if numeric else _label(estimate.params.get(across, "default"), 14)
+                for estimate in line
+            ]
         )
-        value, low, high = np.array([(each.value, *each.ci) for each in line]).T
+        value, low, high = np.array([(estimate.value, *estimate.ci) for estimate in line]).T
         _band(axes, x, value, low, high, _label(label), joined=numeric)
-        warned = np.array([bool(each.warnings) for each in line])
+        warned = np.array([bool(estimate.warnings) for estimate in line])
         axes.plot(x[warned], value[warned], "x", color="C3")
     for axis, values in (
-        ("x", [each.params[across] for each in every if numeric]),
-        ("y", [each.value for each in every]),
+        ("x", [estimate.params[across] for estimate in estimates if numeric]),
+        ("y", [estimate.value for estimate in estimates]),
     ):
         if values and min(values) > 0 and max(values) > 300 * min(values):
             _logarithmic(axes, axis)
@@ -247,6 +257,7 @@ def _sweep(across: str, lines: dict[str, list[Estimate]], axes: Any) -> None:
 
 
 def _band(axes: Any, x: Any, value: Any, low: Any, high: Any, label: str = "", joined: bool = True) -> None:
+    """Draw values with their intervals: as a line in a shaded band if `joined`, and else as points with bars."""
     low, high = (np.where(np.isfinite(end), end, value) for end in (low, high))
     (line,) = axes.plot(x, value, marker="." * (len(value) <= 60), linestyle="-" * joined, label=label.lstrip("_"))
     if joined:
@@ -256,7 +267,7 @@ def _band(axes: Any, x: Any, value: Any, low: Any, high: Any, label: str = "", j
 
 
 def _logarithmic(axes: Any, which: str) -> None:
-    """With plain labels, since formulas are switched off."""
+    """Make the "x" or "y" axis logarithmic, with plain tick labels, since math text is switched off."""
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
@@ -272,6 +283,6 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _label(value: Any, most: int = 48) -> str:
+def _label(value: Any, max_length: int = 48) -> str:
     text = printable(value)
-    return text if len(text) <= most else text[: most - 1] + "…"
+    return text if len(text) <= max_length else text[: max_length - 1] + "…"

@@ -18,6 +18,8 @@ _MAX_GAP_SECONDS = 300.0
 
 
 class Display:
+    """Shows a run's progress and messages on standard error. Unless `shown`, it writes only alerts and the farewell."""
+
     def __init__(self, title: str, shown: bool) -> None:
         self._title, self._shown = printable(title), shown
         self._live: Any = None
@@ -43,6 +45,7 @@ class Display:
             self._live = None
 
     def update(self, progress: Progress) -> None:
+        """Redraw the live display; or, without one, write a line at intervals that double up to a limit."""
         if self._live is not None:
             from rich.console import Group
             from rich.progress_bar import ProgressBar
@@ -50,24 +53,27 @@ class Display:
 
             total = progress.expected if math.isfinite(progress.expected) else None
             bar = ProgressBar(total=total, completed=progress.n, width=min(self._live.console.width, 78))
-            lines = (f"{self._title}: {_estimate(progress)}", pace(**progress.figures()))
+            lines = (f"{self._title}: {_estimate_text(progress)}", pace(**progress.figures()))
             first, second = (Text(line, no_wrap=True, overflow="ellipsis") for line in lines)
             self._live.update(Group(first, second, bar), refresh=True)
         elif self._shown and time.monotonic() >= self._next_line:
             self._gap = min(2 * self._gap, _MAX_GAP_SECONDS)
             self._next_line = time.monotonic() + self._gap
             self._write(
-                f"{time.strftime('%H:%M:%S')} {self._title}: {_estimate(progress)}; {pace(**progress.figures())}"
+                f"{time.strftime('%H:%M:%S')} {self._title}: {_estimate_text(progress)}; {pace(**progress.figures())}"
             )
 
     def notice(self, message: str) -> None:
+        """Write a message, unless progress is hidden."""
         if self._shown:
             self.alert(message)
 
     def alert(self, message: str) -> None:
+        """Write a message, even if progress is hidden."""
         self._write("\n".join(wrapped(message)) if self._live else message)
 
     def farewell(self, message: str) -> None:
+        """Close the live display, and write a last message."""
         self.__exit__()
         self._write(message)
 
@@ -84,7 +90,7 @@ def _has_widgets() -> bool:
     return importlib.util.find_spec("ipywidgets") is not None
 
 
-def _estimate(progress: Progress) -> str:
+def _estimate_text(progress: Progress) -> str:
     estimate = progress.estimate()
     if estimate is None:
         return "running the pilot" if progress.piloting else "no estimate yet"

@@ -15,7 +15,7 @@ from mcdist.results.view import RunView
 
 _MAX_POINTS = 200
 _MAX_NOTES = 20
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1f23; background: #fff; margin: 0 auto; max-width: 62rem;
        padding: 1rem; overflow-wrap: anywhere; }
@@ -36,11 +36,12 @@ dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
 
 
 def page(view: RunView, density: Any = None) -> str:
+    """The whole report as one HTML page."""
     import_extra("matplotlib", "plot")
     figures = "".join(_figure(plot) for plot in plots(view, density))
     return (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(view.record.definition.name)}</title><style>{_STYLE}</style></head><body>\n"
         f"<h1>{escape(view.record.definition.name)}</h1>\n{summary(view, _MAX_POINTS)}\n"
@@ -50,7 +51,7 @@ def page(view: RunView, density: Any = None) -> str:
 
 
 def summary(view: RunView, max_points: int) -> str:
-    """The estimates, then their warnings in words."""
+    """An HTML fragment with the table of estimates, then their warnings in words."""
     parts = [f"<p>{escape(title(view))}</p>"]
     rows = estimate_rows(view, max_points)
     parts.append(_table(rows) if len(rows) > 1 else "<p>No samples are pooled yet.</p>")
@@ -64,9 +65,9 @@ def summary(view: RunView, max_points: int) -> str:
 
 
 def _table(rows: list[list[str]]) -> str:
-    used = [at for at in range(len(rows[0])) if any(row[at] for row in rows[1:])]
+    used = [i for i in range(len(rows[0])) if any(row[i] for row in rows[1:])]
     lines = (
-        "".join(f"<{tag}>{escape(row[at])}</{tag}>" for at in used)
+        "".join(f"<{tag}>{escape(row[i])}</{tag}>" for i in used)
         for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
     )
     return '<div class="scroll"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
@@ -86,6 +87,7 @@ def _figure(plot: Plot) -> str:
 
 
 def _reproduction(view: RunView) -> str:
+    """The section on reproducing the run: its commands, seeds, software, history and source."""
     record = view.record
     facts = {
         "Seed": ", ".join(map(str, record.seeds)),

@@ -12,13 +12,16 @@ from mcdist.store.ledger import Ledger
 from mcdist.store.record import Record
 from mcdist.store.track import Track
 
-_MAX_SPELLED = 200  # points in one command, and commands in all
+_MAX_LISTED = 200  # bounds both the points in one command and the number of commands
 
 Points = list[dict[str, Any]]
 
 
 def reproduction(ledger: Ledger) -> str:
-    """One run for each seed, size and chunk size that the points have, and a merge if that makes several."""
+    """The shell commands that reproduce a run.
+
+    There is one run for each seed, size and chunk size that the points have, and a merge if that makes several.
+    """
     record = ledger.record
     merged = any(entry["action"] == "merge" for entry in record.history)
     groups: dict[tuple[int, int, int | None], Points] = {}
@@ -35,10 +38,10 @@ def reproduction(ledger: Ledger) -> str:
         runs = [(record.seeds[0], stop, record.definition.chunk_size, list(record.points))]
     if len(runs) > 1:
         runs = [(seed, stop, size, part) for seed, stop, size, points in runs for part in _grids(points)]
-    stores = [f"part-{at}.zarr" for at in range(1, len(runs) + 1)] if len(runs) > 1 else ["again.zarr"]
-    lines = [_run(record, store, *run) for store, run in zip(stores[:_MAX_SPELLED], runs, strict=False)]
-    if len(runs) > _MAX_SPELLED:
-        lines.append(f"# ... and so on, for the {len(runs) - _MAX_SPELLED:,} others in: mcdist show STORE --csv")
+    stores = [f"part-{i}.zarr" for i in range(1, len(runs) + 1)] if len(runs) > 1 else ["again.zarr"]
+    lines = [_run_command(record, store, *run) for store, run in zip(stores[:_MAX_LISTED], runs, strict=False)]
+    if len(runs) > _MAX_LISTED:
+        lines.append(f"# ... and so on, for the {len(runs) - _MAX_LISTED:,} others in: mcdist show STORE --csv")
     elif len(runs) > 1:
         lines.append(shlex.join(["mcdist", "merge", *stores, "-o", "again.zarr"]))
     elif not _is_grid(runs[0][-1]):
@@ -47,11 +50,12 @@ def reproduction(ledger: Ledger) -> str:
 
 
 def _grids(points: Points) -> list[Points]:
+    """Split points into groups that `--sweep` flags can express: all together if they form a grid, and else singly."""
     return [points] if _is_grid(points) else [[point] for point in points]
 
 
 def _chunk_size(track: Track, merged: bool) -> int | None:
-    """What to give as `chunk_size`, where the run's own setting may not be the one that this track had."""
+    """The `chunk_size` that reproduces a track, which may differ from the run's own setting."""
     plan, given = track.frozen_plan, track.problem.definition.chunk_size
     # In format 1, the first point's limit on memory served every point.
     inherited = plan.profile.format == 1 and plan.profile.chunk_size == track.problem.chunk_limit
@@ -64,18 +68,23 @@ def _chunk_size(track: Track, merged: bool) -> int | None:
     return min(plan.chunk_size, plan.profile.chunk_size)
 
 
-def _run(record: Record, store: str, seed: int, stop: dict[str, Any], chunk_size: int | None, points: Points) -> str:
+def _run_command(
+    record: Record, store: str, seed: int, stop: dict[str, Any], chunk_size: int | None, points: Points
+) -> str:
     model = (record.fingerprint.references or [f"FILE.py:{record.definition.name}"])[0].rpartition("/")[2]
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in stop.items() if value]
     own = replace(record, definition=replace(record.definition, chunk_size=chunk_size))
-    return shlex.join(["mcdist", "run", model, "--store", store, f"--seed={seed}", *flags, *_question(own, points)])
+    return shlex.join(
+        ["mcdist", "run", model, "--store", store, f"--seed={seed}", *flags, *_question_flags(own, points)]
+    )
 
 
-def _question(record: Record, points: Points) -> list[str]:
+def _question_flags(record: Record, points: Points) -> list[str]:
+    """The flags that say what to estimate, and how, at these points."""
     definition, event = record.definition, record.definition.event
     words = []
     for flag, values in (("param", record.fixed), ("option", definition.options), ("baseline", definition.baseline)):
-        words += [f"--{flag}={name}={_spelled(value)}" for name, value in (values or {}).items()]
+        words += [f"--{flag}={name}={_as_text(value)}" for name, value in (values or {}).items()]
     axes = {name: ",".join(values) for name, values in _axes(points).items()}
     named_event = event is not None and event.output is not None
     if not _is_grid(points):
@@ -100,14 +109,15 @@ def _question(record: Record, points: Points) -> list[str]:
 
 def _axes(points: Points) -> dict[str, list[str]]:
     names = dict.fromkeys(name for point in points for name in point)
-    return {name: list(dict.fromkeys(_spelled(point[name]) for point in points if name in point)) for name in names}
+    return {name: list(dict.fromkeys(_as_text(point[name]) for point in points if name in point)) for name in names}
 
 
 def _is_grid(points: Points) -> bool:
+    """Whether the points form a full grid that is small enough to list in a command."""
     axes = _axes(points)
     complete = all(len(point) == len(axes) for point in points)
-    return complete and math.prod(map(len, axes.values())) == len(points) <= _MAX_SPELLED
+    return complete and math.prod(map(len, axes.values())) == len(points) <= _MAX_LISTED
 
 
-def _spelled(value: Any) -> str:
+def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(jsonable(value))

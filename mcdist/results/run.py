@@ -1,4 +1,4 @@
-"""`Run`: the public face of a run's results."""
+"""`Run`, the public object that holds a run's results."""
 
 import os
 from dataclasses import asdict
@@ -86,7 +86,7 @@ class Run:
     @property
     def estimates(self) -> list[Estimate]:
         """Every `Estimate`, point by point."""
-        return [each for index in range(len(self._ledger.points)) for each in self._view.estimates_at(index)]
+        return [estimate for index in range(len(self._ledger.points)) for estimate in self._view.estimates_at(index)]
 
     def estimate(self, name: str | None = None, /, **params: Any) -> Estimate:
         """Pick one estimate.
@@ -114,11 +114,11 @@ class Run:
         0.25
         """
         index = self._view.point_index(params)
-        found = {each.name: each for each in self._view.estimates_at(index)}
+        found = {estimate.name: estimate for estimate in self._view.estimates_at(index)}
         if not found:
             raise InputError(self._ledger.points[index].failure or "The run has no samples here yet. Resume it first.")
         if name is None:
-            primary = [each.name for each in found.values() if each._primary]
+            primary = [estimate.name for estimate in found.values() if estimate._primary]
             if len(primary) > 1 and "value" not in primary:
                 raise InputError(f'Name an estimate, as in run.estimate("{primary[0]}"). {did_you_mean("", found)}')
             name = "value" if "value" in primary else primary[0]
@@ -298,7 +298,7 @@ class Run:
             "event": event and asdict(event),
             "side": self._view.confidence.side,
             "store": self.store,
-            "estimates": [each.to_dict() for each in self.estimates],
+            "estimates": [estimate.to_dict() for estimate in self.estimates],
             "histograms": [
                 {"name": name, "params": point.params, "counts": counts, "edges": edges}
                 for point in (ledger.points if record.definition.histogram else ())

@@ -27,17 +27,17 @@ _DETAILS = {
 }
 
 
-def run_table(view: RunView, max_points: int | None = None, said: str = "") -> str:
-    """Notes that are part of `said` are left out."""
+def run_table(view: RunView, max_points: int | None = None, reported: str = "") -> str:
+    """The run as text: its title, estimates, details, warnings and notes. Notes within `reported` are left out."""
     rows = estimate_rows(view, max_points)
-    lines = [*wrapped(title(view)), *(_fitted(rows) if len(rows) > 1 else ["No samples are pooled yet."])]
+    lines = [*wrapped(title(view)), *(_fit_width(rows) if len(rows) > 1 else ["No samples are pooled yet."])]
     if max_points and (more := len(view.record.points) - max_points) > 0:
         lines.append(f"... and {more:,} more points: print the run, or use to_pandas().")
     notes = [f"Warning {code}: {message}" for code, message in warning_messages(view, max_points).items()]
-    unsaid = [note for note in view.notes if note not in said]
-    notes += unsaid[:_MAX_NOTES]
-    if len(unsaid) > _MAX_NOTES:
-        notes.append(f"... and {len(unsaid) - _MAX_NOTES:,} more notes: see --json.")
+    unreported = [note for note in view.notes if note not in reported]
+    notes += unreported[:_MAX_NOTES]
+    if len(unreported) > _MAX_NOTES:
+        notes.append(f"... and {len(unreported) - _MAX_NOTES:,} more notes: see --json.")
     lines += [line for text in detail_lines(view, max_points) + notes for line in wrapped(text)]
     return "\n".join(lines + [printable(line) for line in driver_lines(view.ledger)])
 
@@ -60,12 +60,15 @@ def estimate_rows(view: RunView, max_points: int | None) -> list[list[str]]:
 
 
 def detail_lines(view: RunView, max_points: int | None) -> list[str]:
-    found = _shown(view, max_points)
+    """The lines under the table: the kinds of interval, the CPU time and, for a single point, its diagnostics."""
+    found = _shown_estimates(view, max_points)
     if not found:
         return []
-    kinds = ", ".join(dict.fromkeys(kind for point in found for each in point for kind in each.interval.split(", ")))
+    kinds = ", ".join(
+        dict.fromkeys(kind for point in found for estimate in point for kind in estimate.interval.split(", "))
+    )
     lines = [f"Interval: {kinds}. CPU time: {figure(sum(point[0].cpu_seconds for point in found))} s."]
-    if unseen := max(each.details.get("unseen_probability", 0) for point in found for each in point):
+    if unseen := max(estimate.details.get("unseen_probability", 0) for point in found for estimate in point):
         lines.append(f"So small a run may not have seen outcomes rarer than about 1 in {figure(1 / unseen)}.")
     if len(view.record.points) == 1:
         lines += [_details(estimate, named=len(found[0]) > 1) for estimate in found[0]]
@@ -73,19 +76,21 @@ def detail_lines(view: RunView, max_points: int | None) -> list[str]:
 
 
 def warning_messages(view: RunView, max_points: int | None = None) -> dict[str, str]:
-    """The first message of each code."""
+    """The first message of each warning code among the points shown."""
     messages: dict[str, str] = {}
-    for warning in (warning for point in _shown(view, max_points) for each in point for warning in each.warnings):
+    for warning in (
+        warning for point in _shown_estimates(view, max_points) for estimate in point for warning in estimate.warnings
+    ):
         messages.setdefault(warning.code, warning.message)
     return messages
 
 
-def _shown(view: RunView, max_points: int | None) -> list[list[Estimate]]:
+def _shown_estimates(view: RunView, max_points: int | None) -> list[list[Estimate]]:
     return list(filter(None, map(view.estimates_at, range(len(view.record.points))[:max_points])))
 
 
-def _fitted(rows: list[list[str]]) -> list[str]:
-    """Where the table would be too wide, a row's warnings go on a line of their own."""
+def _fit_width(rows: list[list[str]]) -> list[str]:
+    """Lay the rows out as lines. If the table would be too wide, a row's warnings go on a line of their own."""
     lines = columns(rows)
     if max(map(len, lines)) <= WIDTH:
         return lines
@@ -99,6 +104,7 @@ def _fitted(rows: list[list[str]]) -> list[str]:
 
 
 def title(view: RunView) -> str:
+    """One line with the model, its fixed parameters, the event, the method, the seeds and the status."""
     record = view.record
     fixed = describe(record.fixed)
     parts = [view.method + (" (chosen by auto)" if record.definition.method != view.method else "")]
@@ -110,18 +116,20 @@ def title(view: RunView) -> str:
 
 
 def _cells(estimate: Estimate) -> Iterator[list[str]]:
+    """Yield the name, value, error and interval of each element. A long array shows its first three and its last."""
     name, shape = printable(estimate.name), np.shape(estimate.value)
     parts = [np.ravel(part) for part in (estimate.value, estimate.stderr, *estimate.ci)]
     size = len(parts[0])
-    for at in range(size) if size <= _MAX_ELEMENTS else (0, 1, 2, None, size - 1):
-        if at is None:
+    for i in range(size) if size <= _MAX_ELEMENTS else (0, 1, 2, None, size - 1):
+        if i is None:
             yield [f"... {size - 4:,} more", "", "", ""]
         else:
-            index = f"[{printable(','.join(element_labels(estimate, np.unravel_index(at, shape))))}]" if shape else ""
-            yield [name + index, *rounded(*(float(part[at]) for part in parts))]
+            index = f"[{printable(','.join(element_labels(estimate, np.unravel_index(i, shape))))}]" if shape else ""
+            yield [name + index, *rounded(*(float(part[i]) for part in parts))]
 
 
 def _details(estimate: Estimate, named: bool) -> str:
+    """One estimate's diagnostics as a sentence, or "" if it has none."""
     shown = [
         f"{label} {value:.3f}" if key == "r_hat" else f"{label} {figure(value)}"
         for key, label in _DETAILS.items()

@@ -10,24 +10,25 @@ WIDTH = 80
 
 
 def printable(value: Any) -> str:
-    """Users' text, without the control characters that would drive a terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(value))
+    """A value as text, with the control characters that would drive a terminal escaped."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(value))
 
 
 def element_labels(estimate: Estimate, index: tuple[Any, ...]) -> list[str]:
     """An element's place along each axis: its label there if the output has labels, and else its number."""
     axes = estimate.details.get("labels")
-    return [axis[at] for axis, at in zip(axes, index, strict=True)] if axes else list(map(str, index))
+    return [axis[i] for axis, i in zip(axes, index, strict=True)] if axes else list(map(str, index))
 
 
 def columns(rows: list[list[str]]) -> list[str]:
-    """Rows as lines, with the columns that no row under the header fills left out."""
-    used = [at for at in range(len(rows[0])) if any(row[at] for row in rows[1:])]
-    widths = {at: max(len(row[at]) for row in rows) for at in used}
-    return ["  ".join(row[at].ljust(width) for at, width in widths.items()).rstrip() for row in rows]
+    """Lay rows out as aligned lines. A column that is empty below the header is left out."""
+    used = [i for i in range(len(rows[0])) if any(row[i] for row in rows[1:])]
+    widths = {i: max(len(row[i]) for row in rows) for i in used}
+    return ["  ".join(row[i].ljust(width) for i, width in widths.items()).rstrip() for row in rows]
 
 
 def wrapped(text: str) -> list[str]:
+    """Split text into printable lines. Only its first line is wrapped to the terminal's width."""
     first, *rest = text.split("\n")
     lines = textwrap.wrap(
         printable(first), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
@@ -36,13 +37,14 @@ def wrapped(text: str) -> list[str]:
 
 
 def figure(number: float) -> str:
-    """Three significant digits."""
+    """Format a number with three significant digits, or as a whole number from 100 to a million."""
     if math.isnan(number):
         return "?"
     return f"{number:,.0f}" if 100 <= abs(number) < 1e6 else f"{number:.3g}".replace("e+0", "e").replace("e+", "e")
 
 
 def span(seconds: float) -> str:
+    """Format a duration in a unit that suits it, from seconds to years."""
     if not math.isfinite(seconds):
         return "?"
     for unit, size in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):

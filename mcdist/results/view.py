@@ -24,6 +24,7 @@ _LOST_BLOCKS = EstimateWarning(
 
 
 def mixed_versions(versions: str) -> str:
+    """The note for a run that has used several versions of NumPy or SciPy."""
     return (
         f"This run has used {versions}, whose random streams may differ. Its estimates are valid, but their bits may "
         "differ from those of a run under one version."
@@ -36,7 +37,7 @@ class RunView:
     def __init__(self, ledger: Ledger, confidence: Confidence | None = None) -> None:
         self.ledger, self.record = ledger, ledger.record
         self.confidence = confidence or ledger.record.target.confidence
-        self._found: dict[int, list[Estimate]] = {}
+        self._estimates: dict[int, list[Estimate]] = {}
 
     @property
     def method(self) -> str:
@@ -58,22 +59,28 @@ class RunView:
         return list(filter(None, [*notes, versions and mixed_versions(versions)]))
 
     def estimates_at(self, index: int) -> list[Estimate]:
-        if index not in self._found:
+        """One point's estimates, with any warnings about lost blocks or a changed model added."""
+        if index not in self._estimates:
             point = self.ledger.points[index]
             found = point_estimates(point.problem, point.evidence(), self.confidence)
             more = [_LOST_BLOCKS] * any(track.n < track.owed for track in point.tracks)
             more += [_TWO_MODELS] * self.record.pools_two_models
-            self._found[index] = [replace(each, warnings=each.warnings + more) for each in found] if more else found
-        return self._found[index]
+            self._estimates[index] = (
+                [replace(estimate, warnings=estimate.warnings + more) for estimate in found] if more else found
+            )
+        return self._estimates[index]
 
     @functools.cached_property
-    def _places(self) -> dict[str, int]:
+    def _index_by_params(self) -> dict[str, int]:
         return {identity(point.params): index for index, point in enumerate(self.ledger.points)}
 
     def point_index(self, params: dict[str, Any]) -> int:
+        """The index of the one point that `params` picks. It is an error if none or several match."""
         points, swept = self.ledger.points, self.record.points
-        if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._places:
-            return self._places[key]
+        if (params.keys() >= swept[0].keys()) and (
+            key := identity(self.record.params | params)
+        ) in self._index_by_params:
+            return self._index_by_params[key]
         known = {name for point in points for name in point.params}
         for name in params.keys() - known:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
@@ -83,6 +90,7 @@ class RunView:
         return matches[0]
 
     def matching(self, params: dict[str, Any]) -> list[int]:
+        """The indices of the points that have these parameter values."""
         return [
             index
             for index, point in enumerate(self.ledger.points)
@@ -91,12 +99,13 @@ class RunView:
 
     @staticmethod
     def sketches(point: Point) -> dict[str, Any]:
+        """A point's pooled sketches by output name, without the empty ones."""
         merged = pooled_sketches(point.problem, point.evidence())
         return {name: sketch for name, sketch in merged.items() if sketch.count}
 
 
 def _same(stored: Any, given: Any) -> bool:
-    """0.3 picks the point that `linspace` made 0.30000000000000004."""
+    """Whether two parameter values are equal up to rounding, so that 0.3 matches 0.30000000000000004."""
     if isinstance(stored, float) and isinstance(given, int | float):
         return stored == given or abs(stored - given) <= 1e-12 * abs(stored)
     return identity(stored) == identity(given)
