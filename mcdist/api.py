@@ -508,9 +508,8 @@ def verify(
     ledger, name = read_store(backend, is_queued).ledger, backend.name
     blocks = verifying.check_checksums(ledger, name)
     if model is None and chunk is None and find_reference(ledger.record, name) is None:
-        return Verification(
-            blocks, 0, True, "None was recomputed, since the model was not found. Give it with --model."
-        )
+        note = "None was recomputed, since the model was not found. Give it with --model."
+        return Verification(blocks, 0, True, note)
     experiment = stored_experiment(ledger.record, name) if model is None else experiment_from(model)
     if chunk is None:
         return verifying.recompute_some(experiment, ledger, name)
@@ -683,11 +682,10 @@ def _launch_extension(action: str, settings: dict[str, Any]) -> launch.Launch:
     record = snapshot.ledger.record
     target = _target(record.target, settings)
     experiment = experiment_from(settings["model"]) if "model" in settings else stored_experiment(record, backend.name)
-    points = (
-        Parameters(experiment.name, *experiment.parameters()).added(settings["sweep"], record.params, record.points)
-        if "sweep" in settings
-        else []
-    )
+    points = []
+    if "sweep" in settings:
+        parameters = Parameters(experiment.name, *experiment.parameters())
+        points = parameters.added(settings["sweep"], record.params, record.points)
     extension = launch.Extension(action, target, points, settings.get("allow_changes", False))
     return launch.extend(experiment, backend, snapshot, extension)
 

@@ -62,14 +62,12 @@ def find(name: str) -> Example:
     examples = catalogue()
     matches = [example for example in examples if name.replace(".py:", ":") in (example.name, example.function)]
     if len(matches) > 1:
-        raise InputError(
-            f'Several examples are called "{name}". Name one: {", ".join(match.name for match in matches)}.'
-        )
+        names = ", ".join(match.name for match in matches)
+        raise InputError(f'Several examples are called "{name}". Name one: {names}.')
     if not matches:
         close = did_you_mean(name, (example.function for example in examples))
-        raise InputError(
-            f'There is no example "{name}". {close if "?" in close else "List them with: mcdist examples"}'
-        )
+        hint = close if "?" in close else "List them with: mcdist examples"
+        raise InputError(f'There is no example "{name}". {hint}')
     return matches[0]
 
 
@@ -78,12 +76,10 @@ def listing() -> str:
     lines, file = [], None
     for example in catalogue():
         lines += [f"{(file := example.file).name}"] if example.file != file else []
-        lines.append(
-            f"  {example.function:<26}{textwrap.shorten(example.about.splitlines()[0], 52, placeholder='...')}"
-        )
-    return "\n".join(
-        [*lines, "", "Run one with: mcdist examples NAME --run", "Copy them with: mcdist examples --copy FOLDER"]
-    )
+        summary = textwrap.shorten(example.about.splitlines()[0], 52, placeholder="...")
+        lines.append(f"  {example.function:<26}{summary}")
+    lines += ["", "Run one with: mcdist examples NAME --run", "Copy them with: mcdist examples --copy FOLDER"]
+    return "\n".join(lines)
 
 
 def copy(files: list[Path], destination: Path) -> None:

@@ -49,8 +49,7 @@ class Parameters:
             sweep = sweep.to_dict("records")
         elif isinstance(sweep, Mapping):
             sweep = grid(sweep)
-        points = [self.parse(point, "Each point of a sweep", True) for point in _listed("sweep", sweep)]
-        return list({identity(point): point for point in points}.values())
+        return distinct(self.parse(point, "Each point of a sweep", True) for point in _listed("sweep", sweep))
 
     def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
         """The points, with all their parameters, that `sweep` adds to a stored sweep.
@@ -59,23 +58,25 @@ class Parameters:
         """
         given = self.sweep(sweep)
         rests = {}
-        for names in dict.fromkeys(map(frozenset, given)):
-            rest = ({name: value for name, value in old.items() if name not in names} for old in stored)
-            rests[names] = list({identity(point): point for point in rest}.values())
+        for keys in dict.fromkeys(map(frozenset, given)):
+            rests[keys] = distinct({name: value for name, value in old.items() if name not in keys} for old in stored)
         check_point_count(sum(len(rests[frozenset(new)]) for new in given))
         for side in (given[0].keys() - stored[0].keys()) & set(self.thresholds):
             raise InputError(
                 f'The stored run does not sweep "{side}", so it cannot take more thresholds. Use a new store.'
             )
-        return [
-            params | old | new for names, rest in rests.items() for old in rest for new in given if set(new) == names
-        ]
+        return [params | old | new for keys, rest in rests.items() for old in rest for new in given if set(new) == keys]
 
     def require_all(self, point: Mapping[str, Any]) -> None:
         """Raise if `point` lacks a parameter that has no default."""
         for name, default in self._defaults.items():
             if default is inspect.Parameter.empty and name not in point:
                 raise InputError(f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.')
+
+
+def distinct(points: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The points without repeats, in the order in which they first appear."""
+    return list({identity(point): point for point in points}.values())
 
 
 def filled(points: list[dict[str, Any]], params: Mapping[str, Any]) -> list[dict[str, Any]]:

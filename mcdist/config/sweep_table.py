@@ -48,12 +48,8 @@ def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[di
     points = []
     for line, cells in body:
         try:
-            spelled = {
-                name: cell if name in textual else _python_literal(cell, decimal) for name, cell in cells.items()
-            }
-            points.append(
-                {name: parse_parameter(name, RawText(cell), known.get(name)) for name, cell in spelled.items()}
-            )
+            row = {name: cell if name in textual else _python_literal(cell, decimal) for name, cell in cells.items()}
+            points.append({name: parse_parameter(name, RawText(cell), known.get(name)) for name, cell in row.items()})
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     return points

@@ -53,9 +53,8 @@ class Target:
     def describe(self) -> str:
         """The size and the tolerances as text, such as "n=1,000, rtol=0.01"."""
         sizes = [f"n={self.n:,}"] if self.n else []
-        return ", ".join(
-            sizes + [f"{name}={getattr(self, name):g}" for name in ("rtol", "atol") if getattr(self, name)]
-        )
+        tolerances = [f"{name}={getattr(self, name):g}" for name in ("rtol", "atol") if getattr(self, name)]
+        return ", ".join(sizes + tolerances)
 
 
 def _names(name: str, value: Any) -> tuple[str, ...]:

@@ -9,12 +9,7 @@ from typing import Any
 from mcdist.config.limits import MAX_FILE_BYTES
 from mcdist.errors import InputError
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BOMS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 def read_text(path: Path, python: bool = False) -> str:
@@ -28,7 +23,7 @@ def read_text(path: Path, python: bool = False) -> str:
         raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 20} MiB. Move data to a file of its own.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive. Save it as text, such as CSV.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for name, marks in _BOMS.items() if data.startswith(marks)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:4]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -58,9 +53,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = str(error).rpartition("line ")[2].partition(",")[0]
         line = text.split("\n")[int(place) - 1].strip() if place.isdigit() else ""
-        raise InputError(
-            f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}. {_toml_hint(line)}"
-        ) from None
+        quoted = f": {line[:80]}" if line else ""
+        raise InputError(f"{path} is not valid TOML: {error}{quoted}. {_toml_hint(line)}") from None
     for key, value in document.items():
         refuse_unreadable(path, f"{key} = {value!r}")
     return document

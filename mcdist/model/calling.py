@@ -21,6 +21,7 @@ from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 # Each output's name, and the shape of one sample of it.
 Outputs = tuple[tuple[str, tuple[int, ...]], ...]
+Params = Mapping[str, Any]
 
 _ONE_SCALAR: Outputs = (("value", ()),)
 _SURVEY_ROWS, _MAX_SURVEY_CALLS = 32, 200
@@ -87,11 +88,7 @@ class Caller:
     """
 
     def __init__(
-        self,
-        experiment: Experiment,
-        params: Mapping[str, Any],
-        outputs: Outputs | None = None,
-        labels: Labels | None = None,
+        self, experiment: Experiment, params: Params, outputs: Outputs | None = None, labels: Labels | None = None
     ) -> None:
         self.name, self.facts = experiment.name, experiment.facts
         self.outputs, self.labels = outputs, labels

@@ -242,8 +242,7 @@ def running(name: str | None, work: Callable[[], T]) -> T:
         except StateError as error:
             raise ModelFault(*error.args) from None
 
-    result: T = attempt() if name is None else guarded(name, attempt)
-    return result
+    return attempt() if name is None else guarded(name, attempt)
 
 
 def dynamics_of(model: Experiment) -> tuple[Dynamics, dict[str, Any]]:

@@ -14,21 +14,12 @@ _REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec",
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_NAME_FIELDS: dict[type, str] = {ast.Name: "id", ast.Attribute: "attr", ast.alias: "name"}
 # Decorators that do not register a function anywhere, so that only a mention of its name can reach it.
-_INERT_DECORATORS = frozenset(
-    {
-        "njit",
-        "jit",
-        "vectorize",
-        "cache",
-        "lru_cache",
-        "dataclass",
-        "experiment",
-        "contextmanager",
-        "fixture",
-        "parametrize",
-    }
-)
+_INERT_DECORATORS = frozenset({
+    "njit", "jit", "vectorize", "cache", "lru_cache",
+    "dataclass", "experiment", "contextmanager", "fixture", "parametrize",
+})  # fmt: skip
 # Decorators that choose an implementation by its type hints.
 _DISPATCH_DECORATORS = frozenset({"register", "dispatch", "multimethod"})
 
@@ -70,12 +61,8 @@ def _reached(statements: list[tuple[str, ast.stmt]], written: list[set[str]]) ->
     `written` holds the names that each statement mentioned before its hints were removed and its locals numbered.
     """
     used = [_names(statement) for _, statement in statements]
-    defined = {
-        name
-        for _, statement in statements
-        if statement and not isinstance(statement, ast.Import | ast.ImportFrom)
-        for name in _stored(statement)
-    }
+    own = [node for _, node in statements if node and not isinstance(node, ast.Import | ast.ImportFrom)]
+    defined = {name for node in own for name in _stored(node)}
     bound = [_binds(statement, defined) for _, statement in statements]
     # Pieces of the model's own file were stored because it mentions them, but perhaps only in a hint or as a local.
     doubtful = _closure(set().union(*map(set.difference, written, used)), bound, written)
@@ -117,16 +104,11 @@ def _alias_name(alias: ast.alias) -> str:
 
 def _names(node: ast.AST | None) -> set[str]:
     """Every name by which code could refer to a definition, in its own module or in another."""
-    names = set()
-    for part in ast.walk(node) if node else ():
-        if isinstance(part, ast.Name | ast.Attribute | ast.alias):
-            names.add(
-                part.id if isinstance(part, ast.Name) else part.attr if isinstance(part, ast.Attribute) else part.name
-            )
     # An import mentions only what it renames: else one name of it would make all the others needed.
     if isinstance(node, ast.Import | ast.ImportFrom):
         return {alias.name for alias in node.names if alias.asname}
-    return names
+    parts = ast.walk(node) if node else ()
+    return {getattr(part, _NAME_FIELDS[type(part)]) for part in parts if type(part) in _NAME_FIELDS}
 
 
 def _binds(statement: ast.stmt | None, defined: set[str]) -> set[str]:

@@ -212,9 +212,8 @@ def experiment(
     60.0
     """
     for name in unknown:
-        raise InputError(
-            f'@mc.experiment has no argument "{name}". {did_you_mean(name, _FactKeywords.__annotations__)}'
-        )
+        known = _FactKeywords.__annotations__
+        raise InputError(f'@mc.experiment has no argument "{name}". {did_you_mean(name, known)}')
     means = _mapping("controls", controls, '{"end": 0.0}')
     fixed = _mapping("coefficients", coefficients, '{"end": 1.0}')
     if len(means) > MAX_CONTROLS:

@@ -40,7 +40,7 @@ def learn(samples: Iterator[Mapping[str, Any]], leading: int) -> Labels:
     for call, outputs in enumerate(samples, start=1):
         for name, value in outputs.items():
             for part in labelled_parts(value, leading):
-                seen.setdefault(name, []).append([tuple(axis) for axis in _axes(part, leading * (part is value))])
+                seen.setdefault(name, []).append([tuple(axis) for axis in part.axes[leading * (part is value) :]])
                 counts[name] = counts.get(name, True) and _is_count(part)
                 anonymous[name] = len(part.axes) == 1 and part.name is None and part.axes[0].name is None
         if call >= (_COUNT_SURVEY_CALLS if any(counts.values()) and not leading else _SURVEY_CALLS):
@@ -91,7 +91,7 @@ class Aligner:
             return numbers(value)
         if parts is value:
             return np.stack([self(part, 0, numbers) for part in parts])
-        array, axes = numbers(value), _axes(value, leading)
+        array, axes = numbers(value), value.axes[leading:]
         if len(axes) != len(self._labels):
             return array  # the caller reports the wrong shape
         positions = [self._positions_of(i, axis, _is_count(value)) for i, axis in enumerate(axes)]
@@ -129,10 +129,6 @@ def shown(labels: Labels, name: str, shape: tuple[int, ...]) -> list[list[str]] 
 
 def _is_range(labels: Sequence[str]) -> bool:
     return all(label == str(i) for i, label in enumerate(labels))
-
-
-def _axes(value: Any, leading: int) -> list[Any]:
-    return list(value.axes[leading:])
 
 
 def _is_count(value: Any) -> bool:

@@ -120,15 +120,9 @@ def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Pr
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
         _compare_streams(caller, sample, profile.dependence)
     leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
-    return Replay(
-        params,
-        n,
-        1e-5 if caller.single_precision else 1e-10,
-        _digests(caller, sample),
-        leading,
-        profile.labels,
-        _digest_errors(caller, sample),
-    )
+    tolerance = 1e-5 if caller.single_precision else 1e-10
+    digests, errors = _digests(caller, sample), _digest_errors(caller, sample)
+    return Replay(params, n, tolerance, digests, leading, profile.labels, errors)
 
 
 def _sample(caller: Caller, n: int) -> Array:
@@ -198,9 +192,8 @@ def _digest_errors(caller: Caller, sample: Array) -> dict[str, float]:
     if (n := sample.shape[1]) < 8:
         return {}
     deviations = np.nan_to_num(Moments.of(np.nan_to_num(sample, neginf=0.0)).deviation)
-    return {
-        name: float(deviations[rows].mean() / (2 * n**0.5)) for name, rows in rows_by_name(caller.outputs or ()).items()
-    }
+    slices = rows_by_name(caller.outputs or ())
+    return {name: float(deviations[rows].mean() / (2 * n**0.5)) for name, rows in slices.items()}
 
 
 def _digests(caller: Caller, sample: Array) -> dict[str, list[float]]:

@@ -74,29 +74,22 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
     draws, chunk_size = zip(*(_measure(caller) for caller in callers), strict=True)
     outputs = callers[0].outputs
     assert outputs is not None
-    if dict(callers[-1].outputs or ()) != dict(outputs):
+    shapes = dict(outputs)
+    if dict(callers[-1].outputs or ()) != shapes:
         raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
-    _check_names(experiment.name, problem, dict(outputs))
+    _check_names(experiment.name, problem, shapes)
     labels, size = _match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
     size = definition.chunk_size or (size if size <= _TINY_CHUNK else min(size, problem.chunk_limit or size))
-    means = [_control_means(experiment, variant.params, dict(outputs), labels) for variant in problem.variants]
-    grids = []
+    means = np.array([_control_means(experiment, variant.params, shapes, labels) for variant in problem.variants])
+    grids = np.empty((0, 2))
     if names := sketched(problem, outputs):
         rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
         pilot = callers[0](rng, min(max(size, 8), 1024) if facts.vectorized else 8)
         rows = [pilot[rows_by_name(outputs)[name]] for name in names]
-        grids = [choose_grid(row[np.isfinite(row)]) for row in rows]
-    return Profile(
-        outputs,
-        size,
-        draws[0],
-        np.array(means),
-        np.array(grids).reshape(-1, 2),
-        format=2,
-        least_n=0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS,
-        labels=labels,
-        dependence=min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None),
-    )
+        grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
+    min_n = 0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS
+    dependence = min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None)
+    return Profile(outputs, size, draws[0], means, grids, format=2, least_n=min_n, labels=labels, dependence=dependence)
 
 
 def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
@@ -120,14 +113,13 @@ def _measure(caller: Caller) -> tuple[float, int]:
     """Measure the random words that a sample draws, and choose the chunk size."""
     if not caller.facts.vectorized:
         return float(first_success(caller, 1).words), 1
-    few, n = first_success(caller, 4), 4
-    width = _width(caller)
-    if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, n))) <= 4:
+    few = first_success(caller, 4)
+    if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, 4))) <= 4:
         return few.words / 4, n
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
-    cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, width)))
+    cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, _width(caller))))
     return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
 
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from mcdist.config.definition import Definition, Event
 from mcdist.config.limits import MAX_CHUNK_SIZE
-from mcdist.config.sweep import EVENT_SIDES, Parameters, check_point_count, filled
-from mcdist.config.values import identity, parse_parameter, real, whole
+from mcdist.config.sweep import EVENT_SIDES, Parameters, check_point_count, distinct, filled
+from mcdist.config.values import parse_parameter, real, whole
 from mcdist.errors import InputError
 from mcdist.model.experiment import Experiment, as_experiment
 from mcdist.model.loading import load_experiment, refuse_while_importing
 from mcdist.streams.seeding import SEED_LIMIT
+
+Points = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
         raise InputError(f'The parameter "{name}" is both fixed and swept. Give it once.')
     event, points = _event(settings, points, parameters.thresholds)
     params = parameters.defaults() | fixed
-    points = list({identity(point): point for point in filled(points, params)}.values())
+    points = distinct(filled(points, params))
     for point in points:
         parameters.require_all(params | point)
     baseline, chunk_size, seed = (settings.get(key) for key in ("baseline", "chunk_size", "seed"))
@@ -69,9 +71,7 @@ def parse_request(settings: Mapping[str, Any]) -> Request:
     return Request(experiment, definition, params, tuple(points), seed)
 
 
-def _event(
-    settings: Mapping[str, Any], points: list[dict[str, Any]], sweepable: list[str]
-) -> tuple[Event | None, list[dict[str, Any]]]:
+def _event(settings: Mapping[str, Any], points: Points, sweepable: list[str]) -> tuple[Event | None, Points]:
     """Parse the event, and return it with the points, which are crossed with its thresholds if it has a list."""
     given = [side for side in EVENT_SIDES if side in settings]
     swept = [side for side in sweepable if any(side in point for point in points)]

@@ -138,10 +138,8 @@ class _DependenceProbe:
 
     def _is_per_row(self, index: int) -> bool:
         """Whether a draw has an entry for each row, or is repeated for each row by a loop."""
-        draw = self._log[index]
-        return self._axes[index] is not None or self._counts[draw.site] >= max(
-            self._n, 2 * self._small_counts[draw.site]
-        )
+        site = self._log[index].site
+        return self._axes[index] is not None or self._counts[site] >= max(self._n, 2 * self._small_counts[site])
 
     def _resamples(self) -> bool:
         """Whether the rows pick, with repeats, from a pool that grows with n: a bootstrap, or a particle filter."""
@@ -187,14 +185,10 @@ class _DependenceProbe:
         if call is None or len(call.log) != len(base.log) or not all(map(alike, range(len(call.log)), call.log)):
             return None
         # A replayed draw no longer shows what its parameters were, so those must follow too.
-        pairs = [
-            (ours, theirs)
-            for ours, theirs, axis in zip(call.log, base.log, self._axes, strict=False)
-            if axis is not None
-        ]
         return not _differs(call.outputs, base.outputs[:, rows], _MIN_CHANGE).any() and all(
             _parameter_follows(now, before, rows)
-            for ours, theirs in pairs
+            for ours, theirs, axis in zip(call.log, base.log, self._axes, strict=False)
+            if axis is not None
             for now, before in zip(ours.parameters, theirs.parameters, strict=False)
         )
 
@@ -234,10 +228,9 @@ class _DependenceProbe:
         draw, twin = self._log[index], self._twins[index]
         if not (twin and draw.values.size) or self._counts[draw.site] != self._small_counts[draw.site]:
             return False
-        alike = draw.values.shape == twin.values.shape and repr((draw.args, draw.kwargs)) == repr(
-            (twin.args, twin.kwargs)
-        )
-        return alike and not (draw.method == "integers" and (draw.pool or 0) >= _MIN_SEED_RANGE)
+        if draw.values.shape != twin.values.shape or repr((draw.args, draw.kwargs)) != repr((twin.args, twin.kwargs)):
+            return False
+        return not (draw.method == "integers" and (draw.pool or 0) >= _MIN_SEED_RANGE)
 
     def _nudgeable(self) -> list[int]:
         """The index of the first entrywise float64 draw at each site. Those that are not per row come first."""

@@ -52,8 +52,7 @@ class SerializedModel:
         self.serve_imports()
         for module in self.modules:  # so that tracebacks show the model's lines
             linecache.cache[module.path] = (len(module.text), None, module.text.splitlines(True), module.path)
-        experiment: Experiment = guarded("Loading the model on a worker", cloudpickle.loads, self.pickled)
-        return experiment
+        return guarded("Loading the model on a worker", cloudpickle.loads, self.pickled)
 
     def serve_imports(self) -> None:
         """Make this model's modules the importable ones, in place of an earlier run's on the same worker."""

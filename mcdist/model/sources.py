@@ -1,6 +1,7 @@
 """Finding the source that a model depends on: the statements that it reaches, and its neighbour modules."""
 
 import ast
+import contextlib
 import functools
 import importlib.util
 import inspect
@@ -129,10 +130,8 @@ class _Finder:
         elif not _is_installed(code.co_filename) and not _is_mcdist(module_name):
             self._add_fileless(function)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            try:
+            with contextlib.suppress(ValueError):  # a cell that is not bound yet
                 self.visit(cell.cell_contents, name)
-            except ValueError:  # a cell that is not bound yet
-                continue
 
     def _add_fileless(self, function: FunctionType) -> None:
         """Add a function that has no file, as in a notebook, and follow its live globals."""

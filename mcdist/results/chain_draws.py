@@ -27,8 +27,5 @@ def thinned_draws(point: Point) -> dict[str, Array]:
     # A whole stride keeps the draws evenly spaced, as an autocorrelation needs.
     thinned = [draws[:: -(len(draws) // max(count, 1)) or -1][:count][::-1] for draws in seeds]
     values = np.concatenate(thinned, axis=2).transpose(2, 0, 1)
-    rows = rows_by_name(plan.profile.outputs)
-    return {
-        name: np.ascontiguousarray(values[..., rows[name]]).reshape(len(values), count, *shape)
-        for name, shape in plan.profile.outputs
-    }
+    flat = {name: np.ascontiguousarray(values[..., rows]) for name, rows in rows_by_name(plan.profile.outputs).items()}
+    return {name: flat[name].reshape(len(values), count, *shape) for name, shape in plan.profile.outputs}

@@ -26,8 +26,7 @@ def to_csv(estimates: list[Estimate], path: str | os.PathLike[str] | None) -> st
     header = _header(rows)
     lines: list[list[Any]] = [header, *([row.get(key) for key in header] for row in rows)]
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([_safe_cell(cell) for cell in row] for row in lines)
+    csv.writer(text, lineterminator="\n").writerows([_safe_cell(cell) for cell in row] for row in lines)
     if path is not None:
         write_file(path, text.getvalue())
     return text.getvalue()
@@ -53,14 +52,11 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     It has the variable n, and for each estimate NAME: NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings.
     """
     xarray = import_extra("xarray", "tables")
-    swept = {
-        name: [_label(point.get(name, "default")) for point in points]
-        for name in dict.fromkeys(k for p in points for k in p)
-    }
+    parameters = dict.fromkeys(name for point in points for name in point)
+    swept = {name: [_label(point.get(name, "default")) for point in points] for name in parameters}
     coordinates: dict[str, Any] = {name: ("point", values) for name, values in swept.items()}
-    variables: dict[str, Any] = {
-        "n_samples" if "n" in swept else "n": ("point", [found[0].n if found else 0 for found in estimates])
-    }
+    sizes = [found[0].n if found else 0 for found in estimates]
+    variables: dict[str, Any] = {"n_samples" if "n" in swept else "n": ("point", sizes)}
     for name in dict.fromkeys(estimate.name for found in estimates for estimate in found):
         own = [next((estimate for estimate in found if estimate.name == name), None) for found in estimates]
         shape = np.max([np.shape(estimate.value) for estimate in own if estimate], axis=0).astype(int)
@@ -89,9 +85,7 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
 def _rows(estimates: list[Estimate]) -> Iterator[dict[str, Any]]:
     """Yield a row for each element of each estimate."""
     for estimate in estimates:
-        params = {
-            f"param_{name}" if name in _COLUMNS else name: _label(value) for name, value in estimate.params.items()
-        }
+        params = {f"param_{key}" if key in _COLUMNS else key: _label(value) for key, value in estimate.params.items()}
         shared = {key: getattr(estimate, key) for key in ("name", "level", "interval", "n", "cpu_seconds")}
         parts = (estimate.value, estimate.stderr, *estimate.ci, estimate.variance, estimate.efficiency)
         numbers = zip(*(np.ravel(part).tolist() for part in parts), strict=True)

@@ -64,26 +64,16 @@ class Comparison:
         self._seed, self._target, self._ignored = seed, target, ignored
         plain = surveys[0].candidates[0].trial
         assert plain is not None
-        self.rows = [
-            self._row(survey, candidate, plain, workers)
-            for survey in surveys
-            for candidate in survey.candidates
-            if candidate.trial
-        ]
+        entries = [(survey, candidate) for survey in surveys for candidate in survey.candidates]
+        self.rows = [self._row(survey, candidate, plain, workers) for survey, candidate in entries if candidate.trial]
         self.best = max((row for row in self.rows if row["auto"]), key=_rank)
         self.refused = [
             {"model": survey.model, "method": candidate.name, "reason": candidate.refusal}
-            for survey in surveys
-            for candidate in survey.candidates
+            for survey, candidate in entries
             if candidate.trial is None
         ]
         pairs = [(surveys[0], surveys[0].best, rival, rival.best) for rival in surveys[1:]]
-        pairs += [
-            (survey, survey.best, survey, candidate)
-            for survey in surveys
-            for candidate in survey.candidates
-            if candidate.trusted
-        ]
+        pairs += [(survey, survey.best, survey, candidate) for survey, candidate in entries if candidate.trusted]
         self.disagreements = [
             f"{one.model} ({ours.name}) and {other.model} ({theirs.name}) disagree by far more than their errors. "
             "They do not estimate the same quantity, or one of them is wrong."
@@ -98,10 +88,10 @@ class Comparison:
         if "reliability_index" in first.details:  # a plain pilot may not even see the event
             gain = float(np.mean(first.details["gain"]))
         else:  # against plain sampling without the controls
-            gain = variance_ratio(plain.estimates, trial.estimates) * float(
-                np.mean(plain.estimates[0].details.get("gain", 1))
-            )
+            controls_gain = float(np.mean(plain.estimates[0].details.get("gain", 1)))
+            gain = variance_ratio(plain.estimates, trial.estimates) * controls_gain
         needed = requirement(trial.estimates, trial.plan, self._target)
+        codes = {warning.code for estimate in trial.estimates for warning in estimate.warnings}
         return {
             "model": survey.model,
             "method": candidate.name,
@@ -111,10 +101,7 @@ class Comparison:
             "efficiency": float(np.min(first.efficiency)) if np.any(first.stderr > 0) else math.nan,
             "projected_n": needed.n,
             "projected_seconds": needed.cpu_seconds / workers,
-            "warnings": sorted(
-                {warning.code for estimate in trial.estimates for warning in estimate.warnings}
-                | {warning[0] for warning in trial.plan.warnings}
-            ),
+            "warnings": sorted(codes | {warning[0] for warning in trial.plan.warnings}),
             "estimates": trial.estimates,
         }
 
@@ -134,13 +121,12 @@ class Comparison:
         'rtol=0.001'
         """
 
-        def plain(row: dict[str, Any]) -> Any:
-            return jsonable(row | {"estimates": [estimate.to_dict() for estimate in row["estimates"]]})
+        rows = [row | {"estimates": [estimate.to_dict() for estimate in row["estimates"]]} for row in self.rows]
 
         return {
             "seed": str(self._seed),
             "target": self._target.describe(),
-            "rows": [plain(row) for row in self.rows],
+            "rows": jsonable(rows),
             "best": {key: self.best[key] for key in ("model", "method")},
             "refused": self.refused,
             "disagreements": self.disagreements,
@@ -151,12 +137,9 @@ class Comparison:
         rows = [["model", "method", "value", "gain", "ns/eval", "efficiency", "time", "warnings"]]
         for row in self.rows:
             numbers = map(figure, (row["gain"], row["cost"] * 1e9, row["efficiency"]))
-            labels = (
-                printable(row["model"]) * several,
-                row["method"] + " *" * row["auto"],
-                _brief(row["estimates"][0]),
-            )
-            rows.append([*labels, *numbers, span(row["projected_seconds"]), ", ".join(row["warnings"])])
+            model, method = printable(row["model"]) * several, row["method"] + " *" * row["auto"]
+            value, time = _brief(row["estimates"][0]), span(row["projected_seconds"])
+            rows.append([model, method, value, *numbers, time, ", ".join(row["warnings"])])
         reasons: dict[str, list[str]] = {}
         for refusal in self.refused:
             reasons.setdefault(refusal["reason"], []).append(refusal["method"])

@@ -21,18 +21,12 @@ _MAX_OUTPUTS = 4
 _MAX_LINES = 8
 _BINS = 60
 _PLOT_INCHES = (4.8, 3.2)
-# Math text is switched off, so that users' names are never parsed as formulas.
 _STYLE = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.use_mathtext": False,
-    "legend.frameon": False,
-    "legend.fontsize": 9,
-    "font.size": 10,
-    "svg.fonttype": "path",
-}
+    # Math text is switched off, so that users' names are never parsed as formulas.
+    "text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False,
+    "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False,
+    "font.size": 10, "legend.fontsize": 9, "svg.fonttype": "path",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -47,9 +41,7 @@ class Plot:
 def plots(view: RunView, density: Any = None) -> list[Plot]:
     """List a run's plots. In a sweep, the plots of a single point show the first one that has samples."""
     index = next((index for index, point in enumerate(view.ledger.points) if point.n), None)
-    if index is None:
-        return []
-    return [*_sweep_plots(view), *_point_plots(view, index, density)]
+    return [] if index is None else [*_sweep_plots(view), *_point_plots(view, index, density)]
 
 
 def figure_of(chosen: list[Plot], titled: bool = True) -> Any:
@@ -102,20 +94,17 @@ def _point_plots(view: RunView, index: int, density: Any) -> Iterator[Plot]:
             caption = "The event's probability at each of subset simulation's levels, with two standard errors."
             yield Plot(f"Exceedance curve of {name}", caption, functools.partial(_exceedance, estimate))
         if "chain_means" in estimate.details:
-            caption = "Chains that agree scatter evenly about the pooled mean. " + ", ".join(
-                f"{label} {text(estimate.details[key])}"
-                for key, label, text in _CHAIN_FIGURES
-                if key in estimate.details
-            )
-            yield Plot(f"Chains of {name}", caption + ".", functools.partial(_chains, estimate))
+            details = estimate.details
+            figures = [f"{label} {text(details[key])}" for key, label, text in _CHAIN_FIGURES if key in details]
+            caption = f"Chains that agree scatter evenly about the pooled mean. {', '.join(figures)}."
+            yield Plot(f"Chains of {name}", caption, functools.partial(_chains, estimate))
     sketches = view.sketches(point)
     if density is not None and not sketches:
         raise InputError("A reference density needs a histogram. Start the run with histogram=True (--histogram).")
     for place, (name, sketch) in enumerate(list(sketches.items())[:_MAX_OUTPUTS]):
         caption = "The density of the samples; the outer 0.05% of each tail is left out."
-        yield Plot(
-            f"Histogram of {name}{where}", caption, functools.partial(_histogram, sketch, None if place else density)
-        )
+        draw = functools.partial(_histogram, sketch, None if place else density)
+        yield Plot(f"Histogram of {name}{where}", caption, draw)
 
 
 _CHAIN_FIGURES: tuple[tuple[str, str, Callable[[float], str]], ...] = (
@@ -216,11 +205,8 @@ def _histogram(sketch: Any, density: Any, axes: Any) -> None:
 
 def _reference(density: Any, x: Any) -> Any:
     """Evaluate the user's reference density at x. It is a function or a SciPy distribution."""
-    function = getattr(
-        density,
-        "pmf" if not hasattr(density, "pdf") or hasattr(getattr(density, "dist", None), "pmf") else "pdf",
-        density,
-    )
+    is_discrete = not hasattr(density, "pdf") or hasattr(getattr(density, "dist", None), "pmf")
+    function = getattr(density, "pmf" if is_discrete else "pdf", density)
     if not callable(function):
         raise InputError(f"density must be a function of x or a SciPy distribution, not {density!r}.")
     values = guarded("The reference density", function, x)
@@ -235,20 +221,14 @@ def _sweep(across: str, lines: dict[str, list[Estimate]], axes: Any) -> None:
     numeric = all(_is_number(estimate.params.get(across)) for estimate in estimates)
     for label, line in lines.items():
         line = sorted(line, key=lambda estimate: estimate.params[across]) if numeric else line
-        x = np.array(
-            [
-                estimate.params[across] if numeric else _label(estimate.params.get(across, "default"), 14)
-                for estimate in line
-            ]
-        )
+        swept = [estimate.params.get(across, "default") for estimate in line]
+        x = np.array(swept if numeric else [_label(value, 14) for value in swept])
         value, low, high = np.array([(estimate.value, *estimate.ci) for estimate in line]).T
         _band(axes, x, value, low, high, _label(label), joined=numeric)
         warned = np.array([bool(estimate.warnings) for estimate in line])
         axes.plot(x[warned], value[warned], "x", color="C3")
-    for axis, values in (
-        ("x", [estimate.params[across] for estimate in estimates if numeric]),
-        ("y", [estimate.value for estimate in estimates]),
-    ):
+    all_x = [estimate.params[across] for estimate in estimates if numeric]
+    for axis, values in (("x", all_x), ("y", [estimate.value for estimate in estimates])):
         if values and min(values) > 0 and max(values) > 300 * min(values):
             _logarithmic(axes, axis)
     axes.set_xlabel(_label(across))

@@ -1,5 +1,6 @@
 """Progress on standard error: live in a terminal or a notebook, and an occasional plain line in a log."""
 
+import importlib.util
 import math
 import sys
 import time
@@ -33,7 +34,7 @@ class Display:
             from rich.text import Text
 
             console = Console(stderr=True)
-            if console.is_interactive or (console.is_jupyter and _has_widgets()):
+            if console.is_interactive or (console.is_jupyter and importlib.util.find_spec("ipywidgets")):
                 first = Text(f"{self._title}: starting")
                 self._live = Live(first, console=console, auto_refresh=False, transient=True, redirect_stdout=False)
                 self._live.start(refresh=True)
@@ -59,9 +60,8 @@ class Display:
         elif self._shown and time.monotonic() >= self._next_line:
             self._gap = min(2 * self._gap, _MAX_GAP_SECONDS)
             self._next_line = time.monotonic() + self._gap
-            self._write(
-                f"{time.strftime('%H:%M:%S')} {self._title}: {_estimate_text(progress)}; {pace(**progress.figures())}"
-            )
+            clock = time.strftime("%H:%M:%S")
+            self._write(f"{clock} {self._title}: {_estimate_text(progress)}; {pace(**progress.figures())}")
 
     def notice(self, message: str) -> None:
         """Write a message, unless progress is hidden."""
@@ -82,12 +82,6 @@ class Display:
             self._live.console.print(text, markup=False, highlight=False)
         else:
             print(text, file=sys.stderr, flush=True)
-
-
-def _has_widgets() -> bool:
-    import importlib.util
-
-    return importlib.util.find_spec("ipywidgets") is not None
 
 
 def _estimate_text(progress: Progress) -> str:

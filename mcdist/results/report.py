@@ -66,10 +66,8 @@ def summary(view: RunView, max_points: int) -> str:
 
 def _table(rows: list[list[str]]) -> str:
     used = [i for i in range(len(rows[0])) if any(row[i] for row in rows[1:])]
-    lines = (
-        "".join(f"<{tag}>{escape(row[i])}</{tag}>" for i in used)
-        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
-    )
+    tagged = [("th", rows[0]), *(("td", row) for row in rows[1:])]
+    lines = ("".join(f"<{tag}>{escape(row[i])}</{tag}>" for i in used) for tag, row in tagged)
     return '<div class="scroll"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
 
 
@@ -99,9 +97,8 @@ def _reproduction(view: RunView) -> str:
         [entry["time"], entry["action"], entry["target"], "; ".join(entry.get("allowed_changes", ()))]
         for entry in record.history
     ]
-    neighbours = "\n\n".join(
-        f"# {label}\n{text}" for label, text in record.fingerprint.pieces.items() if ".py" in label
-    )
+    pieces = record.fingerprint.pieces
+    neighbours = "\n\n".join(f"# {label}\n{text}" for label, text in pieces.items() if ".py" in label)
     commands = escape(reproduction(view.ledger))
     return (
         f'<h2>To reproduce it</h2><pre class="command">{commands}</pre><dl>{listed}</dl>{_table(history)}'

@@ -68,15 +68,13 @@ def _chunk_size(track: Track, merged: bool) -> int | None:
     return min(plan.chunk_size, plan.profile.chunk_size)
 
 
-def _run_command(
-    record: Record, store: str, seed: int, stop: dict[str, Any], chunk_size: int | None, points: Points
-) -> str:
+def _run_command(record: Record, store: str, seed: int, stop: dict[str, Any], size: int | None, points: Points) -> str:
+    """One `mcdist run` command. `stop` holds its target, and `size` is its chunk size."""
     model = (record.fingerprint.references or [f"FILE.py:{record.definition.name}"])[0].rpartition("/")[2]
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in stop.items() if value]
-    own = replace(record, definition=replace(record.definition, chunk_size=chunk_size))
-    return shlex.join(
-        ["mcdist", "run", model, "--store", store, f"--seed={seed}", *flags, *_question_flags(own, points)]
-    )
+    own = replace(record, definition=replace(record.definition, chunk_size=size))
+    flags += _question_flags(own, points)
+    return shlex.join(["mcdist", "run", model, "--store", store, f"--seed={seed}", *flags])
 
 
 def _question_flags(record: Record, points: Points) -> list[str]:
@@ -90,9 +88,8 @@ def _question_flags(record: Record, points: Points) -> list[str]:
     if not _is_grid(points):
         words.append("--sweep=points.csv")
     else:
-        words += [
-            f"--sweep={name}={values}" for name, values in axes.items() if not (named_event and name in EVENT_SIDES)
-        ]
+        swept = [name for name in axes if not (named_event and name in EVENT_SIDES)]
+        words += [f"--sweep={name}={axes[name]}" for name in swept]
     if event is not None and (event.threshold is not None or named_event):
         threshold = axes[event.side] + "," if event.threshold is None else repr(event.threshold)
         words.append(f"--{event.side}={event.output + '=' if event.output else ''}{threshold}")

@@ -283,7 +283,7 @@ class Run:
         >>> run.to_dict()["estimates"][0]["n"]
         10000
         """
-        record, ledger = self._record, self._ledger
+        record, points = self._record, self._ledger.points
         event = record.definition.event
         document = {
             "experiment": self.experiment,
@@ -293,7 +293,7 @@ class Run:
             "seed": str(self.seed),
             "seeds": [str(seed) for seed in record.seeds],
             "n": self.n,
-            "total_n": sum(point.n for point in ledger.points),
+            "total_n": sum(point.n for point in points),
             "target": asdict(record.target),
             "event": event and asdict(event),
             "side": self._view.confidence.side,
@@ -301,15 +301,13 @@ class Run:
             "estimates": [estimate.to_dict() for estimate in self.estimates],
             "histograms": [
                 {"name": name, "params": point.params, "counts": counts, "edges": edges}
-                for point in (ledger.points if record.definition.histogram else ())
+                for point in (points if record.definition.histogram else ())
                 for name in self._view.sketches(point)
                 for counts, edges in [self._histogram(point, name, _BINS)]
             ],
-            "failures": [
-                {"params": point.params, "message": point.failure} for point in ledger.points if point.failure
-            ],
+            "failures": [{"params": point.params, "message": point.failure} for point in points if point.failure],
             "notes": self.notes,
-            "driver": driver_state(ledger),
+            "driver": driver_state(self._ledger),
             "history": self.history,
         }
         return dict(jsonable(document))

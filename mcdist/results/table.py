@@ -1,5 +1,6 @@
 """A run as a table, with the digits that its errors support."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -64,11 +65,10 @@ def detail_lines(view: RunView, max_points: int | None) -> list[str]:
     found = _shown_estimates(view, max_points)
     if not found:
         return []
-    kinds = ", ".join(
-        dict.fromkeys(kind for point in found for estimate in point for kind in estimate.interval.split(", "))
-    )
+    estimates = [estimate for point in found for estimate in point]
+    kinds = ", ".join(dict.fromkeys(kind for estimate in estimates for kind in estimate.interval.split(", ")))
     lines = [f"Interval: {kinds}. CPU time: {figure(sum(point[0].cpu_seconds for point in found))} s."]
-    if unseen := max(estimate.details.get("unseen_probability", 0) for point in found for estimate in point):
+    if unseen := max(estimate.details.get("unseen_probability", 0) for estimate in estimates):
         lines.append(f"So small a run may not have seen outcomes rarer than about 1 in {figure(1 / unseen)}.")
     if len(view.record.points) == 1:
         lines += [_details(estimate, named=len(found[0]) > 1) for estimate in found[0]]
@@ -78,10 +78,9 @@ def detail_lines(view: RunView, max_points: int | None) -> list[str]:
 def warning_messages(view: RunView, max_points: int | None = None) -> dict[str, str]:
     """The first message of each warning code among the points shown."""
     messages: dict[str, str] = {}
-    for warning in (
-        warning for point in _shown_estimates(view, max_points) for estimate in point for warning in estimate.warnings
-    ):
-        messages.setdefault(warning.code, warning.message)
+    for estimate in itertools.chain.from_iterable(_shown_estimates(view, max_points)):
+        for warning in estimate.warnings:
+            messages.setdefault(warning.code, warning.message)
     return messages
 
 
@@ -94,13 +93,9 @@ def _fit_width(rows: list[list[str]]) -> list[str]:
     lines = columns(rows)
     if max(map(len, lines)) <= WIDTH:
         return lines
-    bare = columns([row[:-1] for row in rows])
-    return bare[:1] + [
-        line
-        for text, row in zip(bare[1:], rows[1:], strict=True)
-        for line in (text, row[-1] and f"  ^ {row[-1]}")
-        if line
-    ]
+    header, *bare = columns([row[:-1] for row in rows])
+    notes = [row[-1] and f"  ^ {row[-1]}" for row in rows[1:]]
+    return [header, *(line for pair in zip(bare, notes, strict=True) for line in pair if line)]
 
 
 def title(view: RunView) -> str:
@@ -138,8 +133,7 @@ def _details(estimate: Estimate, named: bool) -> str:
         if not (key == "effective_n" and "effective_terms" in estimate.details)  # it misleads for a rare event
     ]
     if unsteered := estimate.details.get("unsteered_draws"):
-        shown.append(
-            f"{estimate.details['steered_draws']} of {estimate.details['steered_draws'] + unsteered} draws steered"
-        )
+        steered = estimate.details["steered_draws"]
+        shown.append(f"{steered} of {steered + unsteered} draws steered")
     text = ", ".join(shown)
     return text and (f"{estimate.name}: {text}." if named else f"{text[0].upper()}{text[1:]}.")

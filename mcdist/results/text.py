@@ -7,6 +7,7 @@ from typing import Any
 from mcdist.stats.estimate import Estimate
 
 WIDTH = 80
+_WRAPPER = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
 def printable(value: Any) -> str:
@@ -30,10 +31,7 @@ def columns(rows: list[list[str]]) -> list[str]:
 def wrapped(text: str) -> list[str]:
     """Split text into printable lines. Only its first line is wrapped to the terminal's width."""
     first, *rest = text.split("\n")
-    lines = textwrap.wrap(
-        printable(first), WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-    return lines + [printable(line) for line in rest]
+    return _WRAPPER.wrap(printable(first)) + [printable(line) for line in rest]
 
 
 def figure(number: float) -> str:

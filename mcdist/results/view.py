@@ -51,10 +51,9 @@ class RunView:
         ledger = self.ledger
         notes = [f"The store is damaged: {damage}." for damage in ledger.damage] + [ledger.failure or ""]
         for swept, point in zip(self.record.points, ledger.points, strict=True):
-            notes += [
-                point.failure or "",
-                (point.shortfall and ((swept and f"At {describe(swept)}: ") or "") + point.shortfall) or "",
-            ]
+            notes.append(point.failure or "")
+            if point.shortfall:
+                notes.append(f"At {describe(swept)}: {point.shortfall}" if swept else point.shortfall)
         versions = self.record.stream_changes()
         return list(filter(None, [*notes, versions and mixed_versions(versions)]))
 
@@ -65,22 +64,20 @@ class RunView:
             found = point_estimates(point.problem, point.evidence(), self.confidence)
             more = [_LOST_BLOCKS] * any(track.n < track.owed for track in point.tracks)
             more += [_TWO_MODELS] * self.record.pools_two_models
-            self._estimates[index] = (
-                [replace(estimate, warnings=estimate.warnings + more) for estimate in found] if more else found
-            )
+            if more:
+                found = [replace(estimate, warnings=estimate.warnings + more) for estimate in found]
+            self._estimates[index] = found
         return self._estimates[index]
 
     @functools.cached_property
-    def _index_by_params(self) -> dict[str, int]:
+    def _indices(self) -> dict[str, int]:
         return {identity(point.params): index for index, point in enumerate(self.ledger.points)}
 
     def point_index(self, params: dict[str, Any]) -> int:
         """The index of the one point that `params` picks. It is an error if none or several match."""
         points, swept = self.ledger.points, self.record.points
-        if (params.keys() >= swept[0].keys()) and (
-            key := identity(self.record.params | params)
-        ) in self._index_by_params:
-            return self._index_by_params[key]
+        if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._indices:
+            return self._indices[key]
         known = {name for point in points for name in point.params}
         for name in params.keys() - known:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
