@@ -3,7 +3,7 @@
 plan.py                 `Plan` and `Evidence`, which is all that an estimator is told
 columns.py              the columns that are summarised, with events, weights and baselines applied
 estimand.py             what is estimated: a smooth function of the means of some columns
-residuals.py            the pilot that fixes the residuals which the diagnostics read
+residuals.py            the pilot that fixes the coefficients of the residuals, for the diagnostics
 collectors.py           from chunks to the parts of a summary: the hot path
 summary_builder.py      merging those parts along the tree, for every method
 pooling.py              adding up the summaries of one or several seeds

@@ -25,14 +25,14 @@ from mcdist.stats.sketch import SketchCollector
 from mcdist.stats.summary import batches, floor_power
 from mcdist.stats.tails import TailCollector
 
-_BATCH_VALUES = 2**13
-_LEVEL_VALUES = 2**11
+_MAX_BATCH_VALUES = 2**13
+_MAX_LEVEL_VALUES = 2**11
 _MIN_LINE_VALUES = 2**10
 _MAX_LINES = 8
 
 
 def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> dict[str, Any]:
-    """The parts of a summary, from each chunk's output matrices: one for each variant."""
+    """Reduce a block to the parts of its summary. Each chunk is a list of output matrices, one for each variant."""
     columns, facts = columns_of(problem, plan), problem.facts
     # The means of whole chunks show whether their rows depend on each other.
     chunk_means = plan.profile.format > 1 and facts.vectorized and plan.unit == plan.nets == 1 < plan.chunk_size
@@ -45,9 +45,10 @@ def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> dict
 
 
 def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool) -> dict[str, Any]:
-    """The same bits as `_Collector`, for long chunks of a few plain columns, in far fewer calls of NumPy.
+    """The fast path for long chunks of a few plain columns: the same bits as `_Collector` in far fewer NumPy calls.
 
-    The model has just emptied the cache, so on a cheap model each call costs a measurable share of the run.
+    A line is one column's samples in one chunk. The model has just emptied the CPU cache, so on a cheap model each
+    call costs a measurable share of the run.
     """
     tails = TailCollector(columns.width, exponent=0.0)
     builder = SummaryBuilder({"tails": tails})
@@ -61,7 +62,7 @@ def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], 
             rows.append(moments)
         return rows
 
-    for leaves in batches(map(moments_of, chunks), _LEVEL_VALUES):
+    for leaves in batches(map(moments_of, chunks), _MAX_LEVEL_VALUES):
         level = Moments(np.array(leaves).transpose(2, 0, 1), np.empty((len(leaves), 0)), NO_PAIRS).normalized()
         builder.add_moments("samples", level)
         if chunk_means:
@@ -85,10 +86,11 @@ class _Collector:
         self._first_chunk: tuple[Array, float] | None = None  # of the present level, by net, with its exponent
 
     def collect(self, chunks: Iterable[list[Array]]) -> dict[str, Any]:
+        """Summarise the chunks in batches, and merge the batches' moments a level of the tree at a time."""
         plan, columns, facts = self._plan, self._columns, self._facts
         groups = plan.nets * max(1, len(facts.shares))
-        level = floor_power(_LEVEL_VALUES // (groups * columns.width + columns.pairs.shape[1]))
-        batch = min(level, floor_power(_BATCH_VALUES // (plan.chunk_size * columns.width)))
+        level = floor_power(_MAX_LEVEL_VALUES // (groups * columns.width + columns.pairs.shape[1]))
+        batch = min(level, floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * columns.width)))
         if facts.skip_failures or facts.label:
             batch = 1  # these give each chunk a count of its own
         if batch > 1:  # a model may return the same buffer every time
@@ -98,7 +100,7 @@ class _Collector:
         return self._builder.finish() | {f"sketch {name}": sketch.finish() for name, sketch in self._sketches.items()}
 
     def _summarize_batch(self, batch: list[list[Array]]) -> dict[str, Moments]:
-        """Each part's moments, chunk by chunk."""
+        """Compute each part's moments for every chunk of a batch, and feed the tails and the sketches."""
         values = [np.stack(parts) if len(batch) > 1 else parts[0][None] for parts in zip(*batch, strict=True)]
         self._is_whole = values[0].shape[-1] == self._plan.chunk_size
         if self._facts.skip_failures:
@@ -118,6 +120,7 @@ class _Collector:
         return leaves
 
     def _summarize(self, prefix: str, columns: Array, pairs: Indices, exponent: Array | None) -> dict[str, Moments]:
+        """Compute the moments of `columns` over samples and over units, as parts whose names start with `prefix`."""
         plan = self._plan
         chunks, width, _ = columns.shape
         if plan.nets > 1:
@@ -134,12 +137,14 @@ class _Collector:
         return {f"{prefix}samples": samples, f"{prefix}units": Moments.rough(means, pairs, exponent)[0]}
 
     def _by_stratum(self, columns: Array, labels: Array) -> Moments:
+        """Compute one chunk's moments within each stratum."""
         order: Indices = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[order], np.arange(1, len(self._facts.shares)))
         parts = np.split(columns[:, order], ends, axis=1)
         return Moments.join([Moments.rough(part[None], NO_PAIRS, None)[0] for part in parts])[None]
 
     def _add_level(self, leaves: list[dict[str, Moments]]) -> None:
+        """Hand the moments of consecutive batches to the builder, with the prefixes and chunk means that follow."""
         for name in leaves[0]:
             level = Moments.join([batch[name] for batch in leaves]).normalized()
             self._builder.add_moments(name, level)

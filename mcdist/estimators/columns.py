@@ -41,20 +41,24 @@ def check_combination(definition: Definition) -> None:
 
 
 def columns_of(problem: Problem, plan: Plan) -> "Columns":
-    """The same as `Columns`, without building them again for every block and every point of a sweep."""
+    """Return `Columns(problem, plan)`, cached so that it is not rebuilt for every block and every point of a sweep."""
     profile, events = plan.profile, tuple(variant.event for variant in problem.variants)
     key: object = (problem.facts, events, profile.outputs, profile.control_means.tobytes())
-    last = _LAST[-1:]
+    last = _LAST_BUILT[-1:]
     if not last or last[0][0] != key:
-        last = _LAST[:] = [(key, Columns(problem, plan))]
+        last = _LAST_BUILT[:] = [(key, Columns(problem, plan))]
     return last[0][1]
 
 
-_LAST: "list[tuple[object, Columns]]" = []
+_LAST_BUILT: "list[tuple[object, Columns]]" = []
 
 
 class Columns:
-    """For each variant: the model's outputs, with a weight in its log-weight's place. Then the differences."""
+    """The layout of the columns that are summarised, and how they are built from the model's outputs.
+
+    Each variant has a column for each output value, with the weight in the place of the log-weight. The differences
+    between the two variants, if any, come last.
+    """
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self._facts = facts = problem.facts
@@ -85,18 +89,20 @@ class Columns:
         self.estimands = self._estimands()
         self.pairs = self._pairs()
         self.residual_rows, self.residual_terms = self._residuals()
-        # The columns from which each one was subtracted, and whose rounding errors it therefore carries.
+        # The two columns that a difference is taken of, whose rounding errors it carries. Any other lists itself.
         self.sources = np.tile(np.arange(self.width), (2, 1))
         if self._differences:
             self.sources[:, 2 * self._stride :] = offsets[:, None] + self._target_rows
 
     def _indices(self, names: list[str]) -> Indices:
+        """The rows that the named outputs take up in a variant's output matrix."""
         places = (self.rows[name] for name in names)
         return np.concatenate([NO_PAIRS[0], *(np.arange(place.start, place.stop) for place in places)])
 
     def _estimands(self) -> list[Estimand]:
+        """List the estimands: the target outputs, the declared ratios, then their differences from any baseline."""
         facts, event = self._facts, self._variants[0].event
-        own = []
+        estimands = []
         for name in self._targets:
             columns = self._indices([name])[:, None]
             function = Ratio() if facts.self_normalize else Mean()
@@ -104,13 +110,14 @@ class Columns:
                 columns = np.column_stack([columns, np.full(len(columns), self.weight)])
             is_event = event is not None and event.output in (None, name)
             bounds = (0.0, 1.0) if is_event else facts.bounds.get(name, UNBOUNDED)
-            own.append(Estimand(name, self._shapes[name], columns, function, bounds, is_event))
+            estimands.append(Estimand(name, self._shapes[name], columns, function, bounds, is_event))
         for name, pair in facts.ratios.items():
             columns = np.column_stack(np.broadcast_arrays(*(self._indices([part]) for part in pair)))
-            own.append(Estimand(name, max(self._shapes[part] for part in pair), columns, Ratio()))
-        return own + [self._difference(each) for each in own if len(self._variants) == 2]
+            estimands.append(Estimand(name, max(self._shapes[part] for part in pair), columns, Ratio()))
+        return estimands + [self._difference(estimand) for estimand in estimands if len(self._variants) == 2]
 
     def _difference(self, estimand: Estimand) -> Estimand:
+        """The estimand for the paired difference of `estimand` from the baseline."""
         function = estimand.function
         if estimand.is_mean:  # subtracted sample by sample, so that nothing cancels in the variance
             columns = 2 * self._stride + np.searchsorted(self._target_rows, estimand.columns)
@@ -121,12 +128,12 @@ class Columns:
         return Estimand(f"{estimand.name}-baseline", estimand.shape, columns, function, (-span, span), False, True)
 
     def _pairs(self) -> Indices:
-        """The co-moments that the estimates need, in order: never all pairs of an array's elements."""
+        """The sorted pairs of columns whose co-moments the estimates need: never all pairs of an array's elements."""
         fitted = self.controls[self.fitted]
-        groups = [each.columns for each in self.estimands if not each.is_mean]
+        groups = [estimand.columns for estimand in self.estimands if not estimand.is_mean]
         if not groups and not len(fitted):
             return NO_PAIRS
-        used = np.concatenate([fitted, *(each.columns.ravel() for each in self.estimands)])
+        used = np.concatenate([fitted, *(estimand.columns.ravel() for estimand in self.estimands)])
         sides = [(used[:, None], fitted), *((group[:, :, None], group[:, None, :]) for group in groups)]
         keys = [(np.minimum(*side) * self.width + np.maximum(*side)).ravel() for side in sides]
         left, right = np.divmod(np.unique(np.concatenate(keys)), self.width)
@@ -147,7 +154,7 @@ class Columns:
         return rows, np.concatenate(terms)
 
     def as_residual_terms(self, estimand: Estimand, fit: Fit, slopes: Array) -> Array:
-        """`slopes` along the terms of a fit, laid out as a residual's terms are, with 0 for those that it lacks."""
+        """Rearrange `slopes` from the terms of `fit` to the terms of a residual, with 0 for those that `fit` lacks."""
         arity, fitted = estimand.columns.shape[1], self.controls[self.fitted]
         placed = np.zeros((len(slopes), self.residual_terms.shape[1]))
         placed[:, :arity] = slopes[:, :arity]
@@ -155,21 +162,22 @@ class Columns:
         return placed
 
     def build(self, values: list[Array]) -> tuple[Array, Array | None]:
-        """The columns of a batch of chunks, (chunks, columns, samples), and a power of two for each chunk."""
+        """Build the columns of a batch of chunks, (chunks, columns, samples), and under weights their exponents."""
         if self.are_outputs:
             return values[0], None
         chunks, _, samples = values[0].shape
         columns = np.empty((chunks, self.width, samples))
-        parts = [columns[:, at * self._stride : (at + 1) * self._stride] for at in range(len(values))]
-        for at, part in enumerate(parts):
-            part[...] = values[at]
-            self._transform(part, at)
+        parts = [columns[:, i * self._stride : (i + 1) * self._stride] for i in range(len(values))]
+        for variant, part in enumerate(parts):
+            part[...] = values[variant]
+            self._transform(part, variant)
         exponent = self._weigh(parts) if self.weighted else None
         if self._differences:
             columns[:, 2 * self._stride :] = parts[0][:, self._target_rows] - parts[1][:, self._target_rows]
         return columns, exponent
 
     def _transform(self, part: Array, variant: int) -> None:
+        """Apply the event, the fixed control coefficients and any centring of controls to one variant, in place."""
         if (event := self._variants[variant].event) is not None:
             assert event.threshold is not None
             compare = np.greater if event.side == "exceeds" else np.less
@@ -183,7 +191,7 @@ class Columns:
                 part[:, row] -= mean  # E[w(c − mean)] is 0 whatever the weights' constant is
 
     def _weigh(self, parts: list[Array]) -> Array:
-        """Multiply by the weights, less a power of two that keeps the largest near 1."""
+        """Multiply by the weights in place, scaled so that a chunk's largest is near 1. Return the power of two."""
         logs = np.stack([part[:, self.weight] for part in parts])
         largest = np.fmax.reduce(logs, axis=(0, 2))[:, None]
         exponent = np.ceil(np.where(np.isfinite(largest), largest, -(2.0**50)) / math.log(2))

@@ -12,17 +12,20 @@ from mcdist.stats.codec import Array
 from mcdist.stats.estimate import EstimateWarning
 from mcdist.stats.moments import EXPONENT, M2, Indices, Moments, unscale
 
-# From the first count on, the error bar is taken over chunks. From the second, it is steady enough to stop on.
-_MIN_CHUNKS, _ENOUGH_CHUNKS = 8, 30
+_MIN_CHUNKS = 8  # for the error bar to be taken over chunks
+_ENOUGH_CHUNKS = 30  # for that error bar to be steady enough to stop on
 # A smaller excess of variance costs a 95% interval under two points, and a few rare hits in one chunk can cause it.
-_NOTICEABLE = 1.15
-_FALSE_ALARMS = 1e-6
-_MIN_TELLING = 4  # fewer chunks show only a dependence so strong that the probe has seen it
+_MIN_DESIGN_EFFECT = 1.15
+_FALSE_ALARM_RATE = 1e-6
+_MIN_CHUNKS_TO_TEST = 4  # fewer chunks show only a dependence so strong that the probe has seen it
 
 
 @dataclass(frozen=True)
 class ChunkSpread:
-    """`design_effect` is each element's variance over what independent rows would give (Kish 1965)."""
+    """How the means of whole chunks vary.
+
+    `design_effect` is each element's variance over what independent rows would give (Kish 1965).
+    """
 
     design_effect: Array
     chunks: int
@@ -30,37 +33,43 @@ class ChunkSpread:
 
     @property
     def is_usable(self) -> bool:
+        """Whether there are enough chunks to take the error bar over them."""
         return self.chunks >= _MIN_CHUNKS
 
 
 def chunk_spread(evidence: list[Evidence], part: str, samples: Moments, rows: Indices) -> ChunkSpread | None:
-    """How the means of whole chunks vary, if the probe or that very spread shows the rows to be dependent."""
-    declared = any(each.plan.profile.dependence for each in evidence)
-    least = 2 if declared else _MIN_TELLING
-    seeds = [(each, chunks) for each in evidence for chunks in parts_named([each], part) if chunks.count >= least]
+    """Measure how the means of whole chunks vary. None unless the probe or that spread shows dependent rows."""
+    declared = any(run.plan.profile.dependence for run in evidence)
+    min_chunks = 2 if declared else _MIN_CHUNKS_TO_TEST
+    seeds = [(run, chunks) for run in evidence for chunks in parts_named([run], part) if chunks.count >= min_chunks]
     if not seeds:
         return ChunkSpread(np.ones(len(rows)), 0, False) if declared else None
     variance, exponent = samples.table[M2][rows] / (samples.count - 1), samples.table[EXPONENT][rows]
-    shares = np.array([each.n for each, _ in seeds]) / sum(each.n for each, _ in seeds)
-    finished = samples.count / sum(each.n for each in evidence)
+    shares = np.array([run.n for run, _ in seeds]) / sum(run.n for run, _ in seeds)
+    finished = samples.count / sum(run.n for run in evidence)
     between = sum(
-        share * finished * each.plan.chunk_size / (chunks.count - 1) * _squares(chunks, rows, exponent)
-        for share, (each, chunks) in zip(shares, seeds, strict=True)
+        share * finished * run.plan.chunk_size / (chunks.count - 1) * _squares(chunks, rows, exponent)
+        for share, (run, chunks) in zip(shares, seeds, strict=True)
     )
     degrees = round(1 / (np.square(shares) / [chunks.count - 1 for _, chunks in seeds]).sum())
     effect = between / np.where(variance > 0, variance, np.inf)
     if (
         not declared
-        and not (effect > max(_NOTICEABLE, diagnostics.variance_limit(degrees, _FALSE_ALARMS / len(rows)))).any()
+        and not (
+            effect > max(_MIN_DESIGN_EFFECT, diagnostics.variance_limit(degrees, _FALSE_ALARM_RATE / len(rows)))
+        ).any()
     ):
         return None
     skewed = any(diagnostics.is_skewed(chunks)[rows][effect > 2].any() for _, chunks in seeds)
-    # A fall in variance is not claimed, so that no interval is narrower for resting on fewer units.
+    # A design effect below 1 is raised to 1, so that no interval is narrower for resting on fewer units.
     return ChunkSpread(np.maximum(effect, 1.0), degrees + 1, skewed)
 
 
 def dependence_warnings(plans: list[Plan], spread: ChunkSpread | None, corrected: bool) -> list[EstimateWarning]:
-    """`corrected` says that the estimate's error bar follows the spread of the chunks, given enough of them."""
+    """The warning, if one is due, that the rows of a call depend on each other.
+
+    `corrected` says that the estimate's error bar follows the spread of the chunks, given enough of them.
+    """
     size = plans[0].chunk_size
     if any(plan.profile.dependence == BATCH for plan in plans):
         message = (
@@ -89,4 +98,5 @@ def dependence_warnings(plans: list[Plan], spread: ChunkSpread | None, corrected
 
 
 def _squares(chunks: Moments, rows: Indices, exponent: Array) -> Array:
+    """The centred sum of squares of the chunks' means, rescaled to values in units of 2^`exponent`."""
     return unscale(chunks.table[M2][rows], 2 * (chunks.table[EXPONENT][rows] - exponent))

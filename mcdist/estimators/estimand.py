@@ -26,6 +26,7 @@ class Estimand:
 
     @property
     def is_mean(self) -> bool:
+        """Whether it is the mean of one column, and not a ratio or a difference of ratios."""
         return isinstance(self.function, Mean)
 
     @property

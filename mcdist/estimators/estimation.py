@@ -40,16 +40,17 @@ _LABELS_DIFFER = EstimateWarning(
 
 
 def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> list[Estimate]:
-    n = sum(each.n for each in evidence)
+    """Make every estimate at one point from its pooled summaries, including quantiles and the log-normaliser."""
+    n = sum(run.n for run in evidence)
     estimator = _Estimator(problem, evidence, pooled, confidence)
     columns = estimator.columns
     if pooled.columns.samples.count == 0:
-        found = [unknown(each.name, each.shape, confidence) for each in columns.estimands]
+        found = [unknown(estimand.name, estimand.shape, confidence) for estimand in columns.estimands]
     else:
-        found = [estimator.estimate(each) for each in columns.estimands]
+        found = [estimator.estimate(estimand) for estimand in columns.estimands]
         found += estimator.distributions()
         found += [estimator.normalizer()] if problem.facts.self_normalize else []
-    if confidence.interval == "bernstein" and not any(each.interval == "bernstein" for each in found):
+    if confidence.interval == "bernstein" and not any(estimate.interval == "bernstein" for estimate in found):
         raise InputError(
             "The Bernstein interval needs an event or an output with finite declared bounds, as in "
             '@mc.experiment(bounds={"value": (0, 1)}), and no weights, strata, fixed coefficients or Sobol\' points.'
@@ -58,13 +59,14 @@ def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confid
         failed = n - int(pooled.columns.samples.count)
         warnings = failure_warnings(failed, n)
         found = [
-            replace(each, warnings=each.warnings + warnings, details=each.details | {"failed": failed})
-            for each in found
+            replace(estimate, warnings=estimate.warnings + warnings, details=estimate.details | {"failed": failed})
+            for estimate in found
         ]
     return found
 
 
 def unknown(name: str, shape: tuple[int, ...], confidence: Confidence) -> Estimate:
+    """An estimate from no samples: NaN, with an infinite interval."""
     nothing = unwrap(np.full(shape, np.nan))
     everything = (unwrap(np.full(shape, -np.inf)), unwrap(np.full(shape, np.inf)))
     warnings = [EstimateWarning("no-variation", "No sample is pooled yet, so nothing is known.")]
@@ -72,7 +74,7 @@ def unknown(name: str, shape: tuple[int, ...], confidence: Confidence) -> Estima
 
 
 def event_details(value: Any, stderr: Any, n: int) -> dict[str, Any]:
-    """What reliability work reports beside a probability."""
+    """The relative error, reliability index and gain over plain sampling of an estimated probability."""
     from scipy.special import ndtri
 
     with np.errstate(all="ignore"):
@@ -82,26 +84,29 @@ def event_details(value: Any, stderr: Any, n: int) -> dict[str, Any]:
 
 
 class _Estimator:
+    """Makes the estimates at one point. They share the fit of the controls, the diagnostics and the allowance."""
+
     def __init__(self, problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> None:
         self._problem, self._evidence, self._plan = problem, evidence, evidence[0].plan
         self._pooled, self._confidence = pooled, confidence
         self._samples, self._units = pooled.columns.samples, pooled.columns.units
-        self._plans = [each.plan for each in evidence]
+        self._plans = [run.plan for run in evidence]
         self.columns = columns = columns_of(problem, self._plan)
         self.diagnostics = Diagnostics(columns, self._plan, pooled)
         self._allowance = Allowance(columns, self._plan, pooled)
         self._in_fit = columns.fitted & ~self.diagnostics.flat[columns.controls]
         self._controls = Controls.fit(self._units, columns.controls[self._in_fit], columns.control_means[self._in_fit])
-        self._shared = control_warnings(columns, pooled, self.diagnostics.flat)
+        self._control_warnings = control_warnings(columns, pooled, self.diagnostics.flat)
 
     def estimate(self, estimand: Estimand) -> Estimate:
+        """Make one estimate, with its interval (Bernstein, Student or Clopper-Pearson), warnings and details."""
         confidence, units, first = self._confidence, self._units, estimand.columns[:, 0]
         plain_mean = estimand.is_mean and not (self.columns.weighted or self._problem.facts.label)
         span = estimand.bounds[1] - estimand.bounds[0]
         bernstein = confidence.interval == "bernstein" and plain_mean and span < math.inf
         bernstein &= self._plan.nets == 1 and not self.columns.adjusted
         fit, missed, warnings = self._fit(estimand, with_controls=not bernstein)
-        spread, effect = self._spread(estimand), np.ones(len(first))
+        spread, effect = self._chunk_spread(estimand), np.ones(len(first))
         corrected = self._plan.unit == self._plan.nets == 1 and not (bernstein or self._problem.facts.label)
         if spread and corrected and spread.is_usable:
             effect = spread.design_effect
@@ -116,18 +121,20 @@ class _Estimator:
             if estimand.is_mean and not self.columns.weighted:
                 exact = self._exact_where_possible(estimand, low, high, effect)
             kind = "clopper-pearson" if exact.all() else "student, clopper-pearson" if exact.any() else "student"
-            unseen = (stderr == 0) & (value == 0) & ~exact  # with nothing to bound what was not seen
+            unseen = (stderr == 0) & (value == 0) & ~exact  # all 0, and no exact interval bounds them
             low[unseen], high[unseen] = -np.inf, np.inf
         low, high = confidence.sided(low, high, *estimand.bounds)
-        warnings += self.diagnostics.warnings(estimand, fit, exact, distribution_free=bernstein) + self._shared
+        warnings += (
+            self.diagnostics.warnings(estimand, fit, exact, distribution_free=bernstein) + self._control_warnings
+        )
         warnings += dependence_warnings(self._plans, spread, corrected)
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(estimand.shape))
 
         details = self._details(estimand, fit, shaped(value), shaped(stderr))
-        own = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
-        outputs, known = self._problem.facts.ratios.get(own, (own,)), self._plan.profile.labels
+        base_name = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
+        outputs, known = self._problem.facts.ratios.get(base_name, (base_name,)), self._plan.profile.labels
         if named := next(filter(None, (labels.shown(known, output, estimand.shape) for output in outputs)), None):
             details["labels"] = named
         if any(known.get(output, ()) is None for output in outputs):
@@ -142,22 +149,23 @@ class _Estimator:
             name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details, _primary=primary
         )
 
-    def _spread(self, estimand: Estimand) -> ChunkSpread | None:
+    def _chunk_spread(self, estimand: Estimand) -> ChunkSpread | None:
         sampled, rows = self._pooled.averaged(self.columns, estimand)
         part = "chunks" if sampled is self._pooled.columns else f"{RESIDUAL}chunks"
         return chunk_spread(self._evidence, part, sampled.samples, rows)
 
     def _student(self, estimand: Estimand, fit: Fit, missed: Array) -> tuple[Array, Array]:
+        """Student's interval, widened by the allowance `missed`. A run of format 1 is widened only where unsound."""
         value, stderr, tail = unscale(fit.value, fit.exponent), unscale(fit.stderr, fit.exponent), self._confidence.tail
-        bare = intervals.student(value, stderr, min(fit.degrees, self._pooled.max_degrees), tail)
-        low, high = intervals.widened(value, bare, unscale(missed, fit.exponent), tail)
+        student = intervals.student(value, stderr, min(fit.degrees, self._pooled.max_degrees), tail)
+        low, high = intervals.widened(value, student, unscale(missed, fit.exponent), tail)
         if any(plan.profile.format > 1 for plan in self._plans):
             return low, high
         squares, cubes = self._samples.table[[M2, M3]][:, estimand.columns[:, 0]]
         with np.errstate(invalid="ignore"):
-            unsound = high - low > _UNSOUND_WIDENING * (bare[1] - bare[0])
+            unsound = high - low > _UNSOUND_WIDENING * (student[1] - student[0])
         unsound |= np.abs(cubes) * math.sqrt(self._samples.count) > _UNSOUND_SKEWNESS * squares**1.5
-        return np.where(unsound, low, bare[0]), np.where(unsound, high, bare[1])
+        return np.where(unsound, low, student[0]), np.where(unsound, high, student[1])
 
     def _fit(self, estimand: Estimand, with_controls: bool) -> tuple[Fit, Array, list[EstimateWarning]]:
         """The fit, the effect of one sample that it may have missed, and any warnings on the fit itself."""
@@ -168,7 +176,7 @@ class _Estimator:
         controls = self._controls if with_controls else Controls.none()
         fit = delta_method.fit(estimand.function, units, estimand.columns, controls)
         missed = self._allowance.of(estimand, fit)
-        # The number of nets never grows, so waiting for more would be waiting for ever.
+        # Fewer nets than units are asked for, since their number never grows and the warning would never clear.
         if units.count >= (10 if self._plan.nets == 1 else 3) * controls.rank:
             return fit, missed, []
         message = (
@@ -178,7 +186,7 @@ class _Estimator:
         return fit, missed, [EstimateWarning("few-units", message)]
 
     def _exact_where_possible(self, estimand: Estimand, low: Array, high: Array, design_effect: Array) -> Any:
-        """Put the binomial interval in place for 0/1 columns, and say which they are."""
+        """Overwrite `low` and `high` with the binomial interval for 0/1 columns, and return a mask of those."""
         first, samples = estimand.columns[:, 0], self._samples
         constant = samples.table[M2][first] == 0
         binomial = samples is self._units and not (self._controls.rank or self._problem.facts.label)
@@ -195,6 +203,7 @@ class _Estimator:
         return exact
 
     def _details(self, estimand: Estimand, fit: Fit, value: Any, stderr: Any) -> dict[str, Any]:
+        """Collect what applies of the gain, the control coefficients and the effective sample sizes."""
         samples, units, first = self._samples, self._units, estimand.columns[:, 0]
         details: dict[str, Any] = {}
         reduced = samples is not units or self._controls.rank or self._problem.facts.label
@@ -221,27 +230,27 @@ class _Estimator:
         return details
 
     def normalizer(self) -> Estimate:
-        """The logarithm of the mean weight, which stays in range when the constant itself would not."""
+        """Estimate the logarithm of the mean weight, which stays in range when the constant itself would not."""
         estimand = Estimand("log_normalizer", (), np.array([[self.columns.weight]]))
         fit = delta_method.fit(estimand.function, self._units, estimand.columns, Controls.none())
         with np.errstate(all="ignore"):
             value, stderr = np.log(fit.value) + fit.exponent * math.log(2), fit.stderr / fit.value
             missed = self._allowance.of(estimand, fit) / fit.value * (self._plan.profile.format > 1)
-        bare = intervals.student(value, stderr, fit.degrees, self._confidence.tail)
-        low, high = self._confidence.sided(*intervals.widened(value, bare, missed, self._confidence.tail))
+        student = intervals.student(value, stderr, fit.degrees, self._confidence.tail)
+        low, high = self._confidence.sided(*intervals.widened(value, student, missed, self._confidence.tail))
         warnings = self.diagnostics.warnings(estimand, fit, np.array([False]))
-        warnings += dependence_warnings(self._plans, self._spread(estimand), corrected=False)
+        warnings += dependence_warnings(self._plans, self._chunk_spread(estimand), corrected=False)
         ci, level = (float(low[0]), float(high[0])), self._confidence.level
         return Estimate(
             estimand.name, float(value[0]), float(stderr[0]), ci, level, "student", warnings, _primary=False
         )
 
     def distributions(self) -> list[Estimate]:
-        """The quantiles and expected shortfalls that were asked for."""
+        """Estimate the quantiles and expected shortfalls that were asked for."""
         found, levels = [], self._problem.definition.quantiles
         for name, sketch in pooled_sketches(self._problem, self._evidence).items() if levels else ():
-            own = Estimand(name, (), np.array([[self.columns.rows[name].start]]))
-            spread = chunk_spread(self._evidence, "chunks", self._samples, own.columns[0])
+            estimand = Estimand(name, (), np.array([[self.columns.rows[name].start]]))
+            spread = chunk_spread(self._evidence, "chunks", self._samples, estimand.columns[0])
             shared = dependence_warnings(self._plans, spread, corrected=False)
             for p in levels:
                 point = quantiles.quantile(f"{name}:q{p!r}", sketch, p, self._confidence)

@@ -26,12 +26,12 @@ class Plan:
     unit: int = 1
     # The weight of each of a unit's samples in its mean, if they differ.
     factors: Array | None = None
-    # Or a chunk extends each of `nets` fixed replicates, by an equal run of consecutive samples.
+    # In place of units, a chunk may extend each of `nets` fixed replicates by an equal run of consecutive samples.
     nets: int = 1
     lanes: int = 1
     # If set, only this output's event is estimated, under log-weights that the method supplies.
     score: str | None = None
-    traces: tuple[str, ...] = ()  # for each variant, as JSON
+    traces: tuple[str, ...] = ()  # the trace of each variant's draws, as JSON
     data: dict[str, Any] = field(default_factory=dict)  # the method's own: anything storable
     details: dict[str, Any] = field(default_factory=dict)  # shown with each estimate
     warnings: tuple[tuple[Any, ...], ...] = field(default=(), metadata={"stored_as": "cautions"})
@@ -40,7 +40,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What one seed's run holds at one point."""
+    """The plan of one seed's run at one point, and the merged summary of each of its lanes."""
 
     plan: Plan
     lanes: list[Summary]
@@ -50,4 +50,5 @@ class Evidence:
 
     @property
     def n(self) -> int:
+        """The number of samples in all lanes."""
         return sum(summary.n for summary in self.lanes)

@@ -1,4 +1,4 @@
-"""What the summaries of one or several seeds add up to. Merged runs may differ in chunk size and in format."""
+"""Pooling the summaries of one or several seeds. Merged runs may differ in chunk size and in format."""
 
 import math
 from dataclasses import dataclass
@@ -29,6 +29,8 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Pooled:
+    """The totals over all seeds and lanes from which estimates are made."""
+
     columns: Sampled
     residuals: Sampled | None
     # The weight of one sample in the estimate, where a design fixes how many samples fall in each region.
@@ -37,7 +39,7 @@ class Pooled:
     max_degrees: float = math.inf
 
     def averaged(self, columns: Columns, estimand: Estimand) -> tuple[Sampled, Indices]:
-        """What the estimator averages: each element's residual, or else its own column."""
+        """The samples that the estimator averages, and each element's row in them: its residual, or else its column."""
         rows = columns.residual_rows.get(estimand.name)
         if rows is None or self.residuals is None:
             return self.columns, estimand.columns[:, 0]
@@ -46,12 +48,12 @@ class Pooled:
 
 def parts_named(evidence: list[Evidence], name: str) -> list[Any]:
     """Every lane's part of that name; none at all if a run of an earlier format lacks it."""
-    lanes = [lane for each in evidence for lane in each.lanes]
+    lanes = [lane for run in evidence for lane in run.lanes]
     return [lane.parts[name] for lane in lanes] if all(name in lane.parts for lane in lanes) else []
 
 
 def pool(evidence: list[Evidence]) -> Pooled:
-    """For methods whose chunks hold independent units."""
+    """Merge the summaries of all seeds and lanes, for a method whose chunks hold independent units."""
 
     def sampled(prefix: str) -> Sampled | None:
         samples, units, tails = (parts_named(evidence, prefix + name) for name in ("samples", "units", "tails"))
@@ -62,7 +64,7 @@ def pool(evidence: list[Evidence]) -> Pooled:
 
     columns = sampled("")
     assert columns is not None
-    plans = [each.plan for each in evidence if each.plan.unit > 2]
+    plans = [run.plan for run in evidence if run.plan.unit > 2]
     heaviest = max((1.0 if plan.factors is None else float(plan.factors.max()) for plan in plans), default=0.0)
     return Pooled(columns, sampled(RESIDUAL), heaviest / max(columns.samples.count, 1))
 
@@ -72,7 +74,7 @@ def pooled_sketches(problem: Problem, evidence: list[Evidence]) -> dict[str, Ske
     sketches = {}
     for name in sketched(problem, evidence[0].plan.profile.outputs) if evidence else ():
         by_grid: dict[bytes, list[Sketch]] = {}
-        for each in evidence:
-            by_grid.setdefault(each.plan.profile.grids.tobytes(), []).extend(parts_named([each], f"sketch {name}"))
+        for run in evidence:
+            by_grid.setdefault(run.plan.profile.grids.tobytes(), []).extend(parts_named([run], f"sketch {name}"))
         sketches[name] = overlay([merge_all(group) for group in by_grid.values()])
     return sketches

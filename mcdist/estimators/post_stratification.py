@@ -13,7 +13,7 @@ from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, M3, MEAN, NO_PA
 
 
 def post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tuple[Fit, Array, list[EstimateWarning]]:
-    """Σ p·mean over the strata, with the variance Σ p²·s²/count."""
+    """Estimate Σ p·mean over the strata, with the variance Σ p²·s²/count. Return the fit, allowance and warnings."""
     exponent = strata.table[EXPONENT].max(axis=0)
     table = strata.rescaled(exponent).table[..., estimand.columns[:, 0]]
     counts, shares = table[COUNT], shares[:, None]
@@ -34,9 +34,9 @@ def post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tuple
     flat = (table[LOW] >= table[HIGH]).all(axis=0)
     columns, slopes, ones = estimand.columns, np.empty(0), np.ones(estimand.columns.shape)
     fit = Fit(value, np.sqrt(variance), exponent[columns[:, 0]], math.floor(degrees), flat, slopes, columns, ones)
-    thinnest = int(counts[:, 0].argmin())
-    if counts[thinnest, 0] < 10:
-        message = f"Stratum {thinnest} holds only {counts[thinnest, 0]:.0f} samples. Draw more, or join it to another."
+    smallest = int(counts[:, 0].argmin())
+    if counts[smallest, 0] < 10:
+        message = f"Stratum {smallest} holds only {counts[smallest, 0]:.0f} samples. Draw more, or join it to another."
         return fit, missed, [EstimateWarning("few-hits", message)]
     message = "The residuals left by the strata are too skewed for the normal limit at this n. Draw more samples."
     return fit, missed, [EstimateWarning("skewed", message)] if diagnostics.is_skewed(moments)[~flat].any() else []

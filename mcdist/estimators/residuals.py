@@ -1,8 +1,8 @@
 """The residuals that controlled means and ratios average, so that diagnostics can read them.
 
 With a control the estimator averages y − β·c, and for a ratio a − R·b. Either can be rare or skewed where no raw
-column is. The final β and R are known only at the end, so a small pilot fixes stand-ins for them. No estimate and no
-standard error depends on the stand-ins.
+column is. The final β and R are known only at the end, so a small pilot fixes provisional values. No estimate and no
+standard error depends on those.
 """
 
 from dataclasses import replace
@@ -24,10 +24,10 @@ from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _PILOT_SAMPLES, _PILOT_REPLICATIONS = 256, 10
 # A control or a denominator that is mostly 0 needs a longer pilot, up to this many times, to show this many values.
-_MAX_GROWTH, _MAX_REPLICATION_GROWTH, _ACTIVE = 64, 8, 32
+_MAX_GROWTH, _MAX_REPLICATION_GROWTH, _MIN_NONZERO = 64, 8, 32
 _TRIMMED_SHARE = 1 / 16
-_MAX_VALUES = 2**22
-_ROUNDING = 1e-11  # of the terms of a residual
+_MAX_PILOT_VALUES = 2**22
+_ROUNDING = 1e-11  # relative to the size of a residual's terms
 
 
 def with_residuals(experiment: Experiment, problem: Problem, profile: Profile) -> Profile:
@@ -43,11 +43,11 @@ def with_residuals(experiment: Experiment, problem: Problem, profile: Profile) -
         return profile  # the run may never meet that failure, and names its chunk if it does
     means = unscale(columns.control_means[columns.fitted], -exponent)
     with np.errstate(all="ignore"):
-        found, errors = _fitted(columns, values, means)
+        found, errors = _fit_residuals(columns, values, means)
         # One rare outlier would tilt the coefficients, and so blur the very cases that the residual is to show.
         scores = np.nan_to_num(np.square(found.of(values[None])[0] / errors[:, None])).max(axis=0)
-        kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * _active(columns, values)))]
-        trimmed, trimmed_errors = _fitted(columns, values[:, kept], means)
+        kept = np.argsort(scores, kind="stable")[: -max(1, int(_TRIMMED_SHARE * _nonzero_count(columns, values)))]
+        trimmed, trimmed_errors = _fit_residuals(columns, values[:, kept], means)
     better = trimmed_errors < errors / 3
     gradient = np.where(better[:, None], trimmed.gradient, found.gradient)
     offset = np.where(better, trimmed.offset, found.offset)
@@ -55,32 +55,38 @@ def with_residuals(experiment: Experiment, problem: Problem, profile: Profile) -
 
 
 def _pilot(experiment: Experiment, problem: Problem, profile: Profile, columns: Columns) -> tuple[Array, float]:
-    """The columns of a few plain samples, and their power of two. The streams are fixed, so that seeds can merge."""
+    """Draw a few plain samples, and return their columns and power of two.
+
+    The streams are the same for every seed, so that the summaries of different seeds can merge.
+    """
     vectorized = problem.facts.vectorized
-    usual = min(_PILOT_SAMPLES, _MAX_VALUES // columns.width) if vectorized else _PILOT_REPLICATIONS
+    usual = min(_PILOT_SAMPLES, _MAX_PILOT_VALUES // columns.width) if vectorized else _PILOT_REPLICATIONS
     wanted = usual + 2 * int(columns.fitted.sum())
     size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
     size = floor_power(size)  # a model that takes its chunks is sure to take a power of two
     callers = [Caller(experiment, variant.params, profile.outputs, profile.labels) for variant in problem.variants]
     calls: list[list[Array]] = []
-    growth, most = 1, _MAX_GROWTH if vectorized else _MAX_REPLICATION_GROWTH
+    growth, max_growth = 1, _MAX_GROWTH if vectorized else _MAX_REPLICATION_GROWTH
     while True:
-        for at in range(len(calls), growth * -(-wanted // size)):
-            calls.append([caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, at), size).copy() for caller in callers])
-        values, exponent = _built(columns, [np.concatenate(parts, axis=1) for parts in zip(*calls, strict=True)])
-        enough = _active(columns, values) >= min(_ACTIVE, values.shape[1] / 2)
-        if enough or growth == most or values.size > _MAX_VALUES:
+        for i in range(len(calls), growth * -(-wanted // size)):
+            calls.append([caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, i), size).copy() for caller in callers])
+        values, exponent = _build_columns(
+            columns, [np.concatenate(parts, axis=1) for parts in zip(*calls, strict=True)]
+        )
+        enough = _nonzero_count(columns, values) >= min(_MIN_NONZERO, values.shape[1] / 2)
+        if enough or growth == max_growth or values.size > _MAX_PILOT_VALUES:
             return values, exponent
         growth *= 2
 
 
-def _active(columns: Columns, values: Array) -> float:
-    """In how many samples the controls and the denominators are not 0: the count that most of them reach."""
-    terms = [columns.controls[columns.fitted], *(each.denominators.ravel() for each in columns.estimands)]
+def _nonzero_count(columns: Columns, values: Array) -> float:
+    """The number of samples in which a control or a denominator is not 0: the lower quartile over those columns."""
+    terms = [columns.controls[columns.fitted], *(estimand.denominators.ravel() for estimand in columns.estimands)]
     return float(np.quantile(np.count_nonzero(values[np.concatenate(terms)], axis=1), 0.25, method="lower"))
 
 
-def _built(columns: Columns, values: list[Array]) -> tuple[Array, float]:
+def _build_columns(columns: Columns, values: list[Array]) -> tuple[Array, float]:
+    """Build the columns of the samples that did not fail, (columns, samples), and their power of two."""
     finished = ~np.isnan(sum(matrix[0] for matrix in values))
     if not finished.any():
         return np.zeros((columns.width, 2)), 0.0
@@ -88,8 +94,8 @@ def _built(columns: Columns, values: list[Array]) -> tuple[Array, float]:
     return built[0], 0.0 if exponent is None else float(exponent[0, 0])
 
 
-def _fitted(columns: Columns, values: Array, control_means: Array) -> tuple[Residuals, Array]:
-    """Least squares on `values`, (columns, samples), and the standard error that it leaves in each element."""
+def _fit_residuals(columns: Columns, values: Array, control_means: Array) -> tuple[Residuals, Array]:
+    """Fit the residuals to `values`, (columns, samples), by least squares. Also return each one's standard error."""
     moments, fitted = Moments.of(values, columns.pairs), columns.controls[columns.fitted]
     varying = moments.table[M2][fitted] > 0
     controls = Controls.fit(moments, fitted[varying], control_means[varying])

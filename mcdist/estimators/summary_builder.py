@@ -1,4 +1,4 @@
-"""The one way in which a block's chunks become the parts of its summary, whatever the method."""
+"""Building the parts of a block's summary from its chunks. Every method uses this."""
 
 from collections import defaultdict
 from typing import Any
@@ -38,5 +38,6 @@ class SummaryBuilder:
         self._tails[name].add(flat, low, high, common)
 
     def finish(self) -> dict[str, Any]:
+        """Return the merged parts and the tails, by name."""
         parts = {name: fold.result() for name, fold in self._folds.items()}
         return parts | {name: tails.finish() for name, tails in self._tails.items()}

@@ -16,8 +16,8 @@ from mcdist.stats.estimate import EstimateWarning
 from mcdist.stats.intervals import student_quantile
 from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
 
-_RARE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
-_MIN_EFFECTIVE = 100
+_RARE_ADVICE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
+_MIN_EFFECTIVE_N = 100
 _ROUNDING = 4e-16  # on a column's own scale
 
 
@@ -31,6 +31,7 @@ class _ColumnDiagnostics:
 
     @functools.cached_property
     def shapes(self) -> Array:
+        """The Pareto shape of each column's tail, positive only where the tail is heavy."""
         return diagnostics.heavy_tail_shape(self._tails, self._samples)
 
     @functools.cached_property
@@ -43,12 +44,12 @@ class _ColumnDiagnostics:
 
 
 class Diagnostics:
-    """The diagnostics of every estimate."""
+    """Checks the pooled samples at one point, and gives each estimate its warnings."""
 
     def __init__(self, columns: Columns, plan: Plan, pooled: Pooled) -> None:
         self._columns, self._pooled = columns, pooled
         self._samples, self._units = samples, units = pooled.columns.samples, pooled.columns.units
-        # A few dozen designs say little about skewness, and their allowance covers it, so the samples speak for them.
+        # A few dozen designs say little about skewness, and their allowance covers it, so test single samples instead.
         skew_of_samples = plan.nets > 1 or (pooled.design_weight > 0 and plan.profile.format > 1)
         self._raw = _ColumnDiagnostics(pooled.columns, skew_of_samples)
         self._residual = pooled.residuals and _ColumnDiagnostics(pooled.residuals, skew_of_samples)
@@ -63,60 +64,64 @@ class Diagnostics:
 
     @property
     def effective_n(self) -> float:
+        """The effective sample size that the importance weights leave."""
         assert self._columns.weight is not None
         return effective_size_of_column(self._samples, self._columns.weight)
 
     def warnings(
         self, estimand: Estimand, fit: Fit, exact: Flags, distribution_free: bool = False
     ) -> list[EstimateWarning]:
-        """`exact` marks the elements whose interval is the binomial one."""
+        """List the warnings on one estimate. `exact` marks the elements whose interval is the binomial one."""
         columns, count = estimand.columns, self._samples.count
         flat = fit.exact | self.flat[columns].all(axis=1) | (fit.degrees < 1)
         averaged, rows = self._pooled.averaged(self._columns, estimand)
-        read, hits, left = [(self._raw, columns)], self._raw.hits[columns].min(axis=1), ""
+        sources, hits, left_by = [(self._raw, columns)], self._raw.hits[columns].min(axis=1), ""
         if self._residual and averaged is self._pooled.residuals and not distribution_free:
-            # A ratio is linear in its denominators only once they have settled, so those are read too.
-            read = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
+            # A ratio is linear in its denominators only once they have converged, so those are checked too.
+            sources = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
             hits = np.minimum(hits, self._residual.hits[rows])
-            left = " left by the controls" if estimand.is_mean else " left by the ratio"
+            left_by = " left by the controls" if estimand.is_mean else " left by the ratio"
         few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
         normal = ~(flat | few | exact | distribution_free)
         shapes = np.zeros(len(flat))
         if normal.any():
-            shapes = np.fmax.reduce(np.hstack([checks.shapes[at] for checks, at in read]), axis=1)
+            shapes = np.fmax.reduce(np.hstack([checks.shapes[index] for checks, index in sources]), axis=1)
         heavy = normal & (shapes > 0)
-        skewed = normal & ~heavy & np.hstack([checks.skewed[at] for checks, at in read]).any(axis=1)
-        skewed &= not self._columns.post_stratified  # whose fit reads its own residuals
+        skewed = normal & ~heavy & np.hstack([checks.skewed[index] for checks, index in sources]).any(axis=1)
+        skewed &= not self._columns.post_stratified  # `post_stratified` tests its own residuals
         found = []
         if flat.any():
             # A curve may well have a fixed point, such as its start; its interval must still meet the target.
             found.append(
                 EstimateWarning(
-                    "no-variation", which_elements(flat) + self._no_variation(estimand, flat), bool(flat.all())
+                    "no-variation", which_elements(flat) + self._flat_message(estimand, flat), bool(flat.all())
                 )
             )
         if few.any():
             message = f"Only {hits[few].min():.0f} of {count:,.0f} samples differ from the rest"
             in_columns = (self._raw.hits[columns][few] < FEW_HITS).any()
-            message += f". Draw more. {_RARE}" if in_columns else f" in the residual{left}. Draw more."
+            message += f". Draw more. {_RARE_ADVICE}" if in_columns else f" in the residual{left_by}. Draw more."
             found.append(EstimateWarning("few-hits", which_elements(few) + message))
         if heavy.any():
-            found.append(EstimateWarning("heavy-tail", which_elements(heavy) + self._heavy(shapes[heavy].max())))
+            found.append(
+                EstimateWarning("heavy-tail", which_elements(heavy) + self._heavy_message(shapes[heavy].max()))
+            )
         if skewed.any():
-            what = f"residuals{left}" if left else "samples"
+            what = f"residuals{left_by}" if left_by else "samples"
             message = f"The {what} are too skewed for the normal limit at this n. Draw more samples."
             found.append(EstimateWarning("skewed", which_elements(skewed) + message))
         if estimand.function.denominators:
             found += self._ratio_warnings(estimand)
         if self._columns.weight is not None:
-            found += self._weight_warnings(estimand, fit, suspect=bool((heavy | skewed | few).any()))
+            found += self._weight_warnings(estimand, fit, flagged=bool((heavy | skewed | few).any()))
         return found
 
     def heavy_tail(self, output: str) -> list[EstimateWarning]:
+        """The warning, if one is due, that a scalar output has a heavy tail."""
         shape = self._raw.shapes[self._columns.rows[output].start]
-        return [EstimateWarning("heavy-tail", self._heavy(shape))] if shape > 0 else []
+        return [EstimateWarning("heavy-tail", self._heavy_message(shape))] if shape > 0 else []
 
-    def _heavy(self, shape: float) -> str:
+    def _heavy_message(self, shape: float) -> str:
         step = (
             "Use a proposal with heavier tails."
             if self._columns.weighted
@@ -127,7 +132,8 @@ class Diagnostics:
             f"interval is too narrow. {step}"
         )
 
-    def _no_variation(self, estimand: Estimand, flat: Flags) -> str:
+    def _flat_message(self, estimand: Estimand, flat: Flags) -> str:
+        """Say why the elements `flat` show no variation, and what to do."""
         first, count = estimand.columns[flat, 0], self._samples.count
         if self._units.count < 2:
             return "One independent sample gives no error bar. Draw more."
@@ -138,7 +144,7 @@ class Diagnostics:
             )
         if self.binary[first].all() and not self._samples.table[MEAN][first].any():
             assumed = "" if estimand.is_event else " Any bound shown takes the output to be 0 or 1."
-            return f"All {count:,.0f} samples are 0.{assumed} {_RARE}"
+            return f"All {count:,.0f} samples are 0.{assumed} {_RARE_ADVICE}"
         return f"All {count:,.0f} samples are equal. Unless the output is constant, its variation is rare: draw more."
 
     def _ratio_warnings(self, estimand: Estimand) -> list[EstimateWarning]:
@@ -147,10 +153,11 @@ class Diagnostics:
         message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples."
         return [EstimateWarning("unstable-ratio", which_elements(unstable) + message)] if unstable.any() else []
 
-    def _weight_warnings(self, estimand: Estimand, fit: Fit, suspect: bool) -> list[EstimateWarning]:
+    def _weight_warnings(self, estimand: Estimand, fit: Fit, flagged: bool) -> list[EstimateWarning]:
+        """Warn of degenerate weights, or a value beyond float64. `flagged` means few hits, a heavy tail or skew."""
         found = []
         # Weights that aim at a rare event are uneven by design, and harmless while weight × output is not.
-        if (suspect or not estimand.is_mean) and self.effective_n < min(_MIN_EFFECTIVE, self._samples.count / 2):
+        if (flagged or not estimand.is_mean) and self.effective_n < min(_MIN_EFFECTIVE_N, self._samples.count / 2):
             message = (
                 f"The weights leave an effective sample size of {self.effective_n:.1f} out of "
                 f"{self._samples.count:,.0f}. Bring the proposal closer to the target, or add a defensive part."
@@ -163,25 +170,25 @@ class Diagnostics:
 
 
 def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[EstimateWarning]:
-    """A wrong declared mean shifts every estimate and no error bar, so each is tested against its samples."""
+    """Test each control's declared mean against its samples: a wrong one shifts every estimate and no error bar."""
     samples, units = pooled.columns.samples, pooled.columns.units
     varying = samples.table[M2][columns.controls] > _ROUNDING**2 * samples.count
     if not varying.any() or units.count < 2:
         return []
-    at, declared = columns.controls[varying], columns.control_means[varying]
+    rows, declared = columns.controls[varying], columns.control_means[varying]
 
     def distance(moments: Moments) -> Array:
-        mean, squares, exponent = moments.table[[MEAN, M2, EXPONENT]][:, at]
+        mean, squares, exponent = moments.table[[MEAN, M2, EXPONENT]][:, rows]
         stderr = np.sqrt(squares / (moments.count * (moments.count - 1)))
         # A design can hide a step of a control, as it can of an output.
-        span = unscale(samples.table[HIGH][at] - samples.table[LOW][at], samples.table[EXPONENT][at] - exponent)
+        span = unscale(samples.table[HIGH][rows] - samples.table[LOW][rows], samples.table[EXPONENT][rows] - exponent)
         stderr = np.hypot(stderr, 2 * span * pooled.design_weight)
         return np.abs(mean - unscale(declared, -exponent)) / np.maximum(stderr, _ROUNDING)
 
     # A control that the method integrates exactly is judged as plain sampling would judge it.
-    errors = np.where(flat[at], distance(samples), distance(units))
+    errors = np.where(flat[rows], distance(samples), distance(units))
     worst = int(errors.argmax())
-    if errors[worst] <= student_quantile(units.count - 1, 1e-5 / len(at)):
+    if errors[worst] <= student_quantile(units.count - 1, 1e-5 / len(rows)):
         return []
     message = (
         f'The mean of the control "{np.array(columns.control_names)[varying][worst]}" is {errors[worst]:.3g} standard '
@@ -191,6 +198,7 @@ def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[Esti
 
 
 def failure_warnings(failed: int, n: int) -> list[EstimateWarning]:
+    """The warning that `failed` of n replications were left out, if any were."""
     message = (
         f"{failed:,} of {n:,} replications ({failed / n:.2%}) failed and were left out. This estimates the mean "
         "given success, which is biased if failure depends on the outcome. To see one, run without skip_failures."
@@ -199,4 +207,5 @@ def failure_warnings(failed: int, n: int) -> list[EstimateWarning]:
 
 
 def which_elements(flags: Flags) -> str:
+    """The start of a message that says which elements of an array are flagged. Empty for a scalar."""
     return f"In {flags.sum():,} of {len(flags):,} elements (the first is {flags.argmax()}): " if len(flags) > 1 else ""

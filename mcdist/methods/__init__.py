@@ -41,6 +41,7 @@ METHODS["chain"] = MarkovChains()  # after "auto", which chooses among methods f
 
 
 def method_named(name: str) -> Method:
+    """Look up a method in `METHODS`. An unknown name is refused, with a suggestion."""
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f'There is no method "{name}". {did_you_mean(name, METHODS)}')
     return METHODS[name]

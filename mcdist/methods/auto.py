@@ -18,15 +18,15 @@ from mcdist.model.profile import Profile
 from mcdist.stats.estimate import Estimate, half_width
 
 # A method must beat plain sampling by more than a pilot's noise to replace it.
-_MARGIN = 1.2
+_PLAIN_CREDIT = 1.2
 # An error that falls faster than 1/√n gains more in the run than it shows in the pilot.
 _FASTER_RATE_CREDIT = 3.0
 # A rare-event method with a caveat must beat plain sampling, which has none, by far.
 _CAVEAT_PENALTY = 30.0
-_DISAGREEMENT = 4.5
+_MAX_Z_SCORE = 4.5
 # Warnings that say only that a trial was short.
-_SHORT = frozenset({"few-units", "skewed"})
-_LONGER = (1, 8, 64)
+_SHORT_TRIAL = frozenset({"few-units", "skewed"})
+_TRIAL_GROWTH = (1, 8, 64)
 # The inputs that a trial may draw if it serves only as a check on a method that is already trusted.
 _MAX_CHECK_VALUES = 2**26
 
@@ -41,49 +41,55 @@ class Candidate:
 
     @property
     def obstacles(self) -> set[str]:
-        """The warnings that would block a tolerance."""
+        """The codes of the warnings that would block a tolerance; "refused" if there was no trial."""
         if self.trial is None:
             return {"refused"}
         blocking = {
-            warning.code for each in self.trial.estimates for warning in each.warnings if warning._blocks_tolerance
+            warning.code
+            for estimate in self.trial.estimates
+            for warning in estimate.warnings
+            if warning._blocks_tolerance
         }
         return blocking | {warning[0] for warning in self.trial.plan.warnings}
 
     @property
     def trusted(self) -> bool:
+        """Whether the trial ran and has no such warning."""
         return not self.obstacles
 
 
 class Auto(Method):
+    """Runs a trial of each method that applies, and returns the plan of the best. That method then does the run."""
+
     def __init__(self, methods: dict[str, Method]) -> None:
         self._methods = methods
 
     def check(self, name: str, definition: Definition) -> None:
-        """Each candidate checks for itself."""
+        """Refuse nothing here: `survey` checks each candidate."""
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         candidates = yield from self.survey(problem, profile)
         winner = self.best(problem, candidates)
         assert winner.trial is not None
-        plan, trials = winner.trial.plan, [each.trial for each in candidates if each.trial]
+        plan, trials = winner.trial.plan, [candidate.trial for candidate in candidates if candidate.trial]
         warnings = [*plan.warnings]
-        if disputed := [each for each in candidates if _disputes(each, winner)]:
+        if disputed := [rival for rival in candidates if _disputes(rival, winner)]:
             message = (
-                f"In the pilot, {winner.name} disagreed with {' and '.join(each.name for each in disputed)}, so one "
+                f"In the pilot, {winner.name} disagreed with {' and '.join(rival.name for rival in disputed)}, so one "
                 "of them misses part of the answer. Run each by name and compare them."
             )
             # A rare-event method errs by missing part of the event, so a lower rival casts less doubt.
-            lower = plan.score and all(_below(each, winner) for each in disputed)
+            lower = plan.score and all(_below(rival, winner) for rival in disputed)
             warnings.append(("methods-disagree", message, not lower))
         if problem.definition.event and len(trials) == 1 and winner.obstacles & {"no-variation", "few-hits"}:
             message = f"No rare-event method applies, so this is plain sampling. {candidates[-1].refusal}"
             warnings.append(("plain-only", message, False))
-        pilots = [each.plan.pilot_n for each in trials]
+        pilots = [tried.plan.pilot_n for tried in trials]
         shared = max(pilots) if problem.definition.event else sum(pilots)
-        return replace(plan, warnings=tuple(warnings), pilot_n=shared + sum(each.n for each in trials))
+        return replace(plan, warnings=tuple(warnings), pilot_n=shared + sum(tried.n for tried in trials))
 
     def survey(self, problem: Problem, profile: Profile) -> Pilot[list[Candidate]]:
-        """A trial of each method for this kind of question, plain sampling first."""
+        """Run a trial of each method for this kind of question, plain sampling first."""
         vectorized, event = problem.facts.vectorized, problem.definition.event
         n = int(min(2**17, max(2**11, 2**21 / max(profile.draws, 1)))) if vectorized else 256
         candidates: list[Candidate] = []
@@ -112,40 +118,43 @@ class Auto(Method):
 
     def best(self, problem: Problem, candidates: list[Candidate]) -> Candidate:
         """The trusted candidate of least variance × nominal cost; if none is trusted, the safest."""
-        tried = [each for each in candidates if each.trial]
-        excused = _SHORT if problem.definition.event else frozenset()
-        eligible = [each for each in tried if each.obstacles <= excused] or _safest(tried, problem)
+        tried = [entry for entry in candidates if entry.trial]
+        excused = _SHORT_TRIAL if problem.definition.event else frozenset()
+        eligible = [entry for entry in tried if entry.obstacles <= excused] or _safest(tried, problem)
         if tried[0].trusted:
             # A rare-event method that fell back on plain samples has nothing to add to them.
-            eligible = [each for each in eligible if each.trial and not each.trial.plan.data.get("direct")]
+            eligible = [entry for entry in eligible if entry.trial and not entry.trial.plan.data.get("direct")]
         reference = eligible[0].trial
         assert reference is not None
 
         def work(candidate: Candidate) -> float:
             assert candidate.trial is not None
             method, plan = self._methods[candidate.name], candidate.trial.plan
-            own = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
-            credit = _MARGIN if candidate.name == "plain" else _FASTER_RATE_CREDIT if method.rate > 0.5 else 1
-            if method.rare_events and any(not each._blocks_tolerance for each in candidate.trial.estimates[0].warnings):
+            model_cost = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
+            credit = _PLAIN_CREDIT if candidate.name == "plain" else _FASTER_RATE_CREDIT if method.rate > 0.5 else 1
+            if method.rare_events and any(
+                not warning._blocks_tolerance for warning in candidate.trial.estimates[0].warnings
+            ):
                 credit /= _CAVEAT_PENALTY
             ratio = variance_ratio(candidate.trial.estimates, reference.estimates)
-            return ratio * (own + method.overhead(plan)) / credit
+            return ratio * (model_cost + method.overhead(plan)) / credit
 
         return min(eligible, key=work)
 
 
 def _rare_trial(method: RareEvent, problem: Problem, plan: Plan, n: int, earlier: list[Candidate]) -> Pilot[Trial]:
+    """Run the trial of a rare-event method. Its length depends on its warnings, or on the `earlier` candidates."""
     if plan.unit == 1:
         # Uneven weights need more samples to show what they are worth.
-        for factor in _LONGER[: None if problem.facts.vectorized else 2]:
+        for factor in _TRIAL_GROWTH[: None if problem.facts.vectorized else 2]:
             tried = yield from trial(method, problem, plan, factor * max(n, method.min_size(plan)), "compare")
             obstacles = Candidate(plan.method, tried).obstacles
             if plan.data["direct"] or not obstacles or (factor > 1 and "few-hits" in obstacles):
                 break
             plan = replace(plan, pilot_n=plan.pilot_n + tried.n)
         return tried
-    # Populations are dear. If another method works, a few are enough to check it.
-    checking = any(each.obstacles <= _SHORT for each in earlier)
+    # Subset simulation's populations are expensive. If another method works, a few are enough to check it.
+    checking = any(candidate.obstacles <= _SHORT_TRIAL for candidate in earlier)
     n = method.min_size(plan) // (4 if checking or not problem.facts.vectorized else 2)
     if checking and n * plan.details["dimension"] > (_MAX_CHECK_VALUES if problem.facts.vectorized else 0):
         raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")
@@ -153,21 +162,24 @@ def _rare_trial(method: RareEvent, problem: Problem, plan: Plan, n: int, earlier
 
 
 def _safest(tried: list[Candidate], problem: Problem) -> list[Candidate]:
+    """The candidates to choose among when none is trusted: plain sampling, or for an event those that saw it."""
     if not problem.definition.event or len(tried) == 1:
         return tried[:1]
-    hopeful = [each for each in tried if _varies(each)]
+    varying = [candidate for candidate in tried if _varies(candidate)]
     # If nothing saw the event, a rare-event method gives the same upper bound as plain sampling, and says why.
-    return [each for each in hopeful if "missed-region" not in each.obstacles] or hopeful or tried[1:2]
+    return [candidate for candidate in varying if "missed-region" not in candidate.obstacles] or varying or tried[1:2]
 
 
 def _disputes(rival: Candidate, winner: Candidate) -> bool:
+    """Whether the rival's trial casts doubt on the winner's."""
     if winner.trial is None or not winner.trial.ranges:
         return rival.trusted and disagree(rival, winner)
-    # Finding more of an event than the winner did counts whatever the rival's own faults are.
+    # A rival that finds a higher probability than the winner counts, whatever its own warnings are.
     return _below(winner, rival) or (rival.obstacles <= {"few-units"} and _below(rival, winner))
 
 
 def _below(first: Candidate, second: Candidate) -> bool:
+    """Whether one of the first's wide intervals (`Trial.ranges`) lies wholly below the second's."""
     if first.trial is None or second.trial is None:
         return False
     ours, theirs = first.trial.ranges, second.trial.ranges
@@ -176,27 +188,33 @@ def _below(first: Candidate, second: Candidate) -> bool:
 
 
 def disagree(first: Candidate, second: Candidate) -> bool:
+    """Whether two candidates' trials differ by more than their errors explain."""
     if first.trial is None or second.trial is None:
         return False
     if first.trial.plan.score or second.trial.plan.score:
         return _below(first, second) or _below(second, first)
-    others = {each.name: each for each in second.trial.estimates}
-    return any(_apart(each, others[each.name]) for each in first.trial.estimates if each.name in others)
+    others = {estimate.name: estimate for estimate in second.trial.estimates}
+    return any(_apart(ours, others[ours.name]) for ours in first.trial.estimates if ours.name in others)
 
 
 def _apart(first: Estimate, second: Estimate) -> bool:
+    """Whether any element of two estimates differs by more than their errors explain."""
     if np.shape(first.value) != np.shape(second.value):
         return False
-    # An array gives many chances for one element to stray.
-    limit = math.sqrt(_DISAGREEMENT**2 + 4 * math.log(np.size(first.value)))
+    # The limit grows with the size of an array, since any of its elements may differ by chance.
+    limit = math.sqrt(_MAX_Z_SCORE**2 + 4 * math.log(np.size(first.value)))
     allowed = limit * np.hypot(_error(first), _error(second)) + 1e-12 * np.abs(first.value)
     return bool(np.any(np.abs(first.value - second.value) > allowed))
 
 
 def _error(estimate: Estimate) -> Any:
-    """The standard error, or half the longer side of the 95% interval: a design's spread can hide a step."""
+    """The larger of the standard error and half the longer side of the 95% interval.
+
+    The standard error alone may be too small, since a design's spread can hide a step.
+    """
     return np.fmax(estimate.stderr, half_width(estimate) / 2)
 
 
 def _varies(candidate: Candidate) -> bool:
-    return candidate.trial is not None and any(np.any(each.stderr > 0) for each in candidate.trial.estimates)
+    """Whether any estimate of the trial has a standard error above 0."""
+    return candidate.trial is not None and any(np.any(estimate.stderr > 0) for estimate in candidate.trial.estimates)

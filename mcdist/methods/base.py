@@ -23,7 +23,7 @@ MIN_UNITS = 64
 
 
 class ChunkFault(ModelFault):
-    """The model failed in a known chunk."""
+    """A failure of the model in the chunk `number`."""
 
     number = 0
 
@@ -165,7 +165,7 @@ class Method:
         return estimates(problem, evidence, pool(evidence), confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
-        """The least size that a run can have, in model evaluations, that is at least n."""
+        """The smallest size that a run can have, in model evaluations, that is at least n."""
         return -(-n // plan.unit) * plan.unit
 
     def round_down(self, plan: Plan, n: int) -> int:

@@ -1,4 +1,4 @@
-"""The data that passes between a method's steps: its plan, its chunks and their pooled evidence."""
+"""What a method is given to work on: chunks, blocks, the model at one point, and the types of a pilot."""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -12,10 +12,12 @@ from mcdist.model.profile import Profile
 from mcdist.streams.seeding import Stage, bit_generator
 
 T = TypeVar("T")
-_SEEDED_TOGETHER = 64
+_SEEDING_BATCH = 64
 
 
 class Chunk(NamedTuple):
+    """`n` samples with a random stream of their own, which the seed, stage, lane and number identify."""
+
     seed: int
     lane: int
     number: int
@@ -41,11 +43,15 @@ class Block(NamedTuple):
     short: int = 0
 
     def each(self, seed: int, chunk_size: int) -> Iterator[Chunk]:
-        """Streams are seeded in batches: right after the model has emptied the cache, it costs thrice as much."""
+        """Yield the block's chunks in order.
+
+        Their streams are seeded in batches, since seeding costs thrice as much right after the model has emptied the
+        CPU cache.
+        """
         lane, n, stage, stop = self.lane, self.short or chunk_size, Stage.MAIN, self.start + self.chunks
-        for first in range(self.start, stop, _SEEDED_TOGETHER):
-            numbers = range(first, min(first + _SEEDED_TOGETHER, stop))
-            yield from [Chunk(seed, lane, at, n, stage, [bit_generator(seed, stage, lane, at)]) for at in numbers]
+        for first in range(self.start, stop, _SEEDING_BATCH):
+            numbers = range(first, min(first + _SEEDING_BATCH, stop))
+            yield from [Chunk(seed, lane, i, n, stage, [bit_generator(seed, stage, lane, i)]) for i in numbers]
 
 
 class BoundModel:
@@ -58,7 +64,7 @@ class BoundModel:
 
 
 # A pilot is a generator. It yields a round of calls, each a functools.partial of a module-level function that
-# takes a Model. The driver runs them on workers, stores their results so that a crash loses little, and sends
+# takes a `BoundModel`. The driver runs them on workers, stores their results so that a crash loses little, and sends
 # the results back in order, or throws the first error. Results must be storable, and sequences come back as
 # tuples. All of it must be a pure function of the problem.
 PilotCall = Callable[[BoundModel], Any]

@@ -13,7 +13,7 @@ def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     """The method's estimates from the evidence of each seed, with the point, the cost and the pilots' warnings."""
     if not evidence:
         return []
-    plans = [part.plan for part in evidence]
+    plans = [run.plan for run in evidence]
     warnings = [EstimateWarning(*fields) for fields in dict.fromkeys(row for plan in plans for row in plan.warnings)]
     pilot_n = sum(plan.pilot_n for plan in plans)
     details = plans[0].details | ({"pilot_n": pilot_n} if pilot_n else {})
@@ -21,9 +21,9 @@ def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
         replace(
             estimate,
             params=dict(problem.point),
-            n=sum(part.n for part in evidence),
+            n=sum(run.n for run in evidence),
             method=plans[0].method,
-            cpu_seconds=sum(lane.seconds for part in evidence for lane in part.lanes),
+            cpu_seconds=sum(lane.seconds for run in evidence for lane in run.lanes),
             warnings=estimate.warnings + warnings,
             details=details | estimate.details,
         )

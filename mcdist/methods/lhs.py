@@ -11,12 +11,14 @@ from mcdist.config.definition import Problem
 from mcdist.config.values import whole
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.steered import Steered, dimension, evaluate, inside, traced_plan, with_unit
+from mcdist.methods.steered import Steered, clip_uniforms, dimension, evaluate, traced_plan, with_unit
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 
 
 class LatinHypercube(Steered):
+    """Latin hypercube sampling. A unit is one design, of as many samples as the option "size" says."""
+
     defaults: ClassVar[dict[str, Any]] = {"size": None}
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
@@ -30,7 +32,7 @@ class LatinHypercube(Steered):
         inputs = cells.swapaxes(1, 2).reshape(shape[0], chunk.n)
         inputs += rng.random(inputs.shape)
         inputs /= plan.unit
-        return evaluate(model, plan, chunk, inside(inputs), "uniform")
+        return evaluate(model, plan, chunk, clip_uniforms(inputs), "uniform")
 
     def overhead(self, plan: Plan) -> float:
         return super().overhead(plan) + 12 * dimension(plan)

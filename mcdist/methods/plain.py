@@ -13,6 +13,8 @@ from mcdist.stats.codec import Array
 
 
 class Plain(Method):
+    """Plain Monte Carlo: the model draws from the chunk's stream, and each sample is a unit."""
+
     def check(self, name: str, definition: Definition) -> None:
         """Every statistic is valid on independent samples."""
 

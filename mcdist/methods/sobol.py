@@ -34,10 +34,12 @@ from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.sobol_nets import Nets
 
 _ROTATED_DIMENSIONS = range(3, 401)
-_SECANT = 0.5  # wide enough to see across a kink or a jump
+_SECANT_STEP = 0.5  # wide enough to see across a kink or a jump
 
 
 class Sobol(Steered):
+    """Scrambled Sobol' sampling. The independent replicates are the nets."""
+
     defaults: ClassVar[dict[str, Any]] = {"nets": 32, "rotate": True}
     rate = 1.0
 
@@ -56,6 +58,7 @@ class Sobol(Steered):
         return plan
 
     def _rotated_if_better(self, problem: Problem, plan: Plan) -> Pilot[Plan]:
+        """Fit a rotation to the model's finite differences, and keep it if trials show a clearly lower variance."""
         size = dimension(plan)
         points = max(1, plan.chunk_size // (size + 1))
         rounds = -(-min(512, max(32, 2**22 // size**2)) // points)
@@ -80,6 +83,7 @@ class Sobol(Steered):
         return evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
+        """Estimate with each net's mean as one unit, weighted by the square of its length."""
         by_net = Moments.join(parts_named(evidence, "samples"))
         exponent = by_net.table[EXPONENT].max(axis=0)
         means = by_net.rescaled(exponent).table[MEAN].T
@@ -94,13 +98,13 @@ class Sobol(Steered):
         if parts := parts_named(evidence, RESIDUAL + "samples"):
             samples = Moments.join(parts).fold()
             residuals = Sampled(samples, samples, merge_all(parts_named(evidence, RESIDUAL + "tails")))
-        prefixes = max(evidence, key=lambda each: each.n).lanes[0].parts.get("prefixes")
+        prefixes = max(evidence, key=lambda run: run.n).lanes[0].parts.get("prefixes")
         degrees = int(effective_size(weights)) - 1
         pooled = Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
         return estimates(problem, evidence, pooled, confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
-        """A net is balanced only at a power of two."""
+        """Round each net's length up to a power of two, the only lengths at which it is balanced."""
         return plan.nets << (-(-n // plan.nets) - 1).bit_length() if n > 0 else 0
 
     def round_down(self, plan: Plan, n: int) -> int:
@@ -115,16 +119,17 @@ class Sobol(Steered):
 
 @functools.lru_cache(maxsize=2)
 def _scrambled(seed: int, size: int, count: int) -> Nets:
+    """The seed's `count` scrambled nets in `size` dimensions."""
     return Nets(size, count, generator(seed, Stage.SCRAMBLE, 0, 0))
 
 
 def _secants(plan: Plan, chunk: Chunk, model: BoundModel) -> Array:
-    """Differences of up to 8 of the estimated columns along each input: (columns, inputs, points)."""
+    """A pilot call: finite differences of up to 8 estimated columns along each input, (columns, inputs, points)."""
     size = dimension(plan)
-    steps = _SECANT * np.eye(size, size + 1, 1)
+    steps = _SECANT_STEP * np.eye(size, size + 1, 1)
     inputs = (chunk.own_rng().standard_normal((size, 1, chunk.n)) + steps[:, :, None]).reshape(size, -1)
     columns = columns_of(model.problem, plan)
     values, _ = columns.build([matrix[None] for matrix in evaluate(model, plan, chunk, inputs, "normal")])
-    targets = np.concatenate([each.columns[:, 0] for each in columns.estimands])
+    targets = np.concatenate([estimand.columns[:, 0] for estimand in columns.estimands])
     chosen = values[0, targets[:: -(-len(targets) // 8)]].reshape(-1, size + 1, chunk.n)
     return chosen[:, 1:] - chosen[:, :1]

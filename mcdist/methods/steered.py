@@ -17,18 +17,20 @@ from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import Trace
 from mcdist.streams.tracing import trace
 
-_INPUT_VALUES = 2**20
+_MAX_INPUT_VALUES = 2**20
 # Nominal nanoseconds to turn one uniform input into a normal draw, less what NumPy's own draw takes.
 _INVERSE_COST = 15.0
 
 
 class Steered(Method):
+    """A method that supplies the inputs from which the model's random draws are made."""
+
     def overhead(self, plan: Plan) -> float:
         return dimension(plan) * (2 + _INVERSE_COST * normal_share(plan))
 
 
 def traced_plan(name: str, problem: Problem, profile: Profile, separates_categories: bool = False) -> Pilot[Plan]:
-    """A plan that knows the model's draws, or a refusal if steering them would bias the answer."""
+    """Trace the model's draws, and return a plan that holds the traces. Refuse if steering would bias the answer."""
     (traces,) = yield [functools.partial(_trace_variants, profile.chunk_size, separates_categories)]
     first = parsed_trace(traces[0])
     details = {
@@ -38,8 +40,8 @@ def traced_plan(name: str, problem: Problem, profile: Profile, separates_categor
     }
     plan = Plan(name, profile, profile.chunk_size, traces=traces, details=details)
     # The inputs of a whole chunk exist at once, even if the model draws them step by step.
-    fitting = max(512, floor_power(_INPUT_VALUES // dimension(plan)))
-    return plan if problem.definition.chunk_size else replace(plan, chunk_size=min(plan.chunk_size, fitting))
+    max_size = max(512, floor_power(_MAX_INPUT_VALUES // dimension(plan)))
+    return plan if problem.definition.chunk_size else replace(plan, chunk_size=min(plan.chunk_size, max_size))
 
 
 def with_unit(plan: Plan, unit: int) -> Plan:
@@ -48,10 +50,12 @@ def with_unit(plan: Plan, unit: int) -> Plan:
 
 
 def dimension(plan: Plan) -> int:
+    """The number of steered inputs for one sample: the largest over the variants."""
     return max(parsed_trace(text).dimension for text in plan.traces)
 
 
 def normal_share(plan: Plan) -> float:
+    """The share of the steered inputs that the model draws as normals: the smallest over the variants."""
     return min(parsed_trace(text).normal_share for text in plan.traces)
 
 
@@ -64,30 +68,32 @@ def evaluate(model: BoundModel, plan: Plan, chunk: Chunk, inputs: Array, space: 
     """Each variant's outputs for `inputs`, of shape (dimension, samples), in "uniform" or "normal" space."""
     values = []
     for caller, text in zip(model.callers, plan.traces, strict=True):
-        found, bits = parsed_trace(text), chunk.bits()
-        own = inputs[: found.dimension]
+        traced, bits = parsed_trace(text), chunk.bits()
+        used = inputs[: traced.dimension]
         # A caller of a one-replication model takes one sample at a time; a design may exceed a chunk.
         step = plan.profile.chunk_size if model.problem.facts.vectorized else 1
-        pieces = [own[:, start : start + step] for start in range(0, own.shape[1], step)]
+        pieces = [used[:, start : start + step] for start in range(0, used.shape[1], step)]
         if len(pieces) == 1:
-            values.append(caller(SteeredGenerator(bits, found, own, space), own.shape[1]))
+            values.append(caller(SteeredGenerator(bits, traced, used, space), used.shape[1]))
         else:
-            outputs = [caller(SteeredGenerator(bits, found, each, space), each.shape[1]).copy() for each in pieces]
+            outputs = [caller(SteeredGenerator(bits, traced, piece, space), piece.shape[1]).copy() for piece in pieces]
             values.append(np.concatenate(outputs, axis=1))
     return values
 
 
-def inside(uniforms: Array) -> Array:
-    """Keep uniforms off 0 and 1, where inverses are infinite."""
+def clip_uniforms(uniforms: Array) -> Array:
+    """Clip uniforms, in place, away from 0 and 1, where inverse distribution functions are infinite."""
     return np.clip(uniforms, 2.0**-53, 1 - 2.0**-53, out=uniforms)
 
 
 def _trace_variants(chunk_size: int, separates_categories: bool, model: BoundModel) -> tuple[str, ...]:
+    """A pilot call: trace each variant's draws, and return the traces as JSON."""
     vectorized = model.problem.facts.vectorized
     traces = (trace(caller, vectorized, chunk_size, separates_categories) for caller in model.callers)
-    return tuple(json.dumps(each.to_dict()) for each in traces)
+    return tuple(json.dumps(found.to_dict()) for found in traces)
 
 
 @functools.lru_cache(maxsize=256)
 def parsed_trace(text: str) -> Trace:
+    """Parse one of `Plan.traces`."""
     return Trace.from_dict(json.loads(text))

@@ -20,7 +20,7 @@ from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.steered import Steered, dimension, evaluate, inside, traced_plan, with_unit
+from mcdist.methods.steered import Steered, clip_uniforms, dimension, evaluate, traced_plan, with_unit
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import EXPONENT, M2, Indices, Moments
@@ -28,11 +28,13 @@ from mcdist.stats.summary import merge_all
 from mcdist.streams.seeding import Stage
 
 _ALLOCATIONS = ("proportional", "neyman")
-# No stratum gets less than this share of its proportional number, however calm it looked in the pilot.
-_FLOOR = 0.125
+# No stratum gets less than this share of its proportional number, however little it varied in the pilot.
+_MIN_SHARE = 0.125
 
 
 class Stratified(Steered):
+    """Stratified sampling. Neyman allocation first runs a pilot, to measure each stratum's deviation."""
+
     defaults: ClassVar[dict[str, Any]] = {"dimensions": None, "strata": None, "allocation": "proportional"}
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
@@ -65,42 +67,44 @@ class Stratified(Steered):
         for row, cell, split in zip(plan.data["dimensions"], cells, splits, strict=True):
             inputs[row] += cell[:, None]
             inputs[row] /= split
-        return evaluate(model, plan, chunk, inside(inputs.reshape(-1, chunk.n)), "uniform")
+        return evaluate(model, plan, chunk, clip_uniforms(inputs.reshape(-1, chunk.n)), "uniform")
 
     def _moments_by_stratum(self, plan: Plan, chunk: Chunk, model: BoundModel) -> Moments:
+        """A pilot call: the moments of the estimated columns in each stratum, over one chunk."""
         columns = columns_of(model.problem, plan)
         values, exponent = columns.build([matrix[None] for matrix in self.simulate(model, plan, chunk)])
-        targets = values[0, np.concatenate([each.columns[:, 0] for each in columns.estimands])]
+        targets = values[0, np.concatenate([estimand.columns[:, 0] for estimand in columns.estimands])]
         return Moments.of(targets.reshape(len(targets), plan.unit, -1).swapaxes(0, 1), exponent=exponent)
 
 
 def _grid(options: dict[str, Any], available: int, usual_strata: int) -> tuple[Indices, Indices]:
     """The stratified inputs, and the number of slices along each."""
     given = range(min(available, 4)) if options["dimensions"] is None else np.ravel(options["dimensions"])
-    chosen = [whole(f"A dimension (the model draws {available} a sample)", each, 0, available - 1) for each in given]
+    chosen = [whole(f"A dimension (the model draws {available} a sample)", row, 0, available - 1) for row in given]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f'The option "dimensions" must list distinct inputs, such as [0, 1], not {chosen}.')
     usual = max(2, math.floor(usual_strata ** (1 / len(chosen)) + 1e-9))
     slices = np.ravel(usual if options["strata"] is None else options["strata"])
     if len(slices) not in (1, len(chosen)):
         raise InputError(f'The option "strata" takes one number, or one for each of the {len(chosen)} dimensions.')
-    splits = [whole('The option "strata"', each, 1, MAX_STRATA) for each in np.broadcast_to(slices, len(chosen))]
+    splits = [whole('The option "strata"', count, 1, MAX_STRATA) for count in np.broadcast_to(slices, len(chosen))]
     if math.prod(splits) > MAX_STRATA:
         raise InputError(f"{math.prod(splits):,} strata are over the limit of {MAX_STRATA:,}. Use fewer, or sobol.")
     return np.array(chosen), np.array(splits)
 
 
 def _allocated(plan: Plan, counts: Indices) -> Plan:
+    """The plan whose unit holds `counts[i]` samples of stratum i."""
     plan = replace(plan, data=plan.data | {"counts": counts}, details=plan.details | {"strata": len(counts)})
     return with_unit(plan, int(counts.sum()))
 
 
 def _neyman(pilot: Moments, size: int) -> Indices:
-    """A unit of `size` samples, shared out by each stratum's deviation, with every output counting equally."""
+    """Divide a unit of `size` samples among the strata by their deviations, with every output counting equally."""
     squares: Array = pilot.rescaled(pilot.table[EXPONENT].max(axis=0)).table[M2]
     totals = squares.sum(axis=0)
     deviation = np.sqrt((squares / np.where(totals > 0, totals, 1)).sum(axis=1)) + 1e-300
-    floor = max(1, round(_FLOOR * size / len(deviation)))
+    floor = max(1, round(_MIN_SHARE * size / len(deviation)))
     spare = np.maximum(size * deviation / deviation.sum() - floor, 0)
     edges = np.round(np.cumsum(spare) / spare.sum() * (size - floor * len(spare))).astype(np.int64)
     return floor + np.diff(edges, prepend=0)

@@ -16,22 +16,25 @@ from mcdist.stats.summary import Summary, TreeFold, aligned_runs
 from mcdist.streams.seeding import derive_seed
 
 _MAX_BLOCKS = 8
-_ALL_BUT_SURE = Confidence(1 - 1e-5)
-# A few populations give so few degrees of freedom that this is as many standard errors, and more.
-_SURE_FOR_POPULATIONS = Confidence(1 - 1e-3)
+_WIDE = Confidence(1 - 1e-5)
+# Subset simulation's few populations give so few degrees of freedom that this level is at least as wide.
+_WIDE_FOR_POPULATIONS = Confidence(1 - 1e-3)
 
 
 @dataclass(frozen=True)
 class Trial:
+    """The result of a trial: its estimates, size and CPU time."""
+
     plan: Plan
     estimates: list[Estimate]  # the primary ones
     n: int
     seconds: float
-    # For an event, each estimate's interval at a level so high that honest ones all but always overlap.
+    # For an event, each estimate's interval at a level so high that valid intervals almost always overlap.
     ranges: dict[str, tuple[Any, Any]]
 
 
 def trial(method: Method, problem: Problem, plan: Plan, n: int, purpose: str) -> Pilot[Trial]:
+    """Run `plan` for at least n evaluations, in one round of pilot calls. Its streams depend on `purpose`."""
     full, rest = divmod(method.round_up(plan, n), plan.chunk_size)
     step = 1 << (full // _MAX_BLOCKS).bit_length()
     runs = [run for start in range(0, full, step) for run in aligned_runs(start, min(start + step, full))]
@@ -44,24 +47,25 @@ def trial(method: Method, problem: Problem, plan: Plan, n: int, purpose: str) ->
     total = fold.result()
     evidence = [Evidence(plan, [total])]
     found = method.estimate(problem, evidence, Confidence())
-    found = [replace(each, n=total.n, cpu_seconds=total.seconds) for each in found if each._primary]
-    sure = _SURE_FOR_POPULATIONS if "populations" in plan.data else _ALL_BUT_SURE
-    wide = method.estimate(problem, evidence, sure) if problem.definition.event else []
-    return Trial(plan, found, total.n, total.seconds, {each.name: each.ci for each in wide})
+    found = [replace(estimate, n=total.n, cpu_seconds=total.seconds) for estimate in found if estimate._primary]
+    confidence = _WIDE_FOR_POPULATIONS if "populations" in plan.data else _WIDE
+    wide = method.estimate(problem, evidence, confidence) if problem.definition.event else []
+    return Trial(plan, found, total.n, total.seconds, {estimate.name: estimate.ci for estimate in wide})
 
 
 def variance_ratio(first: list[Estimate], second: list[Estimate]) -> float:
     """The first's variance per evaluation over the second's: a geometric mean over the values that they share."""
-    others = {each.name: each for each in second}
+    others = {estimate.name: estimate for estimate in second}
     logs = [np.empty(0)]
     with np.errstate(all="ignore"):
-        for each in first:
-            if (other := others.get(each.name)) and np.shape(each.stderr) == np.shape(other.stderr):
-                logs.append(np.ravel(2 * np.log(np.divide(each.stderr, other.stderr)) + np.log(each.n / other.n)))
+        for ours in first:
+            if (other := others.get(ours.name)) and np.shape(ours.stderr) == np.shape(other.stderr):
+                logs.append(np.ravel(2 * np.log(np.divide(ours.stderr, other.stderr)) + np.log(ours.n / other.n)))
     known = np.concatenate(logs)
     known = np.clip(known[~np.isnan(known)], -700, 700)
     return float(np.exp(known.mean())) if len(known) else 1.0
 
 
 def _trial_block(method: Method, plan: Plan, seed: int, block: Block, model: BoundModel) -> Summary:
+    """A pilot call: summarise one block of a trial."""
     return method.run_block(model, plan, seed, block)

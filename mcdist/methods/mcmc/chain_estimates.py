@@ -24,25 +24,26 @@ _MAX_SHOWN_CHAINS = 256
 
 
 def chain_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
+    """Make every estimate at one point from the chains of all seeds."""
     if confidence.interval == "bernstein":
         raise InputError('The Bernstein interval needs independent samples, which a chain does not give. Use "auto".')
     with np.errstate(all="ignore"):
-        estimator = _ChainEstimator([History(each) for each in evidence], confidence)
-        return [estimator.estimate(each) for each in Columns(problem, evidence[0].plan).estimands]
+        estimator = _ChainEstimator([History(run) for run in evidence], confidence)
+        return [estimator.estimate(estimand) for estimand in Columns(problem, evidence[0].plan).estimands]
 
 
 class _ChainEstimator:
-    """The kept stretches of every seed's chains, all on the scale of `total`."""
+    """Makes estimates from the kept stretches of every seed's chains, all rescaled to the exponent of their total."""
 
     def __init__(self, histories: list[History], confidence: Confidence) -> None:
         self._histories, self._confidence = histories, confidence
-        self._total = total = Moments.join([each.kept.fold() for each in histories]).fold()
-        self._kept = [each.kept.rescaled(total.table[EXPONENT]) for each in histories]
-        lengths = np.concatenate([np.full(each.chains, float(each.steps)) for each in histories])
+        self._total = total = Moments.join([history.kept.fold() for history in histories]).fold()
+        self._kept = [history.kept.rescaled(total.table[EXPONENT]) for history in histories]
+        lengths = np.concatenate([np.full(history.chains, float(history.steps)) for history in histories])
         self._weights = (lengths / lengths.sum())[:, None]
-        # Satterthwaite's, for a variance that each chain adds to in proportion to its length.
+        # Satterthwaite's degrees of freedom, for a variance that each chain adds to in proportion to its length.
         self._degrees = round(diagnostics.effective_size(lengths)) - 1
-        tails = merge_all([part for each in histories for part in each.parts("tails")])
+        tails = merge_all([part for history in histories for part in history.parts("tails")])
         self._shapes = diagnostics.heavy_tail_shape(tails, total)
         highs, lows = (
             np.concatenate([(sign * kept.table[row]).max(axis=0) for kept in self._kept]) - sign * total.table[MEAN]
@@ -51,11 +52,12 @@ class _ChainEstimator:
         self._reach_shapes = reach_shape(np.maximum(highs, lows))
         chain_means = np.concatenate([kept.fold().table[MEAN] for kept in self._kept])
         self._near_zero = np.abs(total.table[MEAN]) <= 5 * self._error(chain_means)
-        moves = [part for each in histories for part in each.parts("moves")]
+        moves = [part for history in histories for part in history.parts("moves")]
         self._accepted = np.concatenate([part.accepted for part in moves])
         self._proposals = sum(part.proposals * len(part.accepted) for part in moves)
 
     def estimate(self, estimand: Estimand) -> Estimate:
+        """Make one estimate, with Student's interval over the chains, widened for skewness."""
         columns, confidence, table = estimand.columns, self._confidence, self._total.table
         means = table[MEAN][columns]
         value, gradient, exponent = estimand.function.linearize(means, table[EXPONENT][columns])
@@ -64,8 +66,8 @@ class _ChainEstimator:
         scale = np.where(defined, np.hypot.reduce(np.abs(gradient), axis=1), np.inf)
         direction = np.where(defined[:, None], gradient / scale[:, None], np.eye(1, columns.shape[1]))
         stretches = [_residuals(kept, columns, means, direction) for kept in self._kept]
-        mixed = [mixing(each) for each in stretches]
-        residuals = np.concatenate([each.chain_means for each in mixed])
+        mixed = [mixing(series) for series in stretches]
+        residuals = np.concatenate([mix.chain_means for mix in mixed])
         error = self._error(residuals)
         flat = np.square(error) * len(residuals) <= ROUNDING
         value = unscale(np.where(defined, value, np.nan), exponent)
@@ -74,22 +76,22 @@ class _ChainEstimator:
         skewness = defined * mean_skewness(residuals, self._weights)
         allowance = stderr * skew_allowance(skewness, intervals.student_quantile(self._degrees, confidence.tail))
         low, high = np.fmin(low, low + allowance), np.fmax(high, high + allowance)
-        times = sum(each.time * h.chains * h.steps for each, h in zip(mixed, self._histories, strict=True))
+        times = sum(mix.time * h.chains * h.steps for mix, h in zip(mixed, self._histories, strict=True))
         times = np.where(flat, np.nan, times / self._total.count)
-        unseen = self._unseen(estimand, value) & flat
+        unseen = self._constant_elements(estimand, value) & flat
         if flat.all():
             low[:], high[:] = -np.inf, np.inf
         if unseen.any():
             # A chain holds a hit at least as often as a step does, so the chains bound an event never seen. In an
-            # array, the other elements tell how many independent looks that was.
-            looks = len(residuals) if flat.all() else max(self._total.count / max(np.nanmax(times), 1), 1.0)
-            low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * looks, looks, confidence.tail)
+            # array, the other elements tell how many independent trials the steps are worth.
+            trials = len(residuals) if flat.all() else max(self._total.count / max(np.nanmax(times), 1), 1.0)
+            low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * trials, trials, confidence.tail)
         low, high = confidence.sided(low, high, *estimand.bounds)
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(estimand.shape))
 
-        details = self._details(estimand, times, np.where(flat, np.nan, np.max([each.r_hat for each in mixed], axis=0)))
+        details = self._details(estimand, times, np.where(flat, np.nan, np.max([mix.r_hat for mix in mixed], axis=0)))
         if estimand.is_event:
             details |= event_details(shaped(value), shaped(stderr), int(self._total.count))
             del details["gain"]
@@ -113,31 +115,34 @@ class _ChainEstimator:
         return Estimate(estimand.name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details)
 
     def _error(self, chain_means: Array) -> Array:
+        """The standard error of the weighted mean of `chain_means`, (chains, elements)."""
         centred = chain_means - (self._weights * chain_means).sum(axis=0)
         error: Array = np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
         return error
 
-    def _unseen(self, estimand: Estimand, value: Array) -> Any:
+    def _constant_elements(self, estimand: Estimand, value: Array) -> Any:
         """The elements that were always 0, or for an event always 1."""
         constant = np.equal(*self._total.table[[LOW, HIGH]][:, estimand.columns[:, 0]])
         return constant & ((value == 0) | estimand.is_event) & estimand.is_mean
 
     def _start_effect(self, estimand: Estimand, value: Array, stderr: Array) -> Array:
         """By how many standard errors the steps that had to be left out would have moved the estimate."""
-        if not any(each.cut_further for each in self._histories):
+        if not any(history.cut_further for history in self._histories):
             return np.zeros(len(value))
-        sizes = [each.chains * (each.steps + each.left_out) for each in self._histories]
-        means = np.average([each.whole_mean() for each in self._histories], axis=0, weights=sizes)[estimand.columns]
+        sizes = [history.chains * (history.steps + history.left_out) for history in self._histories]
+        means = np.average([history.whole_mean() for history in self._histories], axis=0, weights=sizes)[
+            estimand.columns
+        ]
         return np.abs(estimand.function.linearize(means, np.zeros_like(means)).value - value) / stderr
 
     def _details(self, estimand: Estimand, times: Array, r_hat: Array) -> dict[str, Any]:
-        """For an array, the figures of its worst element, and then those of each."""
-        each = {"effective_n": self._total.count / times, "autocorrelation_time": times, "r_hat": r_hat}
+        """The estimate's details. An array reports its worst element's figures, and all of them under "elements"."""
+        figures = {"effective_n": self._total.count / times, "autocorrelation_time": times, "r_hat": r_hat}
         details: dict[str, Any] = {
-            key: float((np.fmin if key == "effective_n" else np.fmax).reduce(values)) for key, values in each.items()
+            key: float((np.fmin if key == "effective_n" else np.fmax).reduce(values)) for key, values in figures.items()
         }
         if estimand.shape:
-            details["elements"] = {key: values.reshape(estimand.shape) for key, values in each.items()}
+            details["elements"] = {key: values.reshape(estimand.shape) for key, values in figures.items()}
         if self._proposals:
             details["acceptance_rate"] = float(self._accepted.sum() / self._proposals)
         left_out = sum(history.chains * history.left_out for history in self._histories)

@@ -14,18 +14,18 @@ from mcdist.stats.mixing import ROUNDING, Mixing, Stretches
 from mcdist.stats.moments import Indices
 
 # The autocorrelation times that a chain must span. This is also where split R-hat falls to 1.05.
-MIN_TIMES = 20
+_MIN_TIMES_SPANNED = 20
 _MAX_R_HAT = 1.05
 _MAX_SKEWNESS = 0.3  # of the mean: one chain then carries nearly half of the variance
-# A chain lingers where it reaches, so its mean has a heavier tail than its values. If those already follow a power
-# law, most of the skewness is still unseen.
+# A chain stays long at the far values that it reaches, so its mean has a heavier tail than its values. If those
+# already follow a power law, most of the skewness is still unseen.
 _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY = 0.34, 0.06
-_NOTABLE_START = 4.0
+_MAX_START_EFFECT = 4.0  # in standard errors
 
 
 @dataclass(frozen=True)
 class ChainDiagnostics:
-    """What is known of one estimate: the lists hold an item a seed, and the arrays an item an element."""
+    """The diagnostics of one estimate. The lists hold an item for each seed, and the arrays one for each element."""
 
     histories: list[History]
     stretches: list[Stretches]
@@ -41,8 +41,9 @@ class ChainDiagnostics:
 
 
 def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
+    """List the warnings on one estimate, with each code at most once."""
     found: dict[str, EstimateWarning] = {}
-    chains, flat = sum(each.chains for each in checked.histories), checked.flat
+    chains, flat = sum(history.chains for history in checked.histories), checked.flat
     if checked.never_moved:
         found["stuck-chains"] = EstimateWarning(
             "stuck-chains",
@@ -57,13 +58,13 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
         # A curve may well have a fixed point; its interval must still meet the target.
         found["no-variation"] = EstimateWarning("no-variation", which_elements(flat) + message, bool(flat.all()))
     for seed in zip(checked.histories, checked.stretches, checked.mixed, strict=True):
-        for warning in _of_one_seed(checked, *seed):
+        for warning in _mixing_warnings(checked, *seed):
             found.setdefault(warning.code, warning)
     if checked.unstable.any():
         message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Run longer."
         found["unstable-ratio"] = EstimateWarning("unstable-ratio", which_elements(checked.unstable) + message)
-    if "drift" not in found and (~flat & (checked.start_effect > _NOTABLE_START)).any():
-        steps = max(each.left_out for each in checked.histories)
+    if "drift" not in found and (~flat & (checked.start_effect > _MAX_START_EFFECT)).any():
+        steps = max(history.left_out for history in checked.histories)
         message = (
             f"The chains had not settled when the warm-up ended, so {steps:,} more steps of each are left out of this "
             "estimate. A longer --option warm_up=STEPS, or a nearer start, wastes less and tunes better."
@@ -72,11 +73,11 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
     return list(found.values())
 
 
-def _of_one_seed(
+def _mixing_warnings(
     checked: ChainDiagnostics, history: History, stretches: Stretches, mixed: Mixing
 ) -> Iterator[EstimateWarning]:
-    """At most one reason an element why the chains have not mixed; failing that, why the interval may not hold."""
-    steps, open_ = history.steps, ~checked.flat
+    """Yield, for each element, the first reason why one seed's chains have not mixed; else its `_shape_warnings`."""
+    steps, pending = history.steps, ~checked.flat
     drifting = mixed.drifting | history.unsettled[checked.columns].any(axis=1)
     if drifting.any():
         message = (
@@ -84,44 +85,44 @@ def _of_one_seed(
             "biased by where they started. Run longer, start nearer, or raise --option warm_up=STEPS."
         )
         yield EstimateWarning("drift", which_elements(drifting) + message)
-        open_ = open_ & ~drifting
-    if (stuck := open_ & (mixed.varying_chains == 0) & (mixed.variance > ROUNDING)).any():
+        pending = pending & ~drifting
+    if (stuck := pending & (mixed.varying_chains == 0) & (mixed.variance > ROUNDING)).any():
         message = f"The output never changed in {steps:,} steps of any chain, so it reflects the start. Check the step."
         yield EstimateWarning("stuck-chains", which_elements(stuck) + message)
-    open_ = open_ & ~stuck
-    if (few := open_ & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
+    pending = pending & ~stuck
+    if (few := pending & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
         count = mixed.varying_chains[few].min()
         message = f"The output changed in only {count} of {history.chains:,} chains. Run longer."
         yield EstimateWarning("few-hits", which_elements(few) + message)
-    open_ = open_ & ~few
-    if (apart := open_ & mixed.disagreeing).any():
+    pending = pending & ~few
+    if (apart := pending & mixed.disagreeing).any():
         message = (
             f"The chains differ by more than each one varies (split R-hat {mixed.r_hat[apart].max():.3g}): they are "
             "in different modes, or far too short. Run longer; if this stays, use a step that crosses between modes."
         )
         yield EstimateWarning("chains-disagree", which_elements(apart) + message)
-    open_ = open_ & ~apart
+    pending = pending & ~apart
     unsplit = len(stretches.lengths) == 1
-    if (short := open_ & (unsplit | (MIN_TIMES * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
+    if (short := pending & (unsplit | (_MIN_TIMES_SPANNED * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
         time = mixed.time[short].max()
         message = (
             f"Each chain has {steps:,} steps, too few to rule out a bias: the autocorrelation time is at least "
-            f"{time:.3g}. Run to n = {max(1.2 * MIN_TIMES * time, 2 * steps) * history.chains:.2g} or more."
+            f"{time:.3g}. Run to n = {max(1.2 * _MIN_TIMES_SPANNED * time, 2 * steps) * history.chains:.2g} or more."
         )
         yield EstimateWarning("short-chains", which_elements(short) + message)
-    yield from _of_the_shape(checked, open_ & ~short)
+    yield from _shape_warnings(checked, pending & ~short)
 
 
-def _of_the_shape(checked: ChainDiagnostics, open_: Flags) -> Iterator[EstimateWarning]:
-    """The interval takes the mean of the chains' means to be nearly normal."""
-    if (heavy := open_ & (checked.tail_shapes > 0)).any():
+def _shape_warnings(checked: ChainDiagnostics, pending: Flags) -> Iterator[EstimateWarning]:
+    """Warn of a heavy tail or of skewness in the elements `pending`: the interval assumes a nearly normal mean."""
+    if (heavy := pending & (checked.tail_shapes > 0)).any():
         message = (
             f"A few extreme values carry the variance (Pareto shape {checked.tail_shapes[heavy].max():.2f}), which "
             "may be infinite, so the interval is too narrow. Estimate a probability or a bounded function instead."
         )
         yield EstimateWarning("heavy-tail", which_elements(heavy) + message)
     limit = np.where(checked.reach_shapes > _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY, _MAX_SKEWNESS)
-    if (skewed := open_ & ~heavy & (np.abs(checked.skewness) > limit)).any():
+    if (skewed := pending & ~heavy & (np.abs(checked.skewness) > limit)).any():
         message = (
             "A few chains made long excursions, which skew the mean too much for the normal limit. Run longer; if "
             "this stays, the variance may be infinite, so observe a bounded function or take heavier-tailed steps."

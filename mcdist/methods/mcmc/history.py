@@ -18,22 +18,36 @@ from mcdist.stats.moments import COUNT, EXPONENT, M2, MEAN, Moments
 from mcdist.stats.summary import HISTORY_BITS, Summary, cell_size, merge_all
 
 # A false alarm here costs only a few more steps left out.
-_FALSE_SHIFT = 2e-3
+_FALSE_ALARM_RATE = 2e-3
 
 
 class History:
+    """One seed's chains, with the burn-in chosen and the moments of the steps after it.
+
+    Attributes
+    ----------
+    chains : int
+        The number of chains in all lanes.
+    left_out, steps : int
+        The steps of each chain that are left out after the warm-up, and those that are kept.
+    cut_further : bool
+        Whether more than the smallest share had to be left out.
+    unsettled : ndarray of bool
+        The columns in which the start still shows.
+    """
+
     def __init__(self, evidence: Evidence) -> None:
         plan = evidence.plan
         self._evidence = evidence
-        self._read: dict[tuple[int, int], list[Summary]] = {}
+        self._cache: dict[tuple[int, int], list[Summary]] = {}
         self.chains: int = plan.lanes * plan.data["together"]
         self._chunk_steps: int = plan.chunk_size // plan.data["together"]
         self._chunks = chunks = evidence.lanes[0].n // plan.chunk_size
-        self._quarters = sorted({_nearest(chunks * at / 4) for at in (1, 2, 3)} - {0, chunks})
-        first = _at_most(chunks // 16)
+        self._quarters = sorted({_nearest_bound(chunks * quarter / 4) for quarter in (1, 2, 3)} - {0, chunks})
+        first = _bound_below(chunks // 16)
         if first == 0 and 4 * plan.data["warm_up"] < chunks * self._chunk_steps:
             first = 1
-        cuts = sorted({first, *(_nearest(chunks / share) for share in (8, 4, 2))})
+        cuts = sorted({first, *(_nearest_bound(chunks / share) for share in (8, 4, 2))})
         self._cuts = [cut for cut in cuts if first <= cut < max(self._quarters, default=0)] or [0]
         self._edges = sorted({0, *self._cuts, *self._quarters, chunks})
         self._cut, self.unsettled = self._choose_cut()
@@ -44,24 +58,24 @@ class History:
         self.kept = Moments.join([self._moments(*pair).fold()[None] for pair in itertools.pairwise(bounds)])
 
     def parts(self, name: str) -> list:
-        """That part of each lane's summary, over the steps that are kept."""
-        return [merge_all([each.parts[name] for each in lane]) for lane in self._lanes(self._cut, self._chunks)]
+        """The part `name` of each lane's summary, over the steps that are kept."""
+        return [merge_all([summary.parts[name] for summary in lane]) for lane in self._lanes(self._cut, self._chunks)]
 
     def whole_mean(self) -> Array:
         """Each column's mean with nothing left out."""
         return Moments.join([lane.parts["chains"] for lane in self._evidence.lanes]).fold().mean
 
     def _choose_cut(self) -> tuple[int, Flags]:
-        """The chunks to leave out, and the columns in which even then the start still shows."""
+        """Return the number of chunks to leave out, and the columns in which even then the start still shows."""
         whole = self._moments(0, self._chunks)
         flags = np.zeros(whole.table.shape[-1], dtype=bool)
         for cut in self._cuts if self._chunks > 1 else ():
             # With nothing left out, the first stretch that is kept takes the test.
-            at = max(self._edges.index(cut), 1)
-            tested = whole[at - 1 :]
+            edge = max(self._edges.index(cut), 1)
+            tested = whole[edge - 1 :]
             table = tested.rescaled(tested.table[EXPONENT].max(axis=(0, 1))).table
             stretches = Stretches(table[MEAN], table[M2], table[COUNT, :, 0, 0])
-            if not (flags := shifted(stretches[:1], stretches[1:], _FALSE_SHIFT)).any():
+            if not (flags := shifted(stretches[:1], stretches[1:], _FALSE_ALARM_RATE)).any():
                 return cut, flags
         return self._cuts[-1], flags
 
@@ -71,21 +85,23 @@ class History:
         assert stretch is not None
         pairs = list(itertools.pairwise(edge for edge in self._edges if start <= edge <= stop))
         for pair in pairs:
-            if pair not in self._read:
-                self._read[pair] = [stretch(lane, *pair) for lane in lanes]
-        return list(zip(*(self._read[pair] for pair in pairs), strict=True))
+            if pair not in self._cache:
+                self._cache[pair] = [stretch(lane, *pair) for lane in lanes]
+        return list(zip(*(self._cache[pair] for pair in pairs), strict=True))
 
     def _moments(self, start: int, stop: int) -> Moments:
+        """The moments of each stretch between the edges from `start` to `stop`: (stretches, chains, columns)."""
         stretches = zip(*self._lanes(start, stop), strict=True)
         return Moments.join([Moments.join([lane.parts["chains"] for lane in lanes])[None] for lanes in stretches])
 
 
-def _at_most(chunks: int) -> int:
-    """The nearest bound below that a store keeps for ever: one with at most two significant binary digits."""
+def _bound_below(chunks: int) -> int:
+    """Round down to a bound that a store keeps for ever: one with at most two significant binary digits."""
     return chunks - chunks % cell_size(chunks, HISTORY_BITS)
 
 
-def _nearest(chunks: float) -> int:
-    below = _at_most(int(chunks))
+def _nearest_bound(chunks: float) -> int:
+    """Round to the nearest bound that a store keeps for ever."""
+    below = _bound_below(int(chunks))
     above = below + cell_size(below, HISTORY_BITS)
     return below if chunks - below <= above - chunks else above

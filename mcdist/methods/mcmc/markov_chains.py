@@ -33,7 +33,7 @@ from mcdist.stats.moments import Moments
 from mcdist.stats.summary import Summary, batches, floor_power
 from mcdist.stats.tails import TailCollector
 
-# The error bar is the chains' spread, which fewer than this give too roughly to stop on.
+# The error bar comes from the chains' spread. With fewer chains it is too rough to stop on.
 MIN_CHAINS = 16
 MAX_CHAINS = 2**16
 MAX_WARM_UP = 10**8
@@ -42,14 +42,16 @@ MAX_OBSERVED_VALUES = 2**18
 MAX_STATE_VALUES = 2**22
 MAX_DRAW_VALUES = 2**23
 
-_CHUNK_STEPS = 32
-_CHUNK_VALUES = 2**21
-_BATCH_VALUES = 2**16
+_MAX_CHUNK_STEPS = 32
+_MAX_CHUNK_VALUES = 2**21
+_MAX_BATCH_VALUES = 2**16
 _MIN_STEPS = 256
-_MAX_BUDGET_STEPS = 2**19  # steps a chain, for a step that draws few numbers
+_MAX_BUDGET_STEPS = 2**19  # per chain, for a step that draws few numbers
 
 
 class MarkovChains(Method):
+    """Runs many independent chains, and estimates their long-run averages."""
+
     defaults: ClassVar[dict[str, Any]] = {"chains": 256, "lanes": None, "warm_up": 1000, "draws": 0}
     kind = "chain"
     sequential = True
@@ -65,22 +67,23 @@ class MarkovChains(Method):
         _layout(self.options(name, definition.options))
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
+        """Check the step and the sizes, then warm up. The plan holds each lane's start and the kernels' tunings."""
         from mcdist.methods.mcmc.warm_up import inspect_step, warm_up
 
         chains, lanes, warm_steps, draws = _layout(options)
         (state_size,) = yield [functools.partial(inspect_step)]
         width, together = sum(math.prod(shape) for _, shape in profile.outputs), chains // lanes
-        for count, most, what, advice in (
+        for count, limit, what, advice in (
             (width, MAX_OBSERVED_VALUES, "observed values", "Observe fewer"),
             (state_size, MAX_STATE_VALUES, "values of state", "Make the state smaller"),
             (width * draws, MAX_DRAW_VALUES, "values in draws", "Keep fewer draws"),
         ):
-            if count * chains > most:
+            if count * chains > limit:
                 raise InputError(
-                    f"{chains:,} chains with {count:,} {what} each are over the limit of {most:,} in all. "
+                    f"{chains:,} chains with {count:,} {what} each are over the limit of {limit:,} in all. "
                     f"{advice}, or use fewer chains with --option chains=K."
                 )
-        steps = min(_CHUNK_STEPS, _CHUNK_VALUES // (together * max(width, state_size)))
+        steps = min(_MAX_CHUNK_STEPS, _MAX_CHUNK_VALUES // (together * max(width, state_size)))
         if problem.definition.chunk_size:
             steps = -(-problem.definition.chunk_size // together)
         starts, tunings = yield from warm_up(lanes, together, warm_steps)
@@ -97,6 +100,7 @@ class MarkovChains(Method):
     def summarize(
         self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None
     ) -> dict[str, Any]:
+        """Advance a lane's chains through the block, from the state in `previous` or else from the warm-up's."""
         from mcdist.model.chain import dynamics_of, running
 
         dynamics, fixed = dynamics_of(model.experiment)
@@ -116,7 +120,7 @@ class MarkovChains(Method):
             return chunk, outputs.copy()  # `observe` may return the same buffer every time
 
         def work() -> None:
-            size = floor_power(_BATCH_VALUES // (plan.chunk_size * columns.width))
+            size = floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * columns.width))
             for done in batches(map(advance, itertools.chain([first], remaining)), size):
                 outputs = np.stack([matrix for _, matrix in done])
                 shape = (*outputs.shape[:2], steps, together)
@@ -135,7 +139,7 @@ class MarkovChains(Method):
         return chain_estimates(problem, evidence, confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
-        """Every chain has the same whole number of chunks."""
+        """Round up so that every chain has the same whole number of chunks."""
         return -self.round_down(plan, -n)
 
     def round_down(self, plan: Plan, n: int) -> int:
@@ -145,13 +149,16 @@ class MarkovChains(Method):
         return self.round_up(plan, plan.lanes * max(_MIN_STEPS * plan.data["together"], 4 * plan.chunk_size))
 
     def default_budget(self, problem: Problem, plan: Plan) -> int:
-        """Set in steps a chain, since only length clears a warning. A long warm-up announces a slow chain."""
+        """A budget set in steps per chain, since only longer chains clear a warning.
+
+        It grows with the warm-up, since a long one suggests a slow chain.
+        """
         steps = min(_MAX_BUDGET_STEPS, max(_MAX_BUDGET_STEPS // 16, int(2**23 / max(plan.profile.draws, 1))))
         return int(max(steps, 64 * plan.data["warm_up"]) * plan.lanes * plan.data["together"])
 
 
 def _layout(options: dict[str, Any]) -> tuple[int, int, int, int]:
-    """The chains in all, the lanes, the steps of the warm-up, and the most draws a chain."""
+    """Validate the options, and return the numbers of chains, lanes, warm-up steps and draws kept per chain."""
     chains = whole('The option "chains"', options["chains"], 1, MAX_CHAINS)
     if chains < MIN_CHAINS:
         raise InputError(

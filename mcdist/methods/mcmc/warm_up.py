@@ -1,4 +1,4 @@
-"""The warm-up of Markov chains: a pilot in rounds, between which every lane's findings tune the kernels."""
+"""The warm-up of Markov chains: a pilot in rounds. After each, the statistics of all lanes retune the kernels."""
 
 import functools
 from collections.abc import Iterator
@@ -16,14 +16,16 @@ from mcdist.stats.chain_parts import ChainState
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
-_MIN_ROUND = 32
-_MAX_ROUND = 2**13  # so that a kill loses little
-_CHECKED_VALUES = 2**16
-_TWINS, _TWIN_STEPS, _TWIN_COLUMNS = 64, 16, 64
+_MIN_ROUND_STEPS = 32
+_MAX_ROUND_STEPS = 2**13  # so that a kill loses little
+_VALUES_PER_CHECK = 2**16
+_TEST_CHAINS, _TEST_STEPS, _TEST_COLUMNS = 64, 16, 64
 
 
 def inspect_step(model: BoundModel) -> int:
-    """The values in one chain's state. Refuses a step whose chains share a draw, since their spread is the error.
+    """A pilot call: count the values in one chain's state, and refuse a step whose chains share a draw.
+
+    The error bar comes from the spread between chains, so they must be independent.
 
     Two steps from the same states differ by signs that are fair and, between chains, independent. The squared
     sum of those signs over their number, added over 16 tries, is then about chi-square: above 120 once in 10^17.
@@ -32,10 +34,10 @@ def inspect_step(model: BoundModel) -> int:
     params, rng = fixed | model.problem.variants[0].params, generator(PROBE_SEED, Stage.WARM_UP, 2**31, 0)
 
     def signs() -> tuple[int, Array]:
-        state, found = dynamics.begin(rng, _TWINS, params), []
+        state, found = dynamics.begin(rng, _TEST_CHAINS, params), []
         size = flattened(state).shape[1]
-        columns = np.unique(np.linspace(0, size - 1, _TWIN_COLUMNS).astype(int))
-        for _ in range(_TWIN_STEPS):
+        columns = np.unique(np.linspace(0, size - 1, _TEST_COLUMNS).astype(int))
+        for _ in range(_TEST_STEPS):
             twin, state = (dynamics.advance(rng, dynamics.new_batch(state, params), 1)[0] for _ in range(2))
             ours, theirs = flattened(state)[:, columns], flattened(twin)[:, columns]
             found.append((ours > theirs) * 1.0 - (ours < theirs))
@@ -51,13 +53,13 @@ def inspect_step(model: BoundModel) -> int:
 
 
 def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState, ...], dict[str, Array]]]:
-    """Where each lane's `chains` stand after `steps` steps, and the kernels' tunings."""
+    """Advance each lane's `chains` by `steps` steps, and return their states and the kernels' tunings."""
     positions: list[ChainState | None] = [None] * lanes
     tunings: dict[str, Array] = {}
-    lengths = list(_rounds(steps))
+    lengths = list(_round_lengths(steps))
     for number, length in enumerate(lengths):
         results = yield [
-            functools.partial(_round, lane, number, chains, length, position, tunings)
+            functools.partial(_run_round, lane, number, chains, length, position, tunings)
             for lane, position in enumerate(positions)
         ]
         positions = [position for position, _ in results]
@@ -67,16 +69,16 @@ def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState
     return tuple(position for position, _ in results), tunings
 
 
-def _rounds(steps: int) -> Iterator[int]:
-    """Growing lengths, since a better shape lets a longer round see more."""
+def _round_lengths(steps: int) -> Iterator[int]:
+    """Divide `steps` into rounds that grow, since a better-tuned proposal shape lets a longer round explore more."""
     done = 0
-    while steps - done >= 2 * (length := min(max(_MIN_ROUND, done // 4), _MAX_ROUND)):
+    while steps - done >= 2 * (length := min(max(_MIN_ROUND_STEPS, done // 4), _MAX_ROUND_STEPS)):
         yield length
         done += length
     yield steps - done
 
 
-def _round(
+def _run_round(
     lane: int,
     number: int,
     chains: int,
@@ -85,6 +87,7 @@ def _round(
     tunings: dict[str, Array],
     model: BoundModel,
 ) -> tuple[ChainState, dict[str, Any]]:
+    """A pilot call: advance one lane for one round, and return its state and each kernel's tuning statistics."""
     dynamics, fixed = dynamics_of(model.experiment)
     params, rng = fixed | model.problem.variants[0].params, generator(model.problem.seed, Stage.WARM_UP, lane, number)
 
@@ -92,7 +95,7 @@ def _round(
         state = dynamics.begin(rng, chains, params) if position is None else position.state
         batch = dynamics.new_batch(state, params, lane * chains, tunings)
         batch.adaptations = {}
-        per_check = max(1, _CHECKED_VALUES // flattened(state).size)
+        per_check = max(1, _VALUES_PER_CHECK // flattened(state).size)
         for done in range(0, steps, per_check):
             checked(batch, dynamics.advance(rng, batch, min(per_check, steps - done)))
         return ChainState.of(batch.state), {

@@ -35,6 +35,8 @@ from mcdist.stats.tails import TailCollector
 
 
 class EventEstimate(NamedTuple):
+    """An event's probability and its interval, before the interval is made one-sided or clipped to [0, 1]."""
+
     value: float
     stderr: float
     low: float
@@ -44,15 +46,25 @@ class EventEstimate(NamedTuple):
 
 
 class RareEvent(Method):
-    """Subclasses write `steered_plan`, `units` and `diagnose`.
+    """A method that estimates an event's probability by steering the model's inputs towards the event.
+
+    A subclass writes `steered_plan`, `units` and `diagnose`, and may override `bound`. Its `defaults` must include
+    "effort", which scales the pilot. This class runs the pilot, summarises the units and makes the interval.
 
     If the event is common, or the pilot cannot reach it, the plan is "direct": plain samples, and a binomial
-    interval, which is true whatever the score is like.
+    interval, which is valid whatever the score is like. `units` and `diagnose` are not called for such a plan.
+
+    Attributes
+    ----------
+    name : str
+        The method's key in `METHODS`.
+    kurtosis : float
+        The kurtosis assumed of a unit's estimate. It sets the degrees of freedom, so it matters only with few units.
     """
 
     name: ClassVar[str]
     rare_events = True
-    kurtosis: ClassVar[float] = 3.0  # assumed of a unit's estimate; it matters only where units are few
+    kurtosis: ClassVar[float] = 3.0
 
     def check(self, name: str, definition: Definition) -> None:
         super().check(name, definition)
@@ -74,6 +86,7 @@ class RareEvent(Method):
         return self.plan_for(problem, (yield from run_pilot(self.name, problem, profile, options["effort"])), options)
 
     def plan_for(self, problem: Problem, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
+        """Make the plan from a finished pilot: steered if possible, else direct. `auto` calls this to share a pilot."""
         plan = replace(pilot.plan, method=self.name, pilot_n=pilot.evaluations)
         steered = self.steered_plan(problem, plan, pilot, options) if pilot.regions else None
         plan = steered or replace(plan, chunk_size=plan.profile.chunk_size, details={})
@@ -81,14 +94,62 @@ class RareEvent(Method):
         return replace(plan, data=plan.data | facts)
 
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan | None:
+        """Plan how to sample, from a pilot that found at least one failure region. This runs in the driver.
+
+        Parameters
+        ----------
+        problem
+            The question, the point and the seed.
+        plan
+            The plan so far, with the trace of the model's draws, the score's name and the size of the pilot.
+        pilot
+            The intermediate levels and the failure regions. Other methods may share it, so leave it unchanged.
+        options
+            As `options` returned them.
+
+        Returns
+        -------
+        Plan or None
+            `plan` with its chunk size and with whatever `units` and `diagnose` need in `data`, which is stored.
+            None if the method cannot use this pilot; the plan is then direct.
+        """
         raise NotImplementedError
 
     def units(self, score: Score, plan: Plan, chunk: Chunk) -> Array:
-        """A column for each independent unit of the chunk. Row 0 is its unbiased estimate of the probability."""
+        """Sample one chunk of a steered plan. This runs on a worker, and must be a pure function of its arguments.
+
+        Parameters
+        ----------
+        score
+            The model as a function of standard normal inputs. The event is `score(inputs) > score.threshold`.
+        plan
+            What `steered_plan` returned, with the keys that `plan_for` adds.
+        chunk
+            Its size `n`, in model evaluations, and the stream to draw the inputs from, `own_rng()`.
+
+        Returns
+        -------
+        ndarray
+            A column for each independent unit of the chunk. Row 0 is the unit's unbiased estimate of the probability.
+            Any other rows are the method's own; `units_of` gives the moments of all rows.
+        """
         raise NotImplementedError
 
     def diagnose(self, evidence: Evidence, value: float, stderr: float) -> list[EstimateWarning]:
-        """Warnings on one seed's steered run, given the pooled estimate."""
+        """Check one seed's steered run, whenever an estimate above 0 is made. The model is not available.
+
+        Parameters
+        ----------
+        evidence
+            That seed's plan and summary, whose parts are "units" and, for row 0 alone, "tails".
+        value, stderr
+            The probability and its standard error, pooled over the seeds.
+
+        Returns
+        -------
+        list of EstimateWarning
+            The method's own warnings. `estimate` adds those of the pilot, and keeps one for each code.
+        """
         raise NotImplementedError
 
     def summarize(
@@ -110,59 +171,77 @@ class RareEvent(Method):
         assert name is not None
         if confidence.interval == "bernstein":
             raise InputError(f'The Bernstein interval needs unweighted samples, which "{self.name}" does not give.')
-        steered = [each for each in evidence if not each.plan.data["direct"]]
-        # After a merge, a seed whose pilot fell short has only a bound to add, which the others' interval beats.
-        pooled = steered and [each for each in evidence if not each.plan.data["direct"] or each.plan.data["common"]]
-        found = self._weighted(pooled, confidence) if pooled else _counted(problem, evidence, confidence)
+        steered = [run for run in evidence if not run.plan.data["direct"]]
+        # After a merge, leave out any seed whose pilot missed the event: its bound adds nothing to a steered interval.
+        pooled = steered and [run for run in evidence if not run.plan.data["direct"] or run.plan.data["common"]]
+        found = self._from_units(pooled, confidence) if pooled else _from_counts(problem, evidence, confidence)
         low, high = confidence.sided(found.low, found.high, 0.0, 1.0)
-        notes = [note for each in pooled or evidence for note in pilot_warnings.from_pilot(each.plan, *found[:2])]
-        notes += dependence_warnings([each.plan for each in evidence], None, corrected=False)
-        warnings = list({each.code: each for each in found.warnings + notes}.values())
-        details = event_details(found.value, found.stderr, sum(each.n for each in evidence))
+        notes = [note for run in pooled or evidence for note in pilot_warnings.from_pilot(run.plan, *found[:2])]
+        notes += dependence_warnings([run.plan for run in evidence], None, corrected=False)
+        warnings = list({warning.code: warning for warning in found.warnings + notes}.values())
+        details = event_details(found.value, found.stderr, sum(run.n for run in evidence))
         ci = (float(low), float(high))
         return [Estimate(name, found.value, found.stderr, ci, confidence.level, found.interval, warnings, details)]
 
-    def _weighted(self, evidence: list[Evidence], confidence: Confidence) -> EventEstimate:
-        """Each seed has its own plan, so each is a stratum. Their shares follow n, never the data."""
-        units = [units_of(each) for each in evidence]
-        shares = np.array([each.n for each in evidence]) / sum(each.n for each in evidence)
-        counts = np.array([each.count for each in units])
-        value = float(shares @ [each.mean[0] for each in units])
+    def _from_units(self, evidence: list[Evidence], confidence: Confidence) -> EventEstimate:
+        """Pool the units of all seeds, with Student's interval on a log scale.
+
+        Each seed has its own plan, so each is a stratum. Their shares follow n, never the data.
+        """
+        units = [units_of(run) for run in evidence]
+        shares = np.array([run.n for run in evidence]) / sum(run.n for run in evidence)
+        counts = np.array([moments.count for moments in units])
+        value = float(shares @ [moments.mean[0] for moments in units])
         if value == 0:
             return EventEstimate(0.0, 0.0, 0.0, self.bound(evidence, confidence), "bound", [pilot_warnings.NO_HITS])
-        terms = np.square(shares * [each.deviation[0] / value for each in units]) / counts
+        terms = np.square(shares * [moments.deviation[0] / value for moments in units]) / counts
         relative = math.sqrt(terms.sum())
         # Welch and Satterthwaite's degrees of freedom.
         # A sample variance is worth 2n/(kurtosis − 1) degrees of freedom, which for normal units is about n.
-        own = np.maximum(2 * (counts - 1) / (self.kurtosis - 1), 1)
-        degrees = round(1 / (np.square(terms / terms.sum()) / own).sum()) if relative > 0 else 0
-        # Estimates of a small probability lean to the right, and their logarithm much less.
+        seed_degrees = np.maximum(2 * (counts - 1) / (self.kurtosis - 1), 1)
+        degrees = round(1 / (np.square(terms / terms.sum()) / seed_degrees).sum()) if relative > 0 else 0
+        # The interval is on a log scale, where estimates of a small probability are much less skewed to the right.
         factor = math.exp(min(intervals.student_quantile(degrees, confidence.tail) * relative, 700)) if degrees else 0
         low, high = (value / factor, value * factor) if factor else (0.0, 1.0)
-        steered = [each for each in evidence if not each.plan.data["direct"]]
-        warnings = [warning for each in steered for warning in self.diagnose(each, value, value * relative)]
+        steered = [run for run in evidence if not run.plan.data["direct"]]
+        warnings = [warning for run in steered for warning in self.diagnose(run, value, value * relative)]
         return EventEstimate(value, value * relative, low, high, "log-student", warnings)
 
     def bound(self, evidence: list[Evidence], confidence: Confidence) -> float:
-        """An upper bound on the probability, from steered runs that saw no hit."""
+        """Bound the probability from above when no unit hit the event. The default is the trivial bound, 1.
+
+        Parameters
+        ----------
+        evidence
+            The plan and summary of each pooled seed. At least one is steered; after a merge, others may be direct.
+        confidence
+            The level at which the bound must hold.
+
+        Returns
+        -------
+        float
+            The upper end of the interval.
+        """
         return 1.0
 
     def default_budget(self, problem: Problem, plan: Plan) -> int:
-        """A run gives up sooner if what stands in its way comes from the pilot, which more samples do not cure."""
+        """The default budget, which is smaller if the obstacle comes from the pilot: more samples do not cure that."""
         usual, data = super().default_budget(problem, plan), plan.data
-        lasting = data["direct"] or data["blur"] or not data.get("exhaustive", True) or plan.warnings
-        if lasting and problem.facts.vectorized:
+        pilot_limited = data["direct"] or data["blur"] or not data.get("exhaustive", True) or plan.warnings
+        if pilot_limited and problem.facts.vectorized:
             return max(usual // 10, self.min_size(plan))
         return max(usual, 16 * self.min_size(plan))
 
 
 def units_of(evidence: Evidence) -> Moments:
+    """The moments of the rows that `RareEvent.units` returned, over one seed's run."""
     return evidence.lanes[0].parts["units"]
 
 
-def _counted(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> EventEstimate:
-    n = sum(each.n for each in evidence)
-    hits = sum(round(units_of(each).mean[0] * each.n) for each in evidence)
+def _from_counts(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> EventEstimate:
+    """The share of plain samples that are in the event, with Clopper and Pearson's interval."""
+    n = sum(run.n for run in evidence)
+    hits = sum(round(units_of(run).mean[0] * run.n) for run in evidence)
     low, high = intervals.clopper_pearson(np.array(float(hits)), n, confidence.tail)
     stderr = math.sqrt(hits * (n - hits) / n**2 / max(n - 1, 1))
     warnings = pilot_warnings.on_counts(problem, evidence[0].plan, hits, n)

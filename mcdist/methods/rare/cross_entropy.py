@@ -29,13 +29,15 @@ from mcdist.stats.estimate import EstimateWarning
 from mcdist.stats.intervals import Confidence
 
 _MIN_EFFECTIVE_HITS = 50
-_REPLICATIONS_A_CHUNK = 16
-# The witnesses come from chains, so a smaller share of them may be one stray point.
+_REPLICATIONS_PER_CHUNK = 16
+# The failure samples come from chains, so a smaller share of them may be one stray point.
 _MIN_UNVISITED_SHARE = 0.02
-_ELSEWHERE = 'Use "subset", or a larger pilot with the option effort=4.'
+_ADVICE = 'Use "subset", or a larger pilot with the option effort=4.'
 
 
 class CrossEntropy(RareEvent):
+    """Importance sampling from the pilot's mixture. A unit is one sample."""
+
     name = "cross-entropy"
     defaults: ClassVar[dict[str, Any]] = {"effort": 1, "defensive": 0.05}
 
@@ -47,8 +49,9 @@ class CrossEntropy(RareEvent):
         return options | {"defensive": defensive}
 
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
+        """Freeze the proposal, and store the failure samples' log-weights under it, largest first."""
         proposal, failure_samples = pilot.proposal(0.1, options["defensive"]), pilot.intermediate.failure_samples
-        # The witnesses are samples of the event that owe nothing to the proposal, so their weights test it.
+        # The failure samples were not drawn from the proposal, so their weights test it.
         logs = np.empty(0) if failure_samples is None else np.sort(proposal.log_weights(failure_samples))[::-1].copy()
         data = {
             "proposal": proposal,
@@ -56,11 +59,12 @@ class CrossEntropy(RareEvent):
             "witness_log_mass": pilot.intermediate.log_masses[-1] if len(logs) else 0.0,
             "exhaustive": pilot.exhaustive,
         }
-        chunk_size = plan.chunk_size if problem.facts.vectorized else _REPLICATIONS_A_CHUNK
+        chunk_size = plan.chunk_size if problem.facts.vectorized else _REPLICATIONS_PER_CHUNK
         details = plan.details | {"components": len(proposal.regions)}
         return replace(plan, chunk_size=problem.definition.chunk_size or chunk_size, data=data, details=details)
 
     def units(self, score: Score, plan: Plan, chunk: Chunk) -> Array:
+        """One row: each sample's importance weight if it is in the event, and else 0."""
         proposal = plan.data["proposal"]
         inputs = proposal.draw(chunk.own_rng(), chunk.n)
         hits = np.flatnonzero(score(inputs) > score.threshold)
@@ -69,6 +73,7 @@ class CrossEntropy(RareEvent):
         return weights
 
     def diagnose(self, evidence: Evidence, value: float, stderr: float) -> list[EstimateWarning]:
+        """Warn of few effective hits, heavy-tailed or skewed weights, or a region that the proposal may miss."""
         units, found = units_of(evidence), []
         effective = diagnostics.effective_size_of_column(units, 0)
         if effective < _MIN_EFFECTIVE_HITS:
@@ -76,20 +81,20 @@ class CrossEntropy(RareEvent):
             found.append(EstimateWarning("few-hits", message))
         elif (shape := diagnostics.heavy_tail_shape(evidence.lanes[0].parts["tails"], units)[0]) > 0:
             message = f"A few weights carry the variance (Pareto shape {shape:.2f}), so the interval is too narrow."
-            found.append(EstimateWarning("heavy-tail", f"{message} {_ELSEWHERE}"))
+            found.append(EstimateWarning("heavy-tail", f"{message} {_ADVICE}"))
         elif diagnostics.is_skewed(units)[0]:
             found.append(SKEWED)
         if not evidence.plan.data["exhaustive"]:
             message = "The pilot was still finding new failure regions when it stopped, so the estimate may be too low."
-            found.append(EstimateWarning("missed-region", f"{message} {_ELSEWHERE}"))
+            found.append(EstimateWarning("missed-region", f"{message} {_ADVICE}"))
         elif (share := _unvisited_share(evidence, value)) > stderr / value / 2:
             message = f"The proposal has hardly visited a part of the event that may hold {share:.0%} of it."
-            found.append(EstimateWarning("missed-region", f"{message} {_ELSEWHERE}"))
+            found.append(EstimateWarning("missed-region", f"{message} {_ADVICE}"))
         return found
 
     def bound(self, evidence: list[Evidence], confidence: Confidence) -> float:
-        """No weight exceeds 1/defensive, so the event is at most that much likelier than a hit."""
-        largest = max(evidence, key=lambda each: each.n)
+        """The binomial bound on the chance of a hit, times 1/defensive, which no weight exceeds."""
+        largest = max(evidence, key=lambda run: run.n)
         high = intervals.clopper_pearson(np.zeros(()), largest.n, confidence.tail)[1]
         return float(high) / (1.0 if largest.plan.data["direct"] else largest.plan.data["proposal"].defensive)
 
@@ -102,11 +107,14 @@ class CrossEntropy(RareEvent):
 
 
 def _unvisited_share(evidence: Evidence, value: float) -> float:
-    """The share of the probability in the witnesses of largest weight, among which the run expects under 3 hits."""
+    """Estimate the share of the probability that the run has hardly sampled.
+
+    That is the share of the failure samples of largest weight, among which the run expects under 3 hits.
+    """
     logs, log_mass = evidence.plan.data["witness_log_weights"], evidence.plan.data["witness_log_mass"]
     if not len(logs):
         return 0.0
-    # The climb may have seen only a small part of the event, and its witnesses speak for that part alone.
+    # The levels may have reached only a small part of the event, and the failure samples represent that part alone.
     log_mass = min(log_mass, math.log(value))
     expected = evidence.n * np.cumsum(np.exp(np.minimum(log_mass - logs, 50))) / len(logs)
     share = float(np.mean(expected < 3))

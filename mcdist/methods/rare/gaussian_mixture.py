@@ -17,16 +17,19 @@ from mcdist.stats.codec import Array, storable
 _TWIN_SHARE = 0.3
 _MIN_VARIANCE = 1e-24
 _MAX_AXES = 16
-_MAX_EIGENPROBLEM = 400
+_MAX_EIGEN_SIZE = 400
 # A fitted variance below 1 is widened by this, since a tail has more outliers than a Gaussian.
-_SLACK = 1.3
-_BATCH_VALUES = 2**16
+_WIDENING = 1.3
+_MAX_BATCH_VALUES = 2**16
 
 
 @storable("gaussian")
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """mean + scales·x, where x has the deviations `stretches` along the orthonormal rows of `axes`, and else 1."""
+    """The law of mean + scales·x, for a centred normal x.
+
+    x has the standard deviations `stretches` along the orthonormal rows of `axes`, and 1 in all other directions.
+    """
 
     mean: Array
     scales: Array
@@ -34,11 +37,12 @@ class Gaussian:
     stretches: Array
 
     @classmethod
-    def at(cls, mean: Array) -> "Gaussian":
+    def standard_at(cls, mean: Array) -> "Gaussian":
+        """The standard normal law, moved to `mean`."""
         return cls(mean.copy(), np.ones(len(mean)), np.empty((0, len(mean))), np.empty(0))
 
     def twin(self) -> "Gaussian":
-        """No narrower than the inputs' own law in any direction, and wider as far as the dimension allows."""
+        """A wider copy: no narrower than the standard normal in any direction, and wider as the dimension allows."""
         wide = self.stretches > 1
         scales = np.maximum(self.scales, 1) * math.sqrt(1 + 1 / math.sqrt(len(self.mean)))
         return Gaussian(self.mean, scales, self.axes[wide], self.stretches[wide])
@@ -56,7 +60,7 @@ class Gaussian:
         return np.einsum("ij,ij->j", white, white)
 
     def stretch_squares(self, points: Array) -> Array:
-        """What the axes add to those."""
+        """The term to add to `squares` for the stretches along the axes, to give the squared Mahalanobis distance."""
         along = self.axes / self.scales
         return (self.stretches**-2 - 1) @ np.square(along @ points - (along @ self.mean)[:, None])
 
@@ -69,38 +73,44 @@ class Gaussian:
         centred = points - mean[:, None]
         variances = np.maximum(np.square(centred) @ weights, _MIN_VARIANCE)
         # The mean is drawn towards the old one, or, as suits a sum of like terms, towards equal coordinates.
-        change = min((mean - self.mean, mean - mean.mean())[: 1 + (size > FEW_INPUTS)], key=lambda each: each @ each)
-        noise = change - _shrunk(change, (max(variances.sum(), size) if count < 20 else variances.sum()) / count)
+        change = min((mean - self.mean, mean - mean.mean())[: 1 + (size > FEW_INPUTS)], key=lambda v: v @ v)
+        noise = change - _james_stein(change, (max(variances.sum(), size) if count < 20 else variances.sum()) / count)
         if count < 20:
             return Gaussian(mean - noise, self.scales, self.axes, self.stretches)
         scales = np.exp(_denoised(np.log(variances), 3 / count) / 2)
-        axes, spreads = _principal(centred / scales[:, None], weights, count, mean * scales)
+        axes, spreads = _principal_axes(centred / scales[:, None], weights, count, mean * scales)
         if rough and size > FEW_INPUTS:
             scales = np.where(scales < 0.05, scales, np.maximum(scales, 1))
         # Where the points are tight, their mean is precise, and to miss it is to miss them all.
         noise, tight = np.where(scales < 0.5, 0, noise / scales), axes[spreads < 0.25]
         mean -= (noise - (tight @ noise) @ tight) * scales
-        scales *= np.where(scales < 0.7, math.sqrt(_SLACK), 1)
-        spreads *= np.where(spreads < 0.5, _SLACK, 1)
+        scales *= np.where(scales < 0.7, math.sqrt(_WIDENING), 1)
+        spreads *= np.where(spreads < 0.5, _WIDENING, 1)
         return Gaussian(mean, scales, axes.reshape(-1, size), np.sqrt(np.maximum(spreads, 1e-8)))
 
 
 @storable("mixture")
 @dataclass(frozen=True, eq=False)
 class GaussianMixture:
+    """A proposal whose parts are the regions' Gaussians, the twin of each, and the standard normal law."""
+
     regions: tuple[Gaussian, ...]
     shares: Array  # of the regions, adding up to 1
     defensive: float  # the share of samples drawn from the inputs' own law
 
     @functools.cached_property
-    def _parts(self) -> tuple[list[Gaussian], Array]:
-        twins, own = [each.twin() for each in self.regions], Gaussian.at(np.zeros_like(self.regions[0].mean))
+    def _components(self) -> tuple[list[Gaussian], Array]:
+        """The parts, in the order regions, twins, standard normal; and the share of each."""
+        twins, standard = (
+            [region.twin() for region in self.regions],
+            Gaussian.standard_at(np.zeros_like(self.regions[0].mean)),
+        )
         steered = np.outer([1 - _TWIN_SHARE, _TWIN_SHARE], (1 - self.defensive) * self.shares)
-        return [*self.regions, *twins, own], np.append(steered, self.defensive)
+        return [*self.regions, *twins, standard], np.append(steered, self.defensive)
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """n independent samples, as columns, grouped by the part that drew them."""
-        parts, shares = self._parts
+        parts, shares = self._components
         inputs, start = rng.standard_normal((len(parts[0].mean), n)), 0
         for part, count in zip(parts[:-1], rng.multinomial(n, shares), strict=False):
             if count:
@@ -110,66 +120,72 @@ class GaussianMixture:
 
     def log_weights(self, points: Array) -> Array:
         """The logarithm of the inputs' own density over the mixture's."""
-        step = max(256, _BATCH_VALUES // (len(points) + 2 * len(self.regions)))
-        batches = (self.weigh(points[:, at : at + step])[0] for at in range(0, points.shape[1], step))
+        step = max(256, _MAX_BATCH_VALUES // (len(points) + 2 * len(self.regions)))
+        batches = (self.weigh(points[:, start : start + step])[0] for start in range(0, points.shape[1], step))
         return np.concatenate([np.empty(0), *batches])
 
     @functools.cached_property
     def _quadratics(self) -> tuple[Array, Array, Array, Array]:
-        """Each part's log-density without its axes, expanded so that a product of matrices gives them all."""
-        parts, _ = self._parts
+        """Each part's log-density without its axes, expanded so that a product of matrices gives them all.
+
+        Returns the coefficients of u² and of u, the constants, and the log-volumes.
+        """
+        parts, _ = self._components
         means, scales = np.array([part.mean for part in parts]), np.array([part.scales for part in parts])
         volumes = np.log(scales).sum(axis=1) + [np.log(part.stretches).sum() for part in parts]
         return -0.5 / scales**2, means / scales**2, -0.5 * np.square(means / scales).sum(axis=1) - volumes, volumes
 
     def weigh(self, points: Array) -> tuple[Array, Array]:
-        """Log-weights, and each part's chance of having drawn each point, up to a factor a point."""
-        (parts, shares), (square, linear, constant, volumes) = self._parts, self._quadratics
+        """The points' log-weights, and each part's chance of having drawn each point, up to a factor per point."""
+        (parts, shares), (square, linear, constant, volumes) = self._components, self._quadratics
         logs = square @ np.square(points)
         logs += linear @ points
         logs += constant[:, None]
-        for at in np.flatnonzero(square.min(axis=1) < -1e4):  # so narrow that the expansion would cancel
-            logs[at] = -0.5 * parts[at].squares(points) - volumes[at]
+        for i in np.flatnonzero(square.min(axis=1) < -1e4):  # so narrow that the expansion would cancel
+            logs[i] = -0.5 * parts[i].squares(points) - volumes[i]
         for row, part in zip(logs, parts, strict=True):
             if len(part.axes):
                 row -= 0.5 * part.stretch_squares(points)
-        own = logs[-1].copy()
+        log_standard = logs[-1].copy()
         logs += np.log(shares)[:, None]
         top = logs.max(axis=0)
         logs -= top
         # exp is slow where it underflows.
         densities = np.exp(np.maximum(logs, -700, out=logs), out=logs)
-        return own - top - np.log(densities.sum(axis=0)), densities
+        return log_standard - top - np.log(densities.sum(axis=0)), densities
 
     def memberships(self, points: Array) -> tuple[Array, Array]:
-        """Log-weights, and how each point divides between the regions."""
+        """The points' log-weights, and each region's share of each point: (regions, points)."""
         log_weights, densities = self.weigh(points)
         count = len(self.regions)
         members = densities[:count] + densities[count:-1]
         return log_weights, members / members.sum(axis=0)
 
 
-def _shrunk(change: Array, noise: float) -> Array:
+def _james_stein(change: Array, noise: float) -> Array:
     """James and Stein's estimate of a vector whose error has the expected square `noise`."""
     square = float(change @ change)
     return change * (1 - noise / square) if square > noise else 0 * change
 
 
 def _denoised(logs: Array, noise: float) -> Array:
-    """Log-variances: those that stand out, and the others drawn towards their mean, and that towards 0."""
+    """Shrink log-variances: keep those that stand out, draw the others towards their mean, and that towards 0."""
     usual = np.abs(logs - np.median(logs)) < 4 * math.sqrt(noise)
     if not usual.any():
         return logs
     centre, count = logs[usual].mean(keepdims=True), int(usual.sum())
     logs = logs.copy()
-    logs[usual] = _shrunk(centre, 4 * noise / count) + _shrunk(logs[usual] - centre, noise * count)
+    logs[usual] = _james_stein(centre, 4 * noise / count) + _james_stein(logs[usual] - centre, noise * count)
     return logs
 
 
-def _principal(white: Array, weights: Array, count: float, outward: Array) -> tuple[Array, Array]:
-    """The axes whose variances lie outside the range that noise alone gives (Marchenko and Pastur 1967)."""
+def _principal_axes(white: Array, weights: Array, count: float, outward: Array) -> tuple[Array, Array]:
+    """The axes whose variances lie outside the range that noise alone gives, and those variances.
+
+    The range is that of Marchenko and Pastur (1967).
+    """
     size = len(white)
-    if size > _MAX_EIGENPROBLEM or count < 3 * size:
+    if size > _MAX_EIGEN_SIZE or count < 3 * size:
         # Too few points for a covariance, but a tail is narrow in the direction that leads into it.
         length = float(np.linalg.norm(outward))
         axes = outward[None] / length if length > 1 else np.empty((0, size))

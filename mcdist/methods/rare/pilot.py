@@ -1,7 +1,7 @@
-"""The pilot of both methods: climb to the event, scout for other regions, and weigh them all.
+"""The pilot of both rare-event methods: find levels up to the event, search for other regions, and fit a mixture.
 
-The weighing is the cross-entropy method (Rubinstein 1997) for a mixture (Kurtz and Song 2013): draw from the
-proposal, and refit it to the weighted hits.
+The fit is the cross-entropy method (Rubinstein 1997) for a mixture (Kurtz and Song 2013): draw from the proposal, and
+refit it to the weighted hits. A region is a part of the event, which one Gaussian of the mixture covers.
 """
 
 import functools
@@ -16,10 +16,10 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.gaussian_mixture import Gaussian, GaussianMixture
-from mcdist.methods.rare.intermediate_levels import CLIPPED_SHARE, IntermediateLevels, find_levels
+from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, IntermediateLevels, find_levels
 from mcdist.methods.rare.moves import FEW_INPUTS
 from mcdist.methods.rare.score import (
-    LOG_SMALLEST,
+    MIN_LOG_MASS,
     Score,
     clipped_share,
     joined,
@@ -37,10 +37,10 @@ _MAX_REGIONS = 256
 _MAX_SEARCHES = 4
 _MAX_FITS = 10
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
-_MAX_VALUES = 2**23
+_MAX_INPUT_VALUES = 2**23
 _NEGLIGIBLE_SHARE = 1e-5
 _NOTICEABLE_SHARE = 0.003
-# A point whose weight is this many times the probability is one that the proposal all but never draws.
+# A point whose weight is this many times the probability is one that the proposal almost never draws.
 _LOG_UNCOVERED = math.log(3000)
 _PILOT_DEFENSIVE = 0.02
 
@@ -49,113 +49,125 @@ _PILOT_DEFENSIVE = 0.02
 class RareEventPilot:
     """What the pilot learnt. With no `regions`, the event is common or was not reached."""
 
-    plan: Plan  # traced, and naming the score
+    plan: Plan  # with the trace and the score's name
     intermediate: IntermediateLevels
     regions: list[Gaussian] = field(default_factory=list)
-    shares: Array = field(default_factory=lambda: np.empty(0))  # of the probability
+    shares: Array = field(default_factory=lambda: np.empty(0))  # each region's share of the probability
     log_probability: float = -math.inf
     relative_error: float = math.inf
     effective_hits: float = 0.0
-    exhaustive: bool = True  # false if the scouts were still finding regions when they had to stop
-    resolution: float = 0.0  # of uniform draws, if the event lies against their limit
+    exhaustive: bool = True  # false if the design-point search was still finding regions when it had to stop
+    resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
     evaluations: int = 0
-    draws: int = 0
+    chunks_drawn: int = 0
 
     def proposal(self, evenness: float, defensive: float) -> GaussianMixture:
-        """`evenness` of the samples is spread equally, in case a region's share was underrated."""
+        """The mixture over the regions, with `evenness` of their samples spread equally in case one was underrated."""
         shares = (1 - evenness) * self.shares / self.shares.sum() + evenness / len(self.regions)
         return GaussianMixture(tuple(self.regions), shares, defensive)
 
 
 def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[RareEventPilot]:
+    """Run the pilot for the method `name`. `effort` multiplies the numbers of chains, samples, starts and calls."""
     score = score_name(name, problem, profile)
     traced = yield from traced_plan(name, problem, profile, separates_categories=True)
     plan = with_spare_inputs(replace(traced, score=score))
-    size, quick = dimension(plan), problem.facts.vectorized
+    size, vectorized = dimension(plan), problem.facts.vectorized
     # A call should be worth a task: many samples of a vectorised model, or a few of a slow simulator.
-    calls = effort * (16 if not quick else 1 if size <= 16 else 2)
-    chains = effort * (max(64, min(256, 2**17 // size)) if quick else 64)
+    calls = effort * (16 if not vectorized else 1 if size <= 16 else 2)
+    chains = effort * (max(64, min(256, 2**17 // size)) if vectorized else 64)
     intermediate = yield from find_levels(problem, plan, chains, calls)
     pilot = RareEventPilot(plan, intermediate, resolution=intermediate.resolution, evaluations=intermediate.evaluations)
     if intermediate.common:
         return pilot
-    samples = effort * (min(4096, _MAX_VALUES // size) if quick else 512)
-    max_starts = effort * (max(8, min(128, 2**22 // size**2)) if quick else 16)
-    turns = size <= (2048 if quick else 128)
-    search = DesignPointSearch(plan, problem.seed, samples, max_starts, calls, turns, np.empty((size, 0)))
-    yield from _map_regions(pilot, search)
+    samples = effort * (min(4096, _MAX_INPUT_VALUES // size) if vectorized else 512)
+    max_starts = effort * (max(8, min(128, 2**22 // size**2)) if vectorized else 16)
+    use_gradients = size <= (2048 if vectorized else 128)
+    search = DesignPointSearch(plan, problem.seed, samples, max_starts, calls, use_gradients, np.empty((size, 0)))
+    yield from _find_regions(pilot, search)
     pilot.evaluations += search.evaluations
-    if pilot.log_probability < LOG_SMALLEST:
+    if pilot.log_probability < MIN_LOG_MASS:
         pilot.regions = []
     return pilot
 
 
-def _map_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[None]:
+def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[None]:
+    """Find the failure regions and fit their mixture, updating `pilot` in place.
+
+    The failure samples, if any, give the first regions. The design-point search is repeated until it seems complete,
+    or finds nothing of note that the proposal does not cover.
+    """
     failure_samples, index = pilot.intermediate.failure_samples, None
     if failure_samples is not None:
-        index, count = _index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
-        yield from search.follow(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
-        pilot.regions, pilot.shares = [_overall(failure_samples, index)], np.ones(1)
+        index, count = _floored_index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
+        yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
+        pilot.regions, pilot.shares = [_overall_gaussian(failure_samples, index)], np.ones(1)
         pilot.log_probability = pilot.intermediate.log_masses[-1]
     yield from search.find_new(index)
-    _add(pilot, search.centres)
+    _add_regions(pilot, search.centres)
     if not pilot.regions:
         return
-    yield from _fit(pilot, search)
+    yield from _fit_mixture(pilot, search)
     settled = search.thorough and index is not None and search.centres.shape[1] < _MAX_REGIONS
     for _ in range(1, _MAX_SEARCHES):
-        if settled or pilot.log_probability < LOG_SMALLEST:
+        if settled or pilot.log_probability < MIN_LOG_MASS:
             return
-        new = yield from search.find_new(_index(pilot.log_probability))
+        new = yield from search.find_new(_floored_index(pilot.log_probability))
         before, known = pilot.proposal(0.1, _PILOT_DEFENSIVE), pilot.log_probability
         new = new[:, before.log_weights(new) > min(known + _LOG_UNCOVERED, 0)]
         if not new.size:
             return
         if len(pilot.regions) >= _MAX_REGIONS:
             break
-        _add(pilot, new)
-        hits, weights = yield from _fit(pilot, search)
+        _add_regions(pilot, new)
+        hits, weights = yield from _fit_mixture(pilot, search)
         gained = weights[before.log_weights(hits) > min(known + _LOG_UNCOVERED, 0)].sum()
         settled = search.thorough or gained < _NOTICEABLE_SHARE
     pilot.exhaustive = bool(settled) and len(pilot.regions) < _MAX_REGIONS
 
 
-def _overall(failure_samples: Array, index: float) -> Gaussian:
-    """One Gaussian over all of the event, which suits those with no design point to speak of, such as a shell."""
+def _overall_gaussian(failure_samples: Array, index: float) -> Gaussian:
+    """Fit one Gaussian to all of the event, which suits an event with no distinct design point, such as a shell."""
     size, count = failure_samples.shape
-    # The witnesses have few ancestors. Their true mean is hardly further out than β, so any excess is noise.
+    # The failure samples have few ancestors. Their true mean is hardly further out than β, so any excess is noise.
     excess = float(np.square(failure_samples.mean(axis=1)).sum()) - (index + 1 / index) ** 2
-    worth = min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
-    return Gaussian.at(np.zeros(size)).refitted(failure_samples, np.full(count, 1 / count), worth, rough=True)
+    effective_n = min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
+    return Gaussian.standard_at(np.zeros(size)).refitted(
+        failure_samples, np.full(count, 1 / count), effective_n, rough=True
+    )
 
 
-def _index(log_probability: float) -> float:
+def _floored_index(log_probability: float) -> float:
+    """The reliability index of a probability, but at least 1."""
     return max(float(reliability_index(min(log_probability, -1.0))), 1.0)
 
 
-def _add(pilot: RareEventPilot, centres: Array) -> None:
-    new = [Gaussian.at(centre) for centre in centres.T[: _MAX_REGIONS - len(pilot.regions)]]
+def _add_regions(pilot: RareEventPilot, centres: Array) -> None:
+    """Add a region of unit variance at each column of `centres`, up to `_MAX_REGIONS` in all."""
+    new = [Gaussian.standard_at(centre) for centre in centres.T[: _MAX_REGIONS - len(pilot.regions)]]
     if new:
         pilot.regions = [*pilot.regions, *new]
         shares = np.append(pilot.shares, np.full(len(new), 2 / len(new)))
         pilot.shares = shares / shares.sum()
 
 
-def _fit(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tuple[Array, Array]]:
-    """Refit until the weights stop improving. Gives the last hits, and their weights, which add up to 1."""
-    size, quality, growth = dimension(pilot.plan), 0.0, 1
+def _fit_mixture(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tuple[Array, Array]]:
+    """Sample and refit the mixture until the weights stop improving. Return the last hits and normalised weights."""
+    size, efficiency, growth = dimension(pilot.plan), 0.0, 1
     hits, weights = np.empty((size, 0)), np.empty(0)
-    for turn in range(_MAX_FITS):
+    for iteration in range(_MAX_FITS):
         proposal = pilot.proposal(0.3, _PILOT_DEFENSIVE)
         wanted = growth * search.samples * max(1, size / 64, len(pilot.regions) / 32)
-        each = int(max(search.samples, min(wanted, _MAX_VALUES / size))) // search.calls
-        chunks = [Chunk(search.seed, 0, pilot.draws + at, each, Stage.CROSS_ENTROPY) for at in range(search.calls)]
-        results = yield [functools.partial(_hits, pilot.plan, proposal, chunk) for chunk in chunks]
-        n = each * len(chunks)
-        pilot.draws += len(chunks)
+        per_call = int(max(search.samples, min(wanted, _MAX_INPUT_VALUES / size))) // search.calls
+        chunks = [
+            Chunk(search.seed, 0, pilot.chunks_drawn + i, per_call, Stage.CROSS_ENTROPY) for i in range(search.calls)
+        ]
+        results = yield [functools.partial(_sample_hits, pilot.plan, proposal, chunk) for chunk in chunks]
+        n = per_call * len(chunks)
+        pilot.chunks_drawn += len(chunks)
         pilot.evaluations += n
         if not (found := joined(points for points, _ in results)).size:
-            if turn >= 2:
+            if iteration >= 2:
                 break
             continue
         hits, (log_weights, members) = found, proposal.memberships(found)
@@ -165,29 +177,29 @@ def _fit(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tuple[Array,
         pilot.effective_hits = effective_size(weights)
         pilot.relative_error = math.sqrt(max(1 / pilot.effective_hits - 1 / n, 0))
         resolution = max(resolution for _, resolution in results)
-        if clipped_share(hits, resolution, weights) > CLIPPED_SHARE:
+        if clipped_share(hits, resolution, weights) > MAX_CLIPPED_SHARE:
             pilot.resolution = max(pilot.resolution, resolution)
         pilot.shares = members @ weights
-        # A region with no hit yet is not known to be needless.
-        needed = np.flatnonzero(_needed(pilot, hits, log_weights) | (members.sum(axis=1) < 0.5))
+        # Keep any region that has no hit yet, since it may still matter.
+        needed = np.flatnonzero(_needed_regions(pilot, hits, log_weights) | (members.sum(axis=1) < 0.5))
         if len(needed) < len(members):
-            pilot.regions = [pilot.regions[at] for at in needed]
+            pilot.regions = [pilot.regions[i] for i in needed]
             pilot.shares = pilot.shares[needed]
             members = pilot.proposal(0.3, _PILOT_DEFENSIVE).memberships(hits)[1]
-        moving = _refit(pilot, hits, log_weights, members, members @ weights)
-        previous, quality = quality, pilot.effective_hits / n
-        if turn and not moving and (quality > 0.2 or quality < 1.2 * previous):
+        moving = _refit_regions(pilot, hits, log_weights, members, members @ weights)
+        previous, efficiency = efficiency, pilot.effective_hits / n
+        if iteration and not moving and (efficiency > 0.2 or efficiency < 1.2 * previous):
             break
-        if turn and moving:
+        if iteration and moving:
             growth = min(2 * growth, _MAX_GROWTH)
     return hits, weights
 
 
-def _needed(pilot: RareEventPilot, hits: Array, log_weights: Array) -> Any:
-    """The largest regions, as few as leave the variance nearly as it is. Each one costs time in every sample."""
+def _needed_regions(pilot: RareEventPilot, hits: Array, log_weights: Array) -> Any:
+    """Mark the largest regions, as few as leave the variance nearly as it is. Each one costs time in every sample."""
 
     def log_second_moment(count: int) -> float:
-        part = replace(pilot, regions=[pilot.regions[at] for at in order[:count]], shares=shares[:count])
+        part = replace(pilot, regions=[pilot.regions[i] for i in order[:count]], shares=shares[:count])
         return float(np.logaddexp.reduce(log_weights + part.proposal(0.1, _PILOT_DEFENSIVE).log_weights(hits)))
 
     order = np.argsort(-pilot.shares, kind="stable")
@@ -197,31 +209,35 @@ def _needed(pilot: RareEventPilot, hits: Array, log_weights: Array) -> Any:
     return np.isin(np.arange(len(order)), order[:enough])
 
 
-def _refit(pilot: RareEventPilot, hits: Array, log_weights: Array, members: Array, shares: Array) -> bool:
-    """Refit each region, and drop those that do not matter. Says whether much of the event is still being found."""
+def _refit_regions(pilot: RareEventPilot, hits: Array, log_weights: Array, members: Array, shares: Array) -> bool:
+    """Refit each region, and drop the negligible ones. Return whether over a tenth of the event needed tempering."""
     regions, kept, unsettled = [], [], 0.0
-    for at, (region, member) in enumerate(zip(pilot.regions, members, strict=True)):
-        own = np.flatnonzero(member > 1e-3)
+    for i, (region, member) in enumerate(zip(pilot.regions, members, strict=True)):
+        held = np.flatnonzero(member > 1e-3)
         if member.sum() >= 5:
-            weights, tempered = _tempered(member[own], log_weights[own])
-            region = region.refitted(hits[:, own], weights, effective_size(weights), tempered)
-            unsettled += shares[at] * tempered
-            if shares[at] < _NEGLIGIBLE_SHARE and not tempered:
+            weights, tempered = _tempered(member[held], log_weights[held])
+            region = region.refitted(hits[:, held], weights, effective_size(weights), tempered)
+            unsettled += shares[i] * tempered
+            if shares[i] < _NEGLIGIBLE_SHARE and not tempered:
                 continue
         regions.append(region)
-        kept.append(at)
+        kept.append(i)
     pilot.regions, pilot.shares = regions, shares[kept]
     return unsettled > 0.1
 
 
 def _tempered(member: Array, log_weights: Array) -> tuple[Array, bool]:
-    """Weights raised to a power that leaves enough points to fit, so that a poor proposal improves in steps."""
-    least, power = effective_size(member) / 10, 1.0
-    while effective_size(weights := member * np.exp(power * (log_weights - log_weights.max()))) < least:
+    """Normalised weights, raised to a power that leaves enough points to fit, and whether that power is below 1.
+
+    Tempering lets a poor proposal improve in steps.
+    """
+    min_size, power = effective_size(member) / 10, 1.0
+    while effective_size(weights := member * np.exp(power * (log_weights - log_weights.max()))) < min_size:
         power *= 0.8
     return weights / weights.sum(), power < 1
 
 
-def _hits(plan: Plan, proposal: GaussianMixture, chunk: Chunk, model: BoundModel) -> tuple[Array, Any]:
+def _sample_hits(plan: Plan, proposal: GaussianMixture, chunk: Chunk, model: BoundModel) -> tuple[Array, Any]:
+    """A pilot call: sample the proposal, and return the inputs that are in the event, and `Score.resolution`."""
     score, inputs = Score(model, plan, chunk), proposal.draw(chunk.own_rng(), chunk.n)
     return inputs[:, score(inputs) > score.threshold], score.resolution

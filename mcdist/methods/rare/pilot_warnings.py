@@ -15,11 +15,15 @@ NO_HITS = EstimateWarning("no-variation", "No sample reached the event, though t
 SKEWED = EstimateWarning(
     "skewed", "A few samples carry much of the estimate, so the interval is rough at this n. Draw more."
 )
-_GRADED = "A graded score is needed: return how near each sample came to the event, such as a margin"
+_GRADED_ADVICE = "A graded score is needed: return how near each sample came to the event, such as a margin"
 
 
 def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
-    """What a plan must remember of its pilot in order to warn."""
+    """The facts about the pilot that the plan stores in `data`, for the warnings below.
+
+    "climbed" says that the intermediate levels reached the event. "highest" is the highest score that they saw, and
+    "log_mass" the log-probability of the last level.
+    """
     intermediate = pilot.intermediate
     return {
         "common": intermediate.common,
@@ -34,17 +38,20 @@ def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
 
 
 def from_pilot(plan: Plan, value: float, stderr: float) -> list[EstimateWarning]:
+    """List the warnings that follow from the plan's trace and its `pilot_facts`."""
     data, found = plan.data, []
     if data["common"]:
         return []
     if data["binary"] or data["constant"]:
         seen = "is only 0 or 1" if data["binary"] else "took only one value in the pilot's plain samples"
-        message = f"The score {seen}, so it shows no way towards the event, and a region may be missed. {_GRADED}."
+        message = (
+            f"The score {seen}, so it shows no way towards the event, and a region may be missed. {_GRADED_ADVICE}."
+        )
         found.append(EstimateWarning("flat-score", message, False))
-    elif data["complete"] and not (data["climbed"] or data["direct"]):  # unsteered draws stall a climb too
+    elif data["complete"] and not (data["climbed"] or data["direct"]):  # unsteered draws also stall the levels
         message = (
             "The score levels off before the event, which only a blind search found, so a region may be missed. "
-            f"{_GRADED}, with no plateau."
+            f"{_GRADED_ADVICE}, with no plateau."
         )
         found.append(EstimateWarning("flat-score", message, False))
     if data["blur"] > 0.3 * stderr:
@@ -71,7 +78,7 @@ def from_pilot(plan: Plan, value: float, stderr: float) -> list[EstimateWarning]
 
 
 def on_counts(problem: Problem, plan: Plan, hits: int, n: int) -> list[EstimateWarning]:
-    """Warnings on plain samples. Their interval is exact, so none blocks a tolerance unless hits are lacking."""
+    """Warn on a direct run's count of hits. Its interval is exact, so only a lack of hits blocks a tolerance."""
     if hits == n:
         return [
             EstimateWarning(

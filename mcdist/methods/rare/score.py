@@ -19,14 +19,14 @@ from mcdist.stats.codec import Array
 from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import MAX_DIMENSION
 
-# Steering is accurate to 37 standard deviations, and weights must stay normal floats.
-REACH = 37.0
-LOG_SMALLEST = math.log(1e-290)
+# Steering is accurate to 37 standard deviations, and weights must stay normal floats, which limits the probability.
+MAX_INPUT = 37.0
+MIN_LOG_MASS = math.log(1e-290)
 _MAX_HALVINGS = 5
 
 
 def score_name(method: str, problem: Problem, profile: Profile) -> str:
-    """The output that the event is on."""
+    """The name of the output that the event is on. Refuse unless there is exactly one, and it is a scalar."""
     event, shapes = problem.variants[0].event, dict(profile.outputs)
     assert event is not None
     names = [event.output] if event.output else [name for name in shapes if name not in problem.facts.helpers]
@@ -59,7 +59,10 @@ def reliability_index(log_probability: Any) -> Any:
 
 
 def with_spare_inputs(plan: Plan) -> Plan:
-    """A simulator whose length varies tends to run longer on its way to a rare event than it did in the probe."""
+    """Double the steered inputs of a one-replication model whose number of draws varies.
+
+    Such a simulator tends to run longer on its way to a rare event than it did in the probe.
+    """
     trace = parsed_trace(plan.traces[0])
     if trace.vectorized or not trace.variable:
         return plan
@@ -68,11 +71,13 @@ def with_spare_inputs(plan: Plan) -> Plan:
 
 
 def joined(arrays: Any) -> Array:
-    """Samples side by side, laid out the same whether they came from a worker or from the store."""
+    """Concatenate samples along the last axis, with one memory layout whether they came from a worker or the store."""
     return np.ascontiguousarray(np.concatenate(list(arrays), axis=-1))
 
 
 class _ScoreGenerator(SteeredGenerator):
+    """A steered generator that also records whether the model drew float32 uniforms."""
+
     single_precision = False
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
@@ -80,13 +85,16 @@ class _ScoreGenerator(SteeredGenerator):
         return super().random(size, dtype, out)
 
     @property
-    def cut_short(self) -> bool:
+    def left_trace(self) -> bool:
         """Whether the batch left the trace while some inputs were still unused."""
         return self.departed and self._row < self._trace.dimension
 
 
 class Score:
-    """Calls the model on one chunk's stream. Draws that cannot be steered are fresh at every call."""
+    """The signed score of given inputs, on one chunk's stream. Draws that cannot be steered are fresh at every call.
+
+    The attributes `evaluations`, `left_trace` and `resolution` accumulate over the calls.
+    """
 
     def __init__(self, model: BoundModel, plan: Plan, chunk: Chunk) -> None:
         assert plan.score is not None
@@ -96,17 +104,18 @@ class Score:
         self._sign, self.threshold = signed_threshold(model.problem)
         self.dimension = self._trace.dimension
         self.evaluations = 0
-        self.cut_short = False
+        self.left_trace = False
         self.resolution = 0.0  # the gap below 1 at which a uniform draw was clipped, if any was
 
     def __call__(self, inputs: Array) -> Array:
+        """The score of each column of `inputs`, (dimension, samples)."""
         scores = np.empty(inputs.shape[1])
         for start in range(0, len(scores), self._step):
             piece = inputs[:, start : start + self._step]
             rng = _ScoreGenerator(self._bits, self._trace, piece, "normal")
             self.evaluations += piece.shape[1]
             scores[start : start + self._step] = self._sign * self._caller(rng, piece.shape[1])[self._row]
-            self.cut_short |= rng.cut_short
+            self.left_trace |= rng.left_trace
             if rng.saturated:
                 self.resolution = max(self.resolution, 2.0**-24 if rng.single_precision else 2.0**-53)
         return scores
@@ -115,21 +124,22 @@ class Score:
         """The scores of plain samples."""
         return self._sign * self._caller(np.random.Generator(self._bits), n)[self._row]
 
-    def far_out(self, inputs: Array) -> Array:
-        """Scores at inputs that no run may ever meet. Where the model fails, they are −∞."""
-        inputs = inputs.clip(-REACH, REACH)
+    def try_scores(self, inputs: Array) -> Array:
+        """Score inputs so extreme that no run may ever meet them. Where the model fails, the score is −∞."""
+        inputs = inputs.clip(-MAX_INPUT, MAX_INPUT)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             starts = range(0, inputs.shape[1], self._step)
-            return joined([np.empty(0), *(self._salvaged(inputs[:, at : at + self._step], 0) for at in starts)])
+            return joined([np.empty(0), *(self._try_halves(inputs[:, i : i + self._step], 0) for i in starts)])
 
-    def _salvaged(self, inputs: Array, halvings: int) -> Array:
+    def _try_halves(self, inputs: Array, halvings: int) -> Array:
+        """Score a batch. If the model fails, retry each half, to save the scores of the inputs that do not fail."""
         try:
             return self(inputs)
         except Error:
             if halvings == _MAX_HALVINGS or inputs.shape[1] == 1:
                 return np.full(inputs.shape[1], -np.inf)
-            return joined(self._salvaged(half, halvings + 1) for half in np.array_split(inputs, 2, axis=1))
+            return joined(self._try_halves(half, halvings + 1) for half in np.array_split(inputs, 2, axis=1))
 
 
 def clipped_share(inputs: Array, resolution: float, weights: Array | None = None) -> float:
