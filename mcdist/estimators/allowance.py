@@ -65,8 +65,8 @@ class Allowance:
         The bulk is all samples but `depth` at each end. The form is the stored residual, plus what the residual's
         provisional coefficients leave over of each column.
         """
-        raw, rest = self._pooled.columns, fit.gradient
-        exponents = raw.units.table[EXPONENT][fit.terms]
+        raw, terms, rest = self._pooled.columns, fit.terms, fit.gradient
+        exponents = raw.units.table[EXPONENT][terms]
         sampled, rows = self._pooled.averaged(self._columns, estimand)
         bulk, tails = np.zeros(len(rows)), np.zeros((2, len(rows)))
         if sampled is not raw and self._residuals is not None:
@@ -77,8 +77,6 @@ class Allowance:
             used = self._columns.as_residual_terms(estimand, fit, rest)
             exponents = raw.units.table[EXPONENT][terms]
             rest = used - lead[:, None] * np.nan_to_num(unscale(stored, exponents - exponents[:, :1]))
-        else:
-            terms = fit.terms
         own_bulk, own_tails = _extent_of(raw, terms, depth, exponents)
         size = np.abs(rest)
         return bulk + (own_bulk * size).sum(axis=-1), tails + (_oriented(own_tails, rest) * size).sum(axis=-1)

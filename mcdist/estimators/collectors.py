@@ -8,7 +8,6 @@ Stored format: the parts "samples", "units", "chunks" and "tails", the same four
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from mcdist.config.definition import Problem
 from mcdist.estimators.columns import Columns, columns_of
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.pooling import RESIDUAL
-from mcdist.estimators.summary_builder import SummaryBuilder
+from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.model.profile import sketched
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import NO_PAIRS, Indices, Moments, line_moments
@@ -31,7 +30,7 @@ _MIN_LINE_VALUES = 2**10
 _MAX_LINES = 8
 
 
-def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> dict[str, Any]:
+def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> Parts:
     """Reduce a block to the parts of its summary. Each chunk is a list of output matrices, one for each variant."""
     columns, facts = columns_of(problem, plan), problem.facts
     # The means of whole chunks show whether their rows depend on each other.
@@ -44,7 +43,7 @@ def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> dict
     return _Collector(problem, plan, chunk_means).collect(chunks)
 
 
-def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool) -> dict[str, Any]:
+def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool) -> Parts:
     """The fast path for long chunks of a few plain columns: the same bits as `_Collector` in far fewer NumPy calls.
 
     A line is one column's samples in one chunk. The model has just emptied the CPU cache, so on a cheap model each
@@ -85,7 +84,7 @@ class _Collector:
         self._is_whole = True  # false for a short last chunk, which is a block by itself
         self._first_chunk: tuple[Array, float] | None = None  # of the present level, by net, with its exponent
 
-    def collect(self, chunks: Iterable[list[Array]]) -> dict[str, Any]:
+    def collect(self, chunks: Iterable[list[Array]]) -> Parts:
         """Summarise the chunks in batches, and merge the batches' moments a level of the tree at a time."""
         plan, columns, facts = self._plan, self._columns, self._facts
         groups = plan.nets * max(1, len(facts.shares))

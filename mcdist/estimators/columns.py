@@ -21,11 +21,9 @@ from mcdist.stats.smooth_functions import Difference, Mean, Ratio
 
 def check_combination(definition: Definition) -> None:
     """Refuse statistics that are not valid together, under any method."""
-    facts = definition.facts
+    facts, event = definition.facts, definition.event
     distribution = definition.quantiles or definition.histogram
-    event_in_ratio = definition.event and any(
-        definition.event.output in (None, *pair) for pair in facts.ratios.values()
-    )
+    event_in_ratio = event and any(event.output in (None, *pair) for pair in facts.ratios.values())
     with_strata = facts.controls or facts.log_weight or facts.ratios or definition.baseline or distribution
     for clash, message in (
         (distribution and facts.log_weight, "Quantiles and histograms are not valid under importance weights"),

@@ -53,12 +53,8 @@ def chunk_spread(evidence: list[Evidence], part: str, samples: Moments, rows: In
     )
     degrees = round(1 / (np.square(shares) / [chunks.count - 1 for _, chunks in seeds]).sum())
     effect = between / np.where(variance > 0, variance, np.inf)
-    if (
-        not declared
-        and not (
-            effect > max(_MIN_DESIGN_EFFECT, diagnostics.variance_limit(degrees, _FALSE_ALARM_RATE / len(rows)))
-        ).any()
-    ):
+    limit = diagnostics.variance_limit(degrees, _FALSE_ALARM_RATE / len(rows))
+    if not declared and not (effect > max(_MIN_DESIGN_EFFECT, limit)).any():
         return None
     skewed = any(diagnostics.is_skewed(chunks)[rows][effect > 2].any() for _, chunks in seeds)
     # A design effect below 1 is raised to 1, so that no interval is narrower for resting on fewer units.
@@ -84,9 +80,8 @@ def dependence_warnings(plans: list[Plan], spread: ChunkSpread | None, corrected
     cause = "The rows of one call share random numbers, as hand-made antithetic pairs do"
     remedy = "return each pair's or group's mean as one row"
     if spread is None or not corrected:
-        return [
-            EstimateWarning("dependent-rows", f"{cause}, and this interval takes them as independent: {remedy}.", False)
-        ]
+        message = f"{cause}, and this interval takes them as independent: {remedy}."
+        return [EstimateWarning("dependent-rows", message, False)]
     if spread.chunks >= _ENOUGH_CHUNKS and not spread.skewed:
         return []
     enough = size * (2 * spread.chunks if spread.chunks >= _ENOUGH_CHUNKS else _ENOUGH_CHUNKS)

@@ -124,15 +124,14 @@ class _Estimator:
             unseen = (stderr == 0) & (value == 0) & ~exact  # all 0, and no exact interval bounds them
             low[unseen], high[unseen] = -np.inf, np.inf
         low, high = confidence.sided(low, high, *estimand.bounds)
-        warnings += (
-            self.diagnostics.warnings(estimand, fit, exact, distribution_free=bernstein) + self._control_warnings
-        )
-        warnings += dependence_warnings(self._plans, spread, corrected)
+        warnings += self.diagnostics.warnings(estimand, fit, exact, bernstein)
+        warnings += self._control_warnings + dependence_warnings(self._plans, spread, corrected)
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(estimand.shape))
 
-        details = self._details(estimand, fit, shaped(value), shaped(stderr))
+        value, stderr = shaped(value), shaped(stderr)
+        details = self._details(estimand, fit, value, stderr)
         base_name = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
         outputs, known = self._problem.facts.ratios.get(base_name, (base_name,)), self._plan.profile.labels
         if named := next(filter(None, (labels.shown(known, output, estimand.shape) for output in outputs)), None):
@@ -144,10 +143,8 @@ class _Estimator:
         if "student" in kind and self._samples.count < MIN_SAMPLES and not self.columns.weighted:
             details["unseen_probability"] = min(_SURE_HITS / self._samples.count, 1.0)
         ci = (shaped(low), shaped(high))
-        name, primary = estimand.name, not estimand.is_difference
-        return Estimate(
-            name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details, _primary=primary
-        )
+        primary = not estimand.is_difference
+        return Estimate(estimand.name, value, stderr, ci, confidence.level, kind, warnings, details, _primary=primary)
 
     def _chunk_spread(self, estimand: Estimand) -> ChunkSpread | None:
         sampled, rows = self._pooled.averaged(self.columns, estimand)
@@ -241,9 +238,7 @@ class _Estimator:
         warnings = self.diagnostics.warnings(estimand, fit, np.array([False]))
         warnings += dependence_warnings(self._plans, self._chunk_spread(estimand), corrected=False)
         ci, level = (float(low[0]), float(high[0])), self._confidence.level
-        return Estimate(
-            estimand.name, float(value[0]), float(stderr[0]), ci, level, "student", warnings, _primary=False
-        )
+        return Estimate(estimand.name, value.item(), stderr.item(), ci, level, "student", warnings, _primary=False)
 
     def distributions(self) -> list[Estimate]:
         """Estimate the quantiles and expected shortfalls that were asked for."""
@@ -256,6 +251,6 @@ class _Estimator:
                 point = quantiles.quantile(f"{name}:q{p!r}", sketch, p, self._confidence)
                 tail_mean = quantiles.shortfall(f"{name}:es{p!r}", sketch, p, self._confidence)
                 warnings = tail_mean.warnings + self.diagnostics.heavy_tail(name) + shared
-                found += [replace(point, warnings=point.warnings + shared)]
-                found += [replace(tail_mean, warnings=warnings, _primary=False)]
+                found.append(replace(point, warnings=point.warnings + shared))
+                found.append(replace(tail_mean, warnings=warnings, _primary=False))
         return found

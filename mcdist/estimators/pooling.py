@@ -29,11 +29,14 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Pooled:
-    """The totals over all seeds and lanes from which estimates are made."""
+    """The totals over all seeds and lanes from which estimates are made.
+
+    `design_weight` is the weight of one sample in the estimate, where a design fixes how many samples fall in each
+    region, and else 0.
+    """
 
     columns: Sampled
     residuals: Sampled | None
-    # The weight of one sample in the estimate, where a design fixes how many samples fall in each region.
     design_weight: float = 0.0
     prefixes: Prefixes | None = None
     max_degrees: float = math.inf

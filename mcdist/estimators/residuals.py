@@ -70,9 +70,7 @@ def _pilot(experiment: Experiment, problem: Problem, profile: Profile, columns: 
     while True:
         for i in range(len(calls), growth * -(-wanted // size)):
             calls.append([caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, i), size).copy() for caller in callers])
-        values, exponent = _build_columns(
-            columns, [np.concatenate(parts, axis=1) for parts in zip(*calls, strict=True)]
-        )
+        values, exponent = _build_columns(columns, calls)
         enough = _nonzero_count(columns, values) >= min(_MIN_NONZERO, values.shape[1] / 2)
         if enough or growth == max_growth or values.size > _MAX_PILOT_VALUES:
             return values, exponent
@@ -85,8 +83,9 @@ def _nonzero_count(columns: Columns, values: Array) -> float:
     return float(np.quantile(np.count_nonzero(values[np.concatenate(terms)], axis=1), 0.25, method="lower"))
 
 
-def _build_columns(columns: Columns, values: list[Array]) -> tuple[Array, float]:
-    """Build the columns of the samples that did not fail, (columns, samples), and their power of two."""
+def _build_columns(columns: Columns, calls: list[list[Array]]) -> tuple[Array, float]:
+    """Build the columns of the calls' samples that did not fail, (columns, samples), and their power of two."""
+    values = [np.concatenate(parts, axis=1) for parts in zip(*calls, strict=True)]
     finished = ~np.isnan(sum(matrix[0] for matrix in values))
     if not finished.any():
         return np.zeros((columns.width, 2)), 0.0

@@ -8,6 +8,8 @@ from mcdist.stats.moments import Moments, unscale
 from mcdist.stats.summary import Mergeable, TreeFold
 from mcdist.stats.tails import TailCollector
 
+Parts = dict[str, Any]  # of a summary, by name
+
 
 class SummaryBuilder:
     """Merges named parts along the binary tree of chunks, and keeps the extremes of named sets of columns.
@@ -37,7 +39,7 @@ class SummaryBuilder:
         low, high = (end[0] for end in ends) if ends and len(columns) == 1 else (flat.min(axis=1), flat.max(axis=1))
         self._tails[name].add(flat, low, high, common)
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self) -> Parts:
         """Return the merged parts and the tails, by name."""
         parts = {name: fold.result() for name, fold in self._folds.items()}
         return parts | {name: tails.finish() for name, tails in self._tails.items()}

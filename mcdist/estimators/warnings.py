@@ -68,21 +68,23 @@ class Diagnostics:
         assert self._columns.weight is not None
         return effective_size_of_column(self._samples, self._columns.weight)
 
-    def warnings(
-        self, estimand: Estimand, fit: Fit, exact: Flags, distribution_free: bool = False
-    ) -> list[EstimateWarning]:
-        """List the warnings on one estimate. `exact` marks the elements whose interval is the binomial one."""
+    def warnings(self, estimand: Estimand, fit: Fit, exact: Flags, bernstein: bool = False) -> list[EstimateWarning]:
+        """List the warnings on one estimate.
+
+        `exact` marks the elements whose interval is the binomial one. `bernstein` says that the interval is
+        distribution-free. Neither kind relies on the normal limit.
+        """
         columns, count = estimand.columns, self._samples.count
         flat = fit.exact | self.flat[columns].all(axis=1) | (fit.degrees < 1)
         averaged, rows = self._pooled.averaged(self._columns, estimand)
         sources, hits, left_by = [(self._raw, columns)], self._raw.hits[columns].min(axis=1), ""
-        if self._residual and averaged is self._pooled.residuals and not distribution_free:
+        if self._residual and averaged is self._pooled.residuals and not bernstein:
             # A ratio is linear in its denominators only once they have converged, so those are checked too.
             sources = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
             hits = np.minimum(hits, self._residual.hits[rows])
             left_by = " left by the controls" if estimand.is_mean else " left by the ratio"
         few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
-        normal = ~(flat | few | exact | distribution_free)
+        normal = ~(flat | few | exact | bernstein)
         shapes = np.zeros(len(flat))
         if normal.any():
             shapes = np.fmax.reduce(np.hstack([checks.shapes[index] for checks, index in sources]), axis=1)
@@ -92,24 +94,18 @@ class Diagnostics:
         found = []
         if flat.any():
             # A curve may well have a fixed point, such as its start; its interval must still meet the target.
-            found.append(
-                EstimateWarning(
-                    "no-variation", which_elements(flat) + self._flat_message(estimand, flat), bool(flat.all())
-                )
-            )
+            found.append(element_warning("no-variation", flat, self._flat_message(estimand, flat), bool(flat.all())))
         if few.any():
             message = f"Only {hits[few].min():.0f} of {count:,.0f} samples differ from the rest"
             in_columns = (self._raw.hits[columns][few] < FEW_HITS).any()
             message += f". Draw more. {_RARE_ADVICE}" if in_columns else f" in the residual{left_by}. Draw more."
-            found.append(EstimateWarning("few-hits", which_elements(few) + message))
+            found.append(element_warning("few-hits", few, message))
         if heavy.any():
-            found.append(
-                EstimateWarning("heavy-tail", which_elements(heavy) + self._heavy_message(shapes[heavy].max()))
-            )
+            found.append(element_warning("heavy-tail", heavy, self._heavy_message(shapes[heavy].max())))
         if skewed.any():
             what = f"residuals{left_by}" if left_by else "samples"
             message = f"The {what} are too skewed for the normal limit at this n. Draw more samples."
-            found.append(EstimateWarning("skewed", which_elements(skewed) + message))
+            found.append(element_warning("skewed", skewed, message))
         if estimand.function.denominators:
             found += self._ratio_warnings(estimand)
         if self._columns.weight is not None:
@@ -122,11 +118,8 @@ class Diagnostics:
         return [EstimateWarning("heavy-tail", self._heavy_message(shape))] if shape > 0 else []
 
     def _heavy_message(self, shape: float) -> str:
-        step = (
-            "Use a proposal with heavier tails."
-            if self._columns.weighted
-            else "Estimate a quantile, or use importance sampling."
-        )
+        weighted = self._columns.weighted
+        step = "Use a proposal with heavier tails." if weighted else "Estimate a quantile, or use importance sampling."
         return (
             f"A few extreme samples carry the variance (Pareto shape {shape:.2f}), which may be infinite, so the "
             f"interval is too narrow. {step}"
@@ -151,7 +144,7 @@ class Diagnostics:
         table = self._units.table[:, estimand.denominators]
         unstable = (np.abs(table[MEAN]) * self._units.count <= 5 * np.sqrt(table[M2])).any(axis=1)
         message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples."
-        return [EstimateWarning("unstable-ratio", which_elements(unstable) + message)] if unstable.any() else []
+        return [element_warning("unstable-ratio", unstable, message)] if unstable.any() else []
 
     def _weight_warnings(self, estimand: Estimand, fit: Fit, flagged: bool) -> list[EstimateWarning]:
         """Warn of degenerate weights, or a value beyond float64. `flagged` means few hits, a heavy tail or skew."""
@@ -206,6 +199,7 @@ def failure_warnings(failed: int, n: int) -> list[EstimateWarning]:
     return [EstimateWarning("failed-replications", message, False)] if failed else []
 
 
-def which_elements(flags: Flags) -> str:
-    """The start of a message that says which elements of an array are flagged. Empty for a scalar."""
-    return f"In {flags.sum():,} of {len(flags):,} elements (the first is {flags.argmax()}): " if len(flags) > 1 else ""
+def element_warning(code: str, flags: Flags, message: str, blocks_tolerance: bool = True) -> EstimateWarning:
+    """A warning on the elements `flags` of an estimate. For an array, the message starts by saying which they are."""
+    which = f"In {flags.sum():,} of {len(flags):,} elements (the first is {flags.argmax()}): " if len(flags) > 1 else ""
+    return EstimateWarning(code, which + message, blocks_tolerance)

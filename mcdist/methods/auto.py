@@ -44,12 +44,8 @@ class Candidate:
         """The codes of the warnings that would block a tolerance; "refused" if there was no trial."""
         if self.trial is None:
             return {"refused"}
-        blocking = {
-            warning.code
-            for estimate in self.trial.estimates
-            for warning in estimate.warnings
-            if warning._blocks_tolerance
-        }
+        warnings = [warning for estimate in self.trial.estimates for warning in estimate.warnings]
+        blocking = {warning.code for warning in warnings if warning._blocks_tolerance}
         return blocking | {warning[0] for warning in self.trial.plan.warnings}
 
     @property
@@ -132,9 +128,8 @@ class Auto(Method):
             method, plan = self._methods[candidate.name], candidate.trial.plan
             model_cost = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
             credit = _PLAIN_CREDIT if candidate.name == "plain" else _FASTER_RATE_CREDIT if method.rate > 0.5 else 1
-            if method.rare_events and any(
-                not warning._blocks_tolerance for warning in candidate.trial.estimates[0].warnings
-            ):
+            warnings = candidate.trial.estimates[0].warnings if method.rare_events else []
+            if any(not warning._blocks_tolerance for warning in warnings):
                 credit /= _CAVEAT_PENALTY
             ratio = variance_ratio(candidate.trial.estimates, reference.estimates)
             return ratio * (model_cost + method.overhead(plan)) / credit

@@ -10,6 +10,7 @@ from mcdist.estimators.collectors import collect
 from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.pooling import pool
+from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
 from mcdist.model.calling import ModelFault
 from mcdist.model.profile import Profile
@@ -123,9 +124,7 @@ class Method:
         """
         raise NotImplementedError
 
-    def summarize(
-        self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None
-    ) -> dict[str, Any]:
+    def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         """Reduce a block's chunks to the parts of its summary, on a worker. By default it collects `simulate`.
 
         Parameters
@@ -186,9 +185,7 @@ class Method:
         """The nominal nanoseconds that the method adds to an evaluation. `auto` uses these in place of a clock."""
         return 0.0
 
-    def run_block(
-        self, model: BoundModel, plan: Plan, seed: int, block: Block, previous: Summary | None = None
-    ) -> Summary:
+    def run_block(self, model: BoundModel, plan: Plan, seed: int, block: Block, previous: Summary | None) -> Summary:
         """Compute one block's summary, and name the chunk in any failure of the model. Not to be overridden."""
         started, current = time.thread_time(), block.start
 

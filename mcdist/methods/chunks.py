@@ -1,4 +1,10 @@
-"""What a method is given to work on: chunks, blocks, the model at one point, and the types of a pilot."""
+"""What a method is given to work on: chunks, blocks, the model at one point, and the types of a pilot.
+
+A `Pilot` is a generator. It yields a round of calls, each a `functools.partial` of a module-level function that takes a
+`BoundModel`. The driver runs them on workers, stores their results so that a crash loses little, and sends the results
+back in order, or throws the first error. Results must be storable, and sequences come back as tuples. All of it must be
+a pure function of the problem.
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -63,9 +69,5 @@ class BoundModel:
         self.callers = [Caller(experiment, variant.params, *known) for variant in problem.variants]
 
 
-# A pilot is a generator. It yields a round of calls, each a functools.partial of a module-level function that
-# takes a `BoundModel`. The driver runs them on workers, stores their results so that a crash loses little, and sends
-# the results back in order, or throws the first error. Results must be storable, and sequences come back as
-# tuples. All of it must be a pure function of the problem.
 PilotCall = Callable[[BoundModel], Any]
 Pilot = Generator[list[PilotCall], list[Any], T]

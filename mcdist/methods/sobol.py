@@ -48,10 +48,8 @@ class Sobol(Steered):
         if not isinstance(options["rotate"], bool):
             raise InputError(f'The option "rotate" is true or false, not {options["rotate"]!r}.')
         plan = yield from traced_plan("sobol", problem, profile)
-        length = floor_power(plan.chunk_size // nets)
-        plan = replace(
-            plan, nets=nets, chunk_size=nets * length, details=plan.details | {"nets": nets, "rotated": False}
-        )
+        chunk_size = nets * floor_power(plan.chunk_size // nets)
+        plan = replace(plan, nets=nets, chunk_size=chunk_size, details=plan.details | {"nets": nets, "rotated": False})
         rotatable = problem.facts.vectorized and normal_share(plan) == 1 and is_complete(plan)
         if options["rotate"] and rotatable and dimension(plan) in _ROTATED_DIMENSIONS:
             return (yield from self._rotated_if_better(problem, plan))

@@ -33,12 +33,8 @@ def traced_plan(name: str, problem: Problem, profile: Profile, separates_categor
     """Trace the model's draws, and return a plan that holds the traces. Refuse if steering would bias the answer."""
     (traces,) = yield [functools.partial(_trace_variants, profile.chunk_size, separates_categories)]
     first = parsed_trace(traces[0])
-    details = {
-        "dimension": first.dimension,
-        "steered_draws": first.steered_calls,
-        "unsteered_draws": first.unsteered_calls,
-    }
-    plan = Plan(name, profile, profile.chunk_size, traces=traces, details=details)
+    draws = {"steered_draws": first.steered_calls, "unsteered_draws": first.unsteered_calls}
+    plan = Plan(name, profile, profile.chunk_size, traces=traces, details={"dimension": first.dimension} | draws)
     # The inputs of a whole chunk exist at once, even if the model draws them step by step.
     max_size = max(512, floor_power(_MAX_INPUT_VALUES // dimension(plan)))
     return plan if problem.definition.chunk_size else replace(plan, chunk_size=min(plan.chunk_size, max_size))

@@ -49,10 +49,8 @@ class Stratified(Steered):
         if allocation == "proportional":
             return plan
         wanted = max(32 * strata, 2**14) if problem.facts.vectorized else 16 * strata
-        chunks = [
-            Chunk(problem.seed, 0, number, plan.chunk_size, Stage.STRATA)
-            for number in range(-(-wanted // plan.chunk_size))
-        ]
+        count = -(-wanted // plan.chunk_size)
+        chunks = [Chunk(problem.seed, 0, number, plan.chunk_size, Stage.STRATA) for number in range(count)]
         pilot = merge_all((yield [functools.partial(self._moments_by_stratum, plan, chunk) for chunk in chunks]))
         counts = _neyman(pilot, max(8 * strata, 128 if problem.facts.vectorized else 32))
         plan = _allocated(traced, counts)

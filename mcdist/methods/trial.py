@@ -23,13 +23,15 @@ _WIDE_FOR_POPULATIONS = Confidence(1 - 1e-3)
 
 @dataclass(frozen=True)
 class Trial:
-    """The result of a trial: its estimates, size and CPU time."""
+    """The result of a trial: its estimates, size and CPU time.
+
+    For an event, `ranges` holds each estimate's interval at a level so high that valid intervals almost always overlap.
+    """
 
     plan: Plan
     estimates: list[Estimate]  # the primary ones
     n: int
     seconds: float
-    # For an event, each estimate's interval at a level so high that valid intervals almost always overlap.
     ranges: dict[str, tuple[Any, Any]]
 
 
@@ -68,4 +70,4 @@ def variance_ratio(first: list[Estimate], second: list[Estimate]) -> float:
 
 def _trial_block(method: Method, plan: Plan, seed: int, block: Block, model: BoundModel) -> Summary:
     """A pilot call: summarise one block of a trial."""
-    return method.run_block(model, plan, seed, block)
+    return method.run_block(model, plan, seed, block, None)

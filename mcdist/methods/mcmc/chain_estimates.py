@@ -45,10 +45,8 @@ class _ChainEstimator:
         self._degrees = round(diagnostics.effective_size(lengths)) - 1
         tails = merge_all([part for history in histories for part in history.parts("tails")])
         self._shapes = diagnostics.heavy_tail_shape(tails, total)
-        highs, lows = (
-            np.concatenate([(sign * kept.table[row]).max(axis=0) for kept in self._kept]) - sign * total.table[MEAN]
-            for sign, row in ((1, HIGH), (-1, LOW))
-        )
+        highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
+        lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
         self._reach_shapes = reach_shape(np.maximum(highs, lows))
         chain_means = np.concatenate([kept.fold().table[MEAN] for kept in self._kept])
         self._near_zero = np.abs(total.table[MEAN]) <= 5 * self._error(chain_means)
@@ -65,8 +63,7 @@ class _ChainEstimator:
         defined = np.isfinite(gradient.sum(axis=1))
         scale = np.where(defined, np.hypot.reduce(np.abs(gradient), axis=1), np.inf)
         direction = np.where(defined[:, None], gradient / scale[:, None], np.eye(1, columns.shape[1]))
-        stretches = [_residuals(kept, columns, means, direction) for kept in self._kept]
-        mixed = [mixing(series) for series in stretches]
+        mixed = [mixing(_residuals(kept, columns, means, direction)) for kept in self._kept]
         residuals = np.concatenate([mix.chain_means for mix in mixed])
         error = self._error(residuals)
         flat = np.square(error) * len(residuals) <= ROUNDING
@@ -99,7 +96,6 @@ class _ChainEstimator:
             details["chain_means"] = value + unscale(residuals[:_MAX_SHOWN_CHAINS, 0] * scale, exponent)
         checked = ChainDiagnostics(
             self._histories,
-            stretches,
             mixed,
             columns,
             flat,
@@ -117,8 +113,7 @@ class _ChainEstimator:
     def _error(self, chain_means: Array) -> Array:
         """The standard error of the weighted mean of `chain_means`, (chains, elements)."""
         centred = chain_means - (self._weights * chain_means).sum(axis=0)
-        error: Array = np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
-        return error
+        return np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
 
     def _constant_elements(self, estimand: Estimand, value: Array) -> Any:
         """The elements that were always 0, or for an event always 1."""
@@ -130,10 +125,9 @@ class _ChainEstimator:
         if not any(history.cut_further for history in self._histories):
             return np.zeros(len(value))
         sizes = [history.chains * (history.steps + history.left_out) for history in self._histories]
-        means = np.average([history.whole_mean() for history in self._histories], axis=0, weights=sizes)[
-            estimand.columns
-        ]
-        return np.abs(estimand.function.linearize(means, np.zeros_like(means)).value - value) / stderr
+        means = [history.whole_mean() for history in self._histories]
+        whole = np.average(means, axis=0, weights=sizes)[estimand.columns]
+        return np.abs(estimand.function.linearize(whole, np.zeros_like(whole)).value - value) / stderr
 
     def _details(self, estimand: Estimand, times: Array, r_hat: Array) -> dict[str, Any]:
         """The estimate's details. An array reports its worst element's figures, and all of them under "elements"."""

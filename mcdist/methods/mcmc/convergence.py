@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcdist.estimators.warnings import which_elements
+from mcdist.estimators.warnings import element_warning
 from mcdist.methods.mcmc.history import History
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS, Flags
 from mcdist.stats.estimate import EstimateWarning
-from mcdist.stats.mixing import ROUNDING, Mixing, Stretches
+from mcdist.stats.mixing import ROUNDING, Mixing
 from mcdist.stats.moments import Indices
 
 # The autocorrelation times that a chain must span. This is also where split R-hat falls to 1.05.
@@ -28,7 +28,6 @@ class ChainDiagnostics:
     """The diagnostics of one estimate. The lists hold an item for each seed, and the arrays one for each element."""
 
     histories: list[History]
-    stretches: list[Stretches]
     mixed: list[Mixing]
     columns: Indices
     flat: Flags  # every chain has the same mean
@@ -45,24 +44,22 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
     found: dict[str, EstimateWarning] = {}
     chains, flat = sum(history.chains for history in checked.histories), checked.flat
     if checked.never_moved:
-        found["stuck-chains"] = EstimateWarning(
-            "stuck-chains",
-            f"{checked.never_moved:,} of {chains:,} chains accepted no proposal. Propose smaller moves, or start "
-            "nearer the bulk of the target.",
-        )
+        advice = "Propose smaller moves, or start nearer the bulk of the target."
+        message = f"{checked.never_moved:,} of {chains:,} chains accepted no proposal. {advice}"
+        found["stuck-chains"] = EstimateWarning("stuck-chains", message)
     if flat.any():
         message = (
             f"All {chains:,} chains have the same mean, so there is no error bar. They may be stuck, or the output "
             "may vary only rarely. Check the step, or run longer."
         )
         # A curve may well have a fixed point; its interval must still meet the target.
-        found["no-variation"] = EstimateWarning("no-variation", which_elements(flat) + message, bool(flat.all()))
-    for seed in zip(checked.histories, checked.stretches, checked.mixed, strict=True):
-        for warning in _mixing_warnings(checked, *seed):
+        found["no-variation"] = element_warning("no-variation", flat, message, bool(flat.all()))
+    for history, mixed in zip(checked.histories, checked.mixed, strict=True):
+        for warning in _mixing_warnings(checked, history, mixed):
             found.setdefault(warning.code, warning)
     if checked.unstable.any():
         message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Run longer."
-        found["unstable-ratio"] = EstimateWarning("unstable-ratio", which_elements(checked.unstable) + message)
+        found["unstable-ratio"] = element_warning("unstable-ratio", checked.unstable, message)
     if "drift" not in found and (~flat & (checked.start_effect > _MAX_START_EFFECT)).any():
         steps = max(history.left_out for history in checked.histories)
         message = (
@@ -73,9 +70,7 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
     return list(found.values())
 
 
-def _mixing_warnings(
-    checked: ChainDiagnostics, history: History, stretches: Stretches, mixed: Mixing
-) -> Iterator[EstimateWarning]:
+def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing) -> Iterator[EstimateWarning]:
     """Yield, for each element, the first reason why one seed's chains have not mixed; else its `_shape_warnings`."""
     steps, pending = history.steps, ~checked.flat
     drifting = mixed.drifting | history.unsettled[checked.columns].any(axis=1)
@@ -84,32 +79,32 @@ def _mixing_warnings(
             f"The chains are still drifting after {history.left_out:,} steps beyond the warm-up, so their mean is "
             "biased by where they started. Run longer, start nearer, or raise --option warm_up=STEPS."
         )
-        yield EstimateWarning("drift", which_elements(drifting) + message)
+        yield element_warning("drift", drifting, message)
         pending = pending & ~drifting
     if (stuck := pending & (mixed.varying_chains == 0) & (mixed.variance > ROUNDING)).any():
         message = f"The output never changed in {steps:,} steps of any chain, so it reflects the start. Check the step."
-        yield EstimateWarning("stuck-chains", which_elements(stuck) + message)
+        yield element_warning("stuck-chains", stuck, message)
     pending = pending & ~stuck
     if (few := pending & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
         count = mixed.varying_chains[few].min()
         message = f"The output changed in only {count} of {history.chains:,} chains. Run longer."
-        yield EstimateWarning("few-hits", which_elements(few) + message)
+        yield element_warning("few-hits", few, message)
     pending = pending & ~few
     if (apart := pending & mixed.disagreeing).any():
         message = (
             f"The chains differ by more than each one varies (split R-hat {mixed.r_hat[apart].max():.3g}): they are "
             "in different modes, or far too short. Run longer; if this stays, use a step that crosses between modes."
         )
-        yield EstimateWarning("chains-disagree", which_elements(apart) + message)
+        yield element_warning("chains-disagree", apart, message)
     pending = pending & ~apart
-    unsplit = len(stretches.lengths) == 1
+    unsplit = history.kept.table.shape[1] == 1  # only one stretch is kept
     if (short := pending & (unsplit | (_MIN_TIMES_SPANNED * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
         time = mixed.time[short].max()
         message = (
             f"Each chain has {steps:,} steps, too few to rule out a bias: the autocorrelation time is at least "
             f"{time:.3g}. Run to n = {max(1.2 * _MIN_TIMES_SPANNED * time, 2 * steps) * history.chains:.2g} or more."
         )
-        yield EstimateWarning("short-chains", which_elements(short) + message)
+        yield element_warning("short-chains", short, message)
     yield from _shape_warnings(checked, pending & ~short)
 
 
@@ -120,11 +115,11 @@ def _shape_warnings(checked: ChainDiagnostics, pending: Flags) -> Iterator[Estim
             f"A few extreme values carry the variance (Pareto shape {checked.tail_shapes[heavy].max():.2f}), which "
             "may be infinite, so the interval is too narrow. Estimate a probability or a bounded function instead."
         )
-        yield EstimateWarning("heavy-tail", which_elements(heavy) + message)
+        yield element_warning("heavy-tail", heavy, message)
     limit = np.where(checked.reach_shapes > _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY, _MAX_SKEWNESS)
     if (skewed := pending & ~heavy & (np.abs(checked.skewness) > limit)).any():
         message = (
             "A few chains made long excursions, which skew the mean too much for the normal limit. Run longer; if "
             "this stays, the variance may be infinite, so observe a bounded function or take heavier-tailed steps."
         )
-        yield EstimateWarning("skewed", which_elements(skewed) + message)
+        yield element_warning("skewed", skewed, message)

@@ -6,6 +6,7 @@ or a half, until the last stretch that is left out agrees with what is kept. A t
 faint to show in that stretch has then had the whole of it to fade further.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -32,6 +33,8 @@ class History:
         The steps of each chain that are left out after the warm-up, and those that are kept.
     cut_further : bool
         Whether more than the smallest share had to be left out.
+    kept : Moments
+        The moments of the steps that are kept: (stretches, chains, columns).
     unsettled : ndarray of bool
         The columns in which the start still shows.
     """
@@ -39,7 +42,8 @@ class History:
     def __init__(self, evidence: Evidence) -> None:
         plan = evidence.plan
         self._evidence = evidence
-        self._cache: dict[tuple[int, int], list[Summary]] = {}
+        assert evidence.stretch is not None
+        self._stretch = functools.cache(evidence.stretch)
         self.chains: int = plan.lanes * plan.data["together"]
         self._chunk_steps: int = plan.chunk_size // plan.data["together"]
         self._chunks = chunks = evidence.lanes[0].n // plan.chunk_size
@@ -54,7 +58,6 @@ class History:
         self.cut_further = self._cut > self._cuts[0]
         self.left_out, self.steps = self._cut * self._chunk_steps, (chunks - self._cut) * self._chunk_steps
         bounds = [self._cut, *(edge for edge in self._quarters if edge > self._cut), chunks]
-        # (stretches, chains, columns)
         self.kept = Moments.join([self._moments(*pair).fold()[None] for pair in itertools.pairwise(bounds)])
 
     def parts(self, name: str) -> list:
@@ -79,15 +82,10 @@ class History:
                 return cut, flags
         return self._cuts[-1], flags
 
-    def _lanes(self, start: int, stop: int) -> list[tuple[Summary, ...]]:
+    def _lanes(self, start: int, stop: int) -> list[list[Summary]]:
         """For each lane, its summaries between the edges from `start` to `stop`."""
-        stretch, lanes = self._evidence.stretch, range(self._evidence.plan.lanes)
-        assert stretch is not None
         pairs = list(itertools.pairwise(edge for edge in self._edges if start <= edge <= stop))
-        for pair in pairs:
-            if pair not in self._cache:
-                self._cache[pair] = [stretch(lane, *pair) for lane in lanes]
-        return list(zip(*(self._cache[pair] for pair in pairs), strict=True))
+        return [[self._stretch(lane, *pair) for pair in pairs] for lane in range(self._evidence.plan.lanes)]
 
     def _moments(self, start: int, stop: int) -> Moments:
         """The moments of each stretch between the edges from `start` to `stop`: (stretches, chains, columns)."""

@@ -11,6 +11,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from mcdist.config.values import whole
 from mcdist.errors import InputError
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.estimators.summary_builder import SummaryBuilder
+from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.mcmc.chain_estimates import chain_estimates
@@ -87,19 +88,11 @@ class MarkovChains(Method):
         if problem.definition.chunk_size:
             steps = -(-problem.definition.chunk_size // together)
         starts, tunings = yield from warm_up(lanes, together, warm_steps)
-        return Plan(
-            "chain",
-            profile,
-            together * max(steps, 2),
-            lanes=lanes,
-            data={"starts": starts, "tunings": tunings, "together": together, "warm_up": warm_steps, "draws": draws},
-            details={"warm_up": warm_steps},
-            pilot_n=chains * warm_steps,
-        )
+        data = {"starts": starts, "tunings": tunings, "together": together, "warm_up": warm_steps, "draws": draws}
+        plan = Plan("chain", profile, together * max(steps, 2), lanes=lanes, data=data)
+        return replace(plan, details={"warm_up": warm_steps}, pilot_n=chains * warm_steps)
 
-    def summarize(
-        self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None
-    ) -> dict[str, Any]:
+    def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         """Advance a lane's chains through the block, from the state in `previous` or else from the warm-up's."""
         from mcdist.model.chain import dynamics_of, running
 

@@ -16,6 +16,7 @@ from mcdist.stats.chain_parts import ChainState
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
+_Tunings = dict[str, Array]
 _MIN_ROUND_STEPS = 32
 _MAX_ROUND_STEPS = 2**13  # so that a kill loses little
 _VALUES_PER_CHECK = 2**16
@@ -52,10 +53,10 @@ def inspect_step(model: BoundModel) -> int:
     return size
 
 
-def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState, ...], dict[str, Array]]]:
+def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState, ...], _Tunings]]:
     """Advance each lane's `chains` by `steps` steps, and return their states and the kernels' tunings."""
     positions: list[ChainState | None] = [None] * lanes
-    tunings: dict[str, Array] = {}
+    tunings: _Tunings = {}
     lengths = list(_round_lengths(steps))
     for number, length in enumerate(lengths):
         results = yield [
@@ -79,13 +80,7 @@ def _round_lengths(steps: int) -> Iterator[int]:
 
 
 def _run_round(
-    lane: int,
-    number: int,
-    chains: int,
-    steps: int,
-    position: ChainState | None,
-    tunings: dict[str, Array],
-    model: BoundModel,
+    lane: int, number: int, chains: int, steps: int, position: ChainState | None, tunings: _Tunings, model: BoundModel
 ) -> tuple[ChainState, dict[str, Any]]:
     """A pilot call: advance one lane for one round, and return its state and each kernel's tuning statistics."""
     dynamics, fixed = dynamics_of(model.experiment)
@@ -98,9 +93,8 @@ def _run_round(
         per_check = max(1, _VALUES_PER_CHECK // flattened(state).size)
         for done in range(0, steps, per_check):
             checked(batch, dynamics.advance(rng, batch, min(per_check, steps - done)))
-        return ChainState.of(batch.state), {
-            place: adaptation.statistics() for place, adaptation in batch.adaptations.items()
-        }
+        statistics = {place: adaptation.statistics() for place, adaptation in batch.adaptations.items()}
+        return ChainState.of(batch.state), statistics
 
     try:
         return running(model.experiment.name, work)

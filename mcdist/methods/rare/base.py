@@ -17,7 +17,7 @@ from mcdist.errors import InputError
 from mcdist.estimators.design_effect import dependence_warnings
 from mcdist.estimators.estimation import event_details
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.estimators.summary_builder import SummaryBuilder
+from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare import pilot_warnings
@@ -152,9 +152,7 @@ class RareEvent(Method):
         """
         raise NotImplementedError
 
-    def summarize(
-        self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None
-    ) -> dict[str, Any]:
+    def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         builder = SummaryBuilder({"tails": TailCollector(1)})
         for chunk in chunks:
             score = Score(model, plan, chunk)

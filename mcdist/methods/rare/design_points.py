@@ -17,6 +17,7 @@ from mcdist.methods.steered import dimension
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage
 
+_Found = tuple[Array, int]  # a pilot call's points, and its number of evaluations
 _DISTANCES_IN_DEVIATIONS = (3.2, 2.4, 1.6)
 _BLIND_DEVIATIONS = (1.5, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0)
 _ITERATIONS = 6
@@ -46,7 +47,7 @@ class DesignPointSearch:
 
     def search_from(self, starts: Array, index: float) -> Pilot[Array]:
         """Add and return the new design points that `starts`, in the event, lead to. `index` is the event's β."""
-        return self._add_centres((yield from self._descend_all(starts, _ITERATIONS * self.use_gradients)), index)
+        return self._add_centres((yield from self._descend_all(starts)), index)
 
     def find_new(self, index: float | None) -> Pilot[Array]:
         """Add and return new design points, starting from widely spread inputs and from each axis.
@@ -62,21 +63,21 @@ class DesignPointSearch:
         axes = self._chunk(2 * dimension(self.plan) * self.use_gradients)
         *spread, on_axes = yield [*calls, functools.partial(_axis_hits, self.plan, axes, radius, self.centres)]
         starts = self._gather(spread)
-        ends = yield from self._descend_all(starts[:, : self.max_starts], _ITERATIONS * self.use_gradients)
+        ends = yield from self._descend_all(starts[:, : self.max_starts])
         new = self._add_centres(joined([ends, self._gather([on_axes])]), index or 0.0)
         # Regions that only one starting point led to suggest others that none led to (Good 1953).
         found_once = (_beyond(new, ends).sum(axis=1) == 1).any()
         self.thorough = not found_once or starts.shape[1] < self.max_starts
         return new
 
-    def _descend_all(self, starts: Array, iterations: int) -> Pilot[Array]:
+    def _descend_all(self, starts: Array) -> Pilot[Array]:
         """Move each start towards a design point, in one round of `_descend` calls."""
         if not starts.size:
             return starts
         groups = np.array_split(starts, min(self.calls, starts.shape[1]), axis=1)
-        return self._gather(
-            (yield [functools.partial(_descend, self.plan, self._chunk(0), g, iterations) for g in groups])
-        )
+        iterations = _ITERATIONS if self.use_gradients else 0
+        results = yield [functools.partial(_descend, self.plan, self._chunk(0), group, iterations) for group in groups]
+        return self._gather(results)
 
     def _add_centres(self, points: Array, index: float) -> Array:
         """Add and return the points that lie in a new region and are near enough to matter, nearest first."""
@@ -90,7 +91,7 @@ class DesignPointSearch:
             points = points[:, 1:][:, ~_beyond(points[:, :1], points[:, 1:])[0]]
         return self.centres[:, known:]
 
-    def _gather(self, results: list[Any]) -> Array:
+    def _gather(self, results: list[_Found]) -> Array:
         """Join the points that pilot calls returned, and count their evaluations."""
         self.evaluations += sum(evaluations for _, evaluations in results)
         return joined(points for points, _ in results)
@@ -106,17 +107,15 @@ def _beyond(centres: Array, points: Array) -> Any:
     return centres.T @ points >= _PLANE_SHARE * np.square(centres).sum(axis=0)[:, None]
 
 
-def _wide_hits(
-    plan: Plan, chunk: Chunk, deviation: float, centres: Array, max_hits: int, model: BoundModel
-) -> tuple[Array, int]:
-    """A pilot call: draw inputs of standard deviation `deviation`, and return hits outside the known regions."""
+def _wide_hits(plan: Plan, chunk: Chunk, deviation: float, centres: Array, limit: int, model: BoundModel) -> _Found:
+    """A pilot call: draw inputs with the spread `deviation`, and return up to `limit` hits outside known regions."""
     score = Score(model, plan, chunk)
     inputs = (deviation * chunk.own_rng().standard_normal((score.dimension, chunk.n))).clip(-MAX_INPUT, MAX_INPUT)
     inputs = inputs[:, ~_beyond(centres, inputs).any(axis=0)]
-    return inputs[:, np.flatnonzero(score.try_scores(inputs) > score.threshold)[:max_hits]], score.evaluations
+    return inputs[:, np.flatnonzero(score.try_scores(inputs) > score.threshold)[:limit]], score.evaluations
 
 
-def _axis_hits(plan: Plan, chunk: Chunk, radius: float, centres: Array, model: BoundModel) -> tuple[Array, int]:
+def _axis_hits(plan: Plan, chunk: Chunk, radius: float, centres: Array, model: BoundModel) -> _Found:
     """A pilot call: find the boundary points outside the known regions where one input alone causes the event.
 
     Series systems and sums of heavy-tailed terms fail in this way.
@@ -128,7 +127,7 @@ def _axis_hits(plan: Plan, chunk: Chunk, radius: float, centres: Array, model: B
     return _to_boundary(score, inputs[:, score.try_scores(inputs) > score.threshold]), score.evaluations
 
 
-def _descend(plan: Plan, chunk: Chunk, starts: Array, iterations: int, model: BoundModel) -> tuple[Array, int]:
+def _descend(plan: Plan, chunk: Chunk, starts: Array, iterations: int, model: BoundModel) -> _Found:
     """A pilot call: move points of the event towards the origin, keeping them in the event.
 
     Each iteration adds the tangent plane at a point of the boundary, and heads for the nearest point beyond all planes
@@ -179,9 +178,8 @@ def _tangent(score: Score, points: Array) -> tuple[Array, Array]:
         largest = np.maximum(np.abs(rises).max(axis=0), 1e-300)
         normal = _normalized(rises / largest)
         ahead = _SECANT_STEP * (score.threshold - scores[0]) / (normal * rises).sum(axis=0)
-    return normal, (normal * points).sum(axis=0) + np.nan_to_num(ahead, posinf=0.0, neginf=0.0).clip(
-        -MAX_INPUT, MAX_INPUT
-    )
+    ahead = np.nan_to_num(ahead, posinf=0.0, neginf=0.0).clip(-MAX_INPUT, MAX_INPUT)
+    return normal, (normal * points).sum(axis=0) + ahead
 
 
 def _nearest_beyond(planes: list[tuple[Array, Array]]) -> Array:

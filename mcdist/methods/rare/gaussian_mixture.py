@@ -101,10 +101,8 @@ class GaussianMixture:
     @functools.cached_property
     def _components(self) -> tuple[list[Gaussian], Array]:
         """The parts, in the order regions, twins, standard normal; and the share of each."""
-        twins, standard = (
-            [region.twin() for region in self.regions],
-            Gaussian.standard_at(np.zeros_like(self.regions[0].mean)),
-        )
+        twins = [region.twin() for region in self.regions]
+        standard = Gaussian.standard_at(np.zeros_like(self.regions[0].mean))
         steered = np.outer([1 - _TWIN_SHARE, _TWIN_SHARE], (1 - self.defensive) * self.shares)
         return [*self.regions, *twins, standard], np.append(steered, self.defensive)
 

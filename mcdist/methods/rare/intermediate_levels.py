@@ -79,10 +79,9 @@ def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[
         seeds = np.resize(rng.permutation(np.flatnonzero(best_scores > level)), (calls, per_call))
         # Draws that cannot be steered reject moves however small the step is, which must not shrink it to nothing.
         min_step = 1e-300 if is_complete(plan) else default_steps(log_mass)[0] / 2
+        start = (steps, min_step)
         results = yield [
-            functools.partial(
-                _run_chains, plan, chunk(call), best[:, picks], best_scores[picks], level, (steps, min_step)
-            )
+            functools.partial(_run_chains, plan, chunk(call), best[:, picks], best_scores[picks], level, start)
             for call, picks in enumerate(seeds)
         ]
 
@@ -114,15 +113,13 @@ def _out_of_reach(intermediate: IntermediateLevels, threshold: float) -> bool:
     True if the levels are too many or too improbable, or if they are slowing down and at thrice their pace would still
     run out of probability first.
     """
-    levels = intermediate.levels
-    if len(levels) >= _MAX_LEVELS or (levels and intermediate.log_masses[-1] < MIN_LOG_MASS):
+    levels, log_masses = intermediate.levels, intermediate.log_masses
+    if len(levels) >= _MAX_LEVELS or (levels and log_masses[-1] < MIN_LOG_MASS):
         return True
     if len(levels) <= 2 * _TREND_LEVELS:
         return False
     late, early = levels[-1] - levels[-1 - _TREND_LEVELS], levels[-1 - _TREND_LEVELS] - levels[-1 - 2 * _TREND_LEVELS]
-    spans_left = (MIN_LOG_MASS - intermediate.log_masses[-1]) / (
-        intermediate.log_masses[-1] - intermediate.log_masses[-1 - _TREND_LEVELS]
-    )
+    spans_left = (MIN_LOG_MASS - log_masses[-1]) / (log_masses[-1] - log_masses[-1 - _TREND_LEVELS])
     return late < early and 3 * late * spans_left < threshold - levels[-1]
 
 

@@ -18,16 +18,8 @@ from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.gaussian_mixture import Gaussian, GaussianMixture
 from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, IntermediateLevels, find_levels
 from mcdist.methods.rare.moves import FEW_INPUTS
-from mcdist.methods.rare.score import (
-    MIN_LOG_MASS,
-    Score,
-    clipped_share,
-    joined,
-    reliability_index,
-    score_name,
-    with_spare_inputs,
-)
-from mcdist.methods.steered import dimension, traced_plan
+from mcdist.methods.rare.score import MIN_LOG_MASS, Score, clipped_share, joined, reliability_index, score_plan
+from mcdist.methods.steered import dimension
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import effective_size
@@ -69,9 +61,7 @@ class RareEventPilot:
 
 def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[RareEventPilot]:
     """Run the pilot for the method `name`. `effort` multiplies the numbers of chains, samples, starts and calls."""
-    score = score_name(name, problem, profile)
-    traced = yield from traced_plan(name, problem, profile, separates_categories=True)
-    plan = with_spare_inputs(replace(traced, score=score))
+    plan = yield from score_plan(name, problem, profile)
     size, vectorized = dimension(plan), problem.facts.vectorized
     # A call should be worth a task: many samples of a vectorised model, or a few of a slow simulator.
     calls = effort * (16 if not vectorized else 1 if size <= 16 else 2)
@@ -132,9 +122,8 @@ def _overall_gaussian(failure_samples: Array, index: float) -> Gaussian:
     # The failure samples have few ancestors. Their true mean is hardly further out than β, so any excess is noise.
     excess = float(np.square(failure_samples.mean(axis=1)).sum()) - (index + 1 / index) ** 2
     effective_n = min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
-    return Gaussian.standard_at(np.zeros(size)).refitted(
-        failure_samples, np.full(count, 1 / count), effective_n, rough=True
-    )
+    weights = np.full(count, 1 / count)
+    return Gaussian.standard_at(np.zeros(size)).refitted(failure_samples, weights, effective_n, rough=True)
 
 
 def _floored_index(log_probability: float) -> float:
@@ -159,9 +148,8 @@ def _fit_mixture(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tupl
         proposal = pilot.proposal(0.3, _PILOT_DEFENSIVE)
         wanted = growth * search.samples * max(1, size / 64, len(pilot.regions) / 32)
         per_call = int(max(search.samples, min(wanted, _MAX_INPUT_VALUES / size))) // search.calls
-        chunks = [
-            Chunk(search.seed, 0, pilot.chunks_drawn + i, per_call, Stage.CROSS_ENTROPY) for i in range(search.calls)
-        ]
+        numbers = range(pilot.chunks_drawn, pilot.chunks_drawn + search.calls)
+        chunks = [Chunk(search.seed, 0, number, per_call, Stage.CROSS_ENTROPY) for number in numbers]
         results = yield [functools.partial(_sample_hits, pilot.plan, proposal, chunk) for chunk in chunks]
         n = per_call * len(chunks)
         pilot.chunks_drawn += len(chunks)

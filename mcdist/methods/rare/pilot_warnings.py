@@ -22,7 +22,8 @@ def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
     """The facts about the pilot that the plan stores in `data`, for the warnings below.
 
     "climbed" says that the intermediate levels reached the event. "highest" is the highest score that they saw, and
-    "log_mass" the log-probability of the last level.
+    "log_mass" the log-probability of the last level. "blur" is the probability of the inputs that uniform draws cannot
+    tell apart.
     """
     intermediate = pilot.intermediate
     return {
@@ -32,7 +33,6 @@ def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
         "climbed": intermediate.failure_samples is not None,
         "highest": intermediate.highest,
         "log_mass": intermediate.log_masses[-1] if intermediate.levels else 0.0,
-        # The probability of the inputs that uniform draws cannot tell apart.
         "blur": dimension(pilot.plan) * pilot.resolution,
     }
 
@@ -80,11 +80,8 @@ def from_pilot(plan: Plan, value: float, stderr: float) -> list[EstimateWarning]
 def on_counts(problem: Problem, plan: Plan, hits: int, n: int) -> list[EstimateWarning]:
     """Warn on a direct run's count of hits. Its interval is exact, so only a lack of hits blocks a tolerance."""
     if hits == n:
-        return [
-            EstimateWarning(
-                "no-variation", f"All {n:,} samples are in the event, which is certain or nearly so.", False
-            )
-        ]
+        message = f"All {n:,} samples are in the event, which is certain or nearly so."
+        return [EstimateWarning("no-variation", message, False)]
     if hits >= FEW_HITS_EXACT:
         return []
     if hits or plan.data["common"]:

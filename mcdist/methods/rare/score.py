@@ -11,8 +11,8 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.errors import Error, InputError
 from mcdist.estimators.plan import Plan
-from mcdist.methods.chunks import BoundModel, Chunk
-from mcdist.methods.steered import parsed_trace
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
+from mcdist.methods.steered import parsed_trace, traced_plan
 from mcdist.model.calling import rows_by_name
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
@@ -25,7 +25,7 @@ MIN_LOG_MASS = math.log(1e-290)
 _MAX_HALVINGS = 5
 
 
-def score_name(method: str, problem: Problem, profile: Profile) -> str:
+def _score_name(method: str, problem: Problem, profile: Profile) -> str:
     """The name of the output that the event is on. Refuse unless there is exactly one, and it is a scalar."""
     event, shapes = problem.variants[0].event, dict(profile.outputs)
     assert event is not None
@@ -58,11 +58,14 @@ def reliability_index(log_probability: Any) -> Any:
     return -ndtri_exp(log_probability)
 
 
-def with_spare_inputs(plan: Plan) -> Plan:
-    """Double the steered inputs of a one-replication model whose number of draws varies.
+def score_plan(method: str, problem: Problem, profile: Profile) -> Pilot[Plan]:
+    """Trace the model's draws, and return a plan that names the score.
 
-    Such a simulator tends to run longer on its way to a rare event than it did in the probe.
+    A one-replication model whose number of draws varies gets twice the steered inputs: such a simulator tends to run
+    longer on its way to a rare event than it did in the probe.
     """
+    score = _score_name(method, problem, profile)
+    plan = replace((yield from traced_plan(method, problem, profile, separates_categories=True)), score=score)
     trace = parsed_trace(plan.traces[0])
     if trace.vectorized or not trace.variable:
         return plan

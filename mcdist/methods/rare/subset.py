@@ -123,9 +123,8 @@ class Subset(RareEvent):
             # Each seed has levels of its own, so after a merge the curve below the threshold is the longest run's.
             longest = max(steered, key=lambda run: run.n)
             units = units_of(longest)
-            curve = zip(
-                longest.plan.data["levels"], units.mean[2:], units.deviation[2:] / units.count**0.5, strict=True
-            )
+            stderrs = units.deviation[2:] / units.count**0.5
+            curve = zip(longest.plan.data["levels"], units.mean[2:], stderrs, strict=True)
             points = [*{point[0]: point for point in curve if point[0] < threshold}.values(), *points]
             details["populations"] = int(sum(units_of(run).count for run in steered))
         levels, probabilities, errors = np.array(points).T
@@ -205,11 +204,8 @@ def _guides(pilot: RareEventPilot) -> tuple[Array, Array]:
 def _levels(pilot: RareEventPilot, threshold: float, guided: bool) -> tuple[Array, Array, Array]:
     """The levels below the event, the logarithm of each set's probability, and each one's steps."""
     intermediate = pilot.intermediate
-    planned = [
-        row
-        for row in zip(intermediate.levels, intermediate.log_masses, intermediate.steps, strict=True)
-        if row[0] < threshold
-    ]
+    rows = zip(intermediate.levels, intermediate.log_masses, intermediate.steps, strict=True)
+    planned = [row for row in rows if row[0] < threshold]
     if guided:
         # The guides also carry the chains over plateaus of the score, and past the point where it led nowhere.
         drop, floor = math.log(CHAIN_LENGTH), pilot.log_probability + math.log(2)
