@@ -45,6 +45,7 @@ class BlockPlanner:
         self._retries = sorted([*self._retries, *retries], key=lambda retry: retry.start)
 
     def has_work_before_failure(self) -> bool:
+        """Whether any block that starts before `failed_chunk` is running, or is still to be handed out."""
         starts = (block.start for block in (*self._running, *self._retries))
         return min(itertools.chain(starts, self._cursors)) < self.failed_chunk
 
@@ -53,6 +54,7 @@ class BlockPlanner:
         return sum(max(self._track.split(self.horizon)[0] - cursor, 0) for cursor in self._cursors)
 
     def _may_start(self, block: Block) -> bool:
+        """Whether a block lies before any failure and, for a sequential method, the block before it is finished."""
         waits = self._track.method.sequential and block.start > 0
         return block.start < self.failed_chunk and (not waits or bool(self._track.ending_at(block.lane, block.start)))
 
@@ -61,7 +63,7 @@ class BlockPlanner:
         track = self._track
         for lane in sorted(range(len(self._cursors)), key=self._cursors.__getitem__):
             while (start := self._cursors[lane]) < track.split(self.horizon)[0]:
-                stop = start + self._room(start)
+                stop = start + self._max_chunks_from(start)
                 if stored := track.largest_at(lane, start, stop):
                     self._cursors[lane] += stored.chunks
                     continue
@@ -76,7 +78,7 @@ class BlockPlanner:
                 if not taken and self._cursors[lane] >= chunks:
                     yield block
 
-    def _room(self, start: int) -> int:
+    def _max_chunks_from(self, start: int) -> int:
         """How many chunks a block from `start` may hold without straddling a size that the run may stop at."""
         floor, cap = self._track.split(self.floor)[0], self._track.split(self.cap)[0]
         if start >= floor:

@@ -1,4 +1,4 @@
-"""The loop that keeps a bounded window of tasks in flight until every goal is done."""
+"""The loop that keeps a bounded window of tasks in flight until every runner is done."""
 
 import math
 import time
@@ -13,29 +13,35 @@ from mcdist.executors.subtasks import Outcome
 
 _MAX_SUBTASKS = 128  # in one task, so that a sweep's results arrive while its other points are computed
 _MIN_TASK_SECONDS = 0.04
-_FEW_RUNNERS = 64
-# Tasks of unknown length may be tiny. So few go out at first, and more for as long as none comes back.
+_FEW_RUNNERS = 64  # up to this many take turns, and have their tasks shrink towards the end
 _INITIAL_UNTIMED_TASKS = 8
 _MAX_TASKS_PER_SECOND = 120  # even at the end of a run, where tasks shrink
 _TICK_SECONDS = 0.2
 
 
 class Driver:
-    """`open_executor` is called when the first task is ready: a target that is already met starts no cluster."""
+    """Packs the runners' subtasks into tasks, submits them to an executor, and hands the outcomes back.
+
+    `open_executor` is called when the first task is ready, so a target that is already met starts no cluster.
+    `seconds` is the time budget, counted from construction.
+    """
 
     def __init__(self, open_executor: Callable[[], Executor], signals: Signals, seconds: float | None = None) -> None:
         self._open_executor, self._signals = open_executor, signals
         self._deadline = time.monotonic() + (seconds or math.inf)
         self.executor: Executor | None = None
         self._ready: deque[PilotRunner] = deque()
-        self._out = 0
-        self._untimed = 0  # how many of those are of unknown length
+        self._in_flight = 0
+        self._untimed = 0  # how many tasks in flight are of unknown duration
         self._untimed_since = 0.0
         self._retry_policy = RetryPolicy()
         self._next_forecast = 0.0
 
     def drive(self, runners: Sequence[PilotRunner], tick: Callable[[set[PilotRunner]], None]) -> bool:
-        """Work until the goals are done (True) or the time is up (False). `tick` is told which ones heard back."""
+        """Work until the runners are done (True) or the time is up (False).
+
+        After each wait for results, `tick` is called with the runners whose tasks ended in it.
+        """
         unfinished = {runner for runner in runners if not runner.done}
         self._ready.clear()
         for runner in reversed(runners):
@@ -44,13 +50,13 @@ class Driver:
             self._signals.check()
             if time.monotonic() >= self._deadline:
                 return False
-            unfinished -= self._fill()
+            unfinished -= self._fill_window()
             if unfinished:
-                assert self.executor is not None and self._out, "an unfinished goal has no work"
+                assert self.executor is not None and self._in_flight, "an unfinished runner has no work"
                 self._forecast(self.executor)
                 answered: set[PilotRunner] = set()
                 for works, result in self.executor.collect(_TICK_SECONDS):
-                    self._out -= 1
+                    self._in_flight -= 1
                     self._untimed -= any(work.seconds == math.inf for work in works)
                     self._handle_result(works, result)
                     answered |= {work.owner for work in works}
@@ -59,16 +65,18 @@ class Driver:
         return True
 
     def close(self) -> None:
+        """Close the executor, if one was opened."""
         if self.executor is not None:
             self.executor.close()
 
     def _wake(self, runner: PilotRunner) -> None:
+        """Put an unfinished runner at the front of the queue of those to ask for work, unless it is in it."""
         if not runner.queued and not runner.done:
             runner.queued = True
             self._ready.appendleft(runner)
 
-    def _fill(self) -> set[PilotRunner]:
-        """Send tasks until the window is full. Gives the goals that turned out to be done."""
+    def _fill_window(self) -> set[PilotRunner]:
+        """Submit tasks until the window is full. Returns the runners that turned out to be done."""
         done = set()
         while self._ready and self._has_room():
             seconds = left = self._task_seconds()
@@ -79,7 +87,7 @@ class Driver:
                     self._ready.popleft().queued = False
                     done |= {runner} if runner.done else set()
                 elif works and (work.losses or work.seconds > 2 * seconds):
-                    self._submit([work], seconds)  # a suspect or a stranger travels alone
+                    self._submit([work], seconds)  # retried, long or untimed work is a task of its own
                     break
                 else:
                     works.append(work)
@@ -91,20 +99,25 @@ class Driver:
         return done
 
     def _has_room(self) -> bool:
+        """Whether another task may be submitted.
+
+        Tasks of unknown duration may be tiny. So only a few are sent at first, and more for as long as none comes back.
+        """
         max_untimed = _INITIAL_UNTIMED_TASKS + _MAX_TASKS_PER_SECOND * (time.monotonic() - self._untimed_since)
-        return self._out < (self.executor.window if self.executor else 1) and self._untimed < max_untimed
+        return self._in_flight < (self.executor.window if self.executor else 1) and self._untimed < max_untimed
 
     def _submit(self, works: list[Work], seconds: float) -> None:
         if self.executor is None:
             self.executor = self._open_executor()
         subtasks, expected = [work.subtask for work in works], sum(work.seconds for work in works)
         self.executor.submit(Task(works, subtasks, seconds, expected, isolated=any(work.losses for work in works)))
-        self._out += 1
+        self._in_flight += 1
         if expected == math.inf:
             self._untimed_since = self._untimed_since if self._untimed else time.monotonic()
             self._untimed += 1
 
     def _forecast(self, executor: Executor) -> None:
+        """Tell the executor how much work is still to come, at most once a second and in at most 1% of the time."""
         if (now := time.monotonic()) >= self._next_forecast:
             known = [seconds for runner in self._ready if 0 < (seconds := runner.remaining_seconds()) < math.inf]
             # Points that have not begun are taken to be like the others.
@@ -112,6 +125,7 @@ class Driver:
             self._next_forecast = now + max(1.0, 100 * (time.monotonic() - now))
 
     def _task_seconds(self) -> float:
+        """How long the next task should last."""
         if self.executor is None:
             return _MIN_TASK_SECONDS
         seconds = min(self.executor.task_seconds, (self._deadline - time.monotonic()) / 4)
@@ -121,6 +135,7 @@ class Driver:
         return max(seconds, _MIN_TASK_SECONDS, self.executor.slots / _MAX_TASKS_PER_SECOND)
 
     def _handle_result(self, works: list[Work], result: list[Outcome] | LostTask) -> None:
+        """Give each outcome to its runner. Work with no outcome is requeued, unless the retry policy fails it."""
         outcomes = [] if isinstance(result, LostTask) else result
         for work, outcome in zip(works, outcomes, strict=False):
             self._retry_policy.clear(work)

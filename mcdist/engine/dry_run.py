@@ -22,13 +22,13 @@ from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
 from mcdist.stats.estimate import Estimate
 
-_PROJECTED_POINTS = 64
-_PILOT_CHUNKS = 8
+_MAX_POINTS = 64
+_MIN_CHUNKS = 8
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """What one point would take to reach a target."""
+    """The samples and the CPU time that one point would take to reach a target."""
 
     n: float  # infinite if the tolerance looks out of reach
     cpu_seconds: float
@@ -36,7 +36,10 @@ class Requirement:
 
 
 def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requirement:
-    """Projected from pilot estimates. Sobol' points are taken to converge as n^-0.75; often they do better."""
+    """Project from pilot estimates what the target would take.
+
+    Sobol' points are taken to converge as n^-0.75; often they do better.
+    """
     method, pilot = METHODS[plan.method], estimates[0]
     n, obstacle = float(target.n or 0), None
     if target.has_tolerance:
@@ -49,7 +52,7 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
 
 
 def survey(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
-    """Every method's trial at the first point, the one that `auto` would run, and the workers used."""
+    """Try every method at the first point. Returns the candidates, `auto`'s choice and the number of workers."""
     problem = launch.ledger.points[0].problem
     pilot = PilotRunner(problem, functools.partial(AUTO.survey, problem), {}, {})
     workers = drive_pilots(launch, placement, [pilot])
@@ -57,30 +60,34 @@ def survey(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candi
 
 
 def project(launch: Launch, placement: Placement) -> tuple[list[tuple[list[Estimate], Requirement]], int]:
-    """Pilot estimates and needs at up to 64 evenly spaced points, and the workers used."""
+    """Run pilots at up to 64 evenly spaced points.
+
+    Returns the estimates and the requirement of each of those points, and the number of workers used.
+    """
     target, costs = launch.ledger.record.target, Costs()
-    points = launch.ledger.points[:: -(-len(launch.ledger.points) // _PROJECTED_POINTS)]
+    points = launch.ledger.points[:: -(-len(launch.ledger.points) // _MAX_POINTS)]
     workers = drive_pilots(
         launch, placement, [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
     )
     found = [point_estimates(point.problem, point.evidence(), target.confidence) for point in points]
     return [
-        (each, requirement(each, point.tracks[0].frozen_plan, target))
-        for each, point in zip(found, points, strict=True)
+        (estimates, requirement(estimates, point.tracks[0].frozen_plan, target))
+        for estimates, point in zip(found, points, strict=True)
     ], workers
 
 
 class _ProjectionRunner(TrackRunner):
+    """Runs a track's pilot and then, in place of its target, just enough chunks for a first estimate."""
+
     def _pilot_finished(self, result: Plan) -> None:
         self.track.plan = result
-        size = next_test_size(
-            self.track, max(_PILOT_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2)
-        )
+        size = next_test_size(self.track, max(_MIN_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2))
         self._target = Target(n=size)
         super()._pilot_finished(result)
 
 
 def drive_pilots(launch: Launch, placement: Placement, runners: list[Any]) -> int:
+    """Drive the runners to their end, with no time limit, and raise the first error. Returns the number of workers."""
     launch.ledger.record = replace(launch.ledger.record, target=replace(launch.ledger.record.target, max_time=None))
     with Signals() as signals, single_threaded(), launch.driver(placement, signals) as driver:
         with contextlib.suppress(Interrupted):

@@ -18,7 +18,7 @@ from mcdist.model.serialization import SerializedModel
 from mcdist.store.ledger import Ledger
 from mcdist.store.track import Track
 
-_MAX_TASKS = 1024  # a point
+_MAX_TASKS = 1024  # for each point
 _MIN_TASK_SAMPLES = 2**20
 
 
@@ -44,6 +44,7 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
 
 
 def _assemble(ledger: Ledger, planned: list[tuple[Track, Block]], finish: Callable[..., Any], *summaries: Any) -> Any:
+    """The graph's last task: put the blocks' summaries into the ledger, pool them, and return `finish(ledger)`."""
     for (track, block), summary in zip(planned, summaries, strict=True):
         track.blocks[block] = summary
     for point in ledger.points:

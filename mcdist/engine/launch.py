@@ -1,4 +1,4 @@
-"""Starting a run, or taking up a stored one. Every refusal comes before the first write."""
+"""Starting a run, or continuing a stored one. Every check that can refuse it comes before the first write."""
 
 import contextlib
 import shlex
@@ -47,7 +47,7 @@ from mcdist.store.writer import OUTAGE_SECONDS, Writer, require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
-_AFRESH = "To start afresh in its place, run the model with overwrite=True (--overwrite); or give another store."
+_HINT = "To start afresh in its place, run the model with overwrite=True (--overwrite); or give another store."
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,11 @@ class Launch:
     overwrites: bool = False  # whether the snapshot is another run's, which this one replaces
 
     def executor_factory(self, placement: Placement, signals: Signals) -> Callable[[], Executor]:
+        """A function that opens the executor for this run's model."""
         return placement.executor_factory(self.experiment, self.sources, self.ledger.record.fingerprint.replay, signals)
 
     def driver(self, placement: Placement, signals: Signals) -> contextlib.closing[Driver]:
+        """A driver for this run, with what earlier starts have left of its time budget."""
         budget = self.ledger.record.target.max_time
         seconds = budget and max(
             budget - (self.submission.spent if self.submission else 0), 1e-9
@@ -73,13 +75,16 @@ class Launch:
         return contextlib.closing(Driver(self.executor_factory(placement, signals), signals, seconds))
 
     def trial(self) -> "Launch | None":
-        """A short run in memory, where only a first result can check the target, or justify an overwrite."""
+        """A short run in memory to make first, or None if none is needed.
+
+        It is needed where only a first result can check the target, or justify an overwrite.
+        """
         record, target = self.ledger.record, self.ledger.record.target
-        doubtful = target.outputs or target.interval != "auto" or self.overwrites
-        if any(point.n for point in self.ledger.points) or not doubtful:
+        needed = target.outputs or target.interval != "auto" or self.overwrites
+        if any(point.n for point in self.ledger.points) or not needed:
             return None
-        least = replace(target, n=1, rtol=None, atol=None, max_n=None, max_time=_TRIAL_SECONDS)
-        return Launch(self.experiment, self.sources, Ledger(replace(record, points=record.points[:1], target=least)))
+        minimal = replace(target, n=1, rtol=None, atol=None, max_n=None, max_time=_TRIAL_SECONDS)
+        return Launch(self.experiment, self.sources, Ledger(replace(record, points=record.points[:1], target=minimal)))
 
     def drive(self, placement: Placement, listener: Listener) -> None:
         """Bring the ledger to its target. However that ends, what is finished is saved."""
@@ -91,7 +96,7 @@ class Launch:
 
             def take_store() -> None:
                 nonlocal writer
-                # A run that is overwritten stays until its successor has a result, so that a refusal loses nothing.
+                # A run that is overwritten stays until the new one has a result, so that a refusal loses nothing.
                 if self.backend and not writer and (not self.overwrites or session.has_begun):
                     writer = Writer(self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals))
 
@@ -115,7 +120,7 @@ class Launch:
                 if writer and isinstance(error, InputError) and self.snapshot is None and not session.has_begun:
                     writer.discard()
                 elif writer:
-                    with contextlib.suppress(StoreError):  # the first error says more
+                    with contextlib.suppress(StoreError):  # report the original error instead
                         writer.close(timeout=0)
                 raise
             if writer:
@@ -143,6 +148,7 @@ def _stopper(signals: Signals) -> Callable[[], None]:
 
 
 def start(request: Request, target: Target, backend: Backend | None = None) -> Launch:
+    """Check a request, probe its model, and set up a new run. Nothing is written."""
     definition = request.definition
     method = method_named(definition.method)
     if method.kind != definition.facts.kind:
@@ -164,13 +170,13 @@ def start(request: Request, target: Target, backend: Backend | None = None) -> L
 
 
 def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot) -> Launch:
-    """A new run in the place of a stored one. Keeping none of its segments has the writer delete them all."""
+    """Set up a new run in the place of a stored one. Its snapshot lists no segments, so the writer deletes them all."""
     require_free(backend, snapshot)
     return replace(start(request, target, backend), snapshot=replace(snapshot, segments={}), overwrites=True)
 
 
 def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapshot, allow_changes: bool) -> Launch:
-    """`run` on a store that already holds a run continues it, if it is the same experiment."""
+    """Continue the stored run for a call of `run` on its store. Raises InputError if it is another experiment."""
     record = snapshot.ledger.record
     method_named(request.definition.method)
     changes = definition_changes(record.definition, request.definition)
@@ -178,15 +184,15 @@ def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapsho
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
     changes += parameter_changes(record, request.params, request.points)
     if changes:
-        raise InputError(
-            f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_AFRESH}"
-        )
+        raise InputError(f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_HINT}")
     points = [request.params | point for point in request.points]
     return extend(request.experiment, backend, snapshot, Extension("run", target, points, allow_changes))
 
 
 @dataclass(frozen=True)
 class Extension:
+    """How a stored run is to be continued. `action` is the name under which its history records that."""
+
     action: str
     target: Target
     points: list[dict[str, Any]]  # to add, unless the run has them
@@ -194,17 +200,18 @@ class Extension:
 
 
 def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extension: Extension) -> Launch:
+    """Check that the model is still the stored run's, and set up that run with a new target and any new points."""
     ledger, record = snapshot.ledger, snapshot.ledger.record
     require_free(backend, snapshot)
     if declared := definition_changes(record.definition, replace(record.definition, facts=experiment.facts)):
-        raise InputError(f"The experiment's declaration changed: {'; '.join(declared)}. {_AFRESH}")
+        raise InputError(f"The experiment's declaration changed: {'; '.join(declared)}. {_HINT}")
     sources = find_sources(experiment)
     changes = model_changes(record, experiment, sources)
     found, noted = record.fingerprint, dict[str, Any]()
     if changes.words and not extension.allow_changes:
-        raise _changed(record, changes, backend.name)
+        raise _model_changed_error(record, changes, backend.name)
     if changes.words or changes.other_numbers:
-        found = _refreshed(experiment, sources, ledger, backend.name)
+        found = _current_fingerprint(experiment, sources, ledger, backend.name)
     if changes.words:
         noted["allowed_changes"] = changes.words
         has_samples = any(track.blocks for point in ledger.points for track in point.tracks)
@@ -218,12 +225,13 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
     check_point_count(len(record.points))
     ledger.adopt(record.noting(extension.action, **noted))
     ledger.failure = None
-    if point := next((each for each in ledger.points if each.n), None):
+    if point := next((point for point in ledger.points if point.n), None):
         check_target(ledger, point)
     return Launch(experiment, sources, ledger, backend, snapshot)
 
 
-def _changed(record: Record, changes: ModelChanges, store: str) -> InputError:
+def _model_changed_error(record: Record, changes: ModelChanges, store: str) -> InputError:
+    """The error that refuses to continue a run with a changed model."""
     flag = (
         "--allow-changes would pool the two models, and every result would then carry a warning."
         if changes.other_numbers
@@ -231,13 +239,13 @@ def _changed(record: Record, changes: ModelChanges, store: str) -> InputError:
     )
     return InputError(
         f"{record.definition.name} is not the model that {store} was run with: {'; '.join(changes.words)}. "
-        f"{_AFRESH} To continue the stored run, restore the model. {flag}"
+        f"{_HINT} To continue the stored run, restore the model. {flag}"
     )
 
 
-def _refreshed(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
+def _current_fingerprint(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
     """The fingerprint of the model as it is now, which the workers will be checked against."""
     replay = probe(experiment, sources, [point.problem for point in ledger.points])
     if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
-        raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_AFRESH}")
+        raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_HINT}")
     return fingerprint(experiment, sources, replay, store)

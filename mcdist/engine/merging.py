@@ -1,4 +1,8 @@
-"""Pooling runs of one experiment. A seed names its streams, so each seed counts once, at its longest."""
+"""Merging runs of one experiment.
+
+A seed fixes its random streams, so two runs with one seed hold the same samples. At each point, each seed therefore
+counts once, with the longest track that any run has for it.
+"""
 
 from dataclasses import replace
 
@@ -16,31 +20,32 @@ from mcdist.store.writer import Writer
 
 
 def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
+    """Pool the runs in `backends` into one ledger, and write it to `out` if that is given."""
     if not backends:
         raise InputError("There is nothing to merge. Give a list of stores.")
     if out is not None and read_if_present(out, is_queued) is not None:
         raise InputError(f"{out.name} already holds a run. It is untouched; give a new path for the merged one.")
     ledgers = [read_store(backend, is_queued).ledger for backend in backends]
     for backend, ledger in zip(backends, ledgers, strict=True):
-        _check(backends[0].name, ledgers[0], backend.name, ledger)
-    record = replace(ledgers[0].record, seeds=tuple(sorted({seed for each in ledgers for seed in each.record.seeds})))
-    every = [point for ledger in ledgers for point in ledger.points]
-    limits = {identity(point.params): point.problem.chunk_limit for point in every}
-    record = record.with_points([point.params for point in every], lambda params: limits.get(identity(params)))
+        _check_mergeable(backends[0].name, ledgers[0], backend.name, ledger)
+    record = replace(ledgers[0].record, seeds=tuple(sorted({seed for run in ledgers for seed in run.record.seeds})))
+    all_points = [point for ledger in ledgers for point in ledger.points]
+    limits = {identity(point.params): point.problem.chunk_limit for point in all_points}
+    record = record.with_points([point.params for point in all_points], lambda params: limits.get(identity(params)))
     merged = Ledger(record, status="complete")
     points = {identity(point.params): point for point in merged.points}
     for ledger in ledgers:
         for point in ledger.points:
             for seed, track in zip(ledger.record.seeds, point.tracks, strict=True):
-                into = points[identity(point.params)].tracks[record.seeds.index(seed)]
-                if track.n > into.n:
-                    into.plan, into.blocks, into.n = track.plan, track.blocks, track.n
+                longest = points[identity(point.params)].tracks[record.seeds.index(seed)]
+                if track.n > longest.n:
+                    longest.plan, longest.blocks, longest.n = track.plan, track.blocks, track.n
     for point in merged.points:
         if len(used := {track.plan.method for track in point.tracks if track.plan}) > 1:
             raise InputError(
                 f"The runs chose different methods ({', '.join(sorted(used))}). Run them with one method named."
             )
-    found = (find_reference(each.record, backend.name) for backend, each in zip(backends, ledgers, strict=True))
+    found = (find_reference(run.record, backend.name) for backend, run in zip(backends, ledgers, strict=True))
     places = references(next(filter(None, found), None), name_of(out)) or record.fingerprint.references[-1:]
     sizes = [point.n for point in merged.points]
     target = Target(n=min(filter(None, sizes), default=1), level=record.target.level, interval=record.target.interval)
@@ -54,7 +59,8 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     return merged
 
 
-def _check(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
+def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
+    """Raise InputError if `other` is damaged, or is not the same experiment as `first`."""
     if other.damage:
         raise InputError(f"{name} is damaged: {other.damage[0]}. Mend it first with: mcdist resume {name}")
     ours, theirs = first.record, other.record

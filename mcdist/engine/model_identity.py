@@ -22,13 +22,13 @@ from mcdist.model.profile import memory_limit, profile
 from mcdist.model.sources import Sources
 from mcdist.store.record import Record
 
-_PROBED_POINTS = 20
+_MAX_PROBED_POINTS = 20
 
 
 def probe(experiment: Experiment, sources: Sources, problems: list[Problem]) -> Replay:
-    """Check the model at the first point where it works, and give its replay."""
+    """Check the model's use of randomness at the first point where it works, and return its replay."""
     faults = []
-    for problem in problems[:: -(-len(problems) // _PROBED_POINTS)]:
+    for problem in problems[:: -(-len(problems) // _MAX_PROBED_POINTS)]:
         params, code = problem.variants[0].params, "\n".join(sources.pieces.values())
         try:
             with single_threaded():
@@ -57,13 +57,17 @@ def chunk_limiter(experiment: Experiment, definition: Definition) -> Callable[[d
 
 
 def fingerprint(experiment: Experiment, sources: Sources, replay: Replay, store: str | None) -> Fingerprint:
+    """What a store records to recognise the model: its location, its code, its replay and the library versions."""
     text = next((module.text for module in sources.modules.values()), "\n\n".join(sources.pieces.values()))
     found = references(reference_to(experiment), store)
     return Fingerprint(found, text, sources.pieces, replay, library_versions())
 
 
 def references(reference: str | None, store: str | None) -> tuple[str, ...]:
-    """A relative path too, so that a folder that holds both model and store can be moved."""
+    """The locations to record for a model.
+
+    A file gets a path relative to the store too, so that a folder that holds both model and store can be moved.
+    """
     if reference is None:
         return ()
     if store is None or "://" in store or not is_file_reference(reference):
@@ -72,7 +76,7 @@ def references(reference: str | None, store: str | None) -> tuple[str, ...]:
 
 
 def find_reference(record: Record, store: str) -> str | None:
-    """The first recorded place that exists. A file inside the store never counts: a store holds no code."""
+    """The model's first recorded location that exists. A file inside the store never counts: a store holds no code."""
     folder = Path(store).expanduser().absolute()
     for reference in record.fingerprint.references:
         if not is_file_reference(reference):
@@ -85,6 +89,7 @@ def find_reference(record: Record, store: str) -> str | None:
 
 
 def stored_experiment(record: Record, store: str) -> Experiment:
+    """Load the model of a stored run from its recorded location."""
     if reference := find_reference(record, store):
         return load_experiment(reference)
     known = record.fingerprint.references
@@ -98,11 +103,12 @@ def stored_experiment(record: Record, store: str) -> Experiment:
 class ModelChanges:
     """How a model differs from the one that a run used."""
 
-    words: list[str]  # empty if it is the same model
+    words: list[str]  # a description of each change; empty if it is the same model
     other_numbers: bool  # whether the replay differs; with no `words`, only because a library's streams do
 
 
 def model_changes(record: Record, experiment: Experiment, sources: Sources) -> ModelChanges:
+    """Compare a model's code and replay with those that the run recorded."""
     before, words = record.fingerprint, []
     if labels := record.code_changes(sources.pieces):
         words.append(f"the code changed in: {', '.join(labels)}")
@@ -126,24 +132,26 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
 
 
 def definition_changes(before: Definition, after: Definition) -> list[str]:
-    before, after = (replace(each, options=METHODS[each.method].defaults | each.options) for each in (before, after))
+    """Describe each setting that differs between two definitions, with the methods' defaults filled in."""
+    before, after = (replace(spec, options=METHODS[spec.method].defaults | spec.options) for spec in (before, after))
     changes = []
     for old, new in ((before, after), (before.facts, after.facts)):
         for field in fields(old):
             was, now = getattr(old, field.name), getattr(new, field.name)
             if field.name != "facts" and (was != now if field.name == "event" else identity(was) != identity(now)):
-                changes.append(f"{field.name} is {_shown(now)}, and was {_shown(was)}")
+                changes.append(f"{field.name} is {_as_text(now)}, and was {_as_text(was)}")
     return changes
 
 
 def parameter_changes(record: Record, params: dict[str, Any], points: Iterable[dict[str, Any]]) -> list[str]:
-    """The parameters that neither the run nor `points` sweeps, and whose values in `params` are not the run's."""
+    """Describe each parameter whose value in `params` is not the run's, unless the run or `points` sweeps it."""
     swept = {name for point in (*record.points, *points) for name in point}
     names = sorted((record.params.keys() | params.keys()) - swept)
     changed = (name for name in names if identity(record.params.get(name)) != identity(params.get(name)))
     return [f"{name} is {params.get(name)}, and was {record.params.get(name)}" for name in changed]
 
 
-def _shown(value: object) -> str:
+def _as_text(value: object) -> str:
+    """A setting's value as text for a message. An event is shown by its fields."""
     parts = vars(value).values() if hasattr(value, "side") else [value]
     return " ".join(str(part) for part in parts if part is not None) or "not set"

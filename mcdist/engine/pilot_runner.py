@@ -1,4 +1,4 @@
-"""Running a pilot: a generator whose rounds of calls go to the workers."""
+"""Running a pilot: a generator that yields rounds of calls for the workers, and is sent each round's results."""
 
 import math
 from collections import deque
@@ -15,23 +15,28 @@ from mcdist.methods.chunks import Block, Pilot, PilotCall
 from mcdist.model.calling import ModelFault
 from mcdist.model.profile import Profile
 
-# The seconds that each kind of job last took, from which the points of a sweep guess their own.
+# The seconds that each kind of subtask last took. The points of a sweep share it, to predict their own durations.
 Costs = dict[str, float]
 
 
 @dataclass
 class Work:
-    """A job, and what the driver remembers of it while it is out."""
+    """A subtask, with what the driver must remember about it until its outcome is in."""
 
     owner: "PilotRunner"
-    place: Block | int  # a block, or a call's place in its round
+    place: Block | int  # a block, or the index of a pilot call in its round
     subtask: Subtask
     seconds: float  # expected; infinite if unknown
-    losses: int = 0  # how often it vanished with a worker
+    losses: int = 0  # how often a process died while it had this work
 
 
 class PilotRunner:
-    """Profiles the model at a point, then runs `pilot(profile)`. Results already in `saved` are not run again."""
+    """Profiles the model at a point, then runs `pilot(profile)`, one round of calls at a time.
+
+    The driver takes subtasks with `next_work`, and hands each back with `finish` or `requeue`, until `done` is set.
+    Then either `result` or `error` holds the outcome. `saved` maps (round, call) to a result: those already there are
+    not run again, and new ones are added to it.
+    """
 
     def __init__(
         self, problem: Problem, pilot: Callable[[Profile], Pilot[Any]], saved: dict[tuple[int, int], Any], costs: Costs
@@ -40,37 +45,39 @@ class PilotRunner:
         self.done = False
         self.error: Error | None = None
         self.result: Any = None
-        self.queued = False  # whether the driver has it among those to ask for work
+        self.queued = False  # whether it is in the driver's queue of runners to ask for work
         self._profile: Profile | None = None
         self._generator = self._profile_then_pilot()
         self._round = -1
         self._calls: list[PilotCall] = []
         self._errors: dict[int, Error] = {}
-        self._out = 0
+        self._outstanding = 0
         self._waiting: deque[Work] = deque()
 
     def next_work(self, seconds: float) -> Work | None:
-        """A job of about `seconds` or less, if any can start now."""
+        """The next subtask, of about `seconds` or less, or None if none can start now."""
         if self._round < 0:
             self._next_round()
         return self._waiting.popleft() if self._waiting else None
 
     def finish(self, work: Work, outcome: Outcome) -> None:
+        """Take a subtask's outcome. The last one of a round starts the next round."""
         assert isinstance(work.place, int)
         self._costs[_kind(work.subtask.call)] = outcome.seconds
         if isinstance(outcome.value, Error):
             self._errors[work.place] = outcome.value
         else:
             self._saved[self._round, work.place] = outcome.value
-        self._out -= 1
-        if not self._out:
+        self._outstanding -= 1
+        if not self._outstanding:
             self._next_round()
 
     def requeue(self, work: Work) -> None:
-        """Take back a job that was never run, or was lost."""
+        """Take back a subtask that was never run, or was lost, so that it is handed out again."""
         self._waiting.appendleft(work)
 
     def remaining_seconds(self) -> float:
+        """The expected duration of the work that is known but not yet handed out."""
         return sum(work.seconds for work in self._waiting)
 
     def _pilot_finished(self, result: Any) -> None:
@@ -85,7 +92,8 @@ class PilotRunner:
         return (yield from self._pilot(self._profile))
 
     def _next_round(self) -> None:
-        while not self._out:
+        """Send the pilot its results, or its first error, until it ends or asks for a call that is not saved."""
+        while not self._outstanding:
             errors, self._errors = self._errors, {}
             try:
                 if errors:
@@ -93,25 +101,26 @@ class PilotRunner:
                 elif self._round < 0:
                     self._calls = next(self._generator)
                 else:
-                    self._calls = self._generator.send([self._saved[self._round, at] for at in range(len(self._calls))])
+                    self._calls = self._generator.send([self._saved[self._round, i] for i in range(len(self._calls))])
             except StopIteration as end:
                 return self._pilot_finished(end.value)
             except Error as error:
                 return self._fail(error.at("in a pilot chunk") if isinstance(error, ModelFault) else error)
             self._round += 1
-            for at, call in enumerate(self._calls):
-                if (self._round, at) not in self._saved:
+            for index, call in enumerate(self._calls):
+                if (self._round, index) not in self._saved:
                     subtask = Subtask(self.problem, self._profile, call)
-                    self._waiting.append(Work(self, at, subtask, self._costs.get(_kind(call), math.inf)))
-                    self._out += 1
+                    self._waiting.append(Work(self, index, subtask, self._costs.get(_kind(call), math.inf)))
+                    self._outstanding += 1
         return None
 
 
 def prepare(problem: Problem, profile: Profile) -> Pilot[Plan]:
-    """The pilot of the problem's own method."""
+    """Start the pilot of the problem's own method, which returns the plan."""
     name = problem.definition.method
     return METHODS[name].prepare(problem, profile, METHODS[name].options(name, problem.definition.options))
 
 
 def _kind(call: Any) -> str:
+    """The name of the function that a pilot call runs: its key in `Costs`."""
     return str(call.func.__qualname__)

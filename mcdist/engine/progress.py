@@ -1,4 +1,4 @@
-"""What a driver tells whoever is listening."""
+"""The progress reports and messages that a session sends to its listener."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,8 @@ from mcdist.stats.estimate import Estimate
 
 @dataclass(frozen=True)
 class Progress:
+    """The state of a running session, for a progress display."""
+
     n: int  # over all points
     expected: float  # n at the end; infinite while unknown
     rate: float  # evaluations a second
@@ -20,7 +22,7 @@ class Progress:
     estimate: Callable[[], Estimate | None]  # of a point that is still running; computed on demand
 
     def figures(self) -> dict[str, Any]:
-        """Its counts and its rate, as strict JSON."""
+        """The counts and the rate as strict JSON, which the lease carries for other processes to read."""
         figures = {name: int(getattr(self, name)) for name in ("n", "points_done", "points", "workers")}
         return figures | {
             "rate": float(self.rate),
@@ -29,12 +31,16 @@ class Progress:
 
 
 class Listener(Protocol):
-    def update(self, progress: Progress) -> None: ...
+    """Receives a session's progress and messages."""
 
-    def notice(self, message: str) -> None: ...
+    def update(self, progress: Progress) -> None:
+        """Show the latest progress."""
+
+    def notice(self, message: str) -> None:
+        """Show a message along with the progress."""
 
     def alert(self, message: str) -> None:
-        """A notice that is given even when progress is not shown."""
+        """Show a message, even when progress is not shown."""
 
     def farewell(self, message: str) -> None:
-        """What the user must read after a signal, whether or not progress is shown."""
+        """Show the closing message after a signal, even when progress is not shown."""

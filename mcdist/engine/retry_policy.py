@@ -1,7 +1,22 @@
-"""Telling a model that crashes from a worker that was preempted.
+"""The retry policy: how a lost task is run again, and how a model that crashes is told from a preempted worker.
 
-Work that was lost with a worker runs again in a child process of another. Preemption takes the worker too, whereas
-a crash leaves it alive to tell. A block that crashes is split until one chunk is left.
+1. The executor reports a task that gave no result as a `LostTask` (executors/base.py, executors/dask/dispatcher.py).
+   A task that is only overdue never gets here: executors/dask/worker_registry.py repeats it on another worker.
+2. `Driver` (driver.py) calls `RetryPolicy.after_loss` for each `Work` in the task. That counts a loss if a process
+   died. Unless it returns a fault, the driver gives the work back to its runner, with `requeue`.
+3. A pilot call goes back in its queue as it is (pilot_runner.py). A block goes through `pieces_to_retry`
+   (track_runner.py) to the planner, which hands out retries before new blocks (block_planner.py). A block of several
+   chunks is split after its second loss or its first crash, again and again until one chunk is left.
+4. The driver sends work that has a loss as an isolated task of its own, which a worker runs in a child process
+   (executors/worker/tasks.py, child_process.py). Preemption kills the worker too, whereas a crash kills only the
+   child, and the worker reports it in `LostTask.crash`.
+
+The model is held at fault, with a `ChunkFault` that its runner takes as the work's outcome, when one chunk or one pilot
+call reaches either limit:
+
+- `_MAX_CRASHES` crashes, since a child may be killed from outside too. Three are enough if the cause is one of
+  `_MODEL_CAUSES`, if they span more than `_CRASH_SPAN_SECONDS`, or if the model was at fault for crashes before.
+- `_MAX_LOSSES` losses. Some systems kill a whole batch job for its memory, so that no worker survives to report it.
 """
 
 import time
@@ -11,25 +26,29 @@ from mcdist.executors.base import LostTask
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block
 
-# A child may be killed from outside too, so one chunk must crash this often, or thrice over this long.
 _MAX_CRASHES = 8
-_MAX_SECONDS = 10.0
-_FAULTS = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL", "memory")  # nobody else's doing
-# Some systems kill a whole job for its memory, so that no worker ever lives to tell.
+_CRASH_SPAN_SECONDS = 10.0
+_MODEL_CAUSES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL", "memory")  # not caused from outside
 _MAX_LOSSES = 20
 _PIECES_AFTER_LOSS = 16
 
 
 class RetryPolicy:
+    """Counts the losses and crashes of each piece of work, and decides when to stop retrying it."""
+
     def __init__(self) -> None:
         self._crashes: dict[object, list[float]] = {}
         self._model_has_crashed = False
 
     def clear(self, work: Work) -> None:
+        """Forget the crashes of work that has an outcome."""
         self._crashes.pop((work.owner, work.place), None)
 
     def after_loss(self, work: Work, lost: LostTask, alone: bool) -> ChunkFault | None:
-        """Count the loss. Gives the model's fault once that is beyond doubt; until then, the work is to be retried."""
+        """Count a loss. Returns the model's fault once that is beyond doubt, and None if the work is to be retried.
+
+        `alone` says that the task held no other work, so that a crash can be attributed to this one.
+        """
         work.losses += lost.process_died
         if isinstance(work.place, Block) and work.place.chunks > 1:
             work.losses += bool(lost.crash)  # so that it is split at once
@@ -37,10 +56,12 @@ class RetryPolicy:
         if lost.crash and alone:
             times = self._crashes.setdefault((work.owner, work.place), [])
             times.append(time.monotonic())
-            plain = (
-                self._model_has_crashed or times[-1] - times[0] > _MAX_SECONDS or any(x in lost.crash for x in _FAULTS)
+            conclusive = (
+                self._model_has_crashed
+                or times[-1] - times[0] > _CRASH_SPAN_SECONDS
+                or any(cause in lost.crash for cause in _MODEL_CAUSES)
             )
-            if len(times) >= (3 if plain else _MAX_CRASHES):
+            if len(times) >= (3 if conclusive else _MAX_CRASHES):
                 self._model_has_crashed = True
                 what = f"crashed its worker {len(times)} times in a row, {lost.crash}"
                 return self._fault(work, what, "Look for a fault in compiled code, an exit, or a lack of memory.")

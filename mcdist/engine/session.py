@@ -1,4 +1,4 @@
-"""One sitting of a driver at a run: from its ledger as it stands to its target, saving along the way."""
+"""One session of a driver: it takes a run from its present ledger to its target, and saves along the way."""
 
 import math
 import shlex
@@ -22,11 +22,16 @@ from mcdist.store.ledger import Ledger, Point
 _COMMIT_SECONDS = 2.0
 _MAX_COMMIT_SECONDS = 10.0
 _UPDATE_SECONDS = 0.25
-_RATE_SAMPLES = 80
-_NAMED_FAILURES = 5
+_RATE_SAMPLES = 80  # the rate is measured over this many of the latest reports
+_MAX_NAMED_FAILURES = 5
 
 
 class Session:
+    """Drives a runner for each point, calls `commit` at intervals, and reports to the listener.
+
+    `has_begun` says whether the target is known to make sense for the model's outputs, which takes a first result.
+    """
+
     def __init__(
         self, ledger: Ledger, driver: Driver, commit: Callable[[], None], listener: Listener, store: str | None
     ) -> None:
@@ -37,13 +42,12 @@ class Session:
         self._commit_seconds = deque([0.0], maxlen=3)
         self._next_update = 0.0
         self._counts: deque[tuple[float, int]] = deque(maxlen=_RATE_SAMPLES)
-        self._said_obstacle = False
+        self._obstacle_reported = False
         self._initial_n = sum(point.n for point in ledger.points)
-        # Whether the target is known to make sense for the model's outputs, which takes a first result.
         self.has_begun = self._initial_n > 0
 
     def run(self) -> None:
-        """Set the ledger's status, and raise if a point failed."""
+        """Recompute any lost blocks, bring each point to the target, and set the status. Raises if a point failed."""
         ledger, target = self._ledger, self._ledger.record.target
         costs: Costs = {}
         for point in ledger.points:
@@ -61,11 +65,11 @@ class Session:
         for runner in self._runners:
             timed_out = None if runner.done else runner.out_of_time(target.max_time)
             runner.point.shortfall = runner.shortfall or timed_out
-        errors = self._errors()
+        errors = self._record_errors()
         short = any(point.shortfall for point in ledger.points)
         ledger.status = "failed" if errors else "budget-exhausted" if short else "complete"
         if errors:
-            raise self._combined(errors)
+            raise self._combine_errors(errors)
 
     def _drive(self, runners: list[TrackRunner]) -> bool:
         self._runners = runners
@@ -79,14 +83,15 @@ class Session:
             self._listener.alert(message)
 
     def _tick(self, answered: set[PilotRunner]) -> None:
+        """Between the driver's waits: check the target, and report progress and commit if those are due."""
         self._check_target()
-        self._say_obstacle(answered)
+        self._report_obstacle(answered)
         now = time.monotonic()
         if now >= self._next_update:
             self._report(now)
             self._next_update = now + max(_UPDATE_SECONDS, 50 * (time.monotonic() - now))
         if now >= self._next_commit:
-            self._errors()
+            self._record_errors()
             began = time.monotonic()
             self._commit()
             self._commit_seconds.append(time.monotonic() - began)
@@ -95,18 +100,22 @@ class Session:
             self._next_commit = time.monotonic() + gap
 
     def _check_target(self) -> None:
-        if not self.has_begun and (point := next((each for each in self._ledger.points if each.n), None)):
+        if not self.has_begun and (point := next((point for point in self._ledger.points if point.n), None)):
             check_target(self._ledger, point)
             self.has_begun = True
 
-    def _say_obstacle(self, answered: set[PilotRunner]) -> None:
-        """With the results and not with the display, whose refreshes a fast run can fit between."""
+    def _report_obstacle(self, answered: set[PilotRunner]) -> None:
+        """Tell the user, once, that the tolerance may be out of reach.
+
+        This is checked as results arrive, and not in `_report`, since a fast run can fit between two reports.
+        """
         obstacles = (runner.obstacle for runner in answered if isinstance(runner, TrackRunner))
-        if not self._said_obstacle and (obstacle := next(filter(None, obstacles), None)):
-            self._said_obstacle = True
+        if not self._obstacle_reported and (obstacle := next(filter(None, obstacles), None)):
+            self._obstacle_reported = True
             self._listener.notice(f"The tolerance may be out of reach: {obstacle}")
 
     def _report(self, now: float) -> None:
+        """Send the progress to the listener, and put its figures in the lease."""
         executor, running = self._driver.executor, [runner for runner in self._runners if not runner.done]
         assert executor is not None
         self._pass_on_notices()
@@ -127,7 +136,7 @@ class Session:
             )
 
         expected = [runner.expected for runner in self._runners]
-        known = [each for each in expected if each < math.inf]
+        known = [n for n in expected if n < math.inf]
         total = sum(known) * len(expected) / len(known) if known else math.inf
         progress = Progress(
             n=int(max(min(self._initial_n + computed, total), sum(runner.point.n for runner in self._runners))),
@@ -142,16 +151,17 @@ class Session:
         self._listener.update(progress)
         self._ledger.update_lease(lambda lease: lease.report(progress.figures()))
 
-    def _errors(self) -> list[tuple[int, Error]]:
-        """The points that have failed so far, by their place in the sweep; each is noted in the ledger."""
+    def _record_errors(self) -> list[tuple[int, Error]]:
+        """Note each failed point's error in the ledger. Returns those errors, with their points' indices."""
         places = {id(point): index for index, point in enumerate(self._ledger.points)}
         errors = [(places[id(runner.point)], runner) for runner in self._runners if runner.error]
-        located = [(index, self._located(runner, index)) for index, runner in errors]
+        located = [(index, self._locate_error(runner, index)) for index, runner in errors]
         for index, error in located:
             self._ledger.points[index].failure = scrubbed(str(error))
         return located
 
-    def _located(self, runner: TrackRunner, index: int) -> Error:
+    def _locate_error(self, runner: TrackRunner, index: int) -> Error:
+        """The runner's error, with its point and, if a chunk failed, the command that reproduces it."""
         error, record = runner.error, self._ledger.record
         assert error is not None
         swept = describe(record.points[index])
@@ -165,12 +175,13 @@ class Session:
         located.__cause__ = error.__cause__
         return located
 
-    def _combined(self, errors: list[tuple[int, Error]]) -> Error:
+    def _combine_errors(self, errors: list[tuple[int, Error]]) -> Error:
+        """The one error to raise for all the points that failed."""
         first, points = errors[0][1], self._ledger.record.points
         if len(errors) == len(points) and (len(points) == 1 or isinstance(first, InputError)):
             return first
-        names = "; ".join(describe(points[index]) for index, _ in errors[:_NAMED_FAILURES])
-        more = "; ..." if len(errors) > _NAMED_FAILURES else ""
+        names = "; ".join(describe(points[index]) for index, _ in errors[:_MAX_NAMED_FAILURES])
+        more = "; ..." if len(errors) > _MAX_NAMED_FAILURES else ""
         return ModelError(f"{len(errors)} of {len(points)} points failed ({names}{more}); the rest are kept. {first}")
 
 

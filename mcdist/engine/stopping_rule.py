@@ -1,4 +1,22 @@
-"""The stopping rule. It is tested only at fixed sizes, so neither timing nor workers move where it stops."""
+"""The stopping rule: whether a tolerance is met, and at which sizes that is tested.
+
+The rule is tested only at fixed sizes, so neither timing nor the number of workers changes where a run stops. The
+functions here keep no state; `TrackRunner` (track_runner.py) applies them to one track as follows.
+
+1. Once the pilot has given a plan, `size_limits` gives a floor, which the track must reach in any case, and a cap, set
+   by the budget. The first test is at the floor. Each later one is at `next_test_size`, the next chunk count with at
+   most `STOP_BITS` significant binary digits, or at the cap.
+2. `BlockPlanner` (block_planner.py) hands out blocks that straddle no test size. When all those below the next one are
+   in, the track pools exactly that many samples (store/track.py), and methods/estimates.py makes the point's estimates.
+3. `check_tolerance` passes if, for every `targeted` estimate, the interval's half-width is at most
+   max(atol, rtol · |value|) and no warning blocks the tolerance. The track is then done.
+4. Otherwise it projects the size needed, n · (half-width / allowed)^(1 / rate), and the runner lets workers compute
+   ahead towards it. Blocks past the size at which the track stops are not pooled.
+5. The runner gives up at the cap. If the user set no budget and the decision names an obstacle, such as an rtol on a
+   mean of 0, it gives up at the method's default budget. session.py records the reason as the point's shortfall.
+
+The one exception to fixed sizes is a time budget: when it runs out, the rule is tested on what has been pooled.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,12 +32,13 @@ from mcdist.stats.estimate import Estimate, half_width
 from mcdist.stats.summary import cell_size
 from mcdist.store.track import Track
 
-# Chunk counts with this many significant binary digits are looked at: steps of 3% to 6%.
-STOP_BITS = 5
+STOP_BITS = 5  # significant binary digits of the chunk counts that are tested: steps of 3% to 6%
 
 
 @dataclass(frozen=True)
 class StoppingDecision:
+    """The result of one stopping test."""
+
     met: bool
     needed: float  # the projected size at which every interval is narrow enough
     obstacle: str | None  # why the tolerance looks out of reach
@@ -55,20 +74,25 @@ def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
 
 
 def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
-    names = [each.name for each in estimates]
+    """The estimates that the tolerance applies to: those that the target names, or else the primary ones."""
+    names = [estimate.name for estimate in estimates]
     for name in target.outputs:
         # The baseline point has no difference from itself.
         if name not in names and name.removesuffix("-baseline") not in names:
             raise InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, names)}')
-    return [each for each in estimates if (each.name in target.outputs if target.outputs else each._primary)]
+    if target.outputs:
+        return [estimate for estimate in estimates if estimate.name in target.outputs]
+    return [estimate for estimate in estimates if estimate._primary]
 
 
 def check_tolerance(estimates: list[Estimate], target: Target, rate: float) -> StoppingDecision:
-    """Whether the tolerance is met, for a method whose error falls as n^-rate."""
-    decisions = [_check_estimate(each, target, rate) for each in targeted(estimates, target)]
-    obstacle = next((each.obstacle for each in decisions if each.obstacle), None)
+    """Test the targeted estimates against the tolerance, for a method whose error falls as n^-rate."""
+    decisions = [_check_estimate(estimate, target, rate) for estimate in targeted(estimates, target)]
+    obstacle = next((decision.obstacle for decision in decisions if decision.obstacle), None)
     return StoppingDecision(
-        all(each.met for each in decisions), max((each.needed for each in decisions), default=0), obstacle
+        all(decision.met for decision in decisions),
+        max((decision.needed for decision in decisions), default=0),
+        obstacle,
     )
 
 

@@ -17,17 +17,20 @@ from mcdist.methods.estimates import point_estimates
 from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
-# How far past the next look work may run, on the word of a projection.
-_MAX_SPECULATION = 8
+_MAX_SPECULATION = 8  # work may run ahead to this multiple of the next test's size, if the projection calls for it
 
 
 class TrackRunner(PilotRunner):
-    """`target` counts the point's other tracks too. With None, the track is only mended back to its old size."""
+    """Runs a track's pilot if it has no plan, then its blocks, and applies the stopping rule (stopping_rule.py).
+
+    The samples of the point's other tracks count towards `target`. With no target, a damaged track is only brought
+    back to its old size. If the runner gives up before the target is met, `shortfall` says why.
+    """
 
     def __init__(self, point: Point, track: Track, target: Target | None, costs: Costs) -> None:
         super().__init__(track.problem, functools.partial(prepare, track.problem), track.pilot, costs)
         self.point, self.track, self._target = point, track, target
-        self._others = point.n - track.n
+        self._others = point.n - track.n  # the samples of the point's other tracks
         self.decision: StoppingDecision | None = None
         self.shortfall: str | None = None
         self.computed = 0
@@ -38,6 +41,7 @@ class TrackRunner(PilotRunner):
             self._pilot_finished(track.plan)
 
     def _pilot_finished(self, result: Plan) -> None:
+        """Freeze the track's plan, and start planning its blocks."""
         track, target = self.track, self._target
         track.plan = result
         track.pilot.clear()
@@ -47,7 +51,7 @@ class TrackRunner(PilotRunner):
 
     @property
     def expected(self) -> float:
-        """The point's size at the end, as far as is known."""
+        """The point's expected final size. Infinite while that is unknown."""
         target = self._target
         if self.done:
             return self.point.n
@@ -61,7 +65,7 @@ class TrackRunner(PilotRunner):
 
     @property
     def obstacle(self) -> str | None:
-        """What stands in the target's way, once it has stood for long enough to be worth saying."""
+        """Why the tolerance looks out of reach. None until the point has used 1/128 of the default budget."""
         lasting = self.decision and 128 * self.point.n >= self._default_budget and not self.done
         return self.decision.obstacle if self.decision and lasting else None
 
@@ -70,12 +74,12 @@ class TrackRunner(PilotRunner):
         return self.track.method.default_budget(self.problem, self.track.frozen_plan)
 
     def _advance(self) -> None:
-        """Pool what is complete, and test the rule at each look that has been reached."""
+        """Pool the blocks that are complete, and run each stopping test whose size has been reached."""
         track = self.track
         while not self.done:
             complete = track.complete(self._planner.next_test)
             if complete < self._planner.next_test:
-                if self._planner.next_test == self._planner.floor:  # past the floor, only looks are pooled
+                if self._planner.next_test == self._planner.floor:  # past the floor, pool only at test sizes
                     track.advance(complete)
                 break
             track.advance(complete)
@@ -84,6 +88,7 @@ class TrackRunner(PilotRunner):
             self._fail(self.failed[1])
 
     def _decide(self) -> None:
+        """Run a stopping test, and then finish, give up, or move the next test and the horizon forward."""
         target, track = self._target, self.track
         if target is None:
             self.done = True
@@ -105,7 +110,7 @@ class TrackRunner(PilotRunner):
             self._planner.horizon = min(next_test_size(track, max(wanted, self._planner.next_test)), self._planner.cap)
 
     def _is_met(self, target: Target) -> bool:
-        """Test the rule on what is pooled. The floor, not this test, holds a run to its full least size."""
+        """Test the rule on what is pooled. The floor, not this test, enforces the whole of `min_stopping_size`."""
         track, met = self.track, self.point.n >= (target.n or 0)
         if target.has_tolerance:
             self.decision = check_tolerance(
@@ -118,12 +123,13 @@ class TrackRunner(PilotRunner):
         self.done, self.shortfall = True, self.explain(reason)
 
     def out_of_time(self, seconds: float | None) -> str | None:
-        """Why the target is unmet at the deadline. None if it is met, and only the least size was still to come."""
+        """Why the target is unmet at the deadline. None if it is met, and only the minimum size was not reached."""
         if self._target and self._target.has_tolerance and self.track.n and self._is_met(self._target):
             return None
         return self.explain(f"The time budget of {seconds:g} s ran out.")
 
     def explain(self, reason: str) -> str:
+        """Add to `reason` what the last stopping test found: its obstacle, or the size needed."""
         if self.decision and self.decision.obstacle:
             return f"{reason} {self.decision.obstacle}"
         if self.decision and not self.decision.met:
@@ -131,12 +137,13 @@ class TrackRunner(PilotRunner):
         return reason
 
     def next_work(self, seconds: float) -> Work | None:
+        """The next pilot call or, once there is a plan, a block of about `seconds`. None if none can start now."""
         track = self.track
         if track.plan is None and ((work := super().next_work(seconds)) or track.plan is None):
             return work
         if self.done:
             return None
-        cost = self._cost()
+        cost = self._chunk_cost()
         if (block := self._planner.next_block(max(1, int(1.5 * seconds / max(cost, 1e-7))))) is None:
             return None
         previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
@@ -144,15 +151,18 @@ class TrackRunner(PilotRunner):
         return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0))
 
     def requeue(self, work: Work) -> None:
+        """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
         if not isinstance(work.place, Block):
             return super().requeue(work)
         self._losses |= (pieces := pieces_to_retry(work.place, work.losses))
         return self._planner.ended(work.place, pieces)
 
-    def _cost(self) -> float:
+    def _chunk_cost(self) -> float:
+        """The expected seconds for one chunk: as last measured here, or else at another point. Infinite if unknown."""
         return self._chunk_seconds or self._costs.get("sample", math.inf) * self.track.frozen_plan.chunk_size
 
     def finish(self, work: Work, outcome: Outcome) -> None:
+        """Take a block's summary or its error, and run any stopping test that it completes."""
         if not isinstance(block := work.place, Block):
             return super().finish(work, outcome)
         self._planner.ended(block)
@@ -170,7 +180,8 @@ class TrackRunner(PilotRunner):
         return None
 
     def remaining_seconds(self) -> float:
+        """The expected duration of the work up to the horizon that is not yet handed out."""
         if self.track.plan is None:
             return super().remaining_seconds()
         chunks = self._planner.unplanned_chunks()
-        return chunks and chunks * self._cost()
+        return chunks and chunks * self._chunk_cost()

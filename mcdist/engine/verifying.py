@@ -20,7 +20,7 @@ from mcdist.stats.summary import Summary
 from mcdist.store.ledger import Ledger
 from mcdist.store.track import Track
 
-_SECONDS = 2.0
+_MAX_SECONDS = 2.0
 _MAX_BLOCKS = 16
 
 
@@ -85,6 +85,7 @@ class Verification:
 
 
 def check_checksums(ledger: Ledger, store: str) -> int:
+    """Raise StoreError if reading the store found damage. Returns the number of blocks."""
     if ledger.damage:
         raise StoreError(
             f"{store} is damaged: {'; '.join(ledger.damage)}. To recompute what is lost: mcdist resume {store}"
@@ -93,40 +94,44 @@ def check_checksums(ledger: Ledger, store: str) -> int:
 
 
 def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verification:
+    """Recompute a random choice of stored blocks, about two seconds' worth, and compare them with the store's."""
     count = check_checksums(ledger, store)
     record, sources = ledger.record, find_sources(experiment)
     if changes := model_changes(record, experiment, sources).words:
         if record.stream_changes(library_versions()) and not record.code_changes(sources.pieces):
-            return Verification(count, 0, False, f"{_other_streams(ledger)} A data file may also have changed.")
+            return Verification(count, 0, False, f"{_version_note(ledger)} A data file may also have changed.")
         raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")
     tracks = [track for point in ledger.points for track in point.tracks]
     stored = [(track, block, summary) for track in tracks for block, summary in track.blocks.items()]
     random.Random().shuffle(stored)
     chosen: list[tuple[Track, Block, Summary]] = []
     seconds = 0.0
-    for each in stored:
-        if seconds + each[2].seconds <= _SECONDS and len(chosen) < _MAX_BLOCKS:
-            chosen.append(each)
-            seconds += each[2].seconds
-    chosen = chosen or sorted(stored, key=lambda each: each[2].seconds)[:1]
+    for entry in stored:
+        if seconds + entry[2].seconds <= _MAX_SECONDS and len(chosen) < _MAX_BLOCKS:
+            chosen.append(entry)
+            seconds += entry[2].seconds
+    chosen = chosen or sorted(stored, key=lambda entry: entry[2].seconds)[:1]
     found = [
-        _checked(summary, _compute(experiment, track, block), block, ledger, store) for track, block, summary in chosen
+        _compare(summary, _compute(experiment, track, block), block, ledger, store) for track, block, summary in chosen
     ]
     agreeing = [exact for exact in found if exact is not None]
     return Verification(
-        count, len(agreeing), all(found), _other_streams(ledger) if None in found else "", None not in found
+        count, len(agreeing), all(found), _version_note(ledger) if None in found else "", None not in found
     )
 
 
 def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
-    """Whether a changed model contradicts the run's first blocks. Its replay covers few samples, of one point."""
+    """Whether a changed model gives other values for the run's first blocks.
+
+    The replay alone is a weak test of that, since it covers few samples, of one point.
+    """
     if ledger.record.stream_changes(library_versions()):
-        return False  # which could explain any difference
+        return False  # other library versions could explain any difference
     seconds = 0.0
     for point in ledger.points[:: -(-len(ledger.points) // _MAX_BLOCKS)]:
         track = point.growing
-        for block in sorted(track.blocks, key=lambda each: each.start)[: max(1, _MAX_BLOCKS // len(ledger.points))]:
-            if seconds + track.blocks[block].seconds <= _SECONDS:
+        for block in sorted(track.blocks, key=lambda block: block.start)[: max(1, _MAX_BLOCKS // len(ledger.points))]:
+            if seconds + track.blocks[block].seconds <= _MAX_SECONDS:
                 seconds += track.blocks[block].seconds
                 with contextlib.suppress(Error):  # the run itself reports a model that fails
                     if _agreement(track.blocks[block], _compute(experiment, track, block)) is None:
@@ -155,11 +160,11 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     for earlier in range(start, chunk):  # a chain reaches the chunk from its last stored state
         track.blocks[Block(lane, earlier, 1)] = _compute(experiment, track, Block(lane, earlier, 1))
     summary = _compute(experiment, track, block)
-    exact = block not in track.blocks or _checked(track.blocks[block], summary, block, ledger, store)
+    exact = block not in track.blocks or _compare(track.blocks[block], summary, block, ledger, store)
     where = describe(point.params)
     note = f"Chunk {chunk}{where and f' at {where}'} ran without error, with {summary.n:,} samples."
     if exact is None:
-        return Verification(count, 0, False, f"{note} {_other_streams(ledger)}")
+        return Verification(count, 0, False, f"{note} {_version_note(ledger)}")
     return Verification(count, int(block in track.blocks), exact, note)
 
 
@@ -169,7 +174,7 @@ def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
 
 
 def _agreement(stored: Summary, fresh: Summary) -> bool | None:
-    """True if bit for bit, False if to rounding, and None if they differ."""
+    """Compare two summaries: True if they agree bit for bit, False if only to rounding, and None if they differ."""
     ours, theirs = (encode(dict(sorted(summary.parts.items())))[1] for summary in (stored, fresh))
     if np.array_equal(ours, theirs, equal_nan=True):
         return True
@@ -177,8 +182,8 @@ def _agreement(stored: Summary, fresh: Summary) -> bool | None:
     return False if close else None
 
 
-def _checked(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, store: str) -> bool | None:
-    """Their agreement. A difference is an error, unless another version of a library can explain it."""
+def _compare(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, store: str) -> bool | None:
+    """Return `_agreement`, but raise StoreError for a difference that no change of library version can explain."""
     if (exact := _agreement(stored, fresh)) is not None or ledger.record.stream_changes(library_versions()):
         return exact
     cause = (
@@ -192,7 +197,8 @@ def _checked(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, stor
     )
 
 
-def _other_streams(ledger: Ledger) -> str:
+def _version_note(ledger: Ledger) -> str:
+    """The note for samples that differ because the library versions do."""
     return (
         "Some samples come out differently here, as is to be expected between "
         f"{ledger.record.stream_changes(library_versions())}, whose random streams may differ. That leaves the "

@@ -1,4 +1,4 @@
-"""Where tasks run. The driver knows a pool only through this interface."""
+"""The interface through which the driver runs tasks, wherever they run."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,19 +8,28 @@ from mcdist.executors.subtasks import Outcome, Subtask
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    tag: Any  # the driver's own note of what the task is for
+    """A list of subtasks that one worker runs in order."""
+
+    tag: Any  # returned with the result, so that the driver knows what the task was for
     subtasks: list[Subtask]
-    seconds: float  # how long a task should last just now
-    expected: float  # how long this one will; infinite if unknown
-    isolated: bool = False  # whether a worker has died with it before
+    seconds: float  # the duration that the driver aimed for
+    expected: float  # its expected duration; infinite if unknown
+    isolated: bool = False  # whether a process has died with its work before; if so, it runs in a child process
 
 
 @dataclass(frozen=True)
 class LostTask:
-    """A task that gave no result. It is `process_died` if a process died while it had the task."""
+    """A task that gave no result.
+
+    Attributes
+    ----------
+    process_died
+        Whether a process died while it had the task.
+    crash
+        How that process ended, if it ran nothing else and its worker survived to report it.
+    """
 
     process_died: bool
-    # How that process ended, if it ran nothing else and its worker lived to tell.
     crash: str | None = None
 
 
@@ -30,9 +39,9 @@ class Executor:
     Attributes
     ----------
     slots
-        How many tasks can run at once, just now.
+        How many tasks can run at once, at present.
     seconds_to_come
-        How much work could follow the tasks that are out. The driver sets it, so that a cluster can grow to match.
+        How much work could follow the tasks in flight. The driver sets it, so that a cluster can grow to match.
     """
 
     def __init__(self) -> None:
@@ -41,12 +50,12 @@ class Executor:
 
     @property
     def window(self) -> int:
-        """How many tasks the driver should keep out."""
+        """How many tasks the driver should keep in flight."""
         return 1
 
     @property
     def task_seconds(self) -> float:
-        """How long a task should last, just now."""
+        """How long a task should last at present."""
         return 0.25
 
     def submit(self, task: Task) -> None:
@@ -54,13 +63,13 @@ class Executor:
         raise NotImplementedError
 
     def collect(self, timeout: float) -> list[tuple[Any, list[Outcome] | LostTask]]:
-        """The tasks that have ended, each with its tag, waiting up to `timeout` for the first."""
+        """Return the tasks that have ended, each as its tag and its result. Waits up to `timeout` for the first."""
         raise NotImplementedError
 
     def notices(self) -> list[str]:
-        """What the user should be told, since the last call."""
+        """Return the messages for the user that have come since the last call."""
         notices, self._notices = self._notices, []
         return notices
 
     def close(self) -> None:
-        """Abandon the tasks that are out, and release any workers."""
+        """Abandon the tasks in flight, and release any workers."""

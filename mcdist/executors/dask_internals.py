@@ -1,4 +1,4 @@
-"""Every use of Dask's undocumented parts. `tests/executors/test_internals.py` names the one that goes."""
+"""Every use of Dask's undocumented parts. If a release drops one, `tests/executors/test_internals.py` says which."""
 
 import contextlib
 import threading
@@ -12,7 +12,7 @@ def mark_closed(client: Any) -> None:
 
 
 async def fetch(client: Any, key: Any) -> Any:
-    """One finished task's result. Raises KeyError or OSError if it was lost.
+    """Fetch one finished task's result. Raises KeyError or OSError if it was lost.
 
     `Client.gather` joins concurrent requests into one, so that a frozen worker would hold up the results of all.
     """

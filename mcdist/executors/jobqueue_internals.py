@@ -1,4 +1,7 @@
-"""Every use of dask-jobqueue's undocumented parts. `tests/executors/test_internals.py` names the one that goes."""
+"""Every use of dask-jobqueue's undocumented parts.
+
+If a release drops one, `tests/executors/test_internals.py` says which.
+"""
 
 import functools
 import signal
@@ -12,7 +15,7 @@ _IMPORTING = threading.Lock()
 
 
 def import_jobqueue() -> ModuleType:
-    """Import it without its SIGINT handler, which exits with 0, and which cannot be set outside the main thread."""
+    """Import dask-jobqueue without its SIGINT handler, which exits with 0 and cannot be set outside the main thread."""
     with _IMPORTING:
         install = signal.signal
         signal.signal = lambda *_: None
@@ -28,11 +31,11 @@ def job_options(cluster: Any) -> dict[str, Any]:
 
 
 async def submit_job(job: Any) -> None:
-    """Submit from a new session: a Ctrl-C that reached the command could lose the id of a job that it had queued."""
+    """Submit a job from a new process session, since a Ctrl-C that reached the command could lose a queued job's id."""
     job._call = functools.partial(job._call, start_new_session=True)
     await job.start()
 
 
 async def run_command(job_class: Any, words: list[str]) -> str:
-    """What a command prints, run as a job's own are. Raises RuntimeError if it fails."""
+    """Run a command as dask-jobqueue runs its own, and return its output. Raises RuntimeError if it fails."""
     return str(await job_class._call(words, start_new_session=True))

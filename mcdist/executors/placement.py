@@ -23,17 +23,21 @@ _MAX_LOCAL_WORKERS = 1024
 
 @dataclass(frozen=True)
 class Placement:
-    """A number of local workers (0 for this process), a running scheduler, or a batch system: at most one."""
+    """Where a run computes: on local workers (0 for this process), a running scheduler, or a batch system.
+
+    At most one of the three fields is set.
+    """
 
     workers: int | None = None
     client: Any = None
     cluster: ClusterFile | None = None
-    _spare: list[ForkServer] = field(default_factory=list, compare=False, repr=False)
+    _prestarted: list[ForkServer] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Placement":
+        """Check and parse the settings `workers`, `client` and `cluster`."""
         workers, client, cluster = (settings.get(key) for key in ("workers", "client", "cluster"))
-        if sum(each is not None for each in (workers, client, cluster)) > 1:
+        if sum(setting is not None for setting in (workers, client, cluster)) > 1:
             raise InputError("Give only one of a number of local workers, a running scheduler and a cluster file.")
         if cluster is not None:
             return cls(cluster=read_cluster_file(cluster))
@@ -49,19 +53,22 @@ class Placement:
 
     @contextlib.contextmanager
     def prestarting(self) -> Iterator[None]:
-        """Let the local workers' parent do its imports while the model is loaded and probed."""
+        """Start the fork server early, so that it does its imports while the model is loaded and probed."""
         if self._is_local:
-            self._spare.append(ForkServer())
+            self._prestarted.append(ForkServer())
         try:
             yield
         finally:
-            while self._spare:
-                self._spare.pop().kill()
+            while self._prestarted:
+                self._prestarted.pop().kill()
 
     def executor_factory(
         self, experiment: Experiment, sources: Sources, replay: Replay, signals: Signals
     ) -> Callable[[], Executor]:
-        """A function that opens the pool. A model that cannot be sent, or a missing batch system, is refused now."""
+        """Return a function that opens the executor.
+
+        A model that cannot be sent to workers, or a missing batch system, is refused at once.
+        """
         if self.workers == 0:
             return lambda: InlineExecutor(experiment, signals)
         serialized = SerializedModel.pack(experiment, sources)
@@ -72,7 +79,7 @@ class Placement:
 
         def open_executor() -> Executor:
             signals.check()
-            fork_server = self._spare.pop() if self._spare else ForkServer() if self._is_local else None
+            fork_server = self._prestarted.pop() if self._prestarted else ForkServer() if self._is_local else None
             try:
                 from mcdist.executors.dask.executor import DaskExecutor
 
@@ -87,6 +94,7 @@ class Placement:
         return open_executor
 
     def _manager(self, fork_server: ForkServer | None) -> ClusterManager:
+        """The cluster manager. With no setting at all, a scheduler in Dask's configuration wins over local workers."""
         import dask
 
         from mcdist.executors.clusters.batch import BatchClusterManager

@@ -12,6 +12,12 @@ class Interrupted(BaseException):
 
 
 class Signals:
+    """A context in which SIGINT, SIGTERM and SIGHUP are only recorded, in `received`.
+
+    `Interrupted` is raised at the next `check`, or at once inside `interruptible`. Handlers are set only in the main
+    thread. A context that is nested in another starts with the signal that the outer one has received.
+    """
+
     def __init__(self) -> None:
         self.received: int | None = None
         self._interruptible = False
@@ -23,7 +29,7 @@ class Signals:
             outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
             numbers = (signal.SIGINT, signal.SIGTERM, *(outer._previous if isinstance(outer, Signals) else hangup))
             self._previous = {number: signal.signal(number, self._handle) for number in set(numbers)}
-            if isinstance(outer, Signals):  # whose Stopped is lost if it was raised inside a finalizer
+            if isinstance(outer, Signals):  # its Interrupted is lost if it was raised inside a finalizer
                 self.received = self.received or outer.received
         return self
 
@@ -32,24 +38,25 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def check(self) -> None:
+        """Raise `Interrupted` if a signal has been received."""
         if self.received is not None:
             raise Interrupted
 
     @contextlib.contextmanager
     def interruptible(self) -> Iterator[None]:
-        """A long wait or a call of the model, which a signal may cut short."""
+        """Mark a long wait or a call of the model, which a signal may cut short."""
         self._interruptible = True
         try:
             self.check()
             yield
         except Exception:
-            self.check()  # an interrupted import can turn Stopped into an error of its own
+            self.check()  # an interrupted import can turn Interrupted into an error of its own
             raise
         finally:
             self._interruptible = False
 
     def pass_on(self) -> None:
-        """End the caller's program as the signal would have."""
+        """If a signal was received, end the caller's program as that signal would have."""
         if self.received == signal.SIGINT:
             raise KeyboardInterrupt
         if self.received is not None:

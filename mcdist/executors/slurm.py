@@ -1,4 +1,4 @@
-"""Asking SLURM about a driver's job: one that waits in the queue has no heartbeat to show that it lives."""
+"""Running SLURM's commands, and asking about a driver's job, which has no heartbeat while it waits in the queue."""
 
 import re
 import subprocess
@@ -6,7 +6,7 @@ import subprocess
 from mcdist.errors import ClusterError
 from mcdist.store.lease import SubmittedDriver
 
-_ENDED = {
+_FINAL_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
 }
@@ -14,7 +14,7 @@ ENDED = "ENDED"
 
 
 def call(*words: str, given: str = "", seconds: float = 60) -> str:
-    """What one of SLURM's commands prints."""
+    """Run one of SLURM's commands with `given` as its input, and return its output. Raises ClusterError if it fails."""
     try:
         done = subprocess.run(words, input=given, capture_output=True, text=True, errors="replace", timeout=seconds)
     except OSError as error:
@@ -27,12 +27,13 @@ def call(*words: str, given: str = "", seconds: float = 60) -> str:
 
 
 def cluster_name() -> str:
+    """The name of this host's SLURM cluster, or "" if its configuration shows none."""
     match = re.search(r"^ClusterName\s*=\s*(\S+)", call("scontrol", "show", "config", seconds=10), re.MULTILINE)
     return match[1] if match else ""
 
 
 def job_state(submission: SubmittedDriver) -> str | None:
-    """SLURM's word for the submission's job, or ENDED. None if it has no job, or this host cannot ask about it."""
+    """SLURM's state of the submission's job, or ENDED. None if it has no job, or this host cannot ask about it."""
     if not re.fullmatch(r"\d+", job := str(submission.job)):
         return None
     try:
@@ -44,7 +45,7 @@ def job_state(submission: SubmittedDriver) -> str | None:
             state = name = ""
         # Ids are used again, and by other clusters: only the ticket in its name makes the job ours.
         if name.endswith(f"-{submission.ticket}"):
-            return ENDED if state in _ENDED else state
+            return ENDED if state in _FINAL_STATES else state
         return ENDED if cluster_name() == submission.cluster else None
     except ClusterError:
         return None

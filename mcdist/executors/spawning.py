@@ -9,19 +9,19 @@ from mcdist.paths import PACKAGE
 
 
 def spawn(module: str, *arguments: object, **options: Any) -> "subprocess.Popen[bytes]":
-    """Run `main()` of one of this package's modules, which finds what this process can import."""
+    """Run `main()` of one of this package's modules in a new interpreter, which can import what this one can."""
     # The user's folders come last, so that a file of theirs named queue.py hides nothing.
     paths = [str(PACKAGE.parent), *map(str, sys.path)]
     code = (
         "import gc, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); gc.disable(); "
-        f"sys.path += [each for each in {paths!r} if each not in sys.path]; "
+        f"sys.path += [path for path in {paths!r} if path not in sys.path]; "
         f"from {module} import main; gc.freeze(); gc.enable(); main()"
     )
     return subprocess.Popen([sys.executable, "-P", "-u", "-c", code, *map(str, arguments)], **options)
 
 
 def die_with_parent() -> None:
-    """On Linux, this holds even while a model keeps the interpreter's lock."""
+    """On Linux, have the kernel kill this process when its parent ends. That works even while a model holds the GIL."""
     if sys.platform == "linux":
         import ctypes
 
@@ -29,6 +29,6 @@ def die_with_parent() -> None:
 
 
 def ending(code: int) -> str:
-    """In words, from a return code that is negative for a signal."""
-    names = {-each.value: each.name for each in signal.Signals}
+    """Describe how a process ended, from a return code that is negative for a signal."""
+    names = {-member.value: member.name for member in signal.Signals}
     return f"with {names[code]}" if code in names else f"with exit code {code}"

@@ -1,4 +1,4 @@
-"""What runs where the model is: a task of a few jobs, each a call on the model at one point."""
+"""What runs where the model is: the subtasks of a task, each a pilot call or a block at one point."""
 
 import functools
 import time
@@ -18,28 +18,32 @@ from mcdist.stats.summary import Summary
 
 
 class Subtask(NamedTuple):
+    """One call on the model at one point. `profile` is None for the call that makes the profile."""
+
     problem: Problem
     profile: Profile | None
     call: PilotCall
 
 
 class Outcome(NamedTuple):
-    """A job's result, or the `Error` that it raised."""
+    """A subtask's result, or the `Error` that it raised, and how long it took."""
 
     value: Any
     seconds: float
 
 
 def profile_call() -> PilotCall:
+    """The call that profiles the model, with which every pilot starts."""
     return functools.partial(_profile)
 
 
 def block_subtask(problem: Problem, plan: Plan, block: Block, previous: Summary | None = None) -> Subtask:
+    """The subtask that computes a block. A sequential method continues from `previous`, the block before it."""
     return Subtask(problem, plan.profile, functools.partial(_run_block, plan, block, previous))
 
 
 def run_subtasks(experiment: Experiment, subtasks: list[Subtask], seconds: float) -> list[Outcome]:
-    """Run jobs in order. If they take far longer than the `seconds` expected, the rest are left undone."""
+    """Run subtasks in order. Once they have taken twice the `seconds` expected, the rest are left undone."""
     tune_allocator()
     outcomes: list[Outcome] = []
     with single_threaded():
@@ -57,7 +61,7 @@ def run_subtasks(experiment: Experiment, subtasks: list[Subtask], seconds: float
 
 
 def run_subtask(experiment: Experiment, subtask: Subtask) -> Any:
-    """Run one job here and now, and raise its error."""
+    """Run one subtask in this process, and return its result or raise its error."""
     value = run_subtasks(experiment, [subtask], 0)[0].value
     if isinstance(value, ChunkFault):
         raise value.at(f"chunk {value.number}") from value.__cause__

@@ -25,7 +25,10 @@ def tune_allocator() -> None:
 
 
 class _ThreadLimits:
-    """Some libraries' limit is global to a process, so only the last thread to leave lifts it."""
+    """The state that `single_threaded` shares between threads.
+
+    Some libraries' limit is global to a process, so only the last thread to leave lifts it.
+    """
 
     lock = threading.Lock()
     users = 0
@@ -40,7 +43,7 @@ def single_threaded() -> Iterator[None]:
     with _ThreadLimits.lock:
         if _ThreadLimits.modules != len(sys.modules):  # a new module may have brought its own BLAS
             _ThreadLimits.libraries |= {
-                each.filepath: each for each in threadpoolctl.ThreadpoolController().lib_controllers
+                library.filepath: library for library in threadpoolctl.ThreadpoolController().lib_controllers
             }
             _ThreadLimits.modules = len(sys.modules)
         for (

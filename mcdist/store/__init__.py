@@ -1,4 +1,4 @@
-"""Runs at rest, in Zarr. This is the only importer of Zarr. It makes no estimate, and runs no command.
+"""Storing runs in Zarr. This is the only importer of Zarr. It makes no estimate, and runs no command.
 
 ledger.py         a whole run in memory
 record.py         its definition, target and history, and the migration from earlier formats

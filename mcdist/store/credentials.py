@@ -8,7 +8,7 @@ from pathlib import Path
 from mcdist.errors import InputError
 
 # With one of these set, obstore finds the credentials by itself.
-_SOURCES = (
+_CREDENTIAL_VARIABLES = (
     *("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_SKIP_SIGNATURE"),
     *("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", "AWS_CONTAINER_CREDENTIALS_FULL_URI"),
 )
@@ -18,15 +18,18 @@ _PROFILE_KEYS = {
     "aws_session_token": "session_token",
 }
 _SECRET_NAME = re.compile(r"(^|_)(SECRET|TOKEN|PASSWORD|PASSWD|ACCESS_KEY|API_KEY)(_|$)(?!FILE|PATH)", re.IGNORECASE)
-_IN_URL = re.compile(r"(?<=://)[^\s/@:]*:[^\s@]*@")
-_MIN_SECRET = 8
+_LOGIN_IN_URL = re.compile(r"(?<=://)[^\s/@:]*:[^\s@]*@")
+_MIN_SECRET_LENGTH = 8
 
 
 def s3_settings() -> tuple[dict[str, str], str]:
-    """What obstore needs beyond the environment, since it does not read AWS's own files; and the endpoint, if any."""
+    """Return the settings that obstore needs beyond the environment, and the endpoint or "".
+
+    obstore does not read AWS's own configuration files, so they are read here.
+    """
     profile = _profile()
     settings = {}
-    if not _variable(*_SOURCES):
+    if not _variable(*_CREDENTIAL_VARIABLES):
         settings = {ours: profile[theirs] for theirs, ours in _PROFILE_KEYS.items() if theirs in profile}
         if not settings and (name := _variable("AWS_PROFILE")):
             raise InputError(
@@ -42,22 +45,25 @@ def s3_settings() -> tuple[dict[str, str], str]:
 
 
 def looks_secret(name: str, value: str) -> bool:
-    return bool(_SECRET_NAME.search(name) or _IN_URL.search(value))
+    """Whether a variable's name suggests a credential, or its value holds a URL with a password."""
+    return bool(_SECRET_NAME.search(name) or _LOGIN_IN_URL.search(value))
 
 
 def scrubbed(text: str) -> str:
     """The text without the passwords in its URLs, or the values of this process's secret variables."""
     for name, value in os.environ.items():
-        if len(value) >= _MIN_SECRET and _SECRET_NAME.search(name):
+        if len(value) >= _MIN_SECRET_LENGTH and _SECRET_NAME.search(name):
             text = text.replace(value, "***")
-    return _IN_URL.sub("***@", text)
+    return _LOGIN_IN_URL.sub("***@", text)
 
 
 def _variable(*names: str) -> str:
+    """The value of the first of these environment variables that is not empty, or ""."""
     return next((os.environ[name] for name in names if os.environ.get(name)), "")
 
 
 def _profile() -> dict[str, str]:
+    """The settings of the chosen AWS profile, from AWS's configuration and credentials files."""
     name = _variable("AWS_PROFILE") or "default"
     found: dict[str, str] = {}
     for variable, usual, section in (
@@ -67,7 +73,7 @@ def _profile() -> dict[str, str]:
         path, parser = Path(os.path.expanduser(_variable(variable) or usual)), configparser.RawConfigParser()
         try:
             parser.read(path, encoding="utf-8-sig")
-        except (configparser.Error, UnicodeError):  # whose text quotes the line, and so perhaps a key
+        except (configparser.Error, UnicodeError):  # their text quotes the line, which may hold a key
             raise InputError(f"{path} is not a valid AWS settings file. Correct it.") from None
         found |= dict(parser[section]) if parser.has_section(section) else {}
     return found

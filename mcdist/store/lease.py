@@ -59,6 +59,7 @@ class Lease:
 
     @classmethod
     def new(cls, submission: SubmittedDriver | None = None, pid: int | None = None) -> Self:
+        """A fresh lease for the local process `pid`, by default this one."""
         import psutil
 
         process = psutil.Process(pid)
@@ -67,31 +68,38 @@ class Lease:
 
     @classmethod
     def from_json(cls, document: dict[str, Any] | None) -> Self | None:
+        """Read a stored lease. None stands for no lease."""
         if document is None:
             return None
         lease = cls(**document)
         return replace(lease, submission=lease.submission and SubmittedDriver(**document["submission"]))
 
     def to_json(self) -> dict[str, Any]:
-        """An unset `since` is left out, as version 1.0 expects."""
+        """The lease as JSON. An unset `since` is left out, as version 1.0 expects."""
         return asdict(self, dict_factory=lambda pairs: dict(pair for pair in pairs if pair != ("since", None)))
 
     def reserve(self) -> Self:
+        """Mark the store as kept for a submitted driver that is yet to start."""
         return replace(self, waiting=True)
 
     def claim(self) -> Self:
+        """End the reservation."""
         return replace(self, waiting=False)
 
     def renew(self) -> Self:
+        """Set the heartbeat to the present time."""
         return replace(self, heartbeat=time.time())
 
     def report(self, progress: dict[str, Any]) -> Self:
+        """Record the driver's progress, for other processes to show."""
         return replace(self, progress=progress)
 
     def cancel(self) -> Self:
+        """Ask the driver to stop."""
         return replace(self, cancelled=True)
 
     def release(self) -> Self:
+        """Mark that the driver has saved for the last time."""
         return replace(self, released=True)
 
     def requeue(self, start: SubmittedDriver) -> Self:
@@ -132,7 +140,7 @@ class Lease:
 
 @functools.cache
 def _machine() -> str:
-    """Containers can share a host name, but not a boot and a space of process ids."""
+    """An id for this host, boot and process id namespace. Containers can share a host name, but not all three."""
     parts = [socket.gethostname()]
     with contextlib.suppress(OSError):
         parts += [Path("/proc/sys/kernel/random/boot_id").read_text().strip(), os.readlink("/proc/self/ns/pid")]

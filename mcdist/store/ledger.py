@@ -12,9 +12,7 @@ from mcdist.store.lease import Lease
 from mcdist.store.record import Record
 from mcdist.store.track import Track
 
-# ("block", seed, point, lane, start, chunks, short), ("plan", seed, point) or ("pilot", seed, point, round, call),
-# where the seed and the point are places in the record's lists.
-Key = tuple[Any, ...]
+Key = tuple[Any, ...]  # of an entry: see `Ledger.entries`
 
 # A large sweep keeps no convergence history, which would multiply its blocks.
 _MAX_POINTS_WITH_HISTORY = 64
@@ -23,7 +21,7 @@ _LEASE_LOCK = threading.Lock()
 
 @dataclass
 class Point:
-    """One track for each of the record's seeds."""
+    """One point of a sweep, with one track for each of the record's seeds."""
 
     tracks: list[Track]
     failure: str | None = None
@@ -31,7 +29,7 @@ class Point:
 
     @property
     def problem(self) -> Problem:
-        """The question at this point, under the first seed."""
+        """The problem at this point, under the first seed."""
         return self.tracks[0].problem
 
     @property
@@ -40,6 +38,7 @@ class Point:
 
     @property
     def n(self) -> int:
+        """The number of samples pooled, over all tracks."""
         return sum(track.n for track in self.tracks)
 
     @property
@@ -48,13 +47,15 @@ class Point:
         return next((track for track in self.tracks if track.plan or track.owed), self.tracks[0])
 
     def evidence(self, size: int | None = None) -> list[Evidence]:
-        """What is pooled; with `size`, as if the growing track stood there."""
+        """The pooled summaries of each track that has samples. With `size`, the growing track gives only that many."""
         sizes = [size if size is not None and track is self.growing else track.n for track in self.tracks]
         return [track.evidence(n) for track, n in zip(self.tracks, sizes, strict=True) if n]
 
 
 @dataclass
 class Ledger:
+    """A run's record, the tracks of each of its points, its status and its lease."""
+
     record: Record
     status: str = "running"
     points: list[Point] = field(default_factory=list)
@@ -79,7 +80,11 @@ class Ledger:
             self.points.append(Point([Track(problem, history) for problem in problems]))
 
     def entries(self) -> Iterator[tuple[Key, Any]]:
-        """Every plan, pilot result and block, with its key. Stored format: the form of the keys."""
+        """Every plan, pilot result and block, with its key. Stored format: the form of the keys.
+
+        A key is ("block", seed, point, lane, start, chunks, short), ("plan", seed, point) or
+        ("pilot", seed, point, round, call), where the seed and the point are indices into the record's lists.
+        """
         for index, point in enumerate(self.points):
             for seed, track in enumerate(point.tracks):
                 if track.plan is not None:
@@ -98,6 +103,7 @@ class Ledger:
         }
 
     def restore(self, progress: dict[str, Any], entries: dict[Key, Any]) -> None:
+        """Fill the ledger from a stored `progress` and `entries`. Samples that cannot be pooled count as damage."""
         for (kind, seed, index, *place), value in entries.items():
             if index >= len(self.points):
                 continue

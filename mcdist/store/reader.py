@@ -13,7 +13,7 @@ from mcdist.store.record import Record
 from mcdist.store.root_document import ROOT, SPARE, unpack
 from mcdist.store.segments import GROUP, Segment, read_segment
 
-_ATTEMPTS = 20
+_MAX_ATTEMPTS = 20
 # What desktops and file servers leave in a folder that is otherwise empty.
 _CLUTTER = (".DS_Store", "lost+found")
 
@@ -28,21 +28,24 @@ class Snapshot:
 
 
 def read_store(backend: Backend, is_queued: IsQueued) -> Snapshot:
-    """The run in a store. `is_queued` asks the batch system about a submitted driver, which has no heartbeat yet."""
+    """Read the run in a store, or raise InputError if there is none.
+
+    `is_queued` asks the batch system about a submitted driver, which has no heartbeat yet.
+    """
     if (snapshot := read_if_present(backend, is_queued)) is None:
         raise InputError(f"There is no run at {backend.name}. Check the path, or start one with: mcdist run")
     return snapshot
 
 
 def read_if_present(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
-    """None for a place that is free; a refusal for one that holds something else."""
+    """Like `read_store`, but return None for an empty place. One that holds something else is still refused."""
     with reported(backend, "read"):
         return _read(backend, is_queued)
 
 
 @contextlib.contextmanager
 def reported(backend: Backend, verb: str) -> Iterator[None]:
-    """A backend's failure as one of our errors."""
+    """Turn a backend's failure into an InputError if it is permanent, and otherwise into a StoreError."""
     try:
         yield
     except PermanentFailure as error:
@@ -53,11 +56,12 @@ def reported(backend: Backend, verb: str) -> Iterator[None]:
 
 
 def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
+    """Read the root and its segments, and start again if a driver may have changed them meanwhile."""
     read: dict[str, tuple[Segment, dict[Key, Any]]] = {}
     root = backend.get(ROOT)
-    for _ in range(_ATTEMPTS):
+    for _ in range(_MAX_ATTEMPTS):
         data, version = root or (None, None)
-        run, damage = _document(backend, data)
+        run, damage = _root_or_spare(backend, data)
         if run is None:
             return None
         read = {name: read.get(name) or read_segment(backend, name) for name in run["segments"]}
@@ -78,7 +82,8 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
     return Snapshot(ledger, version, {name: segment for name, (segment, _) in read.items()})
 
 
-def _document(backend: Backend, data: bytes | None) -> tuple[dict[str, Any] | None, list[str]]:
+def _root_or_spare(backend: Backend, data: bytes | None) -> tuple[dict[str, Any] | None, list[str]]:
+    """The run from the root's `data`, or from the spare if the root is damaged, and a list of the damage found."""
     run = unpack(data, backend.name)
     spare = unpack((backend.get(SPARE) or (None,))[0], backend.name)
     if run is not None:
@@ -95,5 +100,5 @@ def _document(backend: Backend, data: bytes | None) -> tuple[dict[str, Any] | No
 
 
 def is_stray(name: str) -> bool:
-    """A write of the root that a kill cut short."""
+    """Whether a name is the temporary file of a write of the root that a kill cut short."""
     return name.startswith(ROOT) and name.endswith(".partial")

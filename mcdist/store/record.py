@@ -17,6 +17,8 @@ from mcdist.streams.seeding import BIT_GENERATOR
 
 @dataclass(frozen=True)
 class Record:
+    """Everything about a run but its results: the model, the points, the seeds, the target and the history."""
+
     definition: Definition
     fingerprint: Fingerprint
     params: dict[str, Any]  # what every point has, unless it says otherwise
@@ -28,10 +30,12 @@ class Record:
 
     @property
     def swept(self) -> list[str]:
+        """The names of the parameters that the points set."""
         return list(dict.fromkeys(name for point in self.points for name in point))
 
     @property
     def fixed(self) -> dict[str, Any]:
+        """The parameters that no point sets, with their values."""
         swept = self.swept
         return {name: value for name, value in self.params.items() if name not in swept}
 
@@ -46,11 +50,11 @@ class Record:
         return changed_pieces(self.fingerprint.pieces, pieces, parameters)
 
     def stream_changes(self, *more: dict[str, str]) -> str:
-        """The versions under which the run was computed, and any `more`, if their random streams may differ."""
+        """Describe the library versions of the run's history, and any `more`, if their random streams may differ."""
         return stream_changes([*(entry["versions"] for entry in self.history if entry["action"] != "merge"), *more])
 
     def noting(self, action: str, **facts: Any) -> "Record":
-        """The record with one more line of history."""
+        """A copy of the record with one more entry in its history."""
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         entry = {"time": now, "action": action, "target": self.target.describe(), "versions": library_versions()}
         return replace(self, history=(*self.history, entry | facts))
@@ -58,7 +62,7 @@ class Record:
     def with_points(
         self, points: list[dict[str, Any]], chunk_limit: Callable[[dict[str, Any]], int | None]
     ) -> "Record":
-        """The record with those of the points, given in full, that it lacks."""
+        """A copy of the record with those of `points` that it lacks. Each is given with all its parameters."""
         known = {identity(self.params | point) for point in self.points}
         swept = {name for point in self.points for name in point}
         added = {key: point for point in points if (key := identity(self.params | point)) not in known}
@@ -68,9 +72,9 @@ class Record:
             for name, value in point.items()
             if name not in self.params or identity(value) != identity(self.params[name])
         }
-        every = [self.params | point for point in (*self.points, *added.values())]
-        limits = (*self.chunk_limits, *map(chunk_limit, every[len(self.points) :]))
-        kept = tuple({name: point[name] for name in point if name in swept} for point in every)
+        in_full = [self.params | point for point in (*self.points, *added.values())]
+        limits = (*self.chunk_limits, *map(chunk_limit, in_full[len(self.points) :]))
+        kept = tuple({name: point[name] for name in point if name in swept} for point in in_full)
         return replace(self, points=kept, chunk_limits=limits)
 
     def to_json(self) -> dict[str, Any]:
@@ -89,6 +93,7 @@ class Record:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Record":
+        """Read a record of any format."""
         document = document if "chunk_limits" in document else _from_format_1(document)
         definition, fingerprint = from_json(document["definition"]), from_json(document["fingerprint"])
         definition["facts"] = Facts(**definition["facts"])
@@ -106,7 +111,10 @@ class Record:
 
 
 def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had one chunk limit for all points, let points leave swept names out, and kept changes as text."""
+    """Convert a record of format 1 to the present format.
+
+    Format 1 had one chunk limit for all points, let points leave swept names out, and kept changes as text.
+    """
     history = [
         entry | {"other_numbers": True} if "other numbers" in str(entry.get("allowed_changes")) else entry
         for entry in document["history"]

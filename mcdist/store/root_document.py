@@ -13,6 +13,7 @@ SPARE = "blocks/zarr.json"
 
 
 def pack(run: dict[str, Any], version: int = FORMAT) -> bytes:
+    """Encode a run as a root document, with its checksum and the format `version`."""
     attributes = {"mcdist_format": version, "checksum": _checksum(run), "run": run}
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, allow_nan=False).encode()
 
@@ -23,7 +24,7 @@ def format_of(data: bytes) -> int:
 
 
 def unpack(data: bytes | None, store: str) -> dict[str, Any] | None:
-    """The run, or None if the document is missing, damaged or not ours."""
+    """Decode a root document's run. None if it is missing, damaged or not ours; InputError if its format is newer."""
     try:
         group = json.loads(data or b"")
         attributes = group["attributes"]

@@ -12,7 +12,7 @@ from mcdist.store.lease import Lease
 from mcdist.store.reader import reported
 from mcdist.store.root_document import ROOT, format_of, pack, unpack
 
-_ATTEMPTS = 50
+_MAX_ATTEMPTS = 50
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class RunState:
 
     @classmethod
     def of(cls, run: dict[str, Any]) -> "RunState":
+        """Take the state from the run in a root document."""
         return cls(Lease.from_json(run["driver"]), run["progress"]["status"], run["progress"]["failure"])
 
     @property
@@ -38,7 +39,7 @@ def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:
     The root keeps its format, so that a driver of an earlier release can still be cancelled.
     """
     with reported(backend, "changed"):
-        for _ in range(_ATTEMPTS):
+        for _ in range(_MAX_ATTEMPTS):
             data, version = backend.get(ROOT) or (b"", None)
             if (run := unpack(data, backend.name)) is None:
                 raise StoreError(f"{backend.name} has no intact {ROOT}. See: mcdist show {backend.name}")
@@ -54,7 +55,7 @@ def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:
 
 
 def read_lease(backend: Backend) -> Lease | None:
-    """The present lease, from the root alone."""
+    """Read the present lease from the root document, without reading any segment."""
     with reported(backend, "read"):
         run = unpack((backend.get(ROOT) or (None,))[0], backend.name)
     return Lease.from_json(run["driver"]) if run else None

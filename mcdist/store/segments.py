@@ -13,18 +13,23 @@ from mcdist.store.ledger import Key
 
 GROUP = "blocks"
 
-# A segment has several Zarr chunks, so that damage to one costs only the entries in it.
-_PIECES = 8
-_MIN_PIECE = 2**11
+_MAX_ZARR_CHUNKS = 8
+_MIN_ZARR_CHUNK_SIZE = 2**11
 
 
 @dataclass
 class Segment:
+    """The index of a stored segment: the length of each entry, by its key."""
+
     sizes: dict[Key, int] = field(default_factory=dict)  # of the entries that are intact
     damaged: bool = False
 
 
 def write_segment(backend: Backend, name: str, entries: dict[Key, Any]) -> Segment:
+    """Write the entries as a new segment, each with its own checksum, and make it durable.
+
+    The array has several Zarr chunks, so that damage to one costs only the entries in it.
+    """
     import zarr
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
@@ -43,7 +48,7 @@ def write_segment(backend: Backend, name: str, entries: dict[Key, Any]) -> Segme
         backend.zarr_store(),
         name=f"{GROUP}/{name}",
         data=values,
-        chunks=(min(len(values), max(_MIN_PIECE, -(-len(values) // _PIECES))),),
+        chunks=(min(len(values), max(_MIN_ZARR_CHUNK_SIZE, -(-len(values) // _MAX_ZARR_CHUNKS))),),
         compressors=[ZstdCodec(level=-1), Crc32cCodec()],
         fill_value=np.nan,
         dimension_names=[f"position_{name}"],
@@ -55,7 +60,10 @@ def write_segment(backend: Backend, name: str, entries: dict[Key, Any]) -> Segme
 
 
 def read_segment(backend: Backend, name: str) -> tuple[Segment, dict[Key, Any]]:
-    """The entries whose checksums hold. A missing Zarr chunk reads as NaN, which no checksum matches."""
+    """Read a segment's index and the entries whose checksums hold.
+
+    A missing Zarr chunk reads as NaN, which no checksum matches.
+    """
     import zarr
 
     segment, entries = Segment(), {}
@@ -71,28 +79,29 @@ def read_segment(backend: Backend, name: str) -> tuple[Segment, dict[Key, Any]]:
                 segment.sizes[tuple(key)] = length
         segment.damaged |= len(entries) != attributes["count"] or values[-1] != 0
     except Exception as error:
-        _raise_if_passing(error)
+        _raise_if_transient(error)
         segment.damaged = True
     return segment, entries
 
 
 def _read_what_is_intact(array: Any, segment: Segment) -> Array:
+    """Read the array, with NaN for any Zarr chunk that is corrupt. If there is one, mark the segment as damaged."""
     try:
         return np.asarray(array[:], dtype=np.float64)
     except Exception as error:
-        _raise_if_passing(error)
+        _raise_if_transient(error)
     segment.damaged = True
     values = np.full(array.shape, np.nan)
     for start in range(0, len(values), array.chunks[0]):
         try:
             values[start : start + array.chunks[0]] = array[start : start + array.chunks[0]]
         except Exception as error:
-            _raise_if_passing(error)
+            _raise_if_transient(error)
     return values
 
 
-def _raise_if_passing(error: Exception) -> None:
-    """An unreachable store is not a damaged one: treating it so would throw good blocks away."""
+def _raise_if_transient(error: Exception) -> None:
+    """Raise an error that means an unreachable store. Taking that for damage would throw good blocks away."""
     if isinstance(error, OSError) and not isinstance(error, FileNotFoundError | NotADirectoryError):
         raise error
 

@@ -12,7 +12,11 @@ from mcdist.stats.summary import HISTORY_BITS, Summary, aligned_runs, cell_size,
 
 
 class Track:
-    """The first `n` evaluations are pooled. Blocks past them wait for a later refinement."""
+    """The plan and the block summaries of one seed at one point.
+
+    The first `n` evaluations are pooled. Blocks past them wait for a later refinement. The blocks of a lane are nodes
+    of a binary tree over its chunks, and are always merged along that tree, whatever sizes they were computed in.
+    """
 
     def __init__(self, problem: Problem, keeps_history: bool) -> None:
         self.problem = problem
@@ -20,12 +24,13 @@ class Track:
         self.pilot: dict[tuple[int, int], Any] = {}  # results by round and call, until the plan is frozen
         self.blocks: dict[Block, Summary] = {}
         self.n = 0
-        self.owed = 0  # what the run had reached, which exceeds n after damage to the store
+        self.owed = 0  # the size that the run had reached, which exceeds n after damage to the store
         self._keeps_history = keeps_history
-        self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, which the next look needs again
+        self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, for the next stopping test to reuse
 
     @property
     def frozen_plan(self) -> Plan:
+        """The plan, for use once the pilot has ended."""
         assert self.plan is not None
         return self.plan
 
@@ -35,6 +40,7 @@ class Track:
 
     @property
     def keeps_history(self) -> bool:
+        """Whether pooled blocks are kept fine enough to give estimates at earlier sizes."""
         return self._keeps_history or self.method.sequential
 
     @property
@@ -54,7 +60,7 @@ class Track:
         return Block(lane, start, chunks) if chunks else None
 
     def complete(self, n: int) -> int:
-        """n if all of a run of that size is at hand; else the largest complete size below it."""
+        """Return n if every block of a run of that size is present, and else the largest complete size below it."""
         chunks, short = self.split(n)
         lanes, bounds = range(self.frozen_plan.lanes), []
         for lane in lanes:
@@ -77,7 +83,7 @@ class Track:
             block: self._node(block)
             for lane in range(self.frozen_plan.lanes)
             for run in aligned_runs(0, chunks)
-            for block in self._kept(Block(lane, *run))
+            for block in self._blocks_to_keep(Block(lane, *run))
         }
         later = {
             block: summary
@@ -87,14 +93,16 @@ class Track:
         }
         self.blocks = kept | later
 
-    def _kept(self, node: Block) -> Iterator[Block]:
+    def _blocks_to_keep(self, node: Block) -> Iterator[Block]:
+        """The blocks in which a pooled node is stored: itself, or the finer ones that the history needs."""
         if node in self.blocks or not self.keeps_history or node.chunks <= cell_size(node.start, HISTORY_BITS):
             yield node
         else:
             for half in _halves(node):
-                yield from self._kept(half)
+                yield from self._blocks_to_keep(half)
 
     def _node(self, node: Block) -> Summary:
+        """The summary of a node of the tree, merged from its halves if it is not at hand."""
         found = self.blocks.get(node) or self._nodes.get(node)
         if found is None:
             if node.chunks == 1:
@@ -104,6 +112,7 @@ class Track:
         return found
 
     def stretch(self, lane: int, start: int, stop: int) -> Summary:
+        """The merged summary of a lane's chunks from `start` up to `stop`."""
         return merge_all([self._node(Block(lane, *run)) for run in aligned_runs(start, stop)])
 
     def evidence(self, n: int) -> Evidence:
@@ -128,7 +137,7 @@ class Track:
         return [*valid, self.n] if self.n else []
 
     def ending_at(self, lane: int, stop: int) -> Summary | None:
-        """A block whose last chunk is `stop` − 1: the one that a sequential method continues from."""
+        """The summary of a block whose last chunk is `stop` − 1, from which a sequential method continues."""
         chunks = stop & -stop
         while chunks and (lane, stop - chunks, chunks, 0) not in self.blocks:
             chunks >>= 1

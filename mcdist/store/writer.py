@@ -21,11 +21,10 @@ from mcdist.store.record import Record
 from mcdist.store.root_document import ROOT, SPARE, pack, unpack
 from mcdist.store.segments import GROUP, Segment, write_segment
 
-# How long a store may be unavailable before the run stops.
-OUTAGE_SECONDS = 60.0
-_LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
-_LARGE_SEGMENT = 2**20
-_SWAP_ATTEMPTS = 8
+OUTAGE_SECONDS = 60.0  # how long a store may be unavailable before the run stops
+_PERMANENT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+_LARGE_SEGMENT_SIZE = 2**20
+_MAX_SWAP_ATTEMPTS = 8
 
 
 class LeaseLost(StoreError):
@@ -33,7 +32,10 @@ class LeaseLost(StoreError):
 
 
 def require_free(backend: Backend, snapshot: Snapshot) -> None:
-    """Refuse a store that a live driver holds. One on another host is watched until it beats or expires."""
+    """Raise InputError if a live or a submitted driver holds the store.
+
+    A driver on another host is watched until its next heartbeat, or until its lease expires.
+    """
     if (holder := snapshot.ledger.lease) is None:
         return
     advice = f"Wait for it, or stop it with: mcdist cancel {shlex.quote(backend.name)}"
@@ -96,7 +98,7 @@ class Writer:
                 with contextlib.suppress(OSError):
                     backend.remove_if_new()
             raise self._unwritable(error) from None
-        threading.Thread(target=self._beat, name="mcdist-heartbeat", daemon=True).start()
+        threading.Thread(target=self._heartbeat, name="mcdist-heartbeat", daemon=True).start()
 
     @property
     def _lease(self) -> Lease:
@@ -104,18 +106,18 @@ class Writer:
         return self._ledger.lease
 
     def commit(self) -> None:
-        """Save the ledger. A passing failure is left for the next commit to make good."""
+        """Save the ledger. A transient failure is ignored, for up to `OUTAGE_SECONDS`: the next commit tries again."""
         try:
             with self._lock:
                 self._save()
             self._failing_since = None
         except OSError as error:
             self._failing_since = self._failing_since or time.monotonic()
-            if error.errno in _LASTING_ERRORS or time.monotonic() - self._failing_since > OUTAGE_SECONDS:
+            if error.errno in _PERMANENT_ERRORS or time.monotonic() - self._failing_since > OUTAGE_SECONDS:
                 raise self._unwritable(error) from None
 
     def close(self, timeout: float = OUTAGE_SECONDS) -> None:
-        """Save the ledger for the last time, and give the lease back."""
+        """Save the ledger for the last time, and release the lease. A transient failure is retried for `timeout`."""
         deadline = time.monotonic() + timeout
         self._closed.set()
         try:
@@ -128,7 +130,7 @@ class Writer:
                         self._swap_spare(spare)
                     return
                 except OSError as error:
-                    if error.errno in _LASTING_ERRORS or time.monotonic() > deadline:
+                    if error.errno in _PERMANENT_ERRORS or time.monotonic() > deadline:
                         raise self._unwritable(error) from None
                     time.sleep(0.25)
         finally:
@@ -145,6 +147,7 @@ class Writer:
             self._backend.remove_if_new()
 
     def _save(self) -> None:
+        """Write the entries that no kept segment holds to a new one, swap the root, and delete replaced segments."""
         live = dict(self._ledger.entries())
         kept = self._segments_to_keep(live)
         stored = {key for segment in kept.values() for key in segment.sizes}
@@ -162,9 +165,10 @@ class Writer:
         self._swap(run)
         self._unwanted |= self._segments.keys()
         self._segments, self._run = kept, run
-        self._tidy(list(kept))
+        self._delete_unwanted(list(kept))
 
-    def _tidy(self, listed: list[str]) -> None:
+    def _delete_unwanted(self, listed: list[str]) -> None:
+        """Delete the unwanted segments, but for those that the present root has `listed`."""
         self._unwanted -= set(listed)
         with contextlib.suppress(OSError):  # what is left over goes after the next commit
             for name in list(self._unwanted):
@@ -172,17 +176,21 @@ class Writer:
                 self._unwanted.remove(name)
 
     def _segments_to_keep(self, live: dict[Key, Any]) -> dict[str, Segment]:
-        """The others are written again with the new entries, so that few segments remain, mostly in use."""
+        """The segments to leave in place: those that are intact and mostly in use, less the small ones to join.
+
+        The live entries of the others are written again with the new ones, so that few segments remain. Sizes must
+        halve from one small segment to the next; from the first that does not, all are joined.
+        """
         in_use = {
-            name: sum(size for key, size in each.sizes.items() if key in live) for name, each in self._segments.items()
+            name: sum(size for key, size in segment.sizes.items() if key in live)
+            for name, segment in self._segments.items()
         }
         kept = {
             name: segment
             for name, segment in self._segments.items()
             if not segment.damaged and 2 * in_use[name] > sum(segment.sizes.values())
         }
-        # Sizes must halve from one small segment to the next; from the first that does not, all are joined.
-        small = [name for name in kept if in_use[name] < _LARGE_SEGMENT]
+        small = [name for name in kept if in_use[name] < _LARGE_SEGMENT_SIZE]
         later, first_joined = 0, len(small)
         for place in reversed(range(len(small))):
             if in_use[small[place]] <= later:
@@ -191,12 +199,14 @@ class Writer:
         return {name: segment for name, segment in kept.items() if name not in small[first_joined:]}
 
     def _describe(self, segments: dict[str, Segment]) -> dict[str, Any]:
+        """The run as the root document holds it, without the lease. The record's JSON is cached."""
         if self._record[0] is not self._ledger.record:
             self._record = self._ledger.record, self._ledger.record.to_json()
         return self._record[1] | {"progress": self._ledger.progress(), "segments": list(segments)}
 
     def _swap(self, run: dict[str, Any]) -> None:
-        for _ in range(_SWAP_ATTEMPTS):
+        """Renew the lease and write the root, provided that no other driver has. Raises `LeaseLost` if one has."""
+        for _ in range(_MAX_SWAP_ATTEMPTS):
             self._ledger.update_lease(Lease.renew)
             document = pack(run | {"driver": self._lease.to_json()})
             try:
@@ -208,7 +218,10 @@ class Writer:
         raise OSError("its root keeps changing")
 
     def _reconcile(self) -> bytes | None:
-        """The root after a conflict, if it is still ours: a write whose answer was lost, or one marked by a cancel."""
+        """Read the root after a conflict, and return it if it is still ours. Raises `LeaseLost` if it is not.
+
+        It is still ours after a write whose answer was lost, and after `cancel` has marked the lease.
+        """
         data, version = self._backend.get(ROOT) or (None, None)
         if version == self._version:  # S3 also turns away a write that merely overlaps another
             return data
@@ -216,7 +229,7 @@ class Writer:
         holder = Lease.from_json(found.get("driver"))
         if holder is None or holder.id != self._id:
             if found:
-                self._tidy(found["segments"])
+                self._delete_unwanted(found["segments"])
             raise LeaseLost(
                 f"Another driver has taken over {self._backend.name}, or it was changed from outside, so this "
                 f"one has stopped without writing. See: mcdist show {shlex.quote(self._backend.name)}"
@@ -235,7 +248,8 @@ class Writer:
         with contextlib.suppress(Conflict):  # a successor has written its own
             self._backend.swap(SPARE, pack(self._run | {"driver": None}), version)
 
-    def _beat(self) -> None:
+    def _heartbeat(self) -> None:
+        """The heartbeat thread: write the root again whenever the lease has gone unrenewed for too long."""
         while not self._closed.wait(HEARTBEAT_SECONDS / 3):
             # The next commit meets any lasting failure again, and reports it.
             with self._lock, contextlib.suppress(OSError, StoreError):
@@ -243,11 +257,12 @@ class Writer:
                     self._swap(self._run)
 
     def _strays(self) -> list[str]:
-        """What a killed driver wrote but never committed."""
+        """The keys of what a killed driver wrote but never committed."""
         segments = [name for name in self._backend.children(GROUP) if name != ROOT and name not in self._segments]
         return [*filter(is_stray, self._backend.children("")), *(f"{GROUP}/{name}" for name in segments)]
 
     def _unwritable(self, error: OSError) -> StoreError:
+        """The error for a store that cannot be written."""
         name = self._backend.name
         step = f"What it last saved is intact; once that is mended, continue with: mcdist resume {shlex.quote(name)}"
         reason = str(error.strerror or error).rstrip(".")

@@ -42,14 +42,20 @@ def cancel(backend: Backend) -> None:
 
 
 def _cancelled(state: RunState) -> RunState:
-    """Cancel even a lease that looks dead: clocks differ, and a submitted driver may be started again."""
+    """The state with its lease marked as cancelled, if a driver may still work on the run.
+
+    Even a lease that looks dead is marked: clocks differ, and a submitted driver may be started again.
+    """
     if state.lease and state.is_unfinished and (state.lease.submission or not state.lease.released):
         return replace(state, lease=state.lease.cancel())
     return state
 
 
 def _end_job(submission: SubmittedDriver, is_driving: bool) -> None:
-    """A job that this host cannot reach ends by itself, as soon as it starts and sees the mark."""
+    """Give a driver that is at work time to exit, then cancel its SLURM job if that is still in the queue.
+
+    A job that this host cannot reach ends by itself, as soon as it starts and sees the cancelled lease.
+    """
     if is_driving:
         _wait(lambda: slurm.job_state(submission) != "RUNNING", _EXIT_SECONDS, 0.5)
     if submission.job and slurm.is_queued(submission):
@@ -59,6 +65,7 @@ def _end_job(submission: SubmittedDriver, is_driving: bool) -> None:
 
 
 def _wait(condition: Callable[[], bool], seconds: float, pause: float) -> bool:
+    """Poll `condition` every `pause` seconds, for up to `seconds`. Returns whether it was met."""
     deadline = time.monotonic() + seconds
     while not (met := condition()) and time.monotonic() < deadline:
         time.sleep(pause)

@@ -1,4 +1,4 @@
-"""The life of a submitted driver: wait for its turn, drive, and leave in the store how that ended."""
+"""The submitted driver: it waits for the lease, drives the run, and records in the store how that ended."""
 
 import contextlib
 import os
@@ -32,6 +32,7 @@ MAX_IDLE_JOBS = 10
 
 
 def check_model(spec: DriverSpec) -> None:
+    """Load the spec's model, and raise InputError if it differs from the one in the spec's record."""
     assert spec.model and spec.record
     experiment = load_experiment(spec.model)
     if changes := model_changes(Record.from_json(spec.record), experiment, find_sources(experiment)).words:
@@ -39,18 +40,18 @@ def check_model(spec: DriverSpec) -> None:
 
 
 class DetachedDriver:
-    """One start of a submitted driver. A requeued job or a restarted container is a new shift on the same ticket."""
+    """One start of a submitted driver. A requeued job or a restarted container is a new start with the same ticket."""
 
     def __init__(self, spec: DriverSpec, say: Callable[[str], None]) -> None:
         self._spec, self._say = spec, say
         self._ticket = spec.ticket or os.environ.get(TICKET_VARIABLE, "")
         self._backend = open_backend(spec.store)
-        self._ready: launch.Launch | None = None
+        self._prepared: launch.Launch | None = None
         self._out_of_time = False
 
     def work(self, drive: Callable[[launch.Launch, Placement], None]) -> None:
-        """Call `drive`, unless the submission has ended."""
-        snapshot = self._await_turn()
+        """Call `drive`, unless the submission has ended. A SLURM job that runs out of time is requeued."""
+        snapshot = self._wait_for_store()
         ours = self._our_lease(snapshot.ledger.lease if snapshot else None)
         if ours and ours.cancelled:
             return self._say("The run was cancelled, so this driver has nothing to do.")
@@ -66,12 +67,12 @@ class DetachedDriver:
                     "may wait in the queue, or a chunk may last, longer than its walltime. Raise it, and submit again."
                 )
             with self._alarm(job):
-                placement = Placement.of(self._spec.placement or _operators_scheduler(self._spec))
-                self._ready = self._launch(snapshot, submission)
-                drive(self._ready, placement)
+                placement = Placement.of(self._spec.placement or _operator_placement(self._spec))
+                self._prepared = self._launch(snapshot, submission)
+                drive(self._prepared, placement)
         except (Interrupted, SystemExit, Exception) as error:
             # An import that the alarm cuts short may raise an error of its own.
-            if self._out_of_time and (self._ready is None or not isinstance(error, Exception)):
+            if self._out_of_time and (self._prepared is None or not isinstance(error, Exception)):
                 return self._requeue(submission)
             if isinstance(error, Exception):
                 self._record_failure(error)
@@ -81,8 +82,8 @@ class DetachedDriver:
         """The lease, if it belongs to this submission."""
         return lease if lease and lease.submission and lease.submission.ticket == self._ticket != "" else None
 
-    def _await_turn(self) -> Snapshot | None:
-        """The store, once it can be read and the lease of our last shift, perhaps on a node that died, has run out."""
+    def _wait_for_store(self) -> Snapshot | None:
+        """Read the store, waiting out any outage and the lease of the last start, whose node may have died."""
         began = time.monotonic()
         while True:
             try:
@@ -97,7 +98,7 @@ class DetachedDriver:
             time.sleep(1)
 
     def _next_submission(self, snapshot: Snapshot | None) -> SubmittedDriver:
-        """The record of the last start, with the time that it used and whether it saved anything."""
+        """This start's `SubmittedDriver`: the last one's, with the time that it used and whether it saved anything."""
         if not (snapshot and (ours := self._our_lease(snapshot.ledger.lease)) and (last := ours.submission)):
             return SubmittedDriver(self._ticket, (pod := os.environ.get("HOSTNAME")) and f"kubectl logs {pod}")
         snapshot.ledger.update_lease(Lease.claim)
@@ -106,24 +107,26 @@ class DetachedDriver:
         return replace(last, mark=mark, spent=spent, idle=last.idle + 1 if last.mark == mark else 0)
 
     def _launch(self, snapshot: Snapshot | None, submission: SubmittedDriver) -> launch.Launch:
+        """Set up the run: resume the prepared store, or else start or continue the run that the spec carries."""
         spec, backend = self._spec, self._backend
         if spec.record is None:
             assert snapshot is not None
             record = snapshot.ledger.record
             extension = launch.Extension("resume", record.target, [], allow_changes=False)
-            ready = launch.extend(stored_experiment(record, backend.name), backend, snapshot, extension)
+            prepared = launch.extend(stored_experiment(record, backend.name), backend, snapshot, extension)
         else:
             record = Record.from_json(spec.record)
             seed = None if snapshot and spec.seed_was_drawn else record.seeds[0]
             request = Request(load_experiment(spec.model or ""), record.definition, record.params, record.points, seed)
             if snapshot is None:
-                ready = launch.start(request, record.target, backend)
+                prepared = launch.start(request, record.target, backend)
             else:
-                ready = launch.repeat(request, record.target, backend, snapshot, spec.allow_changes)
-        return replace(ready, submission=replace(submission, since=time.time()))
+                prepared = launch.repeat(request, record.target, backend, snapshot, spec.allow_changes)
+        return replace(prepared, submission=replace(submission, since=time.time()))
 
     @contextlib.contextmanager
     def _alarm(self, job: str | None) -> Iterator[None]:
+        """Under SLURM, stop the driver with SIGTERM shortly before its job's time limit."""
         seconds = slurm_job.seconds_to_work(job, self._spec.save_before) if job else None
         timer = threading.Timer(seconds or 0, self._on_alarm)
         if seconds is not None:
@@ -136,11 +139,12 @@ class DetachedDriver:
     def _on_alarm(self) -> None:
         self._say("The job's walltime is nearly over, so the driver saves.")
         self._out_of_time = True
-        if self._ready:
-            self._ready.ledger.update_lease(Lease.reserve)  # so that its last save does not show the run as stopped
+        if self._prepared:
+            self._prepared.ledger.update_lease(Lease.reserve)  # so that its last save does not show the run as stopped
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
     def _requeue(self, submission: SubmittedDriver) -> None:
+        """Reserve the store for the next start and requeue the job, unless the run has ended or is no longer ours."""
         job = str(submission.job)
 
         def goes_on(state: RunState) -> bool:
@@ -160,7 +164,7 @@ class DetachedDriver:
             raise failure from None
 
     def _record_failure(self, error: Exception) -> None:
-        """For what went wrong outside a sitting, which would otherwise be only in the log."""
+        """Mark the run as failed after an error outside a session, which would otherwise be only in the log."""
 
         def note(state: RunState) -> RunState:
             ours = self._our_lease(state.lease)
@@ -172,6 +176,7 @@ class DetachedDriver:
             amend(self._backend, note)
 
 
-def _operators_scheduler(spec: DriverSpec) -> dict[str, str]:
+def _operator_placement(spec: DriverSpec) -> dict[str, str]:
+    """The placement settings for the scheduler that the Dask operator gives a Kubernetes job, if there is one."""
     address = os.environ.get("DASK_SCHEDULER_ADDRESS")
     return {"client": address} if spec.record and address else {}

@@ -14,12 +14,15 @@ from mcdist.paths import PACKAGE
 from mcdist.store.record import Record
 
 TICKET_VARIABLE = "MCDIST_TICKET"
-_READABLE_BYTES = 20_000
+_MAX_READABLE_BYTES = 20_000
 
 
 @dataclass(frozen=True)
 class DriverSpec:
     """What a submitted driver is told.
+
+    `model` and `record` are for a driver that cannot count on a prepared store: the model's location, and the run's
+    record as JSON.
 
     Stored format: these fields, which stand in the scripts and manifests that `submit` has written. A new one needs a
     default.
@@ -29,7 +32,6 @@ class DriverSpec:
     ticket: str = ""  # names the submission; the driver works only while the store bears it
     placement: dict[str, Any] = field(default_factory=dict)
     save_before: float | None = None  # seconds before a batch job's walltime
-    # For a driver that cannot count on a prepared store: the model's place, and the run's record as JSON.
     model: str | None = None
     record: dict[str, Any] | None = None
     seed_was_drawn: bool = False
@@ -37,16 +39,18 @@ class DriverSpec:
     rehearsal: bool = False  # only load the model, and compare it with the record's
 
     def carrying(self, model: str, record: Record) -> "DriverSpec":
+        """A copy of the spec with the model's location and the record, less its references, source and history."""
         bare = replace(record, fingerprint=replace(record.fingerprint, references=(), source=""), history=())
         return replace(self, model=model, record=bare.to_json())
 
     def text(self, readable: bool = False) -> str:
-        """ASCII, on one line unless it is to be read and is short."""
+        """The spec as ASCII JSON: on one line, unless it is to be `readable` and is short."""
         line = json.dumps(asdict(self), allow_nan=False)
-        return json.dumps(asdict(self), indent=1) + "\n" if readable and len(line) < _READABLE_BYTES else line
+        return json.dumps(asdict(self), indent=1) + "\n" if readable and len(line) < _MAX_READABLE_BYTES else line
 
     @classmethod
     def parse(cls, text: str) -> "DriverSpec":
+        """Read a spec from its JSON text."""
         try:
             return cls(**json.loads(text))
         except (ValueError, TypeError):
@@ -122,7 +126,7 @@ def driver_command() -> list[str]:
 
 
 def check_in_new_process(spec: DriverSpec, folder: str | None = None) -> str | None:
-    """Why a new process could not run the order's model, if it could not."""
+    """Have a new process load and check the spec's model. Returns why that failed, or None."""
     paths = [str(PACKAGE.parent)] if "-P" not in driver_command() else []
     done = subprocess.run(
         driver_command(),
@@ -137,5 +141,5 @@ def check_in_new_process(spec: DriverSpec, folder: str | None = None) -> str | N
 
 
 def slug(name: str, max_length: int) -> str:
-    """A name that SLURM and Kubernetes both accept."""
+    """Turn a name into one that SLURM and Kubernetes both accept."""
     return re.sub(r"[^a-z0-9]+", "-", name.lower())[:max_length].strip("-") or "run"

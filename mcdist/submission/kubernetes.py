@@ -20,26 +20,28 @@ from mcdist.submission.driver_spec import DriverSpec, Submission, check_in_new_p
 from mcdist.submission.manifest import SPEC_FILE, VOLUME_PATH, Pods, manifest
 from mcdist.submission.submitting import loadable
 
-_CONFIG_MAP_BYTES = 1_000_000
-_LABEL = r"[a-z]([a-z0-9-]{0,38}[a-z0-9])?"  # the operator adds suffixes, and a service's name ends at 63
-_OBJECT = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
+_MAX_CONFIG_MAP_BYTES = 1_000_000
+_LABEL_PATTERN = r"[a-z]([a-z0-9-]{0,38}[a-z0-9])?"  # the operator adds suffixes, and a service's name ends at 63
+_NAME_PATTERN = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
 _FORMS = {
     "image": (r"[\w][\w./:@-]*", "registry.example.org/mcdist:1.0"),
-    "name": (_LABEL, "my-run"),
+    "name": (_LABEL_PATTERN, "my-run"),
     "memory": (r"\d+(\.\d+)?[KMGT]i?", "4Gi"),
-    **dict.fromkeys(("namespace", "secret", "service_account", "volume_claim"), (_OBJECT, "my-name")),
+    **dict.fromkeys(("namespace", "secret", "service_account", "volume_claim"), (_NAME_PATTERN, "my-name")),
 }
 
 
 @dataclass(frozen=True)
 class KubernetesFile:
+    """The checked contents of a cluster file of kind "kubernetes". `include` lists more files for the job to carry."""
+
     pods: Pods
     name: str | None = None
     include: list[Path] = field(default_factory=list)
 
 
 def read_kubernetes_file(path: Any) -> KubernetesFile | None:
-    """None for a cluster file of another kind."""
+    """Read and check a cluster file of kind "kubernetes". Returns None for one of another kind."""
     if not isinstance(path, str | os.PathLike):
         return None
     path = Path(path).expanduser()
@@ -53,7 +55,7 @@ def read_kubernetes_file(path: Any) -> KubernetesFile | None:
 
 
 def _parse(table: dict[str, Any], folder: Path) -> KubernetesFile:
-    known = {"name", "include", *(each.name for each in fields(Pods))}
+    known = {"name", "include", *(setting.name for setting in fields(Pods))}
     for key in sorted(table.keys() - known):
         raise InputError(f'there is no key "{key}". {did_you_mean("workers" if key == "jobs" else key, known)}')
     if "image" not in table:
@@ -70,12 +72,13 @@ def _parse(table: dict[str, Any], folder: Path) -> KubernetesFile:
         if looks_secret(name, value):
             raise InputError(f'{name} looks like a credential. Put it in a Secret, and name that with secret = "NAME".')
     name, include = table.pop("name", None), table.pop("include", [])
-    if not isinstance(include, list) or not all(isinstance(each, str) for each in include):
+    if not isinstance(include, list) or not all(isinstance(file, str) for file in include):
         raise InputError(f'include must be a list of files, as in ["data.csv"], not {include!r}.')
-    return KubernetesFile(Pods(**table), name, [Path(os.path.abspath(folder / each)) for each in include])
+    return KubernetesFile(Pods(**table), name, [Path(os.path.abspath(folder / file)) for file in include])
 
 
 def checked_store(location: Any, cluster: KubernetesFile) -> str:
+    """The store's name. Raises InputError unless it outlives the pod: on S3, or on the claimed volume."""
     store = store_name(location)
     on_volume = PurePosixPath(os.path.normpath(store)).parent.is_relative_to(VOLUME_PATH)
     if "://" not in store and not (cluster.pods.volume_claim and on_volume):
@@ -87,16 +90,17 @@ def checked_store(location: Any, cluster: KubernetesFile) -> str:
 
 
 def write_manifest(
-    ready: Launch, store: str, cluster: KubernetesFile, settings: Mapping[str, Any], path: Any
+    launch: Launch, store: str, cluster: KubernetesFile, settings: Mapping[str, Any], path: Any
 ) -> Submission:
-    record = ready.ledger.record
-    model, files = _carried(ready, cluster.include)
+    """Write the run's manifest to `path`, after checking that the model runs from the files that it carries."""
+    record = launch.ledger.record
+    model, files = _files_to_carry(launch, cluster.include)
     spec = DriverSpec(store, seed_was_drawn="seed" not in settings, allow_changes=settings.get("allow_changes", False))
     spec = spec.carrying(model, record)
     files[SPEC_FILE] = spec.text(readable=True).encode()
-    if (size := sum(len(base64.b64encode(data)) for data in files.values())) > _CONFIG_MAP_BYTES:
+    if (size := sum(len(base64.b64encode(data)) for data in files.values())) > _MAX_CONFIG_MAP_BYTES:
         raise InputError(
-            f"The job's files and points take {size:,} bytes, and a ConfigMap holds {_CONFIG_MAP_BYTES:,}. "
+            f"The job's files and points take {size:,} bytes, and a ConfigMap holds {_MAX_CONFIG_MAP_BYTES:,}. "
             "Put the large files into the image, or split the sweep."
         )
     with tempfile.TemporaryDirectory() as folder:
@@ -117,9 +121,9 @@ def write_manifest(
     return Submission(store, record.seeds[0], manifest=os.fspath(path))
 
 
-def _carried(ready: Launch, include: list[Path]) -> tuple[str, dict[str, bytes]]:
+def _files_to_carry(launch: Launch, include: list[Path]) -> tuple[str, dict[str, bytes]]:
     """The model's reference in the pod, and its files by their paths there."""
-    reference = loadable(ready)
+    reference = loadable(launch)
     where, function = split_reference(reference)
     root, places = Path.cwd(), {}
     if is_file_reference(reference):
@@ -129,7 +133,7 @@ def _carried(ready: Launch, include: list[Path]) -> tuple[str, dict[str, bytes]]
             root = root.parent
         places[file] = file.relative_to(root)
         reference = f"./{places[file]}:{function}"
-    for module in (each for each in ready.sources.modules.values() if not each.installed):
+    for module in (module for module in launch.sources.modules.values() if not module.installed):
         file = Path(os.path.abspath(module.path))
         # One that was found through PYTHONPATH goes where the pod will look for it.
         by_name = Path(*file.parts[-module.name.count(".") - 1 - module.is_package :])

@@ -12,26 +12,31 @@ VOLUME_PATH = "/data"
 _JOB_PATH = "/job"
 _PORT = 8786
 # The driver and the scheduler each use one core, and hold no samples.
-_SMALL = {"requests": {"cpu": "1", "memory": "1Gi"}}
+_SMALL_RESOURCES = {"requests": {"cpu": "1", "memory": "1Gi"}}
 
 
 @dataclass(frozen=True)
 class Pods:
+    """The settings of a DaskJob's pods.
+
+    `secret`, `service_account` and `volume_claim` apply to the driver alone: workers need no credentials and no disk.
+    """
+
     image: str
     workers: int = 4
     cores: int = 1  # of a worker's pod, with one process each
     memory: str = "2Gi"
     namespace: str | None = None
     env: dict[str, str] = field(default_factory=dict)
-    # These three are the driver's alone: workers need no credentials and no disk.
     secret: str | None = None
     service_account: str | None = None
     volume_claim: str | None = None
 
 
 def manifest(name: str, pods: Pods, files: dict[str, bytes]) -> str:
+    """The YAML of a ConfigMap that holds `files`, by their paths in the pod, and of the DaskJob that runs them."""
     metadata = {"name": name} | ({"namespace": pods.namespace} if pods.namespace else {})
-    keys = {path: f"{at}-{re.sub(r'[^A-Za-z0-9.]+', '-', path)[-60:]}" for at, path in enumerate(files)}
+    keys = {path: f"{i}-{re.sub(r'[^A-Za-z0-9.]+', '-', path)[-60:]}" for i, path in enumerate(files)}
     config_map: dict[str, Any] = {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata}
     for path, data in files.items():
         try:
@@ -52,7 +57,8 @@ def _container(name: str, pods: Pods, command: list[str], resources: dict[str, A
 
 
 def _driver(name: str, pods: Pods, keys: dict[str, str]) -> dict[str, Any]:
-    container = _container("driver", pods, ["mcdist", "drive", SPEC_FILE], _SMALL)
+    """The spec of the driver's pod. `keys` maps each file's path to its key in the ConfigMap."""
+    container = _container("driver", pods, ["mcdist", "drive", SPEC_FILE], _SMALL_RESOURCES)
     # A restarted container keeps its pod's id, and so its cancellation; a job that is created anew does not.
     container["env"].append({"name": TICKET_VARIABLE, "valueFrom": {"fieldRef": {"fieldPath": "metadata.uid"}}})
     container |= {"workingDir": _JOB_PATH, "volumeMounts": [{"name": "job", "mountPath": _JOB_PATH}]}
@@ -69,11 +75,12 @@ def _driver(name: str, pods: Pods, keys: dict[str, str]) -> dict[str, Any]:
 
 
 def _cluster(name: str, pods: Pods) -> dict[str, Any]:
+    """The spec of the job's Dask cluster: its workers, its scheduler and the scheduler's service."""
     size = {"cpu": str(pods.cores), "memory": pods.memory}
     command = ["dask", "worker", "$(DASK_SCHEDULER_ADDRESS)", "--name", "$(DASK_WORKER_NAME)", "--no-dashboard"]
     command += ["--nworkers", str(pods.cores), "--nthreads", "1"]
     worker = _container("worker", pods, command, {"requests": size, "limits": size})
-    scheduler = _container("scheduler", pods, ["dask", "scheduler", "--port", str(_PORT)], _SMALL)
+    scheduler = _container("scheduler", pods, ["dask", "scheduler", "--port", str(_PORT)], _SMALL_RESOURCES)
     ports = {"tcp-comm": _PORT, "http-dashboard": _PORT + 1}  # the operator looks for these names
     scheduler["ports"] = [{"name": key, "containerPort": port, "protocol": "TCP"} for key, port in ports.items()]
     scheduler["readinessProbe"] = {"tcpSocket": {"port": "tcp-comm"}, "periodSeconds": 5}
@@ -92,6 +99,8 @@ def _yaml(documents: list[dict[str, Any]]) -> str:
     import yaml
 
     class Dumper(yaml.SafeDumper):
+        """Writes a repeated value in full each time, and not as a YAML alias."""
+
         def ignore_aliases(self, data: Any) -> bool:
             return True
 

@@ -26,13 +26,15 @@ _MEMORY_UNITS = {"k": 2**-10, "m": 1, "g": 2**10, "t": 2**20}
 
 @dataclass(frozen=True)
 class DriverJob:
+    """The checked settings of the driver's SLURM job."""
+
     options: list[str]  # for sbatch
     prologue: list[str]  # shell lines
     save_before: float | None
 
 
 def driver_job(cluster: ClusterFile) -> DriverJob | None:
-    """None if the driver is to stay on this machine."""
+    """Parse a cluster file's [driver] table. Returns None if the driver is to stay on this machine."""
     table = {key.replace("-", "_"): value for key, value in cluster.driver.items()}
     try:
         for key in sorted(table.keys() - set(_KEYS)):
@@ -52,7 +54,7 @@ def driver_job(cluster: ClusterFile) -> DriverJob | None:
 
 def _parse(table: dict[str, Any]) -> DriverJob:
     for key in ("options", "prologue"):
-        if not isinstance(lines := table.setdefault(key, []), list) or not all(isinstance(each, str) for each in lines):
+        if not isinstance(lines := table.setdefault(key, []), list) or not all(isinstance(line, str) for line in lines):
             raise InputError(f'{key} must be a list of texts, as in ["a", "b"], not {lines!r}.')
     options = [f"--cpus-per-task={whole('cores', table.get('cores', 1), 1, 2**16)}"]
     for key in (key for key in _TEXT_OPTIONS if key in table):
@@ -77,7 +79,7 @@ def _parse(table: dict[str, Any]) -> DriverJob:
 
 
 def seconds(text: str) -> int | None:
-    """SLURM's times: M, M:S, H:M:S, D-H, D-H:M or D-H:M:S. None for any other text, such as UNLIMITED."""
+    """Parse a SLURM time: M, M:S, H:M:S, D-H, D-H:M or D-H:M:S. None for any other text, such as UNLIMITED."""
     if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)):
         return None
     parts = [int(part) for part in match[2].split(":")]
@@ -86,6 +88,7 @@ def seconds(text: str) -> int | None:
 
 
 def script(job: DriverJob, spec: DriverSpec, log: str) -> str:
+    """The job's batch script, which gives the driver its spec on standard input."""
     lines = [
         "#!/bin/bash",
         f"exec >>{shlex.quote(log)} 2>&1",
@@ -100,7 +103,7 @@ def script(job: DriverJob, spec: DriverSpec, log: str) -> str:
 
 @contextlib.contextmanager
 def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[SubmittedDriver]:
-    """Queue the driver, and let it start only when the block has ended well."""
+    """Queue the driver's job on hold. Release it if the `with` block succeeds, and otherwise cancel it."""
     # SLURM's own messages, such as why it ended the job. It expands % in this name, and drops backslashes.
     output = os.devnull if "\\" in log else log.replace("%", "%%")
     fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}", "--open-mode=append"]
@@ -124,7 +127,10 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
 
 
 def seconds_to_work(job: str, save_before: float | None) -> float | None:
-    """Until the driver should save; None without a time limit. SLURM's own warning signal may come a minute early."""
+    """The seconds until the driver should save, or None if its job has no time limit.
+
+    SLURM's own warning signal is not used, since it may come a minute early.
+    """
     for pause in (1, 5, 15, 30, None):  # a busy controller turns some questions away
         try:
             answer = call("squeue", "-h", "-j", job, "-o", "%L|%l")

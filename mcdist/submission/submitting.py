@@ -1,4 +1,7 @@
-"""Starting a detached driver. It is held back until the store is kept for it, so a run never looks missing or dead."""
+"""Starting a detached driver.
+
+It is held back until the store is reserved for it, so that a run never looks missing or dead.
+"""
 
 import asyncio
 import contextlib
@@ -25,41 +28,43 @@ from mcdist.submission import slurm_job
 from mcdist.submission.driver_spec import DriverSpec, Submission, check_in_new_process, driver_command
 
 
-def submit(ready: Launch, placement: Placement, settings: Mapping[str, Any]) -> Submission:
-    assert ready.backend is not None
-    name, record = ready.backend.name, ready.ledger.record
+def submit(launch: Launch, placement: Placement, settings: Mapping[str, Any]) -> Submission:
+    """Check that another process can drive the run, then start one: in the background, or as a SLURM job."""
+    assert launch.backend is not None
+    name, record = launch.backend.name, launch.ledger.record
     store = name if "://" in name else os.path.abspath(os.path.expanduser(name))
     places = {key: str(settings[key]) for key in ("workers", "client", "cluster") if key in settings}
     spec = DriverSpec(store, uuid.uuid4().hex[:12], places)
     batch = slurm_job.driver_job(placement.cluster) if placement.cluster else None
-    reference = loadable(ready)
+    reference = loadable(launch)
     if callable(settings.get("model")) and (problem := check_in_new_process(spec.carrying(reference, record))):
         raise InputError(f"A driver in another process cannot run {record.definition.name}: {problem}")
-    ready.executor_factory(placement, Signals())  # which refuses a model that cannot be sent to workers
+    launch.executor_factory(placement, Signals())  # which refuses a model that cannot be sent to workers
     if placement.client is not None:
-        _reach(placement.client)
+        _check_reachable(placement.client)
     with _log_file(store, settings.get("log")) as log:
         found = Submission(name, record.seeds[0], log)
         if batch is None:
             with _held_process(spec, log) as pid:
-                _reserve(ready, Lease.new(SubmittedDriver(spec.ticket, log), pid))
+                _reserve(launch, Lease.new(SubmittedDriver(spec.ticket, log), pid))
             return replace(found, pid=pid)
         with slurm_job.held_job(batch, spec, record.definition.name, log) as submission:
-            _reserve(ready, Lease.new(submission))
+            _reserve(launch, Lease.new(submission))
         return replace(found, job=submission.job)
 
 
-def loadable(ready: Launch) -> str:
-    """Where another process finds the model."""
-    if reference := reference_to(ready.experiment):
+def loadable(launch: Launch) -> str:
+    """The reference by which another process loads the model. Raises InputError if there is none."""
+    if reference := reference_to(launch.experiment):
         return reference
     raise InputError(
-        f"{ready.experiment.name} is not defined at the top level of a file, so a detached driver cannot load it. "
+        f"{launch.experiment.name} is not defined at the top level of a file, so a detached driver cannot load it. "
         "Move it to one, and submit FILE.py:FUNC."
     )
 
 
 def placement_of(settings: Mapping[str, Any]) -> Placement:
+    """Parse the placement settings, and refuse those that cannot be passed to a detached driver."""
     client = settings.get("client", "")
     if not isinstance(client, str | os.PathLike):
         raise InputError("A detached driver cannot share this process's client. Give the scheduler's address instead.")
@@ -68,8 +73,8 @@ def placement_of(settings: Mapping[str, Any]) -> Placement:
     return Placement.of(settings)
 
 
-def _reach(scheduler: Any) -> None:
-    """A scheduler that cannot be reached is better reported now than in tomorrow's log."""
+def _check_reachable(scheduler: Any) -> None:
+    """Connect to the scheduler once, so that a failure is reported to the user and not only in the driver's log."""
 
     async def visit() -> None:
         client = await connect(remote_manager(scheduler))
@@ -79,15 +84,19 @@ def _reach(scheduler: Any) -> None:
         thread.submit(asyncio.run, visit()).result()
 
 
-def _reserve(ready: Launch, lease: Lease) -> None:
-    assert ready.backend is not None
-    ready.ledger.status = "running"
-    Writer(ready.backend, ready.ledger, ready.snapshot, lease.reserve()).close()
+def _reserve(launch: Launch, lease: Lease) -> None:
+    """Write the run to its store, with a lease that keeps it for the submitted driver."""
+    assert launch.backend is not None
+    launch.ledger.status = "running"
+    Writer(launch.backend, launch.ledger, launch.snapshot, lease.reserve()).close()
 
 
 @contextlib.contextmanager
 def _log_file(store: str, given: Any) -> Iterator[str]:
-    """Beside the store; for one on S3, in the working folder."""
+    """Create the driver's log, and yield its path. A new log is removed if the submission fails.
+
+    By default it is beside the store or, for a store on S3, in the working folder.
+    """
     if given is not None and (not isinstance(given, str | os.PathLike) or "://" in os.fspath(given)):
         raise InputError("The log is a file on this machine. Give its path.")
     usual = f"{store.rpartition('/')[2] if '://' in store else store}.log"
@@ -110,7 +119,10 @@ def _log_file(store: str, given: Any) -> Iterator[str]:
 
 @contextlib.contextmanager
 def _held_process(spec: DriverSpec, log: str) -> Iterator[int]:
-    """A driver in a session of its own, beyond the terminal's hang-up. It waits for its order until the block ends."""
+    """Start a driver in a process session of its own, where the terminal's hang-up does not reach, and yield its id.
+
+    The driver waits for its spec, which is sent if the `with` block succeeds. Otherwise it is killed.
+    """
     with open(log, "ab") as file:
         process = subprocess.Popen(
             driver_command(), stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True

@@ -1,12 +1,12 @@
-"""A place where Dask workers are found. Its coroutines run in the pool's own thread."""
+"""The interface of a cluster manager, which provides Dask workers. Its coroutines run in the executor's thread."""
 
 from typing import Any
 
 
 class ClusterManager:
-    """By itself, a scheduler that somebody else started and will stop."""
+    """Gives a scheduler's address. This base class stands for a scheduler that somebody else started and will stop."""
 
-    owns_workers = False  # whether the workers come and go at this run's word
+    owns_workers = False  # whether this run starts and stops the workers
     expected_slots = 0  # how many slots are sure to come
 
     def __init__(self, address: str = "", security: Any = None) -> None:
@@ -16,11 +16,14 @@ class ClusterManager:
         """Start a scheduler if need be, and set `address` and `security`."""
 
     async def maintain(self, wanted: int, busy: set[str]) -> list[str]:
-        """Keep workers coming, for work that could fill `wanted` slots. Gives any notices."""
+        """Start or stop workers, for work that could fill `wanted` slots. Returns any notices for the user.
+
+        `busy` holds the addresses of the workers that have a task.
+        """
         return []
 
     def waiting_notice(self) -> str:
-        """What to say while there is no worker."""
+        """The notice for the user while there is no worker."""
         return f"Waiting for workers: the scheduler at {self.address} has none. Add some: dask worker {self.address}"
 
     async def release(self) -> None:

@@ -17,11 +17,11 @@ from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.clusters.cluster_file import ClusterFile
 from mcdist.executors.jobqueue_internals import job_options, run_command, submit_job
 
-_GONE_SECONDS = 10.0  # a nanny restarts its worker sooner than this
+_GONE_SECONDS = 10.0  # a job with no worker for this long is gone: a nanny restarts its worker sooner
 _IDLE_SECONDS = 30.0
-_QUEUE_SECONDS = (2.0, 60.0)  # between questions to SLURM: the first gap, and the longest
+_POLL_SECONDS = (2.0, 60.0)  # between polls of SLURM's queue: the first gap, and the longest
 _COMMAND_SECONDS = 60.0
-_AT_ONCE = 8
+_MAX_SUBMITS_AT_ONCE = 8
 _MAX_FAILURES = 3
 # A worker's web pages would listen on every interface.
 _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -29,19 +29,26 @@ _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 @dataclass
 class _JobState:
+    """A submitted worker job, and when it was last of use."""
+
     job: Any
     seen: float | None = None  # when it last had a worker
-    used: float = field(default_factory=time.monotonic)
+    used: float = field(default_factory=time.monotonic)  # when it was last busy, or else connected or was submitted
 
 
 def require_batch_system(file: ClusterFile) -> None:
+    """Raise InputError if this host lacks the batch system's submit command."""
     program = file.cluster_class.job_cls.submit_command
     if shutil.which(program) is None:
         raise InputError(f'{file.path} has kind = "{file.kind}", but there is no {program} here. Run on a login node.')
 
 
 class BatchClusterManager(ClusterManager):
-    """dask-jobqueue writes, submits and cancels the jobs. Its own `scale` replaces none, and hides a refusal."""
+    """Runs a scheduler in this process, and keeps as many worker jobs as the work and the cluster file call for.
+
+    dask-jobqueue writes, submits and cancels the jobs. Its own `scale` is not used, since that replaces no job that has
+    ended, and hides a refusal.
+    """
 
     owns_workers = True
 
@@ -55,8 +62,8 @@ class BatchClusterManager(ClusterManager):
         self._notices: list[str] = []
         self._failures = 0
         self._has_worked = False
-        self._submit_at = self._ask_at = 0.0
-        self._ask_gap = _QUEUE_SECONDS[0]
+        self._next_submit = self._next_poll = 0.0
+        self._poll_gap = _POLL_SECONDS[0]
 
     async def open(self) -> None:
         import dask
@@ -88,7 +95,10 @@ class BatchClusterManager(ClusterManager):
         self.address, self.security = self._cluster.scheduler.address, self._cluster.security
 
     async def maintain(self, wanted: int, busy: set[str]) -> list[str]:
-        """Commands run in the background, since a busy batch system can take many seconds to answer."""
+        """Note which jobs have workers, and start a round of `_adjust` unless one is running.
+
+        The round runs in the background, since a busy batch system can take many seconds to answer.
+        """
         now = time.monotonic()
         for address, worker in self._cluster.scheduler.workers.items():
             name = str(worker.name)
@@ -112,6 +122,7 @@ class BatchClusterManager(ClusterManager):
         return f"Waiting for workers: {len(ids)} {self._file.kind} job{'s' * (len(ids) != 1)} submitted ({listed})."
 
     async def _adjust(self, count: int, now: float) -> None:
+        """Cancel the jobs that are gone or are idle and surplus, then submit new ones towards `count`."""
         ended = await self._left_the_queue()
         never_connected = [self._jobs[name].job.job_id for name in ended if self._jobs[name].seen is None]
         gone = {name for name, entry in self._jobs.items() if entry.seen and now - entry.seen > _GONE_SECONDS} | ended
@@ -120,18 +131,22 @@ class BatchClusterManager(ClusterManager):
         await self._cancel([*gone, *idle[: max(len(self._jobs) - len(gone) - count, 0)]])
         if never_connected:
             log = self._file.options.get("log_directory", "the current folder")
-            self._failed(
+            self._on_failure(
                 f"Job {never_connected[0]} ended before any worker reached the scheduler at {self.address}. "
                 f"Its log is in {log}; "
                 f"check python, job_script_prologue and interface in {self._file.path}."
             )
-        if now >= self._submit_at:
-            starts = [self._submit() for _ in range(min(count - len(self._jobs), _AT_ONCE))]
+        if now >= self._next_submit:
+            starts = [self._submit() for _ in range(min(count - len(self._jobs), _MAX_SUBMITS_AT_ONCE))]
             if refusal := next(filter(None, await asyncio.gather(*starts)), None):
-                self._failed(f"The batch system refused a job: {refusal}. Check {self._file.path}.", not self._jobs)
+                self._on_failure(f"The batch system refused a job: {refusal}. Check {self._file.path}.", not self._jobs)
 
-    def _failed(self, message: str, at_once: bool = False) -> None:
-        """Once jobs have worked, the file is right, and the trouble may pass: a full queue, or a bad node."""
+    def _on_failure(self, message: str, at_once: bool = False) -> None:
+        """Count a job that was refused or never connected, and either raise ClusterError or delay the next submission.
+
+        Once any job has worked, the cluster file is right, and the trouble may pass: a full queue, or a bad node. More
+        failures are then tolerated.
+        """
         self._failures += 1
         if not self._has_worked and (at_once or (self._failures >= _MAX_FAILURES and not self._jobs)):
             raise ClusterError(message)
@@ -140,10 +155,10 @@ class BatchClusterManager(ClusterManager):
         if self._has_worked and self._failures == 1:
             self._notices.append(message)
         first_tries = not self._has_worked and self._failures < _MAX_FAILURES
-        self._submit_at = time.monotonic() + (0 if first_tries else min(2 ** min(self._failures, 6), 60))
+        self._next_submit = time.monotonic() + (0 if first_tries else min(2 ** min(self._failures, 6), 60))
 
     async def _submit(self) -> str | None:
-        """Gives the reason for a refusal."""
+        """Submit one job. Returns the batch system's reason if it refuses, and otherwise None."""
         name, options = f"mcdist{next(self._numbers)}", job_options(self._cluster)
         if security := options.pop("security", None):  # dask-jobqueue would not quote these paths
             files = security.get_tls_config_for_role("worker")
@@ -155,17 +170,17 @@ class BatchClusterManager(ClusterManager):
         except (RuntimeError, ValueError, OSError) as error:
             return " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".") or "it gave no reason"
         self._jobs[name] = _JobState(job)
-        self._ask_gap = _QUEUE_SECONDS[0]
-        self._ask_at = min(self._ask_at, time.monotonic() + self._ask_gap)
+        self._poll_gap = _POLL_SECONDS[0]
+        self._next_poll = min(self._next_poll, time.monotonic() + self._poll_gap)
         return None
 
     async def _left_the_queue(self) -> set[str]:
-        """The jobs without a worker that SLURM no longer has. With other systems, only workers tell."""
+        """The jobs without a worker that SLURM no longer has. Other batch systems are not asked."""
         now = time.monotonic()
         silent = {name for name, entry in self._jobs.items() if now - (entry.seen or -math.inf) > 1}
-        if self._file.kind != "slurm" or not silent or now < self._ask_at:
+        if self._file.kind != "slurm" or not silent or now < self._next_poll:
             return set()
-        self._ask_at, self._ask_gap = now + self._ask_gap, min(1.5 * self._ask_gap, _QUEUE_SECONDS[1])
+        self._next_poll, self._poll_gap = now + self._poll_gap, min(1.5 * self._poll_gap, _POLL_SECONDS[1])
         try:
             queued = (await self._command(["squeue", "--all", "-h", "-o", "%i", "-u", getpass.getuser()])).split()
         except (RuntimeError, OSError, KeyError):
@@ -181,7 +196,7 @@ class BatchClusterManager(ClusterManager):
         return await asyncio.wait_for(run_command(self._cluster.job_cls, words), _COMMAND_SECONDS)
 
     async def release(self) -> None:
-        self._submit_at = math.inf
+        self._next_submit = math.inf
         if self._round is not None:
             with contextlib.suppress(ClusterError, TimeoutError):
                 await asyncio.wait_for(self._round, _COMMAND_SECONDS)

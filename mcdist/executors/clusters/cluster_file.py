@@ -21,14 +21,14 @@ _OWN_KEYS = {"kind", "jobs", "adapt", "driver"}
 _CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
 # Set by mcdist, or renamed by dask-jobqueue.
 _HIDDEN_KEYS = {"self", "scheduler", "name", "base_class_kwargs", "extra", "job_extra", "env_extra", "header_skip"}
-_COUNTS = {"cores", "processes", "job_cpu", "ncpus"}
-_LISTS = {
+_COUNT_KEYS = {"cores", "processes", "job_cpu", "ncpus"}
+_LIST_KEYS = {
     *("worker_extra_args", "job_extra_directives", "job_script_prologue", "job_directives_skip"),
     *("submit_command_extra", "cancel_command_extra"),
 }
-_SWITCHES = {"nanny", "security", "use_stdin"}
+_BOOLEAN_KEYS = {"nanny", "security", "use_stdin"}
 # dask-jobqueue pastes these into directives and commands, and batch systems share no way of quoting.
-_WORDS = {
+_ONE_WORD_KEYS = {
     *("job_name", "queue", "account", "project", "walltime", "job_mem", "log_directory"),
     *("interface", "protocol", "death_timeout", "worker_command"),
 }
@@ -38,6 +38,8 @@ _VARIABLE = re.compile(r"(\$\w+|\$\{\w+\})")
 
 @dataclass(frozen=True)
 class ClusterFile:
+    """The checked contents of a cluster file."""
+
     path: Path
     kind: str
     min_jobs: int
@@ -47,17 +49,18 @@ class ClusterFile:
 
     @property
     def cluster_class(self) -> Any:
+        """dask-jobqueue's cluster class for this batch system."""
         return getattr(import_jobqueue(), f"{_CLASSES[self.kind]}Cluster")
 
     def job_script(self) -> str:
-        """What is submitted for each job, but for the scheduler's address, the workers' name and the log."""
+        """The script submitted for each job, but for the scheduler's address, the workers' name and the log."""
         unused = {*_CLUSTER_KEYS, "security", "log_directory"}  # dask-jobqueue would create the log's folder
         options = {key: value for key, value in self.options.items() if key not in unused}
         return str(self.cluster_class.job_cls("SCHEDULER", name="NAME", **options).job_script())
 
 
 def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
-    """Check a cluster file. Nothing is started, and the batch system need not be present."""
+    """Read and check a cluster file. Nothing is started, and the batch system need not be present."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"cluster is the path of a TOML file, not {path!r}. Give a Dask cluster object as client=.")
     path = Path(path).expanduser()
@@ -85,21 +88,23 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
 
 
 def _job_counts(document: dict[str, Any]) -> tuple[int, int]:
+    """The minimum and the maximum number of worker jobs."""
     if ("jobs" in document) == ("adapt" in document):
         raise InputError("give either jobs = N or adapt = [MIN, MAX], for the number of worker jobs.")
     if "jobs" in document:
         return (whole("jobs", document["jobs"], 1, _MAX_JOBS),) * 2
     if not isinstance(bounds := document["adapt"], list) or len(bounds) != 2:
         raise InputError(f"adapt is the least and the most jobs, as in adapt = [0, 20], not {bounds!r}.")
-    least = whole("adapt's minimum", bounds[0], 0, _MAX_JOBS)
-    return least, whole("adapt's maximum", bounds[1], max(least, 1), _MAX_JOBS)
+    minimum = whole("adapt's minimum", bounds[0], 0, _MAX_JOBS)
+    return minimum, whole("adapt's maximum", bounds[1], max(minimum, 1), _MAX_JOBS)
 
 
 def _options(document: dict[str, Any], job_class: Any) -> dict[str, Any]:
+    """The checked and quoted arguments for dask-jobqueue's cluster class."""
     import dask
 
-    classes = [each for each in job_class.__mro__ if each.__module__.startswith("dask_jobqueue")]
-    known = {name for each in classes for name in inspect.signature(each.__init__).parameters} - _HIDDEN_KEYS
+    classes = [base for base in job_class.__mro__ if base.__module__.startswith("dask_jobqueue")]
+    known = {name for base in classes for name in inspect.signature(base.__init__).parameters} - _HIDDEN_KEYS
     for key in sorted(document.keys() - known - _CLUSTER_KEYS - _OWN_KEYS):
         meant = {"partition": "queue", "time": "walltime", "n_workers": "jobs"}.get(key, key)
         raise InputError(f'there is no key "{key}". {did_you_mean(meant, known | _CLUSTER_KEYS | _OWN_KEYS)}')
@@ -120,35 +125,36 @@ def _options(document: dict[str, Any], job_class: Any) -> dict[str, Any]:
     if "local_directory" in options:
         options["local_directory"] = _quoted(options["local_directory"])
     if "worker_extra_args" in options:
-        words = (each.split(maxsplit=1) if each.startswith("-") else [each] for each in options["worker_extra_args"])
-        options["worker_extra_args"] = [_quoted(word) for each in words for word in each]
+        words = (arg.split(maxsplit=1) if arg.startswith("-") else [arg] for arg in options["worker_extra_args"])
+        options["worker_extra_args"] = [_quoted(word) for group in words for word in group]
     return options
 
 
 def _checked(key: str, value: Any) -> Any:
-    if key in _COUNTS:
+    """Check the type and the characters of one key's value, and return the value to use."""
+    if key in _COUNT_KEYS:
         return whole(key, value, 1, 2**16)
     if key == "scheduler_options" or (key == "job_extra_directives" and isinstance(value, dict)):
-        wanted, fits = "a table", isinstance(value, dict)
-    elif key in _LISTS:
+        wanted, valid = "a table", isinstance(value, dict)
+    elif key in _LIST_KEYS:
         wanted = 'a list of texts, as in ["a", "b"]'
-        fits = isinstance(value, list) and all(isinstance(each, str) for each in value)
-    elif key in _SWITCHES:
-        wanted, fits = "true or false", isinstance(value, bool)
+        valid = isinstance(value, list) and all(isinstance(item, str) for item in value)
+    elif key in _BOOLEAN_KEYS:
+        wanted, valid = "true or false", isinstance(value, bool)
     elif key in ("memory", "disk"):
-        wanted, fits = 'a size with its unit, as in "4GB"', bool(re.fullmatch(r"[\d.]+ ?[a-zA-Z]+", str(value)))
+        wanted, valid = 'a size with its unit, as in "4GB"', bool(re.fullmatch(r"[\d.]+ ?[a-zA-Z]+", str(value)))
     elif key in ("death_timeout", "mem"):
-        wanted, fits = "a number", type(value) in (int, float, str)
+        wanted, valid = "a number", type(value) in (int, float, str)
     else:
-        wanted, fits = "text in quotes", isinstance(value, str)
-    if not fits:
+        wanted, valid = "text in quotes", isinstance(value, str)
+    if not valid:
         raise InputError(f"{key} must be {wanted}, not {value}.")
     texts = [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else [value]
-    if key != "job_script_prologue" and not all(str(each).isprintable() for each in texts):
+    if key != "job_script_prologue" and not all(str(text).isprintable() for text in texts):
         raise InputError(f"{key} holds a line break or a control character: {value!r}. Remove it.")
     if key == "log_directory":
         value = os.path.expanduser(value)
-    if key in _WORDS and not _WORD.fullmatch(str(value)):
+    if key in _ONE_WORD_KEYS and not _WORD.fullmatch(str(value)):
         raise InputError(
             f"{key} is {value!r}, which a batch script would not read as one word. "
             "Use only letters, digits and @%+=:,./-_ in it."
@@ -157,6 +163,6 @@ def _checked(key: str, value: Any) -> Any:
 
 
 def _quoted(text: str) -> str:
-    """One shell word, in which only $NAME and a leading ~ have a meaning: the node's own value."""
+    """Quote text as one shell word, in which only $NAME and a leading ~ are expanded, to the node's own values."""
     parts = _VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", text))
-    return "".join(f'"{part}"' if at % 2 else shlex.quote(part) for at, part in enumerate(parts) if part) or "''"
+    return "".join(f'"{part}"' if i % 2 else shlex.quote(part) for i, part in enumerate(parts) if part) or "''"

@@ -24,11 +24,12 @@ from mcdist.executors.dask_internals import stop_housekeeping
 from mcdist.executors.spawning import die_with_parent
 
 _SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.worker.http.routes": []}
-_CANNOT_START = 97
+_CANNOT_START = 97  # the exit code of a worker that failed to start
 _MAX_FALSE_STARTS = 3
 
 
 def main() -> None:
+    """Read the driver's settings from standard input, then keep its workers running until it ends."""
     driver = int(sys.argv[1])
     try:
         with contextlib.suppress(EOFError):
@@ -39,14 +40,15 @@ def main() -> None:
             dask.config.set(_SETTINGS)
             logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
             logging.getLogger("tornado").setLevel(logging.CRITICAL + 1)
-            _keep(address, count, driver)
+            _keep_workers(address, count, driver)
     except Exception:
         traceback.print_exc()
     finally:
         os.killpg(0, signal.SIGKILL)
 
 
-def _keep(address: str, count: int, driver: int) -> None:
+def _keep_workers(address: str, count: int, driver: int) -> None:
+    """Keep `count` workers running, until the driver ends or too many in a row fail to start."""
     workers: set[int] = set()
     false_starts = 0
     # A fork of the driver would hold the pipe open, hence the second test.
@@ -58,10 +60,12 @@ def _keep(address: str, count: int, driver: int) -> None:
             return
         time.sleep(0.2 if false_starts and not workers else 0)
         while len(workers) < count:
-            workers.add(os.fork() or _work(address, last_try=false_starts >= (_MAX_FALSE_STARTS - 1) * count))
+            workers.add(os.fork() or _run_worker(address, last_try=false_starts >= (_MAX_FALSE_STARTS - 1) * count))
 
 
-def _work(address: str, last_try: bool) -> NoReturn:
+def _run_worker(address: str, last_try: bool) -> NoReturn:
+    """Run a Dask worker in a forked process. On the `last_try`, a failure to start is printed."""
+
     async def serve() -> NoReturn:
         options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
         worker = await Worker(address, nthreads=1, memory_limit=0, **options)  # type: ignore[arg-type]

@@ -18,7 +18,10 @@ _MAX_FALSE_STARTS = 3
 
 
 class ForkServer:
-    """The process that forks the workers. Start it first: it imports Dask while this process does."""
+    """The driver's handle on the process that forks the workers (fork_server.py).
+
+    Start it early: it imports Dask while this process does.
+    """
 
     def __init__(self) -> None:
         options = {"stdin": subprocess.PIPE, "start_new_session": True, "env": os.environ | _ONE_THREAD}
@@ -30,6 +33,7 @@ class ForkServer:
         return self._process.poll() is None
 
     def start_workers(self, address: str, count: int) -> None:
+        """Send the fork server the scheduler's address, the number of workers, and this process's settings."""
         import cloudpickle
         import dask
 
@@ -44,7 +48,7 @@ class ForkServer:
             self._process.stdin.flush()
 
     def kill(self) -> None:
-        """A gentle close would wait for tasks whose results nobody wants."""
+        """Kill the fork server and its workers. A gentle close would wait for tasks whose results nobody wants."""
         assert self._process.stdin is not None
         if not self._process.stdin.closed:
             with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -55,6 +59,8 @@ class ForkServer:
 
 
 class LocalClusterManager(ClusterManager):
+    """Runs a scheduler in this process and its workers under a fork server, which it replaces if that dies."""
+
     owns_workers = True
 
     def __init__(self, fork_server: ForkServer, workers: int | None) -> None:

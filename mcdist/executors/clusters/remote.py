@@ -16,7 +16,7 @@ from mcdist.store.credentials import scrubbed
 _CONNECT_SECONDS = 10.0
 _EXTRA_ATTEMPT_SECONDS = 2.0
 _ADDRESS = re.compile(r"(\w+://)?(\[[\w:.%]+\]|[\w.-]+):\d+|(?!tcp:|tls:)\w+://.+")
-_TLS = "distributed.comm.tls (ca-file, client.cert and client.key) in Dask's configuration"
+_TLS_SETTINGS = "distributed.comm.tls (ca-file, client.cert and client.key) in Dask's configuration"
 
 
 def check_scheduler(given: Any) -> None:
@@ -30,7 +30,10 @@ def check_scheduler(given: Any) -> None:
 
 
 def remote_manager(given: Any) -> ClusterManager:
-    """A user's own client only tells the way: the run has a connection of its own, and leaves theirs as it was."""
+    """The manager for a running scheduler, given as a client, a cluster, an address or a scheduler file.
+
+    A user's client gives only its address and security: the run opens its own connection, and leaves theirs as it was.
+    """
     if isinstance(given, str | os.PathLike):
         return ClusterManager(_address(given))
     address = getattr(given, "scheduler_address", None) or getattr(given.scheduler, "address", None)
@@ -40,6 +43,7 @@ def remote_manager(given: Any) -> ClusterManager:
 
 
 def _address(given: str | os.PathLike[str]) -> str:
+    """The checked address of a scheduler that is given by its address or by its scheduler file."""
     text = os.fspath(given).strip()
     if re.match(r"\w+://[^/]*@", text):
         raise InputError(f"The scheduler's address {scrubbed(text)} holds a login. Dask takes none; it uses TLS.")
@@ -69,6 +73,7 @@ def connect_timeout() -> float:
 
 
 async def connect(manager: ClusterManager) -> Any:
+    """Open an asynchronous client to the manager's scheduler, or raise a ClusterError that says why that failed."""
     from distributed import Client
 
     client = None
@@ -88,12 +93,15 @@ async def connect(manager: ClusterManager) -> Any:
             raise
         cause = error
     if client is not None and isinstance(cause.__cause__, TimeoutError):
-        cause = await _refusal(manager, client.security.get_connection_args("client")) or cause
-    raise ClusterError(f"The scheduler at {manager.address} cannot be reached: {_why(manager, cause)}")
+        cause = await _connection_error(manager, client.security.get_connection_args("client")) or cause
+    raise ClusterError(f"The scheduler at {manager.address} cannot be reached: {_explain(manager, cause)}")
 
 
-async def _refusal(manager: ClusterManager, connection_args: dict[str, Any]) -> Exception | None:
-    """What one unhurried attempt meets. Dask reports only its last retry, which often had no time left to hear it."""
+async def _connection_error(manager: ClusterManager, connection_args: dict[str, Any]) -> Exception | None:
+    """Try once more to connect, and return the error, if there is one other than a time-out.
+
+    Dask reports only its last retry, which often had no time left to get the real error.
+    """
     from distributed.comm import parse_address
     from distributed.comm.registry import get_backend
 
@@ -108,7 +116,8 @@ async def _refusal(manager: ClusterManager, connection_args: dict[str, Any]) -> 
     return None
 
 
-def _why(manager: ClusterManager, error: BaseException) -> str:
+def _explain(manager: ClusterManager, error: BaseException) -> str:
+    """Explain a failure to connect, from the error's chain of causes, and give the next step."""
     causes: list[str] = []
     cause: BaseException | None = error
     while cause is not None and len(causes) < 8:
@@ -122,9 +131,9 @@ def _why(manager: ClusterManager, error: BaseException) -> str:
     if "encryption required" in text:
         return "Dask's configuration requires encryption. Use its tls:// address."
     if manager.address.startswith("tls://") and re.search("SSL|ssl|TLS|CommClosed|FileNotFound", text):
-        return f"no TLS session was agreed. It needs a certificate that it trusts: check {_TLS}."
+        return f"no TLS session was agreed. It needs a certificate that it trusts: check {_TLS_SETTINGS}."
     if "CommClosed" in text:
-        return f"it closed the connection. If it uses TLS, give its tls:// address and set {_TLS}."
+        return f"it closed the connection. If it uses TLS, give its tls:// address and set {_TLS_SETTINGS}."
     if isinstance(error, OSError):
         return f"it gave no answer in {connect_timeout():g} s. Check its address, and any firewall on the way."
     return f"{str(error).rstrip('.')}. Check its address."

@@ -28,6 +28,7 @@ def _compute(model: bytes, subtask: bytes) -> Any:
 
 @functools.lru_cache(maxsize=1)
 def _unpacked(model: bytes) -> Experiment:
+    """The model, unpacked once for all the tasks that a process runs."""
     return pickle.loads(model).unpack()
 
 

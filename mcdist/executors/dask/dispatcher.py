@@ -1,6 +1,6 @@
 """Running tasks on a Dask cluster: checking each worker, sending attempts and fetching their results.
 
-Everything here runs in the pool's own event loop, and nothing waits for one worker on behalf of another.
+Everything here runs in the executor's own event loop, and nothing waits for one worker on behalf of another.
 """
 
 import asyncio
@@ -23,10 +23,10 @@ from mcdist.executors.dask_internals import fetch
 from mcdist.executors.worker import tasks
 from mcdist.model.fingerprint import library_versions
 
-_MAX_NAMED = 10  # workers that are left out, one notice each
-_MAX_BYTES_UNDER_WAY = 2**28
+_MAX_NOTICES = 10  # rejected workers that get a notice of their own
+_MAX_BYTES_UNDER_WAY = 2**28  # limits how many new workers are sent the model at once
 # Deaths in a row of workers that were loading the model: before it is loaded in a child, and before giving up.
-_SUSPICIOUS_DEATHS, _MAX_DEATHS = 2, 10
+_DEATHS_BEFORE_CHILD, _MAX_DEATHS = 2, 10
 _MAX_ERRORS = 3  # in a row; a worker that is shutting down can fail a task in any way
 _NO_WORKER = "mcdist-wants-more-workers"
 
@@ -36,7 +36,7 @@ class Unfetched(Exception):
 
 
 class _CallOnUnpickle:
-    """Unpickling this calls the function. So the task is `pickle.loads(bytes)`, and the scheduler needs no mcdist."""
+    """Calls a function when unpickled. So the task is `pickle.loads(bytes)`, and the scheduler needs no mcdist."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._reduced = function, arguments
@@ -46,13 +46,17 @@ class _CallOnUnpickle:
 
 
 class Dispatcher:
-    """`report` is given each (ticket, pickled outcomes or Lost), each notice as text, and any fatal error."""
+    """Admits workers, and runs on them the attempts that the worker registry places.
+
+    `model` is a pickled (SerializedModel, Replay). `report` is called with each result, as (the task's tag, its
+    pickled outcomes or a `LostTask`), with each notice, as text, and with any fatal error.
+    """
 
     def __init__(self, model: bytes, report: Callable[[Any], None]) -> None:
         self._model, self._report = model, report
         self.client: Any = None  # set once it has connected; until then there is no worker, so tasks only queue
         self.registry = WorkerRegistry()
-        self.rejections: dict[str, str] = {}  # why workers were left out
+        self.rejections: dict[str, str] = {}  # why each rejected worker was rejected, by its address
         self.has_admitted = False
         self._key = f"mcdist-{uuid.uuid4().hex}"  # an existing key wins silently, even one from another client
         self._numbers = itertools.count()
@@ -61,28 +65,33 @@ class Dispatcher:
         self._sending = asyncio.Semaphore(max(_MAX_BYTES_UNDER_WAY // len(model), 2))
         self._deaths_while_loading = self._errors = 0
         self._last_death = -math.inf
-        self._said: set[str] = set()
+        self._notified: set[str] = set()
         self._placeholders: list[Any] = []
 
     def add(self, task: Task) -> None:
+        """Queue a task, and start it if a worker has room."""
         self.registry.add(task)
         self._place()
 
     def update_workers(self, threads: dict[str, int]) -> None:
+        """Take the scheduler's list of workers: drop those that left, check new ones, and repeat overdue tasks.
+
+        `threads` maps each worker's address to its number of threads.
+        """
         workers = self.registry.workers
         for address in workers.keys() - threads.keys():
-            self._drop(workers[address])
+            self._drop_worker(workers[address])
         for address, count in threads.items():
             if address not in workers:
                 workers[address] = worker = WorkerInfo(address, count)
-                self._checks[worker] = self._spawn(self._check(worker))
+                self._checks[worker] = self._spawn(self._check_worker(worker))
         self.registry.review(time.monotonic())
         self._place()
 
     def advertise(self, seconds: float) -> None:
-        """Show an adaptive cluster this much more work, as tasks that no worker may run.
+        """Show an adaptive cluster this much more work, as placeholder tasks that no worker may run.
 
-        It grows with the work that its scheduler knows of, and the real tasks that are out never exceed its size.
+        It grows with the work that its scheduler knows of, and the real tasks in flight never exceed its size.
         """
         task_seconds = 0.5  # what Dask assumes of a kind of task that has never run
         count = math.ceil(seconds / task_seconds)
@@ -94,11 +103,14 @@ class Dispatcher:
             self._placeholders += self.client.map(int, range(len(keys)), key=keys, workers=[_NO_WORKER])
 
     def close(self) -> None:
-        for each in self._background:
-            each.cancel()
+        """Cancel every check and attempt, and withdraw the placeholders."""
+        for task in self._background:
+            task.cancel()
         self.advertise(0)
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        """Run a coroutine in the background, and report any exception of its as a fatal error."""
+
         def ended(done: "asyncio.Task[None]") -> None:
             self._background.discard(done)
             if not done.cancelled() and done.exception():
@@ -111,10 +123,13 @@ class Dispatcher:
 
     def _place(self) -> None:
         for attempt in self.registry.place(time.monotonic()):
-            attempt.handle = self._spawn(self._try(attempt))
+            attempt.handle = self._spawn(self._run_attempt(attempt))
 
-    def _drop(self, worker: WorkerInfo, process_died: bool = True) -> None:
-        """If it is still there after all, the next census finds it, and it is checked again."""
+    def _drop_worker(self, worker: WorkerInfo, process_died: bool = True) -> None:
+        """Forget a worker, and end its attempts as lost.
+
+        If it is still there after all, the next `update_workers` finds it, and it is checked again.
+        """
         if self.registry.workers.get(worker.address) is not worker:
             return
         del self.registry.workers[worker.address]
@@ -127,6 +142,7 @@ class Dispatcher:
             self._end(attempt, LostTask(process_died))
 
     def _died_loading(self, worker: WorkerInfo) -> None:
+        """Count a worker that died during its check. Too many, before any is admitted, are a fatal error."""
         now = time.monotonic()
         if now - self._last_death > 0.5:  # workers that are preempted together count once
             self._deaths_while_loading, self._last_death = self._deaths_while_loading + 1, now
@@ -139,45 +155,49 @@ class Dispatcher:
             )
 
     def _end(self, attempt: Attempt, result: bytes | LostTask) -> None:
-        # A crash that was seen settles the task too: its other attempts would only repeat it.
-        told = not isinstance(result, LostTask) or result.crash is not None
-        if self.registry.end(attempt, time.monotonic(), told):
+        """End an attempt, and report its result if that settles the task.
+
+        A reported crash settles the task as outcomes do, since its other attempts would only repeat the crash.
+        """
+        conclusive = not isinstance(result, LostTask) or result.crash is not None
+        if self.registry.end(attempt, time.monotonic(), conclusive):
             self._report((attempt.task.tag, result))
 
-    async def _try(self, attempt: Attempt) -> None:
+    async def _run_attempt(self, attempt: Attempt) -> None:
         task, worker = attempt.task, attempt.worker
         call = _CallOnUnpickle(tasks.run_task, self._key, pickle.dumps(task.subtasks), task.seconds, task.isolated)
         try:
             result = await self._run(worker, call)
         except KilledWorker:
-            self._drop(worker)
+            self._drop_worker(worker)
         except Unfetched:
             self._end(attempt, LostTask(process_died=False))
         except Exception as error:
             self._errors += 1
             if self._errors > _MAX_ERRORS * len(self.registry.workers):
                 raise ClusterError(f"Tasks keep failing; on the worker at {worker.address}, with {error!r}.") from error
-            self._drop(worker, process_died=False)
+            self._drop_worker(worker, process_died=False)
         else:
             self._errors = 0
             if result is None:  # it has restarted at the same address, or has made room for other runs' models
-                self._drop(worker)
+                self._drop_worker(worker)
             else:
                 self._end(attempt, LostTask(True, result) if isinstance(result, str) else result)
         self._place()
 
-    async def _check(self, worker: WorkerInfo) -> None:
-        in_child = self._deaths_while_loading >= _SUSPICIOUS_DEATHS
+    async def _check_worker(self, worker: WorkerInfo) -> None:
+        """Send a new worker the model, and admit it if it gives the driver's numbers. Otherwise reject it."""
+        in_child = self._deaths_while_loading >= _DEATHS_BEFORE_CHILD
         await self._sending.acquire()
-        asyncio.get_running_loop().call_later(0.5, self._sending.release)  # not on the answer: it may be frozen
+        asyncio.get_running_loop().call_later(0.5, self._sending.release)  # on a timer: the worker may be frozen
         try:
             found = await self._run(
                 worker, _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._model, in_child)
             )
         except (KilledWorker, Unfetched) as error:
-            return self._drop(worker, process_died=isinstance(error, KilledWorker))
+            return self._drop_worker(worker, process_died=isinstance(error, KilledWorker))
         except Exception as error:
-            found = {"rejection": await self._why_it_fails(worker, error)}
+            found = {"rejection": await self._rejection_reason(worker, error)}
         del self._checks[worker]
         worker.admitted = not found["rejection"]
         if worker.admitted:
@@ -187,15 +207,18 @@ class Dispatcher:
             self._place()
         else:
             self.rejections[worker.address] = found["rejection"]
-        if worker.admitted and (differences := found["differences"]) and differences not in self._said:
-            self._said.add(differences)
+        if worker.admitted and (differences := found["differences"]) and differences not in self._notified:
+            self._notified.add(differences)
             self._report(f"The worker at {worker.address} is used, since it replays the model, though {differences}.")
-        if self.has_admitted:  # until then, they may yet be the subject of an error
+        if self.has_admitted:  # until then, the rejections may yet be reported as an error
             self._report_rejections()
         return None
 
-    async def _why_it_fails(self, worker: WorkerInfo, error: Exception) -> str:
-        """Another release of mcdist may lack the module of `admit`, so ask for its version with built-ins alone."""
+    async def _rejection_reason(self, worker: WorkerInfo, error: Exception) -> str:
+        """Explain why a worker's check raised `error`.
+
+        Another release of mcdist may lack the module of `admit`, so its version is asked for with built-ins alone.
+        """
         if isinstance(error, ImportError) and "'mcdist'" in str(error):
             return "mcdist is not installed there"
         with contextlib.suppress(Exception):
@@ -205,13 +228,14 @@ class Dispatcher:
         return f"mcdist fails there with {error!r}"
 
     def _report_rejections(self) -> None:
-        for place, (address, why) in enumerate(itertools.islice(self.rejections.items(), _MAX_NAMED)):
-            if address not in self._said:
-                self._said.add(address)
-                last = " Any more are left out without a notice." if place == _MAX_NAMED - 1 else ""
+        for place, (address, why) in enumerate(itertools.islice(self.rejections.items(), _MAX_NOTICES)):
+            if address not in self._notified:
+                self._notified.add(address)
+                last = " Any more are left out without a notice." if place == _MAX_NOTICES - 1 else ""
                 self._report(f"The worker at {address} is left out of this run: {why.rstrip('.')}.{last}")
 
     async def _run(self, worker: WorkerInfo, call: _CallOnUnpickle) -> Any:
+        """Run a call on one worker, without Dask's retries, and return its result."""
         number = next(self._numbers)
         if self.client.status != "running":
             await asyncio.sleep(0.1)

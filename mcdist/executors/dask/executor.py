@@ -1,4 +1,4 @@
-"""A pool of Dask workers. Dask lives in a thread of its own, so that the driver never waits for the cluster."""
+"""The executor for a Dask cluster. Dask runs in a thread of its own, so the driver never waits for the cluster."""
 
 import asyncio
 import contextlib
@@ -26,15 +26,21 @@ from mcdist.model.probe import Replay
 from mcdist.model.serialization import SerializedModel
 
 TASKS_PER_SECOND = 50  # at most, on a cluster of any size
-_YOUNG_SECONDS = 4.0
+_EARLY_SECONDS = 4.0
 _WAITING_SECONDS = 3.0  # without a worker, before the user hears of it
-_ALL_REJECTED_SECONDS = 5.0  # with none but unfit workers, in case a fit one is just starting
+_ALL_REJECTED_SECONDS = 5.0  # to wait with only rejected workers, in case a usable one is just starting
 _CLOSING_SECONDS = 1.0
 _MAX_PLACEHOLDERS_SECONDS = 2000.0
-_THREAD = "mcdist-cluster"
+_THREAD_NAME = "mcdist-cluster"
 
 
 class DaskExecutor(Executor):
+    """Runs tasks on the workers that a cluster manager provides.
+
+    The driver's thread passes tasks to a `Dispatcher` in the cluster thread's event loop. Results, notices and fatal
+    errors come back through one queue, which `collect` reads.
+    """
+
     def __init__(self, manager: ClusterManager, serialized: SerializedModel, replay: Replay) -> None:
         super().__init__()
         self._manager = manager
@@ -47,7 +53,7 @@ class DaskExecutor(Executor):
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(lambda *_: None)
         self._stop = asyncio.Event()
-        self._thread = threading.Thread(target=self._live, name=_THREAD, daemon=True)
+        self._thread = threading.Thread(target=self._run_loop, name=_THREAD_NAME, daemon=True)
         self._thread.start()
 
     @property
@@ -56,8 +62,8 @@ class DaskExecutor(Executor):
 
     @property
     def task_seconds(self) -> float:
-        # Short tasks give a young run early results; longer ones leave more of the cores to the model.
-        return max(1.0 if time.monotonic() - self._opened < _YOUNG_SECONDS else 2.0, self.slots / TASKS_PER_SECOND)
+        """Short tasks at first, which give early results; then longer ones, which leave more CPU to the model."""
+        return max(1.0 if time.monotonic() - self._opened < _EARLY_SECONDS else 2.0, self.slots / TASKS_PER_SECOND)
 
     def submit(self, task: Task) -> None:
         self._loop.call_soon_threadsafe(self._dispatcher.add, task)
@@ -74,7 +80,7 @@ class DaskExecutor(Executor):
                 event = self._events.get_nowait()
             if not ended:
                 raise event
-            self._events.put(event)  # what was finished is taken in first
+            self._events.put(event)  # raise it at the next call, so that the finished tasks are taken in first
         return ended
 
     def close(self) -> None:
@@ -83,7 +89,8 @@ class DaskExecutor(Executor):
             self._released.wait()
             self._thread.join(_CLOSING_SECONDS + 0.2)
 
-    def _live(self) -> None:
+    def _run_loop(self) -> None:
+        """The cluster thread: run the event loop until `close`."""
         asyncio.set_event_loop(self._loop)
         try:
             self._loop.run_until_complete(self._serve_until_stopped())
@@ -92,6 +99,7 @@ class DaskExecutor(Executor):
             self._loop.close()
 
     async def _serve_until_stopped(self) -> None:
+        """Serve until `close`. Then release the workers, with no time limit, and disconnect within a short one."""
         serving = asyncio.create_task(self._serve())
         await self._stop.wait()
         serving.cancel()
@@ -115,6 +123,7 @@ class DaskExecutor(Executor):
         await self._manager.close()
 
     async def _serve(self) -> None:
+        """Open the cluster, connect to it and watch it. An error goes to the driver's thread."""
         try:
             await self._manager.open()
             self._dispatcher.client = await connect(self._manager)
@@ -123,17 +132,18 @@ class DaskExecutor(Executor):
             self._events.put(error)
 
     async def _watch(self, dispatcher: Dispatcher) -> None:
+        """Poll the scheduler's workers, scale the cluster to the work, and tell the user if no worker is usable."""
         manager, workers = self._manager, dispatcher.registry.workers
-        began = last_usable = last_hope = time.monotonic()
+        began = last_usable = last_viable = time.monotonic()
         next_notice = _WAITING_SECONDS
         while True:
             dispatcher.update_workers(await self._list_workers(dispatcher.client))
             now = time.monotonic()
             present = sum(worker.threads for worker in workers.values() if worker.admitted is not False)
             self.slots = max(present, manager.expected_slots)
-            wanted = self._wanted(dispatcher)
+            wanted = self._wanted_slots(dispatcher)
             for notice in await manager.maintain(
-                wanted, {address for address, each in workers.items() if each.attempts}
+                wanted, {address for address, worker in workers.items() if worker.attempts}
             ):
                 self._events.put(notice)
             if not manager.owns_workers:
@@ -142,19 +152,20 @@ class DaskExecutor(Executor):
                 dispatcher.advertise(min(more * _target_seconds(), _MAX_PLACEHOLDERS_SECONDS) if present else 0.5)
 
             if present or not workers or dispatcher.has_admitted:
-                last_hope = now
-            elif now - last_hope > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
+                last_viable = now
+            elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
                 raise _all_rejected({address: dispatcher.rejections[address] for address in workers})
             if any(worker.admitted and not worker.stalled for worker in workers.values()):
                 last_usable, next_notice = now, _WAITING_SECONDS
-            elif now - last_usable > next_notice * (10 if workers else 1) and last_hope == now:
+            elif now - last_usable > next_notice * (10 if workers else 1) and last_viable == now:
                 next_notice = max(60.0, 4 * next_notice)
-                if notice := self._waiting(dispatcher):
+                if notice := self._waiting_notice(dispatcher):
                     self._events.put(notice)
             starting = len(workers) < max(manager.expected_slots, 1) and now - began < 10
             await asyncio.sleep(0.02 if starting else min(0.4 + len(workers) / 500, 5.0))
 
-    def _waiting(self, dispatcher: Dispatcher) -> str:
+    def _waiting_notice(self, dispatcher: Dispatcher) -> str:
+        """The notice that says why no worker is usable, or "" if there is nothing to say."""
         workers = dispatcher.registry.workers.values()
         if any(worker.admitted is not False for worker in workers):
             return "Waiting for workers: each is frozen, out of reach, busy with other work, or in a slow model call."
@@ -163,7 +174,7 @@ class DaskExecutor(Executor):
             return f"{notice}\nThe last ones went while they ran the model. If it crashed them, the next will tell."
         return notice
 
-    def _wanted(self, dispatcher: Dispatcher) -> int:
+    def _wanted_slots(self, dispatcher: Dispatcher) -> int:
         """How many slots the work could use."""
         out = dispatcher.registry.open_tasks
         by_time = (
@@ -174,7 +185,7 @@ class DaskExecutor(Executor):
     async def _list_workers(self, client: Any) -> dict[str, int]:
         """Each worker's threads, by its address. This is also how a scheduler that has gone is noticed."""
         asking = asyncio.create_task(client.nthreads())
-        # Silence is counted in short waits, so that a driver that was itself suspended blames nobody.
+        # Silence is counted in short waits, so that a driver that was itself suspended does not time out.
         waits = 0
         while client.status == "running" and not asking.done() and waits < 3 * connect_timeout() / 0.25:
             await asyncio.wait([asking], timeout=0.25)
@@ -195,6 +206,7 @@ def _target_seconds() -> float:
 
 
 def _all_rejected(rejections: dict[str, str]) -> ClusterError:
+    """The error for a cluster whose workers have all been rejected."""
     address, why = next(iter(rejections.items()))
     others = f" (and {len(rejections) - 1} more)" if len(rejections) > 1 else ""
     first, _, trace = why.partition("\n")
@@ -207,27 +219,27 @@ def _all_rejected(rejections: dict[str, str]) -> ClusterError:
 
 @contextlib.contextmanager
 def _dask_silenced() -> Iterator[None]:
-    """Drop what Dask logs in the pool's thread, and warnings that a check of ours replaces. Nothing else changes."""
+    """Drop what Dask logs in the cluster thread, and warnings that a check of ours replaces. Nothing else changes."""
 
     def from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.threadName != _THREAD
+        return record.threadName != _THREAD_NAME
 
     logger = logging.getLogger("distributed")
     if logger.isEnabledFor(logging.DEBUG):
         yield
         return
-    sieves: list[logging.Filterer] = [*logger.handlers, *logging.root.handlers]
-    sieves += [logging.getLogger(name) for name in ("tornado.application", "tornado.general", "asyncio")]
+    filterers: list[logging.Filterer] = [*logger.handlers, *logging.root.handlers]
+    filterers += [logging.getLogger(name) for name in ("tornado.application", "tornado.general", "asyncio")]
     before = list(warnings.filters)
     warnings.filterwarnings("ignore", "Mismatched versions found|Sending large graph|.*Port .* is already in use")
-    added = [each for each in warnings.filters if each not in before]
-    for sieve in sieves:
-        sieve.addFilter(from_elsewhere)
+    added = [entry for entry in warnings.filters if entry not in before]
+    for filterer in filterers:
+        filterer.addFilter(from_elsewhere)
     try:
         yield
     finally:
-        for sieve in sieves:
-            sieve.removeFilter(from_elsewhere)
-        for each in added:
+        for filterer in filterers:
+            filterer.removeFilter(from_elsewhere)
+        for entry in added:
             with contextlib.suppress(ValueError):
-                warnings.filters.remove(each)  # type: ignore[attr-defined]
+                warnings.filters.remove(entry)  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""Running a worker's task in a child process, where a crash is seen and survived."""
+"""Running a worker's task in a child process, so that the worker survives a crash and can report it."""
 
 import contextlib
 import subprocess
@@ -20,9 +20,12 @@ class Crashed(Exception):
 
 
 def call_in_child(key: str, model: bytes, task: tuple[bytes, float] | None) -> bytes | None:
-    """The task's pickled outcomes, or None if the model is unfit there. With no task, the model is only loaded."""
+    """Run a task in this thread's child process, and return its pickled outcomes. Raises `Crashed` if the child dies.
+
+    Returns None if the model fails its check in the child. With no task, the model is only loaded.
+    """
     child = getattr(_PER_THREAD, "child", None)
-    if child is None or not child.wake():
+    if child is None or not child.reclaim():
         child = _PER_THREAD.child = _Child()
     try:
         admitted = child.call("is_loaded", key) or child.call("load", key, model)[0] is None
@@ -30,11 +33,13 @@ def call_in_child(key: str, model: bytes, task: tuple[bytes, float] | None) -> b
     except BaseException:
         child.kill()
         raise
-    child.rest()
+    child.kill_when_idle()
     return outcomes
 
 
 class _Child:
+    """A child process that runs the functions of `model_cache` on request."""
+
     def __init__(self) -> None:
         self._pipe, theirs = Pipe()
         with theirs:
@@ -42,6 +47,7 @@ class _Child:
         self._timer: threading.Timer | None = None
 
     def call(self, *message: Any) -> Any:
+        """Call the function named first in `message`, with the rest as its arguments, and watch the child's memory."""
         limit = worker_memory_limit()
         with contextlib.suppress(EOFError, OSError):
             self._pipe.send(message)
@@ -53,12 +59,14 @@ class _Child:
                 return self._pipe.recv()
         raise Crashed(ending(self._process.wait()))
 
-    def rest(self) -> None:
+    def kill_when_idle(self) -> None:
+        """Have the child killed unless it is used again soon."""
         self._timer = threading.Timer(_IDLE_SECONDS, self.kill)
         self._timer.daemon = True
         self._timer.start()
 
-    def wake(self) -> bool:
+    def reclaim(self) -> bool:
+        """Cancel the idle timer, and return whether the child is still alive."""
         if self._timer is not None:
             self._timer.cancel()
             self._timer.join()
@@ -79,6 +87,7 @@ class _Child:
 
 
 def main() -> None:
+    """The child's loop: answer calls until the pipe closes."""
     die_with_parent()
     from mcdist.executors.worker import model_cache
 

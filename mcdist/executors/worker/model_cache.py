@@ -20,9 +20,14 @@ _LOCK = threading.Lock()
 
 @dataclass
 class CachedModel:
-    model: bytes  # a pickled (Parcel, Replay)
+    """A model that has passed its check in this process.
+
+    `copies` holds the unpacked copies that are not in use. Each thread takes one of its own, so that a model's globals
+    are never shared.
+    """
+
+    model: bytes  # a pickled (SerializedModel, Replay)
     serialized: SerializedModel
-    # Each thread takes a copy of its own, so that a model's globals are never shared.
     copies: list[Experiment] = field(default_factory=list)
     works_in_child: bool = True
 
@@ -31,11 +36,14 @@ CACHE: OrderedDict[str, CachedModel] = OrderedDict()
 
 
 def load(key: str, model: bytes) -> tuple[str | None, float]:
-    """Gives what makes this process unfit, if anything, and how long the replay took."""
+    """Check a model against its replay, and cache it under `key` if it passes.
+
+    Returns the reason to reject this process, or None, and how long the replay took.
+    """
     serialized, replay = pickle.loads(model)
     cached, started = CachedModel(model, serialized), time.perf_counter()
     try:
-        with _copy(cached) as experiment, single_threaded():
+        with _borrow_copy(cached) as experiment, single_threaded():
             difference = replay.difference(experiment)
     except Error as error:
         return f"the model fails there, though not in the driver: {error}", 0.0
@@ -53,15 +61,17 @@ def is_loaded(key: str) -> bool:
 
 
 def run_here(key: str, subtasks: bytes, seconds: float) -> bytes | None:
+    """Run pickled subtasks in this process, and return their pickled outcomes. None if the model is not cached."""
     if (cached := CACHE.get(key)) is None:
         return None
-    with _copy(cached) as experiment:
+    with _borrow_copy(cached) as experiment:
         outcomes: list[Outcome] = run_subtasks(experiment, pickle.loads(subtasks), seconds)
     return pickle.dumps(outcomes)
 
 
 @contextlib.contextmanager
-def _copy(cached: CachedModel) -> Iterator[Experiment]:
+def _borrow_copy(cached: CachedModel) -> Iterator[Experiment]:
+    """Lend a copy of the model that no other thread is using."""
     with _LOCK:
         cached.serialized.serve_imports()
         experiment = cached.copies.pop() if cached.copies else cached.serialized.unpack()

@@ -18,21 +18,24 @@ def admit(key: str, versions: dict[str, str], model: bytes, in_child: bool) -> d
     """
     here = library_versions()
     differing = [name for name in versions if here.get(name) != versions[name]]
-    told = "; ".join(f"it has {name} {here.get(name)}, and the driver has {versions[name]}" for name in differing)
+    note = "; ".join(f"it has {name} {here.get(name)}, and the driver has {versions[name]}" for name in differing)
     # Releases that differ in their first two numbers may draw other streams, or read code differently.
     if any(name == "mcdist" or here[name].split(".")[:2] != versions[name].split(".")[:2] for name in differing):
-        return {"rejection": told}
+        return {"rejection": note}
     if in_child:
         try:
             call_in_child(key, model, None)
         except Crashed as crash:
             return {"rejection": f"the model crashes there {crash} (in the probe chunk), though not in the driver"}
     rejection, seconds = load(key, model)
-    return {"rejection": rejection and rejection + (told and f" ({told})"), "differences": told, "seconds": seconds}
+    return {"rejection": rejection and rejection + (note and f" ({note})"), "differences": note, "seconds": seconds}
 
 
 def run_task(key: str, subtasks: bytes, seconds: float, isolated: bool) -> bytes | str | None:
-    """Gives the pickled outcomes; or how the model crashed; or None if this worker lacks the model."""
+    """Run pickled subtasks on the model cached under `key`, in this process or in a child.
+
+    Returns the pickled outcomes; or, as text, how the model crashed; or None if this worker lacks the model.
+    """
     if (cached := CACHE.get(key)) is None:
         return None
     with hidden_from_profiler():

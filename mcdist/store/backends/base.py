@@ -12,28 +12,35 @@ class PermanentFailure(OSError):
 
 
 class Backend(Protocol):
-    """Passing failures raise OSError."""
+    """The storage of one store, whose path or address is `name`. A transient failure raises OSError."""
 
     name: str
 
-    def zarr_store(self) -> Any: ...
+    def zarr_store(self) -> Any:
+        """The same storage as a Zarr store, through which segments are read and written."""
 
     def get(self, key: str) -> tuple[bytes, Any] | None:
         """An object and its version, or None if it does not exist."""
 
     def swap(self, key: str, data: bytes, version: Any) -> Any:
-        """Replace the object only if it still has `version` (None: if it does not exist). Gives the new version."""
+        """Replace the object only if it still has `version` (None: if it does not exist), or else raise `Conflict`.
 
-    def children(self, prefix: str) -> list[str]: ...
+        Returns the new version.
+        """
+
+    def children(self, prefix: str) -> list[str]:
+        """The sorted names directly under `prefix`."""
 
     def sync(self, prefix: str) -> None:
         """Make what was written under `prefix` survive a power cut."""
 
-    def delete(self, prefix: str) -> None: ...
+    def delete(self, prefix: str) -> None:
+        """Delete the object at `prefix`, or everything under it."""
 
     def remove_if_new(self) -> None:
         """Remove the empty place itself, if this backend made it."""
 
 
 def name_of(backend: Backend | None) -> str | None:
+    """The backend's path or address, or None for a run with no store."""
     return None if backend is None else backend.name

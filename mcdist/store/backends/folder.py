@@ -13,6 +13,8 @@ from mcdist.store.backends.base import Conflict
 
 
 class Folder:
+    """The `Backend` for a folder."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._root = Path(name).expanduser().absolute()
@@ -50,6 +52,7 @@ class Folder:
 
     @contextlib.contextmanager
     def _unchanged(self, key: str, version: Any) -> Iterator[None]:
+        """Hold the folder's lock around a write, and raise `Conflict` if `key` no longer has `version`."""
         import fcntl
 
         folder = os.open(self._root, os.O_RDONLY)

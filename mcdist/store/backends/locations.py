@@ -8,6 +8,7 @@ from mcdist.store.backends.folder import Folder
 
 
 def open_backend(location: str | os.PathLike[str]) -> Backend:
+    """The backend for a folder's path or an s3:// address."""
     if (name := store_name(location)).startswith("s3://"):
         from mcdist.store.backends.s3 import Bucket
 
@@ -16,7 +17,7 @@ def open_backend(location: str | os.PathLike[str]) -> Backend:
 
 
 def store_name(location: str | os.PathLike[str]) -> str:
-    """A checked path or address. Nothing is opened."""
+    """Check a store's path or address, and return it as text. Nothing is opened."""
     if not isinstance(location, str | os.PathLike) or not str(location):
         raise InputError(f"A store is a path or an s3:// address, not {location!r}.")
     name = os.fspath(location).removeprefix("file://")

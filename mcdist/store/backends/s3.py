@@ -18,11 +18,11 @@ from mcdist.store.root_document import ROOT
 
 T = TypeVar("T")
 
-# Between the attempts at one request. A longer outage is the writer's to sit out, while the workers go on.
+# Seconds between the attempts at one request. The writer waits out a longer outage, while the workers go on.
 PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)
 _RETRY_SECONDS = 10.0
-_CLIENT = {"connect_timeout": "5s", "timeout": "30s"}
-_KEYS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+_TIMEOUTS = {"connect_timeout": "5s", "timeout": "30s"}
+_HINT = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 
 
 class _Missing(Exception):
@@ -30,19 +30,21 @@ class _Missing(Exception):
 
 
 class Bucket:
+    """The `Backend` for a prefix in an S3 bucket."""
+
     def __init__(self, url: str) -> None:
         self.name = address(url)
         self._bucket, _, prefix = self.name.removeprefix("s3://").partition("/")
         obstore = import_extra("obstore.store", "s3")
         settings, endpoint = s3_settings()
         self._server = _host(endpoint) if endpoint else "Amazon S3"
-        self._fences = False
+        self._honours_if_match = False
         try:
             self._store = obstore.S3Store(
                 self._bucket,
                 prefix=prefix or None,
                 config=settings,
-                client_options=_CLIENT | ({"allow_http": True} if endpoint.startswith("http://") else {}),
+                client_options=_TIMEOUTS | ({"allow_http": True} if endpoint.startswith("http://") else {}),
                 retry_config={"max_retries": 0},  # its own retries leave out conditional writes and torn answers
             )
         except Exception:
@@ -65,45 +67,51 @@ class Bucket:
             return None
 
     def put(self, key: str, data: bytes) -> None:
+        """Write an object unconditionally."""
         self._request(lambda: self._store.put(key, data, use_multipart=False))
 
     def swap(self, key: str, data: bytes, version: Any) -> Any:
-        if not self._fences:
+        if not self._honours_if_match:
             self._require_conditional_writes()
         mode = "create" if version is None else {"e_tag": version}
         return self._request(lambda: self._store.put(key, data, mode=mode))["e_tag"]
 
     def children(self, prefix: str) -> list[str]:
         found = self._request(lambda: self._store.list_with_delimiter(prefix or None))
-        paths = [*found["common_prefixes"], *(each["path"] for each in found["objects"])]
+        paths = [*found["common_prefixes"], *(entry["path"] for entry in found["objects"])]
         # A folder made in a web console is an empty object with the folder's own name.
         return sorted({path.rpartition("/")[2] for path in paths if path != prefix})
 
     def keys(self, prefix: str) -> list[str]:
-        return [each["path"] for each in self._request(lambda: self._store.list(prefix or None).collect())]
+        """The keys of all the objects under `prefix`."""
+        return [entry["path"] for entry in self._request(lambda: self._store.list(prefix or None).collect())]
 
     def sync(self, prefix: str) -> None:
-        """A PUT that was answered is durable."""
+        """Do nothing: a PUT that was answered is durable."""
 
     def delete(self, prefix: str) -> None:
         keys = self.keys(prefix) or [prefix]
         self._request(lambda: self._store.delete(keys))
 
     def remove_if_new(self) -> None:
-        """A prefix is nothing without its objects."""
+        """Do nothing: a prefix does not exist apart from its objects."""
 
     def _require_conditional_writes(self) -> None:
-        """Some servers accept If-Match and ignore it. There, two drivers would silently overwrite each other."""
+        """Check that the server refuses a write with a wrong ETag.
+
+        Some servers accept If-Match and ignore it. There, two drivers would silently overwrite each other.
+        """
         key = f"{ROOT}.{uuid.uuid4().hex}.partial"
         try:
             self._request(lambda: self._store.put(key, b"", mode={"e_tag": f'"{"0" * 32}"'}))
         except Conflict:
-            self._fences = True
+            self._honours_if_match = True
             return
         self.delete(key)
         raise self._unconditional()
 
     def _request(self, send: Callable[[], T]) -> T:
+        """Call `send`, retry it after a transient failure, and raise any last error as `_translated` gives it."""
         deadline = time.monotonic() + _RETRY_SECONDS
         for pause in (*PAUSES, None):
             try:
@@ -116,10 +124,10 @@ class Bucket:
         raise failure
 
     def _translated(self, error: Exception) -> Exception:
-        """A plain OSError for what may pass."""
+        """Our own exception for one of obstore's. A transient failure becomes a plain OSError."""
         text, kind = str(error), type(error).__name__
-        status = _first(r"status code: (\d{3})", text)
-        code = _first(r"<Code>(\w{1,60})</Code>", text)
+        status = _first_group(r"status code: (\d{3})", text)
+        code = _first_group(r"<Code>(\w{1,60})</Code>", text)
         if code == "NoSuchBucket":
             return PermanentFailure(
                 f'{self._server} has no bucket "{self._bucket}". Create it, or correct the address.'
@@ -130,12 +138,12 @@ class Bucket:
         if code == "NoSuchKey":
             return _Missing()
         if "/latest/api/token" in text or "/latest/meta-data/" in text:
-            return PermanentFailure(f"no credentials were found. {_KEYS}.")
+            return PermanentFailure(f"no credentials were found. {_HINT}.")
         if code in ("PermanentRedirect", "AuthorizationHeaderMalformed") or "redirect without LOCATION" in text:
             return PermanentFailure(f'the bucket "{self._bucket}" is in another region. Set AWS_REGION to that region.')
         if status in ("401", "403") or code in ("ExpiredToken", "InvalidToken"):
             return PermanentFailure(
-                f"{self._server} denies access ({code or status}). {_KEYS}, for a user who may list the bucket and "
+                f"{self._server} denies access ({code or status}). {_HINT}, for a user who may list the bucket and "
                 "get, put and delete its objects."
             )
         if status == "501":
@@ -149,6 +157,7 @@ class Bucket:
         return OSError(f"{self._server} does not answer")
 
     def _unconditional(self) -> PermanentFailure:
+        """The error for a server without conditional writes."""
         return PermanentFailure(
             f"{self._server} does not honour conditional writes (If-Match), which keep a second driver out. "
             "Upgrade it, or use a folder."
@@ -156,11 +165,11 @@ class Bucket:
 
 
 def address(url: str) -> str:
-    """The address, checked, and without spare slashes."""
+    """Check an s3:// address, and return it without spare slashes."""
     bucket, _, prefix = url.partition("://")[2].partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII) or "?" in prefix:
         raise InputError(  # without the address, which is likely to hold a secret
-            f"An S3 store is s3://BUCKET/PATH, with no credentials and no query in it. {_KEYS}, and give a server "
+            f"An S3 store is s3://BUCKET/PATH, with no credentials and no query in it. {_HINT}, and give a server "
             "other than Amazon's in AWS_ENDPOINT_URL."
         )
     parts = [part for part in prefix.split("/") if part]
@@ -170,19 +179,21 @@ def address(url: str) -> str:
 
 
 def _host(endpoint: str) -> str:
+    """Check an endpoint's URL, and return its host and port."""
     try:
         parts = urlsplit(endpoint)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
-        sound = False
-    if not sound or not re.fullmatch(r"[\w:/.\[\]~%-]+", endpoint, re.ASCII):
-        name = next((each for each in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT") if each in os.environ), None)
+        valid = False
+    if not valid or not re.fullmatch(r"[\w:/.\[\]~%-]+", endpoint, re.ASCII):
+        name = next((key for key in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT") if key in os.environ), None)
         raise InputError(
-            f"{name or 'AWS_ENDPOINT_URL'} must be of the form https://HOST[:PORT], with no credentials in it. {_KEYS}."
+            f"{name or 'AWS_ENDPOINT_URL'} must be of the form https://HOST[:PORT], with no credentials in it. {_HINT}."
         )
     return parts.netloc
 
 
-def _first(pattern: str, text: str) -> str:
+def _first_group(pattern: str, text: str) -> str:
+    """The first group of the pattern's first match, or ""."""
     match = re.search(pattern, text)
     return match[1] if match else ""

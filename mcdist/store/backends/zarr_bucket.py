@@ -18,6 +18,8 @@ class ObjectBackend(Backend, Protocol):
 
 
 class ZarrBucket(Store):
+    """Zarr's `Store` interface over an `ObjectBackend`, whose blocking calls run in threads."""
+
     supports_writes = supports_deletes = supports_listing = True
 
     def __init__(self, bucket: ObjectBackend, read_only: bool = False) -> None:
@@ -46,7 +48,7 @@ class ZarrBucket(Store):
         await asyncio.to_thread(self._bucket.put, key, value.to_bytes())
 
     async def set_if_not_exists(self, key: str, value: Any) -> None:
-        """Zarr asks this only for the groups above a new array, and those documents are the writer's alone."""
+        """Do nothing. Zarr asks this only for the groups above a new array, and only `Writer` may write those."""
 
     async def delete(self, key: str) -> None:
         self._check_writable()
