@@ -140,10 +140,9 @@ class Driver:
         for work, outcome in zip(works, outcomes, strict=False):
             self._retry_policy.clear(work)
             work.owner.finish(work, outcome)
+        alone = len(works) == 1
         for work in works[len(outcomes) :]:
-            if isinstance(result, LostTask) and (
-                fault := self._retry_policy.after_loss(work, result, alone=len(works) == 1)
-            ):
+            if isinstance(result, LostTask) and (fault := self._retry_policy.after_loss(work, result, alone)):
                 work.owner.finish(work, Outcome(fault, 0.0))
             else:
                 work.owner.requeue(work)

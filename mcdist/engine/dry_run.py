@@ -11,7 +11,6 @@ from mcdist.engine.launch import Launch
 from mcdist.engine.pilot_runner import Costs, PilotRunner
 from mcdist.engine.stopping_rule import check_tolerance, min_stopping_size, next_test_size
 from mcdist.engine.track_runner import TrackRunner
-from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, Signals
@@ -66,14 +65,11 @@ def project(launch: Launch, placement: Placement) -> tuple[list[tuple[list[Estim
     """
     target, costs = launch.ledger.record.target, Costs()
     points = launch.ledger.points[:: -(-len(launch.ledger.points) // _MAX_POINTS)]
-    workers = drive_pilots(
-        launch, placement, [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
-    )
+    runners = [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
+    workers = drive_pilots(launch, placement, runners)
     found = [point_estimates(point.problem, point.evidence(), target.confidence) for point in points]
-    return [
-        (estimates, requirement(estimates, point.tracks[0].frozen_plan, target))
-        for estimates, point in zip(found, points, strict=True)
-    ], workers
+    plans = [point.tracks[0].frozen_plan for point in points]
+    return [(row, requirement(row, plan, target)) for row, plan in zip(found, plans, strict=True)], workers
 
 
 class _ProjectionRunner(TrackRunner):
@@ -81,8 +77,8 @@ class _ProjectionRunner(TrackRunner):
 
     def _pilot_finished(self, result: Plan) -> None:
         self.track.plan = result
-        size = next_test_size(self.track, max(_MIN_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2))
-        self._target = Target(n=size)
+        min_size = max(_MIN_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2)
+        self._target = Target(n=next_test_size(self.track, min_size))
         super()._pilot_finished(result)
 
 
@@ -94,7 +90,6 @@ def drive_pilots(launch: Launch, placement: Placement, runners: list[Any]) -> in
             driver.drive(runners, lambda _: None)
         workers = driver.executor.slots if driver.executor else 1
     signals.pass_on()
-    error: Error | None = next((runner.error for runner in runners if runner.error), None)
-    if error is not None:
+    if error := next((runner.error for runner in runners if runner.error), None):
         raise error.at(f"chunk {error.number}") if isinstance(error, ChunkFault) else error
     return max(workers, 1)

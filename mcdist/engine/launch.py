@@ -11,17 +11,8 @@ from typing import Any
 from mcdist.config.definition import Problem
 from mcdist.config.sweep import check_point_count
 from mcdist.config.target import Target
+from mcdist.engine import model_identity
 from mcdist.engine.driver import Driver
-from mcdist.engine.model_identity import (
-    ModelChanges,
-    chunk_limiter,
-    definition_changes,
-    fingerprint,
-    model_changes,
-    parameter_changes,
-    probe,
-    references,
-)
 from mcdist.engine.progress import Listener
 from mcdist.engine.session import Session, check_target
 from mcdist.engine.verifying import gives_other_blocks
@@ -69,9 +60,8 @@ class Launch:
     def driver(self, placement: Placement, signals: Signals) -> contextlib.closing[Driver]:
         """A driver for this run, with what earlier starts have left of its time budget."""
         budget = self.ledger.record.target.max_time
-        seconds = budget and max(
-            budget - (self.submission.spent if self.submission else 0), 1e-9
-        )  # 0 would mean no limit
+        spent = self.submission.spent if self.submission else 0
+        seconds = budget and max(budget - spent, 1e-9)  # 0 would mean no limit
         return contextlib.closing(Driver(self.executor_factory(placement, signals), signals, seconds))
 
     def trial(self) -> "Launch | None":
@@ -161,10 +151,10 @@ def start(request: Request, target: Target, backend: Backend | None = None) -> L
     seed = draw_seed() if request.seed is None else request.seed
     sources = find_sources(request.experiment)
     points = [request.params | point for point in request.points]
-    limits = tuple(map(chunk_limiter(request.experiment, definition), points))
+    limits = tuple(map(model_identity.chunk_limiter(request.experiment, definition), points))
     problems = [Problem(definition, point, seed, limit) for point, limit in zip(points, limits, strict=True)]
-    replay = probe(request.experiment, sources, problems)
-    found = fingerprint(request.experiment, sources, replay, name_of(backend))
+    replay = model_identity.probe(request.experiment, sources, problems)
+    found = model_identity.fingerprint(request.experiment, sources, replay, name_of(backend))
     record = Record(definition, found, request.params, request.points, (seed,), target, limits)
     return Launch(request.experiment, sources, Ledger(record.noting("run")), backend)
 
@@ -179,10 +169,10 @@ def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapsho
     """Continue the stored run for a call of `run` on its store. Raises InputError if it is another experiment."""
     record = snapshot.ledger.record
     method_named(request.definition.method)
-    changes = definition_changes(record.definition, request.definition)
+    changes = model_identity.definition_changes(record.definition, request.definition)
     if request.seed not in (None, *record.seeds):
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
-    changes += parameter_changes(record, request.params, request.points)
+    changes += model_identity.parameter_changes(record, request.params, request.points)
     if changes:
         raise InputError(f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_HINT}")
     points = [request.params | point for point in request.points]
@@ -203,10 +193,11 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
     """Check that the model is still the stored run's, and set up that run with a new target and any new points."""
     ledger, record = snapshot.ledger, snapshot.ledger.record
     require_free(backend, snapshot)
-    if declared := definition_changes(record.definition, replace(record.definition, facts=experiment.facts)):
+    definition = replace(record.definition, facts=experiment.facts)
+    if declared := model_identity.definition_changes(record.definition, definition):
         raise InputError(f"The experiment's declaration changed: {'; '.join(declared)}. {_HINT}")
     sources = find_sources(experiment)
-    changes = model_changes(record, experiment, sources)
+    changes = model_identity.model_changes(record, experiment, sources)
     found, noted = record.fingerprint, dict[str, Any]()
     if changes.words and not extension.allow_changes:
         raise _model_changed_error(record, changes, backend.name)
@@ -219,9 +210,10 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
             noted["other_numbers"] = True
     if (upgrade := record.stream_changes(library_versions())) != record.stream_changes():
         noted["version_changes"] = upgrade
-    found = replace(found, references=references(reference_to(experiment), backend.name) or found.references)
+    locations = model_identity.references(reference_to(experiment), backend.name)
+    found = replace(found, references=locations or found.references)
     record = replace(record, fingerprint=found, target=extension.target)
-    record = record.with_points(extension.points, chunk_limiter(experiment, record.definition))
+    record = record.with_points(extension.points, model_identity.chunk_limiter(experiment, record.definition))
     check_point_count(len(record.points))
     ledger.adopt(record.noting(extension.action, **noted))
     ledger.failure = None
@@ -230,7 +222,7 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
     return Launch(experiment, sources, ledger, backend, snapshot)
 
 
-def _model_changed_error(record: Record, changes: ModelChanges, store: str) -> InputError:
+def _model_changed_error(record: Record, changes: model_identity.ModelChanges, store: str) -> InputError:
     """The error that refuses to continue a run with a changed model."""
     flag = (
         "--allow-changes would pool the two models, and every result would then carry a warning."
@@ -245,7 +237,7 @@ def _model_changed_error(record: Record, changes: ModelChanges, store: str) -> I
 
 def _current_fingerprint(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
     """The fingerprint of the model as it is now, which the workers will be checked against."""
-    replay = probe(experiment, sources, [point.problem for point in ledger.points])
+    replay = model_identity.probe(experiment, sources, [point.problem for point in ledger.points])
     if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
         raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_HINT}")
-    return fingerprint(experiment, sources, replay, store)
+    return model_identity.fingerprint(experiment, sources, replay, store)

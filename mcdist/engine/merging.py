@@ -42,9 +42,8 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
                     longest.plan, longest.blocks, longest.n = track.plan, track.blocks, track.n
     for point in merged.points:
         if len(used := {track.plan.method for track in point.tracks if track.plan}) > 1:
-            raise InputError(
-                f"The runs chose different methods ({', '.join(sorted(used))}). Run them with one method named."
-            )
+            methods = ", ".join(sorted(used))
+            raise InputError(f"The runs chose different methods ({methods}). Run them with one method named.")
     found = (find_reference(run.record, backend.name) for backend, run in zip(backends, ledgers, strict=True))
     places = references(next(filter(None, found), None), name_of(out)) or record.fingerprint.references[-1:]
     sizes = [point.n for point in merged.points]
@@ -74,6 +73,5 @@ def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -
         upgrade = stream_changes([ours.fingerprint.versions, versions])
         changes.append(difference + (upgrade and f" (they ran under {upgrade})"))
     if changes:
-        raise InputError(
-            f"{name} is not the same experiment as {first_name}: {'; '.join(changes)}. Nothing was merged."
-        )
+        reasons = "; ".join(changes)
+        raise InputError(f"{name} is not the same experiment as {first_name}: {reasons}. Nothing was merged.")

@@ -115,11 +115,8 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
     try:
         with single_threaded():
             difference = before.replay.difference(experiment)
-            if (
-                difference
-                and not words
-                and before.upgrade_explains(before.replay.repeated(experiment), library_versions())
-            ):
+            unexplained = difference and not words
+            if unexplained and before.upgrade_explains(before.replay.repeated(experiment), library_versions()):
                 return ModelChanges([], True)
     except ModelFault as fault:
         if not words:

@@ -112,7 +112,6 @@ class PilotRunner:
                     subtask = Subtask(self.problem, self._profile, call)
                     self._waiting.append(Work(self, index, subtask, self._costs.get(_kind(call), math.inf)))
                     self._outstanding += 1
-        return None
 
 
 def prepare(problem: Problem, profile: Profile) -> Pilot[Plan]:

@@ -23,11 +23,9 @@ class Progress:
 
     def figures(self) -> dict[str, Any]:
         """The counts and the rate as strict JSON, which the lease carries for other processes to read."""
-        figures = {name: int(getattr(self, name)) for name in ("n", "points_done", "points", "workers")}
-        return figures | {
-            "rate": float(self.rate),
-            "expected": int(self.expected) if self.expected < math.inf else None,
-        }
+        counts = {name: int(getattr(self, name)) for name in ("n", "points_done", "points", "workers")}
+        expected = int(self.expected) if self.expected < math.inf else None
+        return counts | {"rate": float(self.rate), "expected": expected}
 
 
 class Listener(Protocol):

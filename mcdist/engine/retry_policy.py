@@ -56,11 +56,8 @@ class RetryPolicy:
         if lost.crash and alone:
             times = self._crashes.setdefault((work.owner, work.place), [])
             times.append(time.monotonic())
-            conclusive = (
-                self._model_has_crashed
-                or times[-1] - times[0] > _CRASH_SPAN_SECONDS
-                or any(cause in lost.crash for cause in _MODEL_CAUSES)
-            )
+            model_caused = any(cause in lost.crash for cause in _MODEL_CAUSES)
+            conclusive = model_caused or self._model_has_crashed or times[-1] - times[0] > _CRASH_SPAN_SECONDS
             if len(times) >= (3 if conclusive else _MAX_CRASHES):
                 self._model_has_crashed = True
                 what = f"crashed its worker {len(times)} times in a row, {lost.crash}"

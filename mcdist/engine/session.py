@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from mcdist.config.target import Target
 from mcdist.config.values import describe
 from mcdist.engine.driver import Driver
 from mcdist.engine.pilot_runner import Costs, PilotRunner
@@ -52,12 +53,8 @@ class Session:
         costs: Costs = {}
         for point in ledger.points:
             point.failure = point.shortfall = None
-        mending = [
-            TrackRunner(point, track, None, costs)
-            for point in ledger.points
-            for track in point.tracks
-            if track.n < track.owed
-        ]
+        damaged = [(point, track) for point in ledger.points for track in point.tracks if track.n < track.owed]
+        mending = [TrackRunner(point, track, None, costs) for point, track in damaged]
         in_time = self._drive(mending)
         if in_time and not any(runner.error for runner in mending):
             self._drive([TrackRunner(point, point.growing, target, costs) for point in ledger.points])
@@ -120,20 +117,15 @@ class Session:
         assert executor is not None
         self._pass_on_notices()
         computed = sum(runner.computed for runner in self._runners)
-        if not self._counts or computed != self._counts[-1][1] or not computed:
-            if not computed:
-                self._counts.clear()
+        if not computed:
+            self._counts.clear()
+        if not self._counts or computed != self._counts[-1][1]:
             self._counts.append((now, computed))
         since, before = self._counts[0]
 
         def estimate() -> Estimate | None:
             point = next((runner.point for runner in running if runner.point.n), None)
-            target = self._ledger.record.target
-            return (
-                next(iter(targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)), None)
-                if point
-                else None
-            )
+            return next(iter(_targeted_estimates(point, self._ledger.record.target)), None) if point else None
 
         expected = [runner.expected for runner in self._runners]
         known = [n for n in expected if n < math.inf]
@@ -166,8 +158,8 @@ class Session:
         assert error is not None
         swept = describe(record.points[index])
         if not isinstance(error, ChunkFault) or runner.failed is None:
-            located = type(error)(f"At {swept}: {error}") if swept and isinstance(error, InputError) else error
-            return ModelError(f"At {swept}: {error}") if swept and located is error else located
+            kind = type(error) if isinstance(error, InputError) else ModelError
+            return kind(f"At {swept}: {error}") if swept else error
         flags = f"--chunk {error.number}" + (f" --point {index}" if len(record.points) > 1 else "")
         flags += f" --lane {runner.failed[0].lane}" if runner.failed[0].lane else ""
         advice = f"To reproduce it: mcdist verify {shlex.quote(self._store)} {flags}" if self._store else ""
@@ -189,6 +181,10 @@ def check_target(ledger: Ledger, point: Point) -> None:
     """Refuse a target that names an estimate, or an interval, that the run does not have."""
     target = ledger.record.target
     if target.outputs or target.interval != "auto":
-        targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)
+        _targeted_estimates(point, target)
     if ledger.record.definition.baseline is None and any(name.endswith("-baseline") for name in target.outputs):
         raise InputError("A difference from the baseline needs a baseline. Name one with --baseline NAME=VALUE.")
+
+
+def _targeted_estimates(point: Point, target: Target) -> list[Estimate]:
+    return targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)

@@ -89,11 +89,8 @@ def check_tolerance(estimates: list[Estimate], target: Target, rate: float) -> S
     """Test the targeted estimates against the tolerance, for a method whose error falls as n^-rate."""
     decisions = [_check_estimate(estimate, target, rate) for estimate in targeted(estimates, target)]
     obstacle = next((decision.obstacle for decision in decisions if decision.obstacle), None)
-    return StoppingDecision(
-        all(decision.met for decision in decisions),
-        max((decision.needed for decision in decisions), default=0),
-        obstacle,
-    )
+    needed = max((decision.needed for decision in decisions), default=0)
+    return StoppingDecision(all(decision.met for decision in decisions), needed, obstacle)
 
 
 def _check_estimate(estimate: Estimate, target: Target, rate: float) -> StoppingDecision:

@@ -113,9 +113,8 @@ class TrackRunner(PilotRunner):
         """Test the rule on what is pooled. The floor, not this test, enforces the whole of `min_stopping_size`."""
         track, met = self.track, self.point.n >= (target.n or 0)
         if target.has_tolerance:
-            self.decision = check_tolerance(
-                point_estimates(self.point.problem, self.point.evidence(), target.confidence), target, track.method.rate
-            )
+            estimates = point_estimates(self.point.problem, self.point.evidence(), target.confidence)
+            self.decision = check_tolerance(estimates, target, track.method.rate)
             met = met and self.decision.met and self.point.n >= track.method.min_size(track.frozen_plan)
         return met
 
@@ -155,7 +154,7 @@ class TrackRunner(PilotRunner):
         if not isinstance(work.place, Block):
             return super().requeue(work)
         self._losses |= (pieces := pieces_to_retry(work.place, work.losses))
-        return self._planner.ended(work.place, pieces)
+        self._planner.ended(work.place, pieces)
 
     def _chunk_cost(self) -> float:
         """The expected seconds for one chunk: as last measured here, or else at another point. Infinite if unknown."""
@@ -177,7 +176,6 @@ class TrackRunner(PilotRunner):
             self.failed, self._planner.failed_chunk = (block, outcome.value), block.start
         if block.start <= self.track.split(self._planner.next_test)[0]:
             self._advance()
-        return None
 
     def remaining_seconds(self) -> float:
         """The expected duration of the work up to the horizon that is not yet handed out."""

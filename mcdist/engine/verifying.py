@@ -78,9 +78,8 @@ class Verification:
 
     def __str__(self) -> str:
         agreement = "bit for bit" if self.bit_identical else "to rounding (another CPU or library build)"
-        again = (
-            f" Recomputed {self.recomputed}: they agree {agreement}." if self.recomputed and self._all_compared else ""
-        )
+        compared = self.recomputed and self._all_compared
+        again = f" Recomputed {self.recomputed}: they agree {agreement}." if compared else ""
         return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
 
 
@@ -102,22 +101,18 @@ def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verifi
             return Verification(count, 0, False, f"{_version_note(ledger)} A data file may also have changed.")
         raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")
     tracks = [track for point in ledger.points for track in point.tracks]
-    stored = [(track, block, summary) for track in tracks for block, summary in track.blocks.items()]
+    stored = [(track, block) for track in tracks for block in track.blocks]
     random.Random().shuffle(stored)
-    chosen: list[tuple[Track, Block, Summary]] = []
+    chosen: list[tuple[Track, Block]] = []
     seconds = 0.0
-    for entry in stored:
-        if seconds + entry[2].seconds <= _MAX_SECONDS and len(chosen) < _MAX_BLOCKS:
-            chosen.append(entry)
-            seconds += entry[2].seconds
-    chosen = chosen or sorted(stored, key=lambda entry: entry[2].seconds)[:1]
-    found = [
-        _compare(summary, _compute(experiment, track, block), block, ledger, store) for track, block, summary in chosen
-    ]
-    agreeing = [exact for exact in found if exact is not None]
-    return Verification(
-        count, len(agreeing), all(found), _version_note(ledger) if None in found else "", None not in found
-    )
+    for track, block in stored:
+        if seconds + track.blocks[block].seconds <= _MAX_SECONDS and len(chosen) < _MAX_BLOCKS:
+            chosen.append((track, block))
+            seconds += track.blocks[block].seconds
+    chosen = chosen or sorted(stored, key=lambda pair: pair[0].blocks[pair[1]].seconds)[:1]
+    found = [_compare(track, block, _compute(experiment, track, block), ledger, store) for track, block in chosen]
+    note = _version_note(ledger) if None in found else ""
+    return Verification(count, len(found) - found.count(None), all(found), note, None not in found)
 
 
 def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
@@ -148,10 +143,8 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
         raise InputError(f"The run has no plan for this point yet. Continue it with: mcdist resume {store}")
     lane, chunk = whole("lane", place[1], 0, track.plan.lanes - 1), whole("chunk", place[2], 0, 2**63)
     target = ledger.record.target
-    sizes = [
-        track.n,
-        *(track.method.round_up(track.plan, n - point.n + track.n) for n in (target.n, target.max_n) if n),
-    ]
+    limits = [n - point.n + track.n for n in (target.n, target.max_n) if n]
+    sizes = [track.n, *(track.method.round_up(track.plan, n) for n in limits)]
     last, short = next((split for split in map(track.split, reversed(sizes)) if split[0] == chunk), (None, 0))
     block = Block(lane, chunk, 1, short if last is not None and track.split(track.n)[0] <= chunk else 0)
     start = chunk
@@ -160,7 +153,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     for earlier in range(start, chunk):  # a chain reaches the chunk from its last stored state
         track.blocks[Block(lane, earlier, 1)] = _compute(experiment, track, Block(lane, earlier, 1))
     summary = _compute(experiment, track, block)
-    exact = block not in track.blocks or _compare(track.blocks[block], summary, block, ledger, store)
+    exact = block not in track.blocks or _compare(track, block, summary, ledger, store)
     where = describe(point.params)
     note = f"Chunk {chunk}{where and f' at {where}'} ran without error, with {summary.n:,} samples."
     if exact is None:
@@ -182,9 +175,10 @@ def _agreement(stored: Summary, fresh: Summary) -> bool | None:
     return False if close else None
 
 
-def _compare(stored: Summary, fresh: Summary, block: Block, ledger: Ledger, store: str) -> bool | None:
-    """Return `_agreement`, but raise StoreError for a difference that no change of library version can explain."""
-    if (exact := _agreement(stored, fresh)) is not None or ledger.record.stream_changes(library_versions()):
+def _compare(track: Track, block: Block, fresh: Summary, ledger: Ledger, store: str) -> bool | None:
+    """The `_agreement` of a stored block with `fresh`. A difference raises, unless library versions can explain it."""
+    exact = _agreement(track.blocks[block], fresh)
+    if exact is not None or ledger.record.stream_changes(library_versions()):
         return exact
     cause = (
         "The model was changed during the run, with --allow-changes."

@@ -42,14 +42,11 @@ def single_threaded() -> Iterator[None]:
     """Pin BLAS and OpenMP to one thread, since more would change the order of sums, and so the bits."""
     with _ThreadLimits.lock:
         if _ThreadLimits.modules != len(sys.modules):  # a new module may have brought its own BLAS
-            _ThreadLimits.libraries |= {
-                library.filepath: library for library in threadpoolctl.ThreadpoolController().lib_controllers
-            }
+            found = threadpoolctl.ThreadpoolController().lib_controllers
+            _ThreadLimits.libraries |= {library.filepath: library for library in found}
             _ThreadLimits.modules = len(sys.modules)
-        for (
-            path,
-            library,
-        ) in _ThreadLimits.libraries.items():  # in every thread, since OpenMP's limit is the thread's own
+        # Every thread does this, since OpenMP's limit is the thread's own.
+        for path, library in _ThreadLimits.libraries.items():
             if (threads := library.get_num_threads()) not in (None, 1):
                 _ThreadLimits.originals.setdefault(path, threads)
                 set_num_threads(library, 1)

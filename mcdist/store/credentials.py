@@ -12,11 +12,7 @@ _CREDENTIAL_VARIABLES = (
     *("AWS_ACCESS_KEY_ID", "AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_SKIP_SIGNATURE"),
     *("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", "AWS_CONTAINER_CREDENTIALS_FULL_URI"),
 )
-_PROFILE_KEYS = {
-    "aws_access_key_id": "access_key_id",
-    "aws_secret_access_key": "secret_access_key",
-    "aws_session_token": "session_token",
-}
+_PROFILE_KEYS = ("aws_access_key_id", "aws_secret_access_key", "aws_session_token")  # obstore's lack the "aws_"
 _SECRET_NAME = re.compile(r"(^|_)(SECRET|TOKEN|PASSWORD|PASSWD|ACCESS_KEY|API_KEY)(_|$)(?!FILE|PATH)", re.IGNORECASE)
 _LOGIN_IN_URL = re.compile(r"(?<=://)[^\s/@:]*:[^\s@]*@")
 _MIN_SECRET_LENGTH = 8
@@ -30,7 +26,7 @@ def s3_settings() -> tuple[dict[str, str], str]:
     profile = _profile()
     settings = {}
     if not _variable(*_CREDENTIAL_VARIABLES):
-        settings = {ours: profile[theirs] for theirs, ours in _PROFILE_KEYS.items() if theirs in profile}
+        settings = {key.removeprefix("aws_"): profile[key] for key in _PROFILE_KEYS if key in profile}
         if not settings and (name := _variable("AWS_PROFILE")):
             raise InputError(
                 f'The AWS profile "{name}" does not exist, or holds no keys. For one that signs in or assumes a role, '

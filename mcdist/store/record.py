@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from mcdist.config.definition import Definition, Event, Facts
@@ -26,7 +26,7 @@ class Record:
     seeds: tuple[int, ...]  # more than one after a merge
     target: Target
     chunk_limits: tuple[int | None, ...]  # for each point, the largest chunk that fits in memory, if it needs one
-    history: tuple[dict[str, Any], ...] = field(default=())
+    history: tuple[dict[str, Any], ...] = ()
 
     @property
     def swept(self) -> list[str]:
@@ -64,14 +64,10 @@ class Record:
     ) -> "Record":
         """A copy of the record with those of `points` that it lacks. Each is given with all its parameters."""
         known = {identity(self.params | point) for point in self.points}
-        swept = {name for point in self.points for name in point}
+        swept = set(self.swept)
         added = {key: point for point in points if (key := identity(self.params | point)) not in known}
-        swept |= {
-            name
-            for point in added.values()
-            for name, value in point.items()
-            if name not in self.params or identity(value) != identity(self.params[name])
-        }
+        shared = {name: identity(value) for name, value in self.params.items()}
+        swept |= {name for point in added.values() for name in point if identity(point[name]) != shared.get(name)}
         in_full = [self.params | point for point in (*self.points, *added.values())]
         limits = (*self.chunk_limits, *map(chunk_limit, in_full[len(self.points) :]))
         kept = tuple({name: point[name] for name in point if name in swept} for point in in_full)

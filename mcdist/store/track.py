@@ -79,12 +79,8 @@ class Track:
             return
         self.n = n
         chunks, short = self.split(n)
-        kept = {
-            block: self._node(block)
-            for lane in range(self.frozen_plan.lanes)
-            for run in aligned_runs(0, chunks)
-            for block in self._blocks_to_keep(Block(lane, *run))
-        }
+        nodes = [Block(lane, *run) for lane in range(self.frozen_plan.lanes) for run in aligned_runs(0, chunks)]
+        kept = {block: self._node(block) for node in nodes for block in self._blocks_to_keep(node)}
         later = {
             block: summary
             for block, summary in self.blocks.items()

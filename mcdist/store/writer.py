@@ -181,15 +181,11 @@ class Writer:
         The live entries of the others are written again with the new ones, so that few segments remain. Sizes must
         halve from one small segment to the next; from the first that does not, all are joined.
         """
-        in_use = {
-            name: sum(size for key, size in segment.sizes.items() if key in live)
-            for name, segment in self._segments.items()
-        }
-        kept = {
-            name: segment
-            for name, segment in self._segments.items()
-            if not segment.damaged and 2 * in_use[name] > sum(segment.sizes.values())
-        }
+        in_use, kept = {}, {}
+        for name, segment in self._segments.items():
+            in_use[name] = sum(size for key, size in segment.sizes.items() if key in live)
+            if not segment.damaged and 2 * in_use[name] > sum(segment.sizes.values()):
+                kept[name] = segment
         small = [name for name in kept if in_use[name] < _LARGE_SEGMENT_SIZE]
         later, first_joined = 0, len(small)
         for place in reversed(range(len(small))):

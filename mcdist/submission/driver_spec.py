@@ -127,16 +127,11 @@ def driver_command() -> list[str]:
 
 def check_in_new_process(spec: DriverSpec, folder: str | None = None) -> str | None:
     """Have a new process load and check the spec's model. Returns why that failed, or None."""
-    paths = [str(PACKAGE.parent)] if "-P" not in driver_command() else []
-    done = subprocess.run(
-        driver_command(),
-        input=replace(spec, rehearsal=True).text(),
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *paths]))},
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    command = driver_command()
+    text = replace(spec, rehearsal=True).text()
+    paths = [str(PACKAGE.parent)] if "-P" not in command else []
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *paths]))}
+    done = subprocess.run(command, input=text, cwd=folder, env=env, capture_output=True, text=True, errors="replace")
     return done.stderr.rpartition("mcdist: ")[2].strip() or "it crashed" if done.returncode else None
 
 

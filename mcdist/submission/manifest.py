@@ -45,9 +45,8 @@ def manifest(name: str, pods: Pods, files: dict[str, bytes]) -> str:
             section, content = "binaryData", base64.b64encode(data).decode()
         config_map.setdefault(section, {})[keys[path]] = content
     spec = {"job": {"spec": _driver(name, pods, keys)}, "cluster": {"spec": _cluster(name, pods)}}
-    return _yaml(
-        [config_map, {"apiVersion": "kubernetes.dask.org/v1", "kind": "DaskJob", "metadata": metadata, "spec": spec}]
-    )
+    job = {"apiVersion": "kubernetes.dask.org/v1", "kind": "DaskJob", "metadata": metadata, "spec": spec}
+    return _yaml([config_map, job])
 
 
 def _container(name: str, pods: Pods, command: list[str], resources: dict[str, Any]) -> dict[str, Any]:

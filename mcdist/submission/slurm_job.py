@@ -137,9 +137,8 @@ def seconds_to_work(job: str, save_before: float | None) -> float | None:
             break
         except ClusterError as error:
             if pause is None:
-                raise ClusterError(
-                    f"The time limit of job {job} is unknown: {error}. Submit the store again."
-                ) from None
+                message = f"The time limit of job {job} is unknown: {error}. Submit the store again."
+                raise ClusterError(message) from None
             time.sleep(pause)
     left, limit = map(seconds, answer.partition("|")[::2])
     if left is None or limit is None:

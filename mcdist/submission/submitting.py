@@ -123,10 +123,9 @@ def _held_process(spec: DriverSpec, log: str) -> Iterator[int]:
 
     The driver waits for its spec, which is sent if the `with` block succeeds. Otherwise it is killed.
     """
+    command = driver_command()
     with open(log, "ab") as file:
-        process = subprocess.Popen(
-            driver_command(), stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True
-        )
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True)
     assert process.stdin is not None
     try:
         yield process.pid

@@ -71,14 +71,11 @@ class BatchClusterManager(ClusterManager):
 
         options = dict(self._file.options)
         section = f"jobqueue.{options.get('config_name', self._file.kind)}"
-        scheduler = dict(
-            options.get("scheduler_options") or dask.config.get(f"{section}.scheduler-options", None) or {}
-        )
+        scheduler = options.get("scheduler_options") or dask.config.get(f"{section}.scheduler-options", None)
+        scheduler = dict(scheduler or {})
         interface = options.get("interface") or dask.config.get(f"{section}.interface", None)
-        if not options.pop("security", False):
+        if not options.get("security"):
             options["security"] = Security() if Security().require_encryption else None
-        else:
-            options["security"] = True
         extra = options.get("worker_extra_args", dask.config.get(f"{section}.worker-extra-args", None) or [])
         options["worker_extra_args"] = [*_NO_DASHBOARD, *extra]
         try:

@@ -39,12 +39,9 @@ class ForkServer:
 
         config = {key: dask.config.get(key, None) for key in ("distributed", "temporary-directory")}
         assert self._process.stdin is not None
+        settings = (address, count, config, sys.path, dict(os.environ | _ONE_THREAD), os.getcwd())
         with contextlib.suppress(BrokenPipeError):
-            cloudpickle.dump(
-                (address, count, config, sys.path, dict(os.environ | _ONE_THREAD), os.getcwd()),
-                self._process.stdin,
-                pickle.HIGHEST_PROTOCOL,
-            )
+            cloudpickle.dump(settings, self._process.stdin, pickle.HIGHEST_PROTOCOL)
             self._process.stdin.flush()
 
     def kill(self) -> None:
@@ -74,15 +71,8 @@ class LocalClusterManager(ClusterManager):
     async def open(self) -> None:
         from distributed import LocalCluster
 
-        self._cluster = LocalCluster(
-            n_workers=0,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=0,
-            asynchronous=True,
-        )
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+        self._cluster = LocalCluster(n_workers=0, threads_per_worker=1, silence_logs=0, asynchronous=True, **loopback)
         await self._cluster
         self.address, self.security = self._cluster.scheduler_address, self._cluster.security
         self._fork_server.start_workers(self.address, self.expected_slots)

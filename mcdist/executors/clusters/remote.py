@@ -78,13 +78,8 @@ async def connect(manager: ClusterManager) -> Any:
 
     client = None
     try:
-        options = {
-            "security": manager.security,
-            "timeout": connect_timeout(),
-            "set_as_default": False,
-            "name": "mcdist",
-        }
-        client = Client(manager.address, asynchronous=True, **options)
+        options = {"security": manager.security, "timeout": connect_timeout(), "set_as_default": False}
+        client = Client(manager.address, name="mcdist", asynchronous=True, **options)
         return await asyncio.wait_for(client, 2 * connect_timeout())
     except BaseException as error:
         if client is not None:

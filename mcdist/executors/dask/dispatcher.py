@@ -97,9 +97,8 @@ class Dispatcher:
         count = math.ceil(seconds / task_seconds)
         while len(self._placeholders) > count:
             self._placeholders.pop().release()
-        if keys := [
-            (f"mcdist_backlog-{self._key}", next(self._numbers)) for _ in range(count - len(self._placeholders))
-        ]:
+        name = f"mcdist_backlog-{self._key}"
+        if keys := [(name, next(self._numbers)) for _ in range(count - len(self._placeholders))]:
             self._placeholders += self.client.map(int, range(len(keys)), key=keys, workers=[_NO_WORKER])
 
     def close(self) -> None:
@@ -147,12 +146,11 @@ class Dispatcher:
         if now - self._last_death > 0.5:  # workers that are preempted together count once
             self._deaths_while_loading, self._last_death = self._deaths_while_loading + 1, now
         if self._deaths_while_loading >= _MAX_DEATHS and not self.has_admitted:
-            self._report(
-                ClusterError(
-                    f"Every worker dies as it first runs the model (in the probe chunk), lately {worker.address}. "
-                    "The model may crash there, or need more memory. See the workers' logs."
-                )
+            message = (
+                f"Every worker dies as it first runs the model (in the probe chunk), lately {worker.address}. "
+                "The model may crash there, or need more memory. See the workers' logs."
             )
+            self._report(ClusterError(message))
 
     def _end(self, attempt: Attempt, result: bytes | LostTask) -> None:
         """End an attempt, and report its result if that settles the task.
@@ -191,9 +189,8 @@ class Dispatcher:
         await self._sending.acquire()
         asyncio.get_running_loop().call_later(0.5, self._sending.release)  # on a timer: the worker may be frozen
         try:
-            found = await self._run(
-                worker, _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._model, in_child)
-            )
+            call = _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._model, in_child)
+            found = await self._run(worker, call)
         except (KilledWorker, Unfetched) as error:
             return self._drop_worker(worker, process_died=isinstance(error, KilledWorker))
         except Exception as error:
@@ -212,7 +209,6 @@ class Dispatcher:
             self._report(f"The worker at {worker.address} is used, since it replays the model, though {differences}.")
         if self.has_admitted:  # until then, the rejections may yet be reported as an error
             self._report_rejections()
-        return None
 
     async def _rejection_reason(self, worker: WorkerInfo, error: Exception) -> str:
         """Explain why a worker's check raised `error`.

@@ -142,9 +142,8 @@ class DaskExecutor(Executor):
             present = sum(worker.threads for worker in workers.values() if worker.admitted is not False)
             self.slots = max(present, manager.expected_slots)
             wanted = self._wanted_slots(dispatcher)
-            for notice in await manager.maintain(
-                wanted, {address for address, worker in workers.items() if worker.attempts}
-            ):
+            busy = {address for address, worker in workers.items() if worker.attempts}
+            for notice in await manager.maintain(wanted, busy):
                 self._events.put(notice)
             if not manager.owns_workers:
                 # No more than a doubling at a time, which keeps the placeholders few.
@@ -177,10 +176,8 @@ class DaskExecutor(Executor):
     def _wanted_slots(self, dispatcher: Dispatcher) -> int:
         """How many slots the work could use."""
         out = dispatcher.registry.open_tasks
-        by_time = (
-            self.seconds_to_come + sum(task.expected for task in out if task.expected < math.inf)
-        ) / _target_seconds()
-        return max(math.ceil(min(by_time, 10**6 if self.seconds_to_come else len(out))), 1)
+        seconds = self.seconds_to_come + sum(task.expected for task in out if task.expected < math.inf)
+        return max(math.ceil(min(seconds / _target_seconds(), 10**6 if self.seconds_to_come else len(out))), 1)
 
     async def _list_workers(self, client: Any) -> dict[str, int]:
         """Each worker's threads, by its address. This is also how a scheduler that has gone is noticed."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from mcdist.executors.dask_internals import has_a_core_per_thread, hidden_from_profiler
 from mcdist.executors.worker.child_process import Crashed, call_in_child
-from mcdist.executors.worker.model_cache import CACHE, CachedModel, load, run_here
+from mcdist.executors.worker.model_cache import CACHE, load, run_here
 from mcdist.model.fingerprint import library_versions
 
 _IN_PROCESS = threading.Lock()  # held by the one thread that runs a model in the worker's own process
@@ -39,22 +39,16 @@ def run_task(key: str, subtasks: bytes, seconds: float, isolated: bool) -> bytes
     if (cached := CACHE.get(key)) is None:
         return None
     with hidden_from_profiler():
-        return _run_somewhere(key, cached, subtasks, seconds, isolated)
-
-
-def _run_somewhere(
-    key: str, cached: CachedModel, subtasks: bytes, seconds: float, isolated: bool
-) -> bytes | str | None:
-    in_process = not isolated and _IN_PROCESS.acquire(blocking=False)
-    try:
-        # Threads that have a core each use child processes, so that they share no interpreter lock.
-        if not in_process and cached.works_in_child and (isolated or has_a_core_per_thread()):
-            if (outcomes := call_in_child(key, cached.model, (subtasks, seconds))) is not None:
-                return outcomes
-            cached.works_in_child = False  # it needs something that was set up in the worker, as by a preload
-        return run_here(key, subtasks, seconds)
-    except Crashed as crash:
-        return str(crash)
-    finally:
-        if in_process:
-            _IN_PROCESS.release()
+        in_process = not isolated and _IN_PROCESS.acquire(blocking=False)
+        try:
+            # Threads that have a core each use child processes, so that they share no interpreter lock.
+            if not in_process and cached.works_in_child and (isolated or has_a_core_per_thread()):
+                if (outcomes := call_in_child(key, cached.model, (subtasks, seconds))) is not None:
+                    return outcomes
+                cached.works_in_child = False  # it needs something that was set up in the worker, as by a preload
+            return run_here(key, subtasks, seconds)
+        except Crashed as crash:
+            return str(crash)
+        finally:
+            if in_process:
+                _IN_PROCESS.release()
