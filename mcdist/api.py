@@ -169,9 +169,9 @@ def run(
     """
     settings = with_job(locals())
     with (placement := Placement.of(settings)).prestarting():
-        ready = _launch_run(settings)
-        is_new = ready.overwrites or not ready.snapshot
-        return drive(ready, placement, progress, announce_seed="seed" not in settings and is_new)
+        prepared = _launch_run(settings)
+        is_new = prepared.overwrites or not prepared.snapshot
+        return drive(prepared, placement, progress, announce_seed="seed" not in settings and is_new)
 
 
 def resume(
@@ -364,8 +364,8 @@ def submit(
         if manifest is not None:
             raise InputError('A manifest is for Kubernetes. Give a --cluster file with kind = "kubernetes".')
         placement = submitting.placement_of(given)
-        ready = _launch_extension(action, given) if continues else _launch_run(given)
-        return submitting.submit(_after_trial(ready), placement, given)
+        prepared = _launch_extension(action, given) if continues else _launch_run(given)
+        return submitting.submit(_after_trial(prepared), placement, given)
     if given.keys() & {"workers", "client"} or log is not None:
         raise InputError(
             "On Kubernetes the cluster file gives the workers, and the pod keeps the log. Leave those out."
@@ -374,8 +374,8 @@ def submit(
         raise InputError("A pod may be restarted, and would overwrite its own run each time. Give another store.")
     # The pod makes the store, which this machine may be unable to reach.
     place = kubernetes.checked_store(given["store"], cluster)
-    ready = _launch_extension(action, given) if continues else _launch_run(given | {"store": None})
-    return kubernetes.write_manifest(_after_trial(ready), place, cluster, given, manifest)
+    prepared = _launch_extension(action, given) if continues else _launch_run(given | {"store": None})
+    return kubernetes.write_manifest(_after_trial(prepared), place, cluster, given, manifest)
 
 
 def cancel(store: PathLike) -> Run:
@@ -554,9 +554,9 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
         request = parse_request(given | {"model": contender, "method": "auto", "options": {}})
         if len(request.points) > 1:
             raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
-        ready = launch.start(request, target)
-        given["seed"] = ready.ledger.record.seeds[0]
-        candidates, best, workers = dry_run.survey(ready, placement)
+        prepared = launch.start(request, target)
+        given["seed"] = prepared.ledger.record.seeds[0]
+        candidates, best, workers = dry_run.run_trials(prepared, placement)
         surveys.append(ModelTrials(request.definition.name, candidates, best))
     ignored = [name for name in _NOT_COMPARED if given.get(name)]  # a job file's too
     return Comparison(surveys, target, given["seed"], workers, ignored)
@@ -623,8 +623,8 @@ def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) ->
     given = _settings("graph", model, {**settings, "n": n})
     if given.keys() & {"rtol", "atol", "max_n", "max_time", "workers", "client", "cluster", "store"}:
         raise InputError("A graph has a fixed n, and no store or cluster of its own. For those, use mc.run.")
-    ready = launch.start(parse_request(given), _target(Target(), given))
-    return block_graph(ready, functools.partial(Run, store=None))
+    prepared = launch.start(parse_request(given), _target(Target(), given))
+    return block_graph(prepared, functools.partial(Run, store=None))
 
 
 def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = PilotSettings) -> dict[str, Any]:
@@ -659,11 +659,11 @@ def _names_a_store(model: Model) -> bool:
     return "://" in text or os.path.isdir(text) or not (":" in text or text.lower().endswith((".py", ".toml")))
 
 
-def _after_trial(ready: launch.Launch) -> launch.Launch:
+def _after_trial(prepared: launch.Launch) -> launch.Launch:
     """Run the launch's trial, if it has one, in this process, and return the launch."""
-    if trial := ready.trial():
+    if trial := prepared.trial():
         drive(trial, Placement.of({"workers": 0}), progress=False)
-    return ready
+    return prepared
 
 
 def _extend(action: str, settings: dict[str, Any]) -> Run:
@@ -690,22 +690,22 @@ def _launch_extension(action: str, settings: dict[str, Any]) -> launch.Launch:
     return launch.extend(experiment, backend, snapshot, extension)
 
 
-def drive(ready: launch.Launch, placement: Placement, progress: bool, announce_seed: bool = False) -> Run:
+def drive(prepared: launch.Launch, placement: Placement, progress: bool, announce_seed: bool = False) -> Run:
     """Drive a launch to its end with a progress display, for the verbs and for a submitted driver.
 
     If it fails, the error's `run` holds what was finished.
     """
-    record, store = ready.ledger.record, name_of(ready.backend)
+    record, store = prepared.ledger.record, name_of(prepared.backend)
     try:
         with Display(record.definition.name, progress) as display:
             if announce_seed:
                 display.notice(f"No seed was given, so this run drew its own: {record.seeds[0]}")
-            if ready.ledger.damage:
-                display.alert(f"Mending {store}: {'; '.join(ready.ledger.damage)}.")
+            if prepared.ledger.damage:
+                display.alert(f"Mending {store}: {'; '.join(prepared.ledger.damage)}.")
             if upgrade := record.history and record.history[-1].get("version_changes"):
                 display.alert(mixed_versions(upgrade))
-            ready.drive(placement, display)
+            prepared.drive(placement, display)
     except Error as error:
-        error.run = Run(ready.ledger, store)
+        error.run = Run(prepared.ledger, store)
         raise
-    return Run(ready.ledger, store)
+    return Run(prepared.ledger, store)

@@ -66,22 +66,22 @@ def drive(spec_file: str) -> None:
     if spec.rehearsal:
         return check_model(spec)
 
-    def in_pod(ready: Any, placement: Any) -> None:
+    def in_pod(prepared: Any, placement: Any) -> None:
         """Drive the run, and exit with 0 on any ending that a restart cannot mend.
 
         Kubernetes restarts a container until it exits with 0.
         """
         try:
-            emit(drive_launch(ready, placement, progress=True), {})
+            emit(drive_launch(prepared, placement, progress=True), {})
         except ModelError as error:
             _log(f"mcdist: {error}")
         except SystemExit:
-            if not ready.ledger.lease.cancelled:
+            if not prepared.ledger.lease.cancelled:
                 raise
             write("The run was cancelled.")
 
-    def outside_pod(ready: Any, placement: Any) -> None:
-        finish(lambda: drive_launch(ready, placement, progress=True), {})
+    def outside_pod(prepared: Any, placement: Any) -> None:
+        finish(lambda: drive_launch(prepared, placement, progress=True), {})
 
     DetachedDriver(spec, _log).work(in_pod if spec.record else outside_pod)
 

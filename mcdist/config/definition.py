@@ -28,7 +28,7 @@ class Facts:
     skip_failures: bool = False
 
     @property
-    def helpers(self) -> list[str]:
+    def auxiliaries(self) -> list[str]:
         """The names of the controls, the weight and the label, which get no estimate of their own."""
         return [*self.controls, *(name for name in (self.log_weight, self.label) if name)]
 

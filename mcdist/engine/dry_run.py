@@ -50,10 +50,10 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
     return Requirement(n, n * pilot.cpu_seconds / pilot.n, obstacle)
 
 
-def survey(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
+def run_trials(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
     """Try every method at the first point. Returns the candidates, `auto`'s choice and the number of workers."""
     problem = launch.ledger.points[0].problem
-    pilot = PilotRunner(problem, functools.partial(AUTO.survey, problem), {}, {})
+    pilot = PilotRunner(problem, functools.partial(AUTO.run_trials, problem), {}, {})
     workers = drive_pilots(launch, placement, [pilot])
     return pilot.result, AUTO.best(problem, pilot.result), workers
 

@@ -33,7 +33,7 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
     planned = []
     for track, pilot in zip(tracks, pilots, strict=True):
         track.plan = pilot.result
-        n = track.owed = track.method.round_up(pilot.result, ledger.record.target.n or 0)
+        n = track.reached = track.method.round_up(pilot.result, ledger.record.target.n or 0)
         min_chunks = _MIN_TASK_SAMPLES // track.stride if track.problem.facts.vectorized else 1
         max_chunks, planner = max(min_chunks, track.split(n)[0] // _MAX_TASKS, 1), BlockPlanner(track, n, n)
         while block := planner.next_block(max_chunks):
@@ -48,6 +48,6 @@ def _assemble(ledger: Ledger, planned: list[tuple[Track, Block]], finish: Callab
     for (track, block), summary in zip(planned, summaries, strict=True):
         track.blocks[block] = summary
     for point in ledger.points:
-        point.tracks[0].advance(point.tracks[0].owed)
+        point.tracks[0].advance(point.tracks[0].reached)
     ledger.status = "complete"
     return finish(ledger)

@@ -119,7 +119,7 @@ class Launch:
                 saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
                 how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
                 unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
-                listener.farewell(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
+                listener.final_message(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
             elif store and not writer:
                 listener.alert(f"No sample was finished, so {store} still holds its earlier run.")
         signals.pass_on()
@@ -156,7 +156,7 @@ def start(request: Request, target: Target, backend: Backend | None = None) -> L
     replay = model_identity.probe(request.experiment, sources, problems)
     found = model_identity.fingerprint(request.experiment, sources, replay, name_of(backend))
     record = Record(definition, found, request.params, request.points, (seed,), target, limits)
-    return Launch(request.experiment, sources, Ledger(record.noting("run")), backend)
+    return Launch(request.experiment, sources, Ledger(record.with_history("run")), backend)
 
 
 def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot) -> Launch:
@@ -215,7 +215,7 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
     record = replace(record, fingerprint=found, target=extension.target)
     record = record.with_points(extension.points, model_identity.chunk_limiter(experiment, record.definition))
     check_point_count(len(record.points))
-    ledger.adopt(record.noting(extension.action, **noted))
+    ledger.adopt(record.with_history(extension.action, **noted))
     ledger.failure = None
     if point := next((point for point in ledger.points if point.n), None):
         check_target(ledger, point)

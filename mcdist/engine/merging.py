@@ -51,7 +51,7 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     history = tuple(entry for ledger in ledgers for entry in ledger.record.history)
     record = replace(record, fingerprint=replace(record.fingerprint, references=places), target=target, history=history)
     duplicates = sum(point.n for ledger in ledgers for point in ledger.points) - sum(sizes)
-    merged.record = record.noting("merge", stores=[backend.name for backend in backends], duplicates=duplicates)
+    merged.record = record.with_history("merge", stores=[backend.name for backend in backends], duplicates=duplicates)
     merged.status = "complete" if all(sizes) else "interrupted"
     if out is not None:
         Writer(out, merged, None, Lease.new()).close()

@@ -40,5 +40,5 @@ class Listener(Protocol):
     def alert(self, message: str) -> None:
         """Show a message, even when progress is not shown."""
 
-    def farewell(self, message: str) -> None:
+    def final_message(self, message: str) -> None:
         """Show the closing message after a signal, even when progress is not shown."""

@@ -53,11 +53,11 @@ class Session:
         costs: Costs = {}
         for point in ledger.points:
             point.failure = point.shortfall = None
-        damaged = [(point, track) for point in ledger.points for track in point.tracks if track.n < track.owed]
+        damaged = [(point, track) for point in ledger.points for track in point.tracks if track.n < track.reached]
         mending = [TrackRunner(point, track, None, costs) for point, track in damaged]
         in_time = self._drive(mending)
         if in_time and not any(runner.error for runner in mending):
-            self._drive([TrackRunner(point, point.growing, target, costs) for point in ledger.points])
+            self._drive([TrackRunner(point, point.active_track, target, costs) for point in ledger.points])
         self._check_target()
         for runner in self._runners:
             timed_out = None if runner.done else runner.out_of_time(target.max_time)

@@ -48,7 +48,7 @@ def min_stopping_size(plan: Plan, target: Target) -> int:
     """The size below which the tolerance is not declared met. A smaller `n` or `max_n` lowers it."""
     method = METHODS[plan.method]
     budget = method.round_down(plan, target.max_n or MAX_N)
-    return max(method.min_size(plan), min(plan.profile.least_n, target.n or MAX_N, budget))
+    return max(method.min_size(plan), min(plan.profile.min_n, target.n or MAX_N, budget))
 
 
 def next_test_size(track: Track, n: float) -> int:

@@ -45,7 +45,7 @@ class TrackRunner(PilotRunner):
         track, target = self.track, self._target
         track.plan = result
         track.pilot.clear()
-        limits = size_limits(track, target, self._others) if target else (track.owed, track.owed)
+        limits = size_limits(track, target, self._others) if target else (track.reached, track.reached)
         self._planner = BlockPlanner(track, *limits)
         self._advance()
 

@@ -124,7 +124,7 @@ def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
         return False  # other library versions could explain any difference
     seconds = 0.0
     for point in ledger.points[:: -(-len(ledger.points) // _MAX_BLOCKS)]:
-        track = point.growing
+        track = point.active_track
         for block in sorted(track.blocks, key=lambda block: block.start)[: max(1, _MAX_BLOCKS // len(ledger.points))]:
             if seconds + track.blocks[block].seconds <= _MAX_SECONDS:
                 seconds += track.blocks[block].seconds
@@ -138,7 +138,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     """Run the chunk at (point, lane, chunk) in this process, where a debugger can reach it."""
     count = check_checksums(ledger, store)
     point = ledger.points[whole("point", place[0], 0, len(ledger.points) - 1)]
-    track = point.growing
+    track = point.active_track
     if track.plan is None:
         raise InputError(f"The run has no plan for this point yet. Continue it with: mcdist resume {store}")
     lane, chunk = whole("lane", place[1], 0, track.plan.lanes - 1), whole("chunk", place[2], 0, 2**63)

@@ -43,8 +43,8 @@ class Allowance:
     def _of_units(self, estimand: Estimand, fit: Fit) -> Array:
         """The allowance from the most extreme independent unit, seen or predicted."""
         sampled, rows = self._pooled.averaged(self._columns, estimand)
-        seen = diagnostics.excess_reach(sampled.units)
-        shares = np.maximum(seen, diagnostics.long_tail_reach(sampled.tails, sampled.samples))[:, rows]
+        seen = diagnostics.extreme_excess(sampled.units)
+        shares = np.maximum(seen, diagnostics.long_tail_excess(sampled.tails, sampled.samples))[:, rows]
         return _oriented(shares, fit.gradient[:, 0]) * fit.stderr
 
     def _of_design(self, estimand: Estimand, fit: Fit) -> Array:

@@ -18,7 +18,7 @@ from mcdist.estimators.pooling import RESIDUAL
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.model.profile import sketched
 from mcdist.stats.codec import Array
-from mcdist.stats.moments import NO_PAIRS, Indices, Moments, line_moments
+from mcdist.stats.moments import NO_PAIRS, Indices, Moments, column_moments
 from mcdist.stats.prefixes import Prefixes
 from mcdist.stats.sketch import SketchCollector
 from mcdist.stats.summary import batches, floor_power
@@ -56,8 +56,8 @@ def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], 
         lines = values[0] if columns.are_outputs else columns.build([matrix[None] for matrix in values])[0][0]
         rows = []
         for row in range(columns.width):
-            moments, low, high = line_moments(line := lines[row])
-            tails.add_line(row, line, low, high)
+            moments, low, high = column_moments(line := lines[row])
+            tails.add_column(row, line, low, high)
             rows.append(moments)
         return rows
 
@@ -124,23 +124,23 @@ class _Collector:
         chunks, width, _ = columns.shape
         if plan.nets > 1:
             by_net = columns.reshape(chunks, width, plan.nets, -1).swapaxes(1, 2)
-            samples, low, high = Moments.rough(by_net, NO_PAIRS, None if exponent is None else exponent[:, None])
+            samples, low, high = Moments.unnormalized(by_net, NO_PAIRS, None if exponent is None else exponent[:, None])
             low, high = low.min(axis=1), high.max(axis=1)
         else:
-            samples, low, high = Moments.rough(columns, pairs if plan.unit == 1 else NO_PAIRS, exponent)
+            samples, low, high = Moments.unnormalized(columns, pairs if plan.unit == 1 else NO_PAIRS, exponent)
         self._builder.add_tails(f"{prefix}tails", columns, exponent, low, high)
         if plan.unit == 1:
             return {f"{prefix}samples": samples}
         by_unit = columns.reshape(chunks, width, plan.unit, -1)
         means = (by_unit if plan.factors is None else by_unit * plan.factors[:, None]).sum(axis=2) / plan.unit
-        return {f"{prefix}samples": samples, f"{prefix}units": Moments.rough(means, pairs, exponent)[0]}
+        return {f"{prefix}samples": samples, f"{prefix}units": Moments.unnormalized(means, pairs, exponent)[0]}
 
     def _by_stratum(self, columns: Array, labels: Array) -> Moments:
         """Compute one chunk's moments within each stratum."""
         order: Indices = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[order], np.arange(1, len(self._facts.shares)))
         parts = np.split(columns[:, order], ends, axis=1)
-        return Moments.join([Moments.rough(part[None], NO_PAIRS, None)[0] for part in parts])[None]
+        return Moments.join([Moments.unnormalized(part[None], NO_PAIRS, None)[0] for part in parts])[None]
 
     def _add_level(self, leaves: list[dict[str, Moments]]) -> None:
         """Hand the moments of consecutive batches to the builder, with the prefixes and chunk means that follow."""

@@ -64,7 +64,7 @@ class Columns:
         self.rows = rows_by_name(plan.profile.outputs)
         self._shapes = dict(plan.profile.outputs)
         self._stride = max(place.stop for place in self.rows.values())
-        self._targets = [name for name in self._shapes if name not in facts.helpers]
+        self._targets = [name for name in self._shapes if name not in facts.auxiliaries]
         self._target_rows = self._indices(self._targets)
         controls = list(facts.controls)
         self._control_rows = self._indices(controls)

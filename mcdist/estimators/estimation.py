@@ -123,7 +123,7 @@ class _Estimator:
             kind = "clopper-pearson" if exact.all() else "student, clopper-pearson" if exact.any() else "student"
             unseen = (stderr == 0) & (value == 0) & ~exact  # all 0, and no exact interval bounds them
             low[unseen], high[unseen] = -np.inf, np.inf
-        low, high = confidence.sided(low, high, *estimand.bounds)
+        low, high = confidence.restrict(low, high, *estimand.bounds)
         warnings += self.diagnostics.warnings(estimand, fit, exact, bernstein)
         warnings += self._control_warnings + dependence_warnings(self._plans, spread, corrected)
 
@@ -234,7 +234,7 @@ class _Estimator:
             value, stderr = np.log(fit.value) + fit.exponent * math.log(2), fit.stderr / fit.value
             missed = self._allowance.of(estimand, fit) / fit.value * (self._plan.profile.format > 1)
         student = intervals.student(value, stderr, fit.degrees, self._confidence.tail)
-        low, high = self._confidence.sided(*intervals.widened(value, student, missed, self._confidence.tail))
+        low, high = self._confidence.restrict(*intervals.widened(value, student, missed, self._confidence.tail))
         warnings = self.diagnostics.warnings(estimand, fit, np.array([False]))
         warnings += dependence_warnings(self._plans, self._chunk_spread(estimand), corrected=False)
         ci, level = (float(low[0]), float(high[0])), self._confidence.level

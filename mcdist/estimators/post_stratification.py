@@ -30,7 +30,7 @@ def post_stratified(strata: Moments, shares: Array, estimand: Estimand) -> tuple
         residual[HIGH] = (weights * (table[HIGH] - table[MEAN])).max(axis=0)
         residual[M2], residual[M3] = (weights**2 * table[M2]).sum(axis=0), (weights**3 * table[M3]).sum(axis=0)
         moments = Moments(residual, np.empty(0), NO_PAIRS)
-        missed = np.nan_to_num(diagnostics.excess_reach(moments) * np.sqrt(variance))
+        missed = np.nan_to_num(diagnostics.extreme_excess(moments) * np.sqrt(variance))
     flat = (table[LOW] >= table[HIGH]).all(axis=0)
     columns, slopes, ones = estimand.columns, np.empty(0), np.ones(estimand.columns.shape)
     fit = Fit(value, np.sqrt(variance), exponent[columns[:, 0]], math.floor(degrees), flat, slopes, columns, ones)

@@ -54,7 +54,7 @@ class Stepper:
     @functools.cached_property
     def _separated(self) -> "tuple[Stepper, Array, Array]":
         """The stepper of the common moves, and each row's rare moves and their chances, padded with zeros."""
-        rare = [categories.thin(row) for row in self._matrix]
+        rare = [categories.rare_indices(row) for row in self._matrix]
         rest, chances = zip(*map(categories.split, self._matrix, rare), strict=True)
         width = max(map(len, rare))
         moves, padded = (np.array([np.pad(row, (0, width - len(row))) for row in rows]) for rows in (rare, chances))

@@ -64,7 +64,7 @@ class Auto(Method):
         """Refuse nothing here: `survey` checks each candidate."""
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
-        candidates = yield from self.survey(problem, profile)
+        candidates = yield from self.run_trials(problem, profile)
         winner = self.best(problem, candidates)
         assert winner.trial is not None
         plan, trials = winner.trial.plan, [candidate.trial for candidate in candidates if candidate.trial]
@@ -84,7 +84,7 @@ class Auto(Method):
         shared = max(pilots) if problem.definition.event else sum(pilots)
         return replace(plan, warnings=tuple(warnings), pilot_n=shared + sum(tried.n for tried in trials))
 
-    def survey(self, problem: Problem, profile: Profile) -> Pilot[list[Candidate]]:
+    def run_trials(self, problem: Problem, profile: Profile) -> Pilot[list[Candidate]]:
         """Run a trial of each method for this kind of question, plain sampling first."""
         vectorized, event = problem.facts.vectorized, problem.definition.event
         n = int(min(2**17, max(2**11, 2**21 / max(profile.draws, 1)))) if vectorized else 256

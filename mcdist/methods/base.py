@@ -191,7 +191,7 @@ class Method:
 
         def chunks() -> Iterable[Chunk]:
             nonlocal current
-            for chunk in block.each(seed, plan.chunk_size):
+            for chunk in block.iter_chunks(seed, plan.chunk_size):
                 current = chunk.number
                 yield chunk
 

@@ -48,7 +48,7 @@ class Block(NamedTuple):
     chunks: int
     short: int = 0
 
-    def each(self, seed: int, chunk_size: int) -> Iterator[Chunk]:
+    def iter_chunks(self, seed: int, chunk_size: int) -> Iterator[Chunk]:
         """Yield the block's chunks in order.
 
         Their streams are seeded in batches, since seeding costs thrice as much right after the model has emptied the

@@ -18,9 +18,9 @@ from mcdist.laws.mcmc.state import (
     State,
     StateError,
     as_state,
-    copied,
+    copy_state,
     leaves,
-    mapped,
+    map_state,
     name_of,
     named_parameters,
     require_function,
@@ -107,7 +107,7 @@ class Dynamics:
             batch = self.new_batch(self.begin(rng, n, params), params)
             return self.observed(batch, self.advance(rng, batch, _PROBE_STEPS)[-1:])
 
-        return running(None, observe_start)
+        return call_guarded(None, observe_start)
 
     def _functions(self) -> Iterator[tuple[Function, int]]:
         """Yield each of the user's functions, with the number of arguments that come before its parameters."""
@@ -146,10 +146,10 @@ class Dynamics:
     def begin(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
         """The starting states of n chains."""
         if not callable(self.start):
-            return mapped(lambda leaf: np.repeat(leaf[None], n, axis=0), self.start)
+            return map_state(lambda leaf: np.repeat(leaf[None], n, axis=0), self.start)
         state = as_state(with_parameters(self.start, 2, self._with_defaults(params))(rng, n))
         if not _is_numeric(state) or any(leaf.shape[:1] != (n,) for leaf in leaves(state)):
-            found = mapped(lambda leaf: f"{leaf.dtype} {leaf.shape}", state)
+            found = map_state(lambda leaf: f"{leaf.dtype} {leaf.shape}", state)
             raise StateError(
                 f"{name_of(self.start)} returned {found} as the start of {n} chains",
                 "Return real numbers with one row a chain, of shape (n,) or (n, ...), or a dict of such arrays.",
@@ -167,7 +167,7 @@ class Dynamics:
         path = []
         for _ in range(steps):
             self.step._move(rng, batch, None, "")
-            path.append(copied(batch.state))  # the next step may work in place
+            path.append(copy_state(batch.state))  # the next step may work in place
         return path
 
     def observed(self, batch: ChainBatch, path: list[State]) -> Any:
@@ -175,7 +175,7 @@ class Dynamics:
         states = checked(batch, path)
         if self.observe is None:
             return states
-        result = batch.call(self.observe, copied(states))
+        result = batch.call(self.observe, copy_state(states))
         count = batch.n * len(path)
         named = result._asdict() if hasattr(result, "_asdict") else result
         for name, value in named.items() if isinstance(named, Mapping) else [("value", named)]:
@@ -197,7 +197,7 @@ class Dynamics:
 
 def checked(batch: ChainBatch, path: list[State]) -> State:
     """Concatenate the states of a path along their rows, and check them."""
-    states = mapped(lambda *steps: np.concatenate(steps), *path)
+    states = map_state(lambda *steps: np.concatenate(steps), *path)
     _check_states(batch, states)
     return states
 
@@ -228,7 +228,7 @@ def _is_numeric(state: State) -> bool:
     return named and all(leaf.dtype.kind in "biuf" and leaf.size for leaf in leaves(state))
 
 
-def running(name: str | None, work: Callable[[], T]) -> T:
+def call_guarded(name: str | None, work: Callable[[], T]) -> T:
     """Call `work`, which calls the user's functions, and raise a `StateError` as a `ModelFault`.
 
     If `name` is given, any other exception of theirs becomes a `ModelFault` too.

@@ -39,7 +39,7 @@ class Profile:
     """What a point's model returns and draws, and its chunk size.
 
     `format` is the store's format when the point began, which settles what its summaries hold. Format 1 had none of the
-    fields from there on. `least_n` is the minimum sample size at which a tolerance may be met.
+    fields from there on. `min_n` is the minimum sample size at which a tolerance may be met.
     """
 
     outputs: Outputs
@@ -48,7 +48,7 @@ class Profile:
     control_means: Array  # (variants, control values)
     grids: Array  # (sketched outputs, 2): the centre and the spread of each one's bins
     format: int = 1
-    least_n: int = 0
+    min_n: int = field(default=0, metadata={"stored_as": "least_n"})
     labels: Labels = field(default_factory=dict)
     dependence: str | None = None  # between the rows of a chunk
     residuals: Residuals | None = None
@@ -89,7 +89,7 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
         grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
     min_n = 0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS
     dependence = min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None)
-    return Profile(outputs, size, draws[0], means, grids, format=2, least_n=min_n, labels=labels, dependence=dependence)
+    return Profile(outputs, size, draws[0], means, grids, format=2, min_n=min_n, labels=labels, dependence=dependence)
 
 
 def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
@@ -106,7 +106,7 @@ def sketched(problem: Problem, outputs: Outputs) -> list[str]:
     """The outputs whose distribution is kept: every scalar one, if quantiles or a histogram are wanted."""
     if not (problem.definition.quantiles or problem.definition.histogram):
         return []
-    return [name for name, shape in outputs if shape == () and name not in problem.facts.helpers]
+    return [name for name, shape in outputs if shape == () and name not in problem.facts.auxiliaries]
 
 
 def _measure(caller: Caller) -> tuple[float, int]:
@@ -165,16 +165,16 @@ def memory_limit(caller: Caller) -> int | None:
 def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
     """Raise unless the outputs that the facts and the settings name exist, and have usable shapes."""
     facts, event = problem.facts, problem.definition.event
-    named = [*facts.helpers, *facts.bounds, *(name for pair in facts.ratios.values() for name in pair)]
+    named = [*facts.auxiliaries, *facts.bounds, *(name for pair in facts.ratios.values() for name in pair)]
     for name in named + ([event.output] if event and event.output else []):
         if name not in shapes:
             raise InputError(f'{model} returns no output "{name}". {did_you_mean(name, shapes)}')
     for name in filter(None, (facts.log_weight, facts.label)):
         if shapes[name] != ():
             raise InputError(f'"{name}" must hold one number a sample, not an array of shape {shapes[name]}.')
-    if event and event.output in facts.helpers:
+    if event and event.output in facts.auxiliaries:
         raise InputError(f'"{event.output}" is a control, a weight or a label. Put the event on another output.')
-    if not shapes.keys() - set(facts.helpers):
+    if not shapes.keys() - set(facts.auxiliaries):
         raise InputError(f"{model} returns only controls, weights or labels. Return an output to estimate too.")
     if sum(math.prod(shapes[name]) for name in facts.controls) > MAX_CONTROLS:
         raise InputError(f"The controls hold more than {MAX_CONTROLS} values a sample. Keep the strongest.")

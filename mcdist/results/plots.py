@@ -77,7 +77,9 @@ def _point_plots(view: RunView, index: int, density: Any) -> Iterator[Plot]:
     point, swept = view.ledger.points[index], describe(view.record.points[index])
     where = swept and f" at {swept}"
     level = percent(view.confidence.level)
-    history = [point_estimates(point.problem, point.evidence(n), view.confidence) for n in point.growing.prefixes()]
+    history = [
+        point_estimates(point.problem, point.evidence(n), view.confidence) for n in point.active_track.prefixes()
+    ]
     for estimate in [estimate for estimate in view.estimates_at(index) if estimate._primary][:_MAX_OUTPUTS]:
         name = estimate.name + where
         path = [earlier for found in history for earlier in found if earlier.name == estimate.name]

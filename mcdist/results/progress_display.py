@@ -72,7 +72,7 @@ class Display:
         """Write a message, even if progress is hidden."""
         self._write("\n".join(wrapped(message)) if self._live else message)
 
-    def farewell(self, message: str) -> None:
+    def final_message(self, message: str) -> None:
         """Close the live display, and write a last message."""
         self.__exit__()
         self._write(message)

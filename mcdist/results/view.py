@@ -62,7 +62,7 @@ class RunView:
         if index not in self._estimates:
             point = self.ledger.points[index]
             found = point_estimates(point.problem, point.evidence(), self.confidence)
-            more = [_LOST_BLOCKS] * any(track.n < track.owed for track in point.tracks)
+            more = [_LOST_BLOCKS] * any(track.n < track.reached for track in point.tracks)
             more += [_TWO_MODELS] * self.record.pools_two_models
             if more:
                 found = [replace(estimate, warnings=estimate.warnings + more) for estimate in found]

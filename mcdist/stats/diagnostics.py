@@ -37,7 +37,7 @@ def is_skewed(moments: Moments) -> Flags:
     return np.abs(moments.table[M3]) > _MAX_SKEWNESS_OF_MEAN * moments.table[M2] ** 1.5
 
 
-def excess_reach(moments: Moments, ends: Array | None = None) -> Array:
+def extreme_excess(moments: Moments, ends: Array | None = None) -> Array:
     """How far each column's minimum and maximum lie beyond the extremes of a normal sample of the same size.
 
     The result has the shape (2, columns), and gives each excess as its effect on the mean, in standard errors.
@@ -72,14 +72,14 @@ def expected_extremes(tails: Tails, count: float) -> Array:
     return np.fmax(extremes[..., -1], np.where(continuous, expected, np.nan))
 
 
-def long_tail_reach(tails: Tails, moments: Moments) -> Array:
-    """`excess_reach` of the expected extremes, on the side to which a column is strongly skewed; else 0."""
+def long_tail_excess(tails: Tails, moments: Moments) -> Array:
+    """`extreme_excess` of the expected extremes, on the side to which a column is strongly skewed; else 0."""
     table = moments.table
     is_long = np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAIL_SKEWNESS * table[M2] ** 1.5
     if not is_long.any():
         return np.zeros(is_long.shape)
     high, low = unscale(expected_extremes(tails, moments.count), tails.exponent - table[EXPONENT])
-    return np.where(is_long, excess_reach(moments, np.stack([-low, high])), 0.0)
+    return np.where(is_long, extreme_excess(moments, np.stack([-low, high])), 0.0)
 
 
 def variance_limit(degrees: float, tail: float) -> float:

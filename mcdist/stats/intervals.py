@@ -37,7 +37,7 @@ class Confidence:
         """The probability left outside each finite end."""
         return (1 - self.level) / (2 if self.side == "both" else 1)
 
-    def sided(self, low: Any, high: Any, minimum: Any = -np.inf, maximum: Any = np.inf) -> tuple[Array, Array]:
+    def restrict(self, low: Any, high: Any, minimum: Any = -np.inf, maximum: Any = np.inf) -> tuple[Array, Array]:
         """Make the unwanted end of a one-sided interval infinite, then clip both ends to the answer's known range."""
         low = np.full_like(low, -np.inf) if self.side == "upper" else low
         high = np.full_like(high, np.inf) if self.side == "lower" else high

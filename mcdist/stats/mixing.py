@@ -82,7 +82,7 @@ def mixing(stretches: Stretches) -> Mixing:
             long_run = np.where(long_enough, batches, np.maximum(batches, between))
             middle = 1 + int(np.abs(np.cumsum(stretches.lengths)[:-1] - steps / 2).argmin())
             halves = [stretches[:middle], stretches[middle:]]
-            drifting = shifted(halves[0], halves[1], _DRIFT_ALPHA)
+            drifting = has_drifted(halves[0], halves[1], _DRIFT_ALPHA)
         varying = (squares > ROUNDING * steps).sum(axis=0)
         return Mixing(means, varying, variance, long_run / variance, _r_hat(halves), disagreeing, drifting)
 
@@ -95,7 +95,7 @@ def _r_hat(halves: list[Stretches]) -> Array:
     return np.sqrt((total / draws + means.var(axis=0, ddof=1)) / (total / (draws - len(means))))
 
 
-def shifted(earlier: Stretches, later: Stretches, false_alarms: float) -> Flags:
+def has_drifted(earlier: Stretches, later: Stretches, false_alarms: float) -> Flags:
     """Whether the chains' means moved in one direction between the `earlier` and the `later` stretches.
 
     It is a paired t test, whose power grows with the number of chains. `false_alarms` is its rate over all elements.
@@ -127,7 +127,7 @@ def skew_allowance(skewness: Array, quantile: float) -> Array:
     return skewness * (2 * quantile**2 + 1) / 2
 
 
-def reach_shape(reaches: Array) -> Array:
+def hill_shape(reaches: Array) -> Array:
     """Hill's (1975) Pareto shape of the top quarter of the chains' furthest distances from the mean."""
     top = np.sort(reaches, axis=0)[-(len(reaches) // 4 + 1) :]
     return np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0.0)

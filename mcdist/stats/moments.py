@@ -38,10 +38,10 @@ class Moments:
     @classmethod
     def of(cls, values: Array, pairs: Indices = NO_PAIRS, exponent: Array | None = None) -> "Moments":
         """Summarise `values` × 2^`exponent`, of shape (..., columns, samples)."""
-        return cls.rough(values, pairs, exponent)[0].normalized()
+        return cls.unnormalized(values, pairs, exponent)[0].normalized()
 
     @classmethod
-    def rough(cls, values: Array, pairs: Indices, exponent: Array | None) -> "tuple[Moments, Array, Array]":
+    def unnormalized(cls, values: Array, pairs: Indices, exponent: Array | None) -> "tuple[Moments, Array, Array]":
         """Compute moments that are not yet `normalized`, and each column's minimum and maximum.
 
         This is the hot path of `of`, and takes the same arguments.
@@ -177,11 +177,11 @@ class Moments:
         return unscale(np.sqrt(self.table[M2] / degrees), self.table[EXPONENT])
 
 
-def line_moments(line: Array) -> tuple[tuple[float, ...], float, float]:
+def column_moments(line: Array) -> tuple[tuple[float, ...], float, float]:
     """Compute `Moments.rough` for one column, as plain numbers and in fewer calls of NumPy."""
     low, high = line.item(line.argmin()), line.item(line.argmax())
     if not ((low == 0 or _TINY < abs(low) < _HUGE) and (high == 0 or _TINY < abs(high) < _HUGE)):
-        return tuple(Moments.rough(line[None], NO_PAIRS, None)[0].table[:, 0].tolist()), low, high
+        return tuple(Moments.unnormalized(line[None], NO_PAIRS, None)[0].table[:, 0].tolist()), low, high
     count = len(line)
     mean = min(max(float(np.add.reduce(line)) / count, low), high)
     centred, squares = _scratch(line.shape)

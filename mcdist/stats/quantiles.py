@@ -22,7 +22,7 @@ def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Est
     under, over = (sketch.order_statistic(round(count * p + sign * step))[1] for sign in (-1, 1))
     stderr = math.hypot((over - under) / 4, (ceiling - floor) / 4)
     stderr = stderr if math.isfinite(stderr) else math.nan
-    ends = confidence.sided(np.array(low), np.array(high))
+    ends = confidence.restrict(np.array(low), np.array(high))
     ci = (float(ends[0]), float(ends[1]))
     warnings = _few_hits_warnings(count * min(p, 1 - p), FEW_HITS_EXACT)
     details = {"resolution": max(value - floor, ceiling - value)}
@@ -44,7 +44,7 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     stderr = scale * math.sqrt(second / max(count - 1, 1)) / (1 - p)
     resolution = float((weights * (max_excess - min_excess))[sketch.counts > 2].sum()) / (2 * (1 - p))
     low, high = intervals.student(np.array(value), np.array(stderr), count * (1 - p), confidence.tail)
-    low, high = confidence.sided(low - resolution, high + resolution)
+    low, high = confidence.restrict(low - resolution, high + resolution)
     warnings = _few_hits_warnings(count * (1 - p), FEW_HITS)
     if not warnings and second == 0:
         message = "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."

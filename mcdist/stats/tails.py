@@ -62,7 +62,7 @@ class TailCollector:
             values, low, high = (unscale(part, exponent - self._exponent) for part in (values, low, high))
         if self._buffers:
             for row, (minimum, maximum) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
-                self.add_line(row, values[row], minimum, maximum)
+                self.add_column(row, values[row], minimum, maximum)
             return
         for side, reach in enumerate((high, -low)):
             rows = (reach > self._extremes[side, :, 0]).nonzero()[0]
@@ -70,7 +70,7 @@ class TailCollector:
             both.partition(-self._kept, axis=1)  # which leaves the least of the kept values first
             self._extremes[side, rows] = both[:, -self._kept :]
 
-    def add_line(self, row: int, line: Array, minimum: float, maximum: float) -> None:
+    def add_column(self, row: int, line: Array, minimum: float, maximum: float) -> None:
         """Take in the values of column `row`, which must already be on the collector's scale.
 
         Only a collector of at most `_MAX_NARROW_COLUMNS` columns supports this.
@@ -78,7 +78,7 @@ class TailCollector:
         top, bottom = self._buffers[row]
         if top.floor == -np.inf and len(line) > 64 * self._kept:
             # Set the floors from the first eighth: filtering the rest by them is cheaper than partitioning it.
-            self.add_line(row, line[: len(line) // 8], minimum, maximum)
+            self.add_column(row, line[: len(line) // 8], minimum, maximum)
             line = line[len(line) // 8 :]
         if maximum > top.floor:
             top.add(line[line > top.floor])

@@ -42,13 +42,13 @@ class Point:
         return sum(track.n for track in self.tracks)
 
     @property
-    def growing(self) -> Track:
+    def active_track(self) -> Track:
         """The one track that refining extends."""
-        return next((track for track in self.tracks if track.plan or track.owed), self.tracks[0])
+        return next((track for track in self.tracks if track.plan or track.reached), self.tracks[0])
 
     def evidence(self, size: int | None = None) -> list[Evidence]:
         """The pooled summaries of each track that has samples. With `size`, the growing track gives only that many."""
-        sizes = [size if size is not None and track is self.growing else track.n for track in self.tracks]
+        sizes = [size if size is not None and track is self.active_track else track.n for track in self.tracks]
         return [track.evidence(n) for track, n in zip(self.tracks, sizes, strict=True) if n]
 
 
@@ -97,7 +97,7 @@ class Ledger:
         return {
             "status": self.status,
             "failure": self.failure,
-            "reached": [[max(track.n, track.owed) for track in point.tracks] for point in self.points],
+            "reached": [[max(track.n, track.reached) for track in point.tracks] for point in self.points],
             "failures": {str(index): point.failure for index, point in enumerate(self.points) if point.failure},
             "shortfalls": {str(index): point.shortfall for index, point in enumerate(self.points) if point.shortfall},
         }
@@ -119,8 +119,8 @@ class Ledger:
             point.failure = progress["failures"].get(str(index))
             point.shortfall = progress["shortfalls"].get(str(index))
             for track, n in zip(point.tracks, reached, strict=True):
-                track.owed = n
+                track.reached = n
                 track.n = track.complete(n) if track.plan else 0
-        if lost := sum(track.owed - track.n for point in self.points for track in point.tracks):
+        if lost := sum(track.reached - track.n for point in self.points for track in point.tracks):
             self.damage.append(f"{lost:,} samples cannot be pooled until their lost blocks are recomputed")
             self.status = "running" if self.status == "running" else "interrupted"

@@ -53,7 +53,7 @@ class Record:
         """Describe the library versions of the run's history, and any `more`, if their random streams may differ."""
         return stream_changes([*(entry["versions"] for entry in self.history if entry["action"] != "merge"), *more])
 
-    def noting(self, action: str, **facts: Any) -> "Record":
+    def with_history(self, action: str, **facts: Any) -> "Record":
         """A copy of the record with one more entry in its history."""
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         entry = {"time": now, "action": action, "target": self.target.describe(), "versions": library_versions()}

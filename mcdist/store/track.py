@@ -24,7 +24,7 @@ class Track:
         self.pilot: dict[tuple[int, int], Any] = {}  # results by round and call, until the plan is frozen
         self.blocks: dict[Block, Summary] = {}
         self.n = 0
-        self.owed = 0  # the size that the run had reached, which exceeds n after damage to the store
+        self.reached = 0  # the size that the run had reached, which exceeds n after damage to the store
         self._keeps_history = keeps_history
         self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, for the next stopping test to reuse
 

@@ -14,7 +14,7 @@ _MANY_SLABS, _MAX_INPUTS = 32, 256
 _UNSEEN_PROBABILITY = 1e-4  # a pilot's plain samples seldom hold a category this rare
 
 
-def thin(p: np.ndarray, ordered: bool = False) -> np.ndarray:
+def rare_indices(p: np.ndarray, ordered: bool = False) -> np.ndarray:
     """The indices of the rare categories that need inputs of their own, given the probabilities `p`.
 
     A category that holds most of its tail is nearly a half-space already, and needs none. In a table of `ordered`

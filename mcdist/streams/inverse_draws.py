@@ -140,7 +140,7 @@ class InverseDraws(_NumPyGenerator):
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         table = calling_table(sys._getframe(1)) if self.separates_categories else None
-        if table is not None and len(categories.thin(table)):
+        if table is not None and len(categories.rare_indices(table)):
             # Choose the value here, and return the middle of its share of [0, 1], which SciPy maps back to it.
             return (np.cumsum(table) - table / 2)[self.choice(len(table), size, p=table)]
         low, high = as_real(low), as_real(high)
@@ -300,7 +300,7 @@ class InverseDraws(_NumPyGenerator):
         weights = None if p is None else np.asarray(p, float)
         rare = np.empty(0, int)
         if weights is not None and self.separates_categories:
-            rare = categories.thin(weights, ordered := _is_ordered(items))
+            rare = categories.rare_indices(weights, ordered := _is_ordered(items))
             self.hides_categories |= not ordered and categories.leaves_thin_slabs(weights, rare)
         v = self._take("choice", (*shape, 1 + len(rare)) if len(rare) else shape)
         if v is None:

@@ -56,7 +56,7 @@ def test_unusual_values_are_counted_only_in_a_nearly_constant_column():
 
 def test_only_an_extreme_beyond_a_normal_samples_reach_is_excess():
     normal = ideal(stats.norm(), 1000)
-    down, up = diagnostics.excess_reach(summarised(normal, np.r_[normal[1:], 1e6], np.r_[normal[1:], -1e6])[1])
+    down, up = diagnostics.extreme_excess(summarised(normal, np.r_[normal[1:], 1e6], np.r_[normal[1:], -1e6])[1])
     # An outlier that carries all of the variance moves the mean by one standard error.
     assert down == pytest.approx([0, 0, 1], abs=0.01) and up == pytest.approx([0, 1, 0], abs=0.01)
 

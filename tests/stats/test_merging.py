@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcdist.stats.codec import decode, encode
-from mcdist.stats.moments import COUNT, EXPONENT, M2, M3, NO_PAIRS, Moments, line_moments, unscale
+from mcdist.stats.moments import COUNT, EXPONENT, M2, M3, NO_PAIRS, Moments, column_moments, unscale
 from mcdist.stats.prefixes import Prefixes
 from mcdist.stats.sketch import MAX_BINS, Sketch, choose_grid
 from mcdist.stats.summary import TreeFold, aligned_runs, merge_all
@@ -108,8 +108,8 @@ def test_the_codec_keeps_types_and_special_values():
 @given(st.integers(0, 99), st.integers(-250, 250), st.sampled_from([0, 1e9]))
 def test_a_line_has_the_moments_of_a_column(seed, decade, shift):
     line = (np.random.default_rng(seed).standard_exponential(2000) + shift) * 10.0**decade
-    table, least, most = line_moments(line)
-    np.testing.assert_array_equal(table, Moments.rough(line[None], NO_PAIRS, None)[0].table[:, 0])
+    table, least, most = column_moments(line)
+    np.testing.assert_array_equal(table, Moments.unnormalized(line[None], NO_PAIRS, None)[0].table[:, 0])
     assert (least, most) == (line.min(), line.max())
 
 

@@ -33,6 +33,6 @@ def test_a_stream_spawns_copies_and_seeds_as_numpys_own_do():
 
 
 def test_a_block_seeds_its_chunks_as_they_would_seed_themselves():
-    for chunk in Block(lane=2, start=128, chunks=128).each(seed=1, chunk_size=1):
+    for chunk in Block(lane=2, start=128, chunks=128).iter_chunks(seed=1, chunk_size=1):
         alone = Chunk(1, 2, chunk.number, 1)
         assert chunk.bits().random_raw() == chunk.bits().random_raw() == alone.bits().random_raw()

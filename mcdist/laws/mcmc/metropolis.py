@@ -53,7 +53,7 @@ class AcceptRejectKernel(Kernel):
         def chosen(moved: Array, old: Array) -> Array:
             return moved if moved is old else np.where(accepted.reshape((-1,) + (1,) * (moved.ndim - 1)), moved, old)
 
-        batch.state = states.mapped(chosen, proposal, batch.state)
+        batch.state = states.map_state(chosen, proposal, batch.state)
         batch.log_densities = {id(self.log_density): np.where(accepted, after, before)}
         batch.accepted += accepted
         batch.proposals += 1
@@ -131,11 +131,11 @@ class Metropolis(AcceptRejectKernel):
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
         old = states.part_of(batch.state, part)
         # The copy lets the proposal work in place.
-        new = states.conformed(self.propose, batch.call(self.propose, rng, states.copied(old)), old)
+        new = states.conformed(self.propose, batch.call(self.propose, rng, states.copy_state(old)), old)
         log_q = []
         if (function := self.log_proposal) is not None:
             for a, b in ((new, old), (old, new)):
-                log_q.append(batch.numbers(function, batch.call(function, states.copied(a), states.copied(b))))
+                log_q.append(batch.numbers(function, batch.call(function, states.copy_state(a), states.copy_state(b))))
         self._decide(rng, batch, part, new, log_q)
 
 

@@ -126,7 +126,7 @@ class Adaptation:
         return rows.T @ rows if self._squares.ndim == 2 else np.square(rows).sum(axis=0)
 
     def statistics(self) -> dict[str, Any]:
-        """What `retuned` needs from this round.
+        """What `next_factor` needs from this round.
 
         "factor" is the factor that was used, "log_scale" the mean log-scale over the second half of the round,
         "scatter" the within-chain scatter matrix, and "worth" the effective number of samples behind it.
@@ -141,7 +141,7 @@ class Adaptation:
         }
 
 
-def retuned(statistics: Sequence[Mapping[str, Any]], reshape: bool) -> Array:
+def next_factor(statistics: Sequence[Mapping[str, Any]], reshape: bool) -> Array:
     """Compute the factor for the next round from every lane's `Adaptation.statistics`.
 
     The step size is always updated. With `reshape`, so is the covariance, in a way that keeps the volume of a step.

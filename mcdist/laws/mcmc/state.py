@@ -53,7 +53,7 @@ class ChainBatch:
 
     def restart(self, state: State) -> None:
         """Set the state to a copy of `state`, and clear the cache and the counts, as after loading from a store."""
-        self.state = copied(state)
+        self.state = copy_state(state)
         self.n = len(leaves(state)[0])
         self.log_densities: dict[int, Array] = {}
         self.accepted, self.proposals = np.zeros(self.n), 0
@@ -66,7 +66,7 @@ class ChainBatch:
 
     def log_density(self, function: Function, state: State) -> Array:
         """Evaluate a log-density on a copy of `state`, so that it may work in place. Refuses NaN and +inf."""
-        values = self.numbers(function, self.call(function, copied(state)))
+        values = self.numbers(function, self.call(function, copy_state(state)))
         if not values.max() < np.inf:
             row = int((~(values < np.inf)).argmax())
             raise StateError(
@@ -150,14 +150,14 @@ def leaves(state: State) -> list[Array]:
     return list(state.values()) if isinstance(state, dict) else [state]
 
 
-def mapped(function: Function, state: State, *others: State) -> State:
+def map_state(function: Function, state: State, *others: State) -> State:
     """Apply `function` to each array of a state, together with the matching arrays of `others`."""
     if isinstance(state, dict):
         return {key: function(leaf, *(other[key] for other in others)) for key, leaf in state.items()}
     return function(state, *others)
 
 
-def copied(state: State) -> State:
+def copy_state(state: State) -> State:
     """Copy a state and its arrays."""
     return {key: leaf.copy() for key, leaf in state.items()} if isinstance(state, dict) else state.copy()
 
@@ -202,13 +202,13 @@ def conformed(function: Function, result: Any, like: State) -> State:
     """Convert what `function` returned to a state, and check that it has the keys and shapes of `like`."""
     state = as_state(result)
     if isinstance(like, dict):
-        if isinstance(state, dict) and mapped(np.shape, state) == mapped(np.shape, like):
+        if isinstance(state, dict) and map_state(np.shape, state) == map_state(np.shape, like):
             return {key: state[key] for key in like}
     elif not isinstance(state, dict) and state.shape == like.shape:
         return state
-    found = "None" if result is None else f"the shape {mapped(np.shape, state)}"
+    found = "None" if result is None else f"the shape {map_state(np.shape, state)}"
     raise StateError(
-        f"{name_of(function)} returned {found} in place of the shape {mapped(np.shape, like)}",
+        f"{name_of(function)} returned {found} in place of the shape {map_state(np.shape, like)}",
         "Return the new value for every chain, one a row.",
     )
 

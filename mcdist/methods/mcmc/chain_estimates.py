@@ -16,7 +16,7 @@ from mcdist.stats import diagnostics, intervals
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, unwrap
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.mixing import ROUNDING, Stretches, mean_skewness, mixing, reach_shape, skew_allowance
+from mcdist.stats.mixing import ROUNDING, Stretches, hill_shape, mean_skewness, mixing, skew_allowance
 from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, MEAN, Indices, Moments, unscale
 from mcdist.stats.summary import merge_all
 
@@ -47,7 +47,7 @@ class _ChainEstimator:
         self._shapes = diagnostics.heavy_tail_shape(tails, total)
         highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
-        self._reach_shapes = reach_shape(np.maximum(highs, lows))
+        self._reach_shapes = hill_shape(np.maximum(highs, lows))
         chain_means = np.concatenate([kept.fold().table[MEAN] for kept in self._kept])
         self._near_zero = np.abs(total.table[MEAN]) <= 5 * self._error(chain_means)
         moves = [part for history in histories for part in history.parts("moves")]
@@ -83,7 +83,7 @@ class _ChainEstimator:
             # array, the other elements tell how many independent trials the steps are worth.
             trials = len(residuals) if flat.all() else max(self._total.count / max(np.nanmax(times), 1), 1.0)
             low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * trials, trials, confidence.tail)
-        low, high = confidence.sided(low, high, *estimand.bounds)
+        low, high = confidence.restrict(low, high, *estimand.bounds)
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(estimand.shape))

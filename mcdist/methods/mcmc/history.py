@@ -14,7 +14,7 @@ import numpy as np
 from mcdist.estimators.plan import Evidence
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import Flags
-from mcdist.stats.mixing import Stretches, shifted
+from mcdist.stats.mixing import Stretches, has_drifted
 from mcdist.stats.moments import COUNT, EXPONENT, M2, MEAN, Moments
 from mcdist.stats.summary import HISTORY_BITS, Summary, cell_size, merge_all
 
@@ -78,7 +78,7 @@ class History:
             tested = whole[edge - 1 :]
             table = tested.rescaled(tested.table[EXPONENT].max(axis=(0, 1))).table
             stretches = Stretches(table[MEAN], table[M2], table[COUNT, :, 0, 0])
-            if not (flags := shifted(stretches[:1], stretches[1:], _FALSE_ALARM_RATE)).any():
+            if not (flags := has_drifted(stretches[:1], stretches[1:], _FALSE_ALARM_RATE)).any():
                 return cut, flags
         return self._cuts[-1], flags
 

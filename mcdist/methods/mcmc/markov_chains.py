@@ -94,7 +94,7 @@ class MarkovChains(Method):
 
     def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         """Advance a lane's chains through the block, from the state in `previous` or else from the warm-up's."""
-        from mcdist.model.chain import dynamics_of, running
+        from mcdist.model.chain import call_guarded, dynamics_of
 
         dynamics, fixed = dynamics_of(model.experiment)
         caller, together, remaining = model.callers[0], plan.data["together"], iter(chunks)
@@ -125,7 +125,7 @@ class MarkovChains(Method):
                     by_step = outputs.reshape(shape).swapaxes(1, 2).reshape(-1, shape[1], together)
                     builder.add("draws", len(done), ThinnedDraws.of(by_step, done[0][0].number * steps, max_draws))
 
-        running(model.experiment.name, work)
+        call_guarded(model.experiment.name, work)
         return builder.finish() | {"state": ChainState.of(batch.state)}
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:

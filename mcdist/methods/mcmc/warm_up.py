@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError
-from mcdist.laws.mcmc.random_walk import retuned
+from mcdist.laws.mcmc.random_walk import next_factor
 from mcdist.laws.mcmc.state import flattened
 from mcdist.methods.chunks import BoundModel, Pilot
 from mcdist.model.calling import ModelFault
-from mcdist.model.chain import checked, dynamics_of, running
+from mcdist.model.chain import call_guarded, checked, dynamics_of
 from mcdist.stats.chain_parts import ChainState
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
@@ -44,7 +44,7 @@ def inspect_step(model: BoundModel) -> int:
             found.append((ours > theirs) * 1.0 - (ours < theirs))
         return size, np.array(found)
 
-    size, tries = running(model.experiment.name, signs)
+    size, tries = call_guarded(model.experiment.name, signs)
     if (np.square(tries.sum(axis=1)) / np.maximum(np.abs(tries).sum(axis=1), 1)).sum(axis=0).max() > 120:
         raise InputError(
             f"The chains of {model.experiment.name} are not independent: its step shares a random draw between them, "
@@ -66,7 +66,7 @@ def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState
         positions = [position for position, _ in results]
         # The last round only fits the scale to the final shape.
         reshape = number < len(lengths) - 1
-        tunings = {place: retuned([found[place] for _, found in results], reshape) for place in results[0][1]}
+        tunings = {place: next_factor([found[place] for _, found in results], reshape) for place in results[0][1]}
     return tuple(position for position, _ in results), tunings
 
 
@@ -97,6 +97,6 @@ def _run_round(
         return ChainState.of(batch.state), statistics
 
     try:
-        return running(model.experiment.name, work)
+        return call_guarded(model.experiment.name, work)
     except ModelFault as fault:
         raise fault.at("during the warm-up") from fault.__cause__

@@ -173,7 +173,7 @@ class RareEvent(Method):
         # After a merge, leave out any seed whose pilot missed the event: its bound adds nothing to a steered interval.
         pooled = steered and [run for run in evidence if not run.plan.data["direct"] or run.plan.data["common"]]
         found = self._from_units(pooled, confidence) if pooled else _from_counts(problem, evidence, confidence)
-        low, high = confidence.sided(found.low, found.high, 0.0, 1.0)
+        low, high = confidence.restrict(found.low, found.high, 0.0, 1.0)
         notes = [note for run in pooled or evidence for note in pilot_warnings.from_pilot(run.plan, *found[:2])]
         notes += dependence_warnings([run.plan for run in evidence], None, corrected=False)
         warnings = list({warning.code: warning for warning in found.warnings + notes}.values())

@@ -29,7 +29,7 @@ def _score_name(method: str, problem: Problem, profile: Profile) -> str:
     """The name of the output that the event is on. Refuse unless there is exactly one, and it is a scalar."""
     event, shapes = problem.variants[0].event, dict(profile.outputs)
     assert event is not None
-    names = [event.output] if event.output else [name for name in shapes if name not in problem.facts.helpers]
+    names = [event.output] if event.output else [name for name in shapes if name not in problem.facts.auxiliaries]
     if len(names) > 1:
         raise InputError(
             f'"{method}" follows one score, and {problem.definition.name} returns {", ".join(names)}. '

@@ -6,7 +6,7 @@ from scipy import stats
 
 import mcdist as mc
 from mcdist import laws
-from mcdist.laws.mcmc.random_walk import retuned
+from mcdist.laws.mcmc.random_walk import next_factor
 from mcdist.results.run import view_of
 from tests.support import assert_near, run
 
@@ -119,7 +119,7 @@ def test_a_random_walk_learns_scales_and_correlations():
 
 def test_tuning_adds_little_noise_to_a_shape_that_is_right():
     rows = np.random.default_rng(1).standard_normal((400, 40))
-    factor = retuned([{"factor": np.ones(1), "log_scale": 0.0, "scatter": rows.T @ rows, "worth": 400}], True)
+    factor = next_factor([{"factor": np.ones(1), "log_scale": 0.0, "scatter": rows.T @ rows, "worth": 400}], True)
     assert np.linalg.cond(factor) < 1.2 < 1.6 < np.linalg.cond(rows)
 
 

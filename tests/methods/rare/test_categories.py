@@ -72,7 +72,7 @@ def test_in_a_finite_chain():
 @given(st.lists(st.sampled_from([0.0, 1e-12, 1e-6, 1e-3, 0.01, 1.0]), min_size=1, max_size=90), st.booleans())
 def test_inputs_of_their_own_leave_the_law_as_it_was(weights, ordered):
     p = np.array([*weights, 1.0][::-1]) / (sum(weights) + 1)
-    places = categories.thin(p, ordered)
+    places = categories.rare_indices(p, ordered)
     rest, chances = categories.split(p, places)
     unpicked = np.cumprod([1, *(1 - chances)])
     law = rest * unpicked[-1]
@@ -81,6 +81,6 @@ def test_inputs_of_their_own_leave_the_law_as_it_was(weights, ordered):
 
 
 def test_tails_and_tables_keep_their_one_input():
-    assert not len(categories.thin(np.array([0.9, 0.09, 0.009, 0.001])))
-    assert not len(categories.thin(stats.binom.pmf(np.arange(1001), 1000, 0.4), ordered=True))
-    assert list(categories.thin(np.array([0.25, 0.25, 1e-6, 0.25, 0.25]), ordered=True)) == [2]
+    assert not len(categories.rare_indices(np.array([0.9, 0.09, 0.009, 0.001])))
+    assert not len(categories.rare_indices(stats.binom.pmf(np.arange(1001), 1000, 0.4), ordered=True))
+    assert list(categories.rare_indices(np.array([0.25, 0.25, 1e-6, 0.25, 0.25]), ordered=True)) == [2]
