@@ -61,7 +61,7 @@ class Auto(Method):
         self._methods = methods
 
     def check(self, name: str, definition: Definition) -> None:
-        """Refuse nothing here: `survey` checks each candidate."""
+        """Refuse nothing here: `run_trials` checks each candidate."""
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         candidates = yield from self.run_trials(problem, profile)

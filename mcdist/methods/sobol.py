@@ -81,7 +81,12 @@ class Sobol(Steered):
         return evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
-        """Estimate with each net's mean as one unit, weighted by the square of its length."""
+        """Make the Sobol' interval: Student's, on the means of the independent nets, each of which is one unit.
+
+        After a merge, a net is weighted by the square of its length. `estimators/estimation.py` does the rest as for
+        any units, and `estimators/allowance.py` widens the interval for a step or a tail that all the nets may have
+        missed alike.
+        """
         by_net = Moments.join(parts_named(evidence, "samples"))
         exponent = by_net.table[EXPONENT].max(axis=0)
         means = by_net.rescaled(exponent).table[MEAN].T

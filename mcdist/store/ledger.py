@@ -47,7 +47,7 @@ class Point:
         return next((track for track in self.tracks if track.plan or track.reached), self.tracks[0])
 
     def evidence(self, size: int | None = None) -> list[Evidence]:
-        """The pooled summaries of each track that has samples. With `size`, the growing track gives only that many."""
+        """The pooled summaries of each track that has samples. With `size`, the active track gives only that many."""
         sizes = [size if size is not None and track is self.active_track else track.n for track in self.tracks]
         return [track.evidence(n) for track, n in zip(self.tracks, sizes, strict=True) if n]
 

@@ -1,4 +1,4 @@
-"""Every use of SciPy's private parts, kept in one place because a release of SciPy may change any of them."""
+"""Every use of SciPy's private parts. If a release drops one, `tests/streams/test_scipy_internals.py` says which."""
 
 import functools
 import importlib.util
