@@ -76,8 +76,8 @@ def run(
 ) -> Run:
     """Estimate the mean of each of a model's outputs, from `n` samples or to a tolerance.
 
-    The result depends on the model, the settings and the seed, and never on the workers. A setting that is None takes
-    its value from the job file, if `model` is one, or else its default.
+    The result depends on the model, the settings and the seed, and, unless `max_time` ends the run, never on the
+    workers. A setting that is None takes its value from the job file, if `model` is one, or else its default.
 
     Parameters
     ----------
@@ -156,7 +156,8 @@ def run(
     InputError
         If a setting or the model is refused. Nothing was changed.
     ModelError, ClusterError, StoreError
-        If the model, the cluster or the store failed. The error's `run` holds what was finished.
+        If the model, the cluster or the store failed. If the run had started, the error's `run` holds what was
+        finished.
 
     Examples
     --------
@@ -249,7 +250,8 @@ def refine(
     store : str, path or Run
         The run's folder or s3:// address, or a `Run` that has one.
     n, rtol, atol : optional
-        The new target, as for `run`. `n` is the total, not the number to add. Giving any of them drops the old budgets.
+        The new target, as for `run`. `n` is the total, not the number to add. Giving any of them replaces all three,
+        and drops the old budgets.
     max_n, max_time : optional
         New budgets, as for `run`.
     sweep : dict, list of dict, DataFrame or path, optional
@@ -268,7 +270,7 @@ def refine(
     Returns
     -------
     Run
-        The same numbers as a direct run to the new target gives.
+        The same numbers as a direct run to the new target gives, unless the run was already past it.
 
     Examples
     --------

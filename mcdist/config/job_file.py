@@ -55,9 +55,8 @@ def read_job(path: Path) -> dict[str, Any]:
     for key in ("store", "sweep", "cluster", "scheduler"):
         if isinstance(job.get(key), str) and "://" not in job[key] and (key != "scheduler" or ":" not in job[key]):
             job[key] = beside(path, job[key])
-    if "scheduler" in job:
-        job["client"] = job.pop("scheduler")
-    return job
+    names = {setting.key: name for name, setting in SETTINGS.items()}
+    return {names.get(key, key): value for key, value in job.items()}
 
 
 def beside(file: Path, relative: str) -> str:

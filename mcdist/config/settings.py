@@ -25,7 +25,7 @@ class Setting(NamedTuple):
     Attributes
     ----------
     group
-        The settings that commands take together, if it is one of several.
+        A name by which a command takes several settings at once; empty if it has none.
     metavar
         What the flag takes: None for a switch, and ending in "..." if the flag may be repeated.
     help
@@ -33,7 +33,9 @@ class Setting(NamedTuple):
     toml
         The type that a job file must give, `object` if the verbs check it, or None if job files lack the setting.
     flags
-        Its flags, unless that is just its name with dashes. A job file's key is its name, or else `key`.
+        Its flags, separated by spaces. By default, its name with dashes.
+    key
+        Its key in a job file, if that is not its name.
     """
 
     group: str

@@ -13,7 +13,7 @@ from mcdist.executors.subtasks import Outcome
 
 _MAX_SUBTASKS = 128  # in one task, so that a sweep's results arrive while its other points are computed
 _MIN_TASK_SECONDS = 0.04
-_FEW_RUNNERS = 64  # up to this many take turns, and have their tasks shrink towards the end
+_FEW_RUNNERS = 64  # with at most this many, serve them round-robin, and shorten the tasks near the end
 _INITIAL_UNTIMED_TASKS = 8
 _MAX_TASKS_PER_SECOND = 120  # even at the end of a run, where tasks shrink
 _TICK_SECONDS = 0.2

@@ -1,4 +1,4 @@
-"""Starting a run, or continuing a stored one. Every check that can refuse it comes before the first write."""
+"""Starting a run, or continuing a stored one. The checks made here all come before the first write."""
 
 import contextlib
 import shlex
@@ -87,7 +87,7 @@ class Launch:
             def take_store() -> None:
                 nonlocal writer
                 # A run that is overwritten stays until the new one has a result, so that a refusal loses nothing.
-                if self.backend and not writer and (not self.overwrites or session.has_begun):
+                if self.backend and not writer and (not self.overwrites or session.target_checked):
                     writer = Writer(self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals))
 
             def commit() -> None:
@@ -107,7 +107,7 @@ class Launch:
             except BaseException as error:
                 ledger.status = "failed" if isinstance(error, Exception) else "interrupted"
                 ledger.failure = None if any(point.failure for point in ledger.points) else scrubbed(str(error))
-                if writer and isinstance(error, InputError) and self.snapshot is None and not session.has_begun:
+                if writer and isinstance(error, InputError) and self.snapshot is None and not session.target_checked:
                     writer.discard()
                 elif writer:
                     with contextlib.suppress(StoreError):  # report the original error instead

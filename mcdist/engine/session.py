@@ -30,7 +30,7 @@ _MAX_NAMED_FAILURES = 5
 class Session:
     """Drives a runner for each point, calls `commit` at intervals, and reports to the listener.
 
-    `has_begun` says whether the target is known to make sense for the model's outputs, which takes a first result.
+    `target_checked` is true once a first result has shown that the target's outputs and interval exist.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Session:
         self._counts: deque[tuple[float, int]] = deque(maxlen=_RATE_SAMPLES)
         self._obstacle_reported = False
         self._initial_n = sum(point.n for point in ledger.points)
-        self.has_begun = self._initial_n > 0
+        self.target_checked = self._initial_n > 0
 
     def run(self) -> None:
         """Recompute any lost blocks, bring each point to the target, and set the status. Raises if a point failed."""
@@ -97,9 +97,9 @@ class Session:
             self._next_commit = time.monotonic() + gap
 
     def _check_target(self) -> None:
-        if not self.has_begun and (point := next((point for point in self._ledger.points if point.n), None)):
+        if not self.target_checked and (point := next((point for point in self._ledger.points if point.n), None)):
             check_target(self._ledger, point)
-            self.has_begun = True
+            self.target_checked = True
 
     def _report_obstacle(self, answered: set[PilotRunner]) -> None:
         """Tell the user, once, that the tolerance may be out of reach.

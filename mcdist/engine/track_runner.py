@@ -110,7 +110,10 @@ class TrackRunner(PilotRunner):
             self._planner.horizon = min(next_test_size(track, max(wanted, self._planner.next_test)), self._planner.cap)
 
     def _is_met(self, target: Target) -> bool:
-        """Test the rule on what is pooled. The floor, not this test, enforces the whole of `min_stopping_size`."""
+        """Whether the pooled samples meet the target.
+
+        This checks only the method's own minimum size. The planner's floor enforces the larger `min_stopping_size`.
+        """
         track, met = self.track, self.point.n >= (target.n or 0)
         if target.has_tolerance:
             estimates = point_estimates(self.point.problem, self.point.evidence(), target.confidence)

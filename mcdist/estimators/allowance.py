@@ -1,7 +1,8 @@
 """The allowance: how much to widen each end of Student's interval for samples that the run may have missed.
 
-By chance, n samples can hold up to −ln(tail) too few of some rare outcome: 3.7 for a 95% interval. This module finds
-how far one such sample could move the estimate, down and up; `intervals.widened` does the rest.
+With probability `tail` (0.025 for a 95% interval), a run sees none of an outcome that it should see −ln(tail) = 3.7
+times. This module finds how far one such sample could move the estimate, down and up; `intervals.widened` does the
+rest.
 
 - Among independent units, it is the part of the most extreme one that a normal law would not explain. On a long
   tail, the extreme is the one that the tail's trend predicts, if the run's own is smaller.
@@ -62,8 +63,8 @@ class Allowance:
     def _extent(self, estimand: Estimand, fit: Fit, depth: int) -> tuple[Array, Array]:
         """The width of the bulk of the estimator's linear form, and the length of each tail beyond it.
 
-        The bulk is all samples but `depth` at each end. The form is the stored residual, plus what the residual's
-        provisional coefficients leave over of each column.
+        The bulk leaves out the `depth` most extreme samples at each end. The linear form is the stored residual, plus
+        each column times its final coefficient less the pilot's. The extents of those terms are added.
         """
         raw, terms, rest = self._pooled.columns, fit.terms, fit.gradient
         exponents = raw.units.table[EXPONENT][terms]

@@ -87,7 +87,7 @@ class Columns:
         self.estimands = self._estimands()
         self.pairs = self._pairs()
         self.residual_rows, self.residual_terms = self._residuals()
-        # The two columns that a difference is taken of, whose rounding errors it carries. Any other lists itself.
+        # sources[:, j] are the two columns subtracted to make column j, or else j twice. They bound its rounding error.
         self.sources = np.tile(np.arange(self.width), (2, 1))
         if self._differences:
             self.sources[:, 2 * self._stride :] = offsets[:, None] + self._target_rows
@@ -141,7 +141,7 @@ class Columns:
         """Each estimand's rows among the residuals, and each residual's columns: its own, padded, then the controls."""
         fitted = self.controls[self.fitted]
         rows: dict[str, Indices] = {}
-        # At least four, which is what stored profiles have.
+        # Pad to at least four columns, as the residuals in stored profiles are.
         own = np.arange(max(4, *(estimand.columns.shape[1] for estimand in self.estimands)))
         terms, start = [np.empty((0, len(own) + len(fitted)), dtype=np.int64)], 0
         for estimand in self.estimands:

@@ -162,7 +162,10 @@ class _DependenceProbe:
         return values.flat[0] if values.size and values.dtype == draw.values.dtype and draw.is_entrywise else None
 
     def _skewed_rows(self, order: Any, base: _LoggedCall) -> Any:
-        """The lower half of the rows, less the extremes, each twice and in `order`: this moves any batch statistic."""
+        """Row indices for a replay that shifts any statistic of the whole batch.
+
+        They are the lower-scoring half, without each output's extremes, each used twice and shuffled by `order`.
+        """
         outputs = base.outputs[self._tested]
         scores = (outputs / _spread(outputs)).sum(axis=0)
         scores[outputs.argmin(axis=1)] = scores[outputs.argmax(axis=1)] = np.inf

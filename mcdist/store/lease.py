@@ -1,7 +1,9 @@
 """Who drives a run. A lease ends with its process, or when its heartbeat stops, so nothing is cleaned up by hand.
 
-    new ──reserve──▶ waiting ──claim──▶ held ──renew, report──▶ held ──release──▶ released ──requeue──▶ waiting
+    new ──renew, report──▶ held ──release──▶ released
 
+A submitted driver's lease is also `reserve`d, so that the store waits for a process that has yet to start. That process
+`claim`s the store and takes a new lease. A SLURM job that runs out of time releases and reserves it again: `requeue`.
 `cancel` may come from outside in any state. The driver meets it at its next write, and stops.
 """
 
@@ -103,7 +105,10 @@ class Lease:
         return replace(self, released=True)
 
     def requeue(self, start: SubmittedDriver) -> Self:
-        """Reserve the store for the next start. The one that ends counts as idle even if it never took the lease."""
+        """Release the lease, and reserve the store for the job's next start.
+
+        `mark` and `idle` are copied from `start`, so that a start that never took the lease still counts as idle.
+        """
         submission = replace(self.submission or start, mark=start.mark, idle=start.idle)
         return replace(self.release().reserve(), submission=submission)
 

@@ -27,7 +27,7 @@ _MAX_NOTICES = 10  # rejected workers that get a notice of their own
 _MAX_BYTES_UNDER_WAY = 2**28  # limits how many new workers are sent the model at once
 # Deaths in a row of workers that were loading the model: before it is loaded in a child, and before giving up.
 _DEATHS_BEFORE_CHILD, _MAX_DEATHS = 2, 10
-_MAX_ERRORS = 3  # in a row; a worker that is shutting down can fail a task in any way
+_MAX_ERRORS = 3  # in a row, for each worker of the cluster: one that is shutting down can fail a task in any way
 _NO_WORKER = "mcdist-wants-more-workers"
 
 
@@ -91,7 +91,7 @@ class Dispatcher:
     def advertise(self, seconds: float) -> None:
         """Show an adaptive cluster this much more work, as placeholder tasks that no worker may run.
 
-        It grows with the work that its scheduler knows of, and the real tasks in flight never exceed its size.
+        Dask scales by the work that was submitted, and the driver submits only two tasks for each thread.
         """
         task_seconds = 0.5  # what Dask assumes of a kind of task that has never run
         count = math.ceil(seconds / task_seconds)

@@ -94,8 +94,11 @@ class WorkerRegistry:
                     del self._with_room[worker]
         return placed
 
-    def end(self, attempt: Attempt, now: float, succeeded: bool) -> bool:
-        """Remove an attempt, and return whether that settles its task. A failure does only if it was the last."""
+    def end(self, attempt: Attempt, now: float, conclusive: bool) -> bool:
+        """Remove an attempt, and return whether that settles its task.
+
+        A `conclusive` attempt, one that gave a result or a crash, always does. Any other does only if it was the last.
+        """
         worker, task = attempt.worker, attempt.task
         worker.attempts.remove(attempt)
         for queued in worker.attempts[: worker.threads]:
@@ -104,7 +107,7 @@ class WorkerRegistry:
         if task not in self._open:
             return False
         self._open[task].remove(attempt)
-        if not succeeded and self._open[task]:
+        if not conclusive and self._open[task]:
             return False
         del self._open[task]
         self._repeats.pop(task, None)

@@ -18,7 +18,7 @@ _TWIN_SHARE = 0.3
 _MIN_VARIANCE = 1e-24
 _MAX_AXES = 16
 _MAX_EIGEN_SIZE = 400
-# A fitted variance below 1 is widened by this, since a tail has more outliers than a Gaussian.
+# A fitted variance below about 0.5 is multiplied by this, since a tail has more outliers than a Gaussian.
 _WIDENING = 1.3
 _MAX_BATCH_VALUES = 2**16
 

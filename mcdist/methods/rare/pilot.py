@@ -117,9 +117,12 @@ def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[Non
 
 
 def _overall_gaussian(failure_samples: Array, index: float) -> Gaussian:
-    """Fit one Gaussian to all of the event, which suits an event with no distinct design point, such as a shell."""
+    """Fit one Gaussian to all of the event, which suits an event with no distinct design point, such as a shell.
+
+    The samples descend from few chains, so their mean is noisy. Its true length is about β + 1/β, where β is `index`,
+    the reliability index, so any excess over that measures the noise.
+    """
     size, count = failure_samples.shape
-    # The failure samples have few ancestors. Their true mean is hardly further out than β, so any excess is noise.
     excess = float(np.square(failure_samples.mean(axis=1)).sum()) - (index + 1 / index) ** 2
     effective_n = min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
     weights = np.full(count, 1 / count)
