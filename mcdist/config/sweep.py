@@ -13,6 +13,7 @@ from mcdist.config.sweep_table import read_points
 from mcdist.config.values import identity, parse_parameter, real
 from mcdist.errors import InputError, did_you_mean
 
+Points = list[dict[str, Any]]
 EVENT_SIDES = ("exceeds", "below")
 
 
@@ -41,7 +42,7 @@ class Parameters:
             raise InputError(f'{self._model} has no parameter "{name}". {did_you_mean(name, self._defaults)}')
         return parse_parameter(name, value, self._defaults.get(name))
 
-    def sweep(self, sweep: Any) -> list[dict[str, Any]]:
+    def sweep(self, sweep: Any) -> Points:
         """The distinct points of a grid {name: values}, a list of dicts, a DataFrame or a CSV file."""
         if isinstance(sweep, str | os.PathLike):
             sweep = read_points(Path(sweep), self._defaults | dict.fromkeys(self.thresholds, 0.0), self._any_name)
@@ -51,7 +52,7 @@ class Parameters:
             sweep = grid(sweep)
         return distinct(self.parse(point, "Each point of a sweep", True) for point in _listed("sweep", sweep))
 
-    def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> Points:
         """The points, with all their parameters, that `sweep` adds to a stored sweep.
 
         Each new point is crossed with the stored values of the swept parameters that it leaves out.
@@ -74,12 +75,12 @@ class Parameters:
                 raise InputError(f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.')
 
 
-def distinct(points: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+def distinct(points: Iterable[dict[str, Any]]) -> Points:
     """The points without repeats, in the order in which they first appear."""
     return list({identity(point): point for point in points}.values())
 
 
-def filled(points: list[dict[str, Any]], params: Mapping[str, Any]) -> list[dict[str, Any]]:
+def filled(points: Points, params: Mapping[str, Any]) -> Points:
     """The points, each with the value in `params` of any swept parameter that it leaves out."""
     swept = dict.fromkeys(name for point in points for name in point)
     if all(len(point) == len(swept) for point in points):
@@ -87,7 +88,7 @@ def filled(points: list[dict[str, Any]], params: Mapping[str, Any]) -> list[dict
     return [{name: full[name] for name in swept if name in full} for full in ({**params, **point} for point in points)]
 
 
-def grid(axes: Mapping[str, Any]) -> list[dict[str, Any]]:
+def grid(axes: Mapping[str, Any]) -> Points:
     """Every combination of the axes' values, as points."""
     values = [_listed(f'The sweep of "{name}"', axis) for name, axis in axes.items()]
     check_point_count(math.prod(map(len, values)))

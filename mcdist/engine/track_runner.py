@@ -141,8 +141,10 @@ class TrackRunner(PilotRunner):
     def next_work(self, seconds: float) -> Work | None:
         """The next pilot call or, once there is a plan, a block of about `seconds`. None if none can start now."""
         track = self.track
-        if track.plan is None and ((work := super().next_work(seconds)) or track.plan is None):
-            return work
+        if track.plan is None:
+            work = super().next_work(seconds)
+            if work or track.plan is None:  # a pilot with no calls left ends here, and blocks can start at once
+                return work
         if self.done:
             return None
         cost = self._chunk_cost()
@@ -156,7 +158,8 @@ class TrackRunner(PilotRunner):
         """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
         if not isinstance(work.place, Block):
             return super().requeue(work)
-        self._losses |= (pieces := pieces_to_retry(work.place, work.losses))
+        pieces = pieces_to_retry(work.place, work.losses)
+        self._losses |= pieces
         self._planner.ended(work.place, pieces)
 
     def _chunk_cost(self) -> float:

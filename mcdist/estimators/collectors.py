@@ -128,7 +128,7 @@ class _Collector:
             low, high = low.min(axis=1), high.max(axis=1)
         else:
             samples, low, high = Moments.unnormalized(columns, pairs if plan.unit == 1 else NO_PAIRS, exponent)
-        self._builder.add_tails(f"{prefix}tails", columns, exponent, low, high)
+        self._builder.add_tails(f"{prefix}tails", columns, exponent, (low, high))
         if plan.unit == 1:
             return {f"{prefix}samples": samples}
         by_unit = columns.reshape(chunks, width, plan.unit, -1)

@@ -123,7 +123,8 @@ class Columns:
             columns = np.column_stack([estimand.columns, estimand.columns + self._stride])
             function = Difference(function, estimand.columns.shape[1])
         span = estimand.bounds[1] - estimand.bounds[0]
-        return Estimand(f"{estimand.name}-baseline", estimand.shape, columns, function, (-span, span), False, True)
+        name = f"{estimand.name}-baseline"
+        return Estimand(name, estimand.shape, columns, function, (-span, span), is_difference=True)
 
     def _pairs(self) -> Indices:
         """The sorted pairs of columns whose co-moments the estimates need: never all pairs of an array's elements."""

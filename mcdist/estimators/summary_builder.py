@@ -30,14 +30,20 @@ class SummaryBuilder:
         """Add normalised moments whose first group axis runs over the next chunks."""
         self.add(name, by_chunk.table.shape[1], by_chunk.fold())
 
-    def add_tails(self, name: str, columns: Array, exponent: Array | None = None, *ends: Array) -> None:
-        """Add the values `columns` × 2^`exponent`, (chunks, columns, samples). `ends` are their minima and maxima."""
+    def add_tails(
+        self, name: str, columns: Array, exponent: Array | None = None, ranges: tuple[Array, Array] | None = None
+    ) -> None:
+        """Add the values `columns` × 2^`exponent`, of shape (chunks, columns, samples).
+
+        `ranges` holds each chunk's minima and maxima, if they are known. For a single chunk that spares two passes.
+        """
         common = 0.0 if exponent is None else float(exponent.max())
+        if ranges and len(columns) == 1:
+            return self._tails[name].add(columns[0], ranges[0][0], ranges[1][0], common)
         if len(columns) > 1 and exponent is not None:
             columns = unscale(columns, exponent[:, None] - common)
-        flat = columns.swapaxes(0, 1).reshape(columns.shape[1], len(columns) * columns.shape[2])
-        low, high = (end[0] for end in ends) if ends and len(columns) == 1 else (flat.min(axis=1), flat.max(axis=1))
-        self._tails[name].add(flat, low, high, common)
+        flat = columns.swapaxes(0, 1).reshape(columns.shape[1], -1)
+        self._tails[name].add(flat, flat.min(axis=1), flat.max(axis=1), common)
 
     def finish(self) -> Parts:
         """Return the merged parts and the tails, by name."""

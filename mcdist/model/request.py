@@ -9,14 +9,12 @@ import numpy as np
 
 from mcdist.config.definition import Definition, Event
 from mcdist.config.limits import MAX_CHUNK_SIZE
-from mcdist.config.sweep import EVENT_SIDES, Parameters, check_point_count, distinct, filled
+from mcdist.config.sweep import EVENT_SIDES, Parameters, Points, check_point_count, distinct, filled
 from mcdist.config.values import parse_parameter, real, whole
 from mcdist.errors import InputError
 from mcdist.model.experiment import Experiment, as_experiment
 from mcdist.model.loading import load_experiment, refuse_while_importing
 from mcdist.streams.seeding import SEED_LIMIT
-
-Points = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)

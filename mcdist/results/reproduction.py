@@ -6,15 +6,13 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
-from mcdist.config.sweep import EVENT_SIDES
+from mcdist.config.sweep import EVENT_SIDES, Points
 from mcdist.stats.estimate import jsonable
 from mcdist.store.ledger import Ledger
 from mcdist.store.record import Record
 from mcdist.store.track import Track
 
 _MAX_LISTED = 200  # bounds both the points in one command and the number of commands
-
-Points = list[dict[str, Any]]
 
 
 def reproduction(ledger: Ledger) -> str:

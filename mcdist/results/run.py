@@ -46,17 +46,17 @@ class Run:
 
     def __init__(self, ledger: Ledger, store: str | None, confidence: Confidence | None = None) -> None:
         self._view = RunView(ledger, confidence)
-        self._ledger, self._record, self.store = ledger, ledger.record, store
+        self.store = store
 
     @property
     def experiment(self) -> str:
         """The model's name."""
-        return self._record.definition.name
+        return self._view.record.definition.name
 
     @property
     def status(self) -> str:
         """One of "running", "complete", "interrupted", "failed" and "budget-exhausted"."""
-        return self._ledger.status
+        return self._view.ledger.status
 
     @property
     def method(self) -> str:
@@ -66,17 +66,17 @@ class Run:
     @property
     def seed(self) -> int:
         """The seed. After a merge, the least of the seeds."""
-        return self._record.seeds[0]
+        return self._view.record.seeds[0]
 
     @property
     def n(self) -> int:
         """The number of samples that are pooled, at the point that has most."""
-        return max(point.n for point in self._ledger.points)
+        return max(point.n for point in self._view.ledger.points)
 
     @property
     def history(self) -> list[dict[str, Any]]:
         """A dict for each start, resumption, refinement or merge, with its time, action, target and versions."""
-        return [dict(entry) for entry in self._record.history]
+        return [dict(entry) for entry in self._view.record.history]
 
     @property
     def notes(self) -> list[str]:
@@ -86,7 +86,9 @@ class Run:
     @property
     def estimates(self) -> list[Estimate]:
         """Every `Estimate`, point by point."""
-        return [estimate for index in range(len(self._ledger.points)) for estimate in self._view.estimates_at(index)]
+        return [
+            estimate for index in range(len(self._view.ledger.points)) for estimate in self._view.estimates_at(index)
+        ]
 
     def estimate(self, name: str | None = None, /, **params: Any) -> Estimate:
         """Pick one estimate.
@@ -116,7 +118,9 @@ class Run:
         index = self._view.point_index(params)
         found = {estimate.name: estimate for estimate in self._view.estimates_at(index)}
         if not found:
-            raise InputError(self._ledger.points[index].failure or "The run has no samples here yet. Resume it first.")
+            raise InputError(
+                self._view.ledger.points[index].failure or "The run has no samples here yet. Resume it first."
+            )
         if name is None:
             primary = [estimate.name for estimate in found.values() if estimate._primary]
             if len(primary) > 1 and "value" not in primary:
@@ -151,7 +155,7 @@ class Run:
         -inf
         """
         level = self._view.confidence.level if level is None else level
-        return Run(self._ledger, self.store, Confidence(level, side, interval or self._view.confidence.interval))
+        return Run(self._view.ledger, self.store, Confidence(level, side, interval or self._view.confidence.interval))
 
     def histogram(self, name: str | None = None, /, bins: Any = _BINS, **params: Any) -> tuple[Array, Array]:
         """Give an output's histogram. The run must have been started with `histogram=True`, or with quantiles.
@@ -179,9 +183,9 @@ class Run:
         >>> int(counts.sum()), len(edges)
         (10000, 5)
         """
-        if "bins" in self._record.swept and len(self._view.matching(params)) > 1:
+        if "bins" in self._view.record.swept and len(self._view.matching(params)) > 1:
             params, bins = params | {"bins": bins}, _BINS
-        return self._histogram(self._ledger.points[self._view.point_index(params)], name, bins)
+        return self._histogram(self._view.ledger.points[self._view.point_index(params)], name, bins)
 
     def _histogram(self, point: Point, name: str | None, bins: Any) -> tuple[Array, Array]:
         if not (sketches := self._view.sketches(point)):
@@ -220,7 +224,7 @@ class Run:
         >>> len(run.draws()["value"])
         32
         """
-        return thinned_draws(self._ledger.points[self._view.point_index(params)])
+        return thinned_draws(self._view.ledger.points[self._view.point_index(params)])
 
     def plot(self, density: Any = None) -> Any:
         """Draw the report's plots in one figure. It needs the "plot" extra.
@@ -283,7 +287,7 @@ class Run:
         >>> run.to_dict()["estimates"][0]["n"]
         10000
         """
-        record, points = self._record, self._ledger.points
+        record, points = self._view.record, self._view.ledger.points
         event = record.definition.event
         document = {
             "experiment": self.experiment,
@@ -307,7 +311,7 @@ class Run:
             ],
             "failures": [{"params": point.params, "message": point.failure} for point in points if point.failure],
             "notes": self.notes,
-            "driver": driver_state(self._ledger),
+            "driver": driver_state(self._view.ledger),
             "history": self.history,
         }
         return dict(jsonable(document))
@@ -368,8 +372,8 @@ class Run:
         ['n', 'value', 'value_stderr', 'value_low', 'value_high', 'value_warnings']
         """
         attributes = {name: str(getattr(self, name)) for name in ("experiment", "status", "method", "seed")}
-        by_point = [self._view.estimates_at(index) for index in range(len(self._record.points))]
-        return export.to_xarray(by_point, self._record.points, attributes)
+        by_point = [self._view.estimates_at(index) for index in range(len(self._view.record.points))]
+        return export.to_xarray(by_point, self._view.record.points, attributes)
 
     def __str__(self) -> str:
         return run_table(self._view)

@@ -73,12 +73,16 @@ class Lease:
         """Read a stored lease. None stands for no lease."""
         if document is None:
             return None
-        lease = cls(**document)
-        return replace(lease, submission=lease.submission and SubmittedDriver(**document["submission"]))
+        values, submission = dict(document), document.get("submission")
+        values["submission"] = SubmittedDriver(**submission) if submission else None
+        return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
         """The lease as JSON. An unset `since` is left out, as version 1.0 expects."""
-        return asdict(self, dict_factory=lambda pairs: dict(pair for pair in pairs if pair != ("since", None)))
+        document = asdict(self)
+        if self.submission and self.submission.since is None:
+            del document["submission"]["since"]
+        return document
 
     def reserve(self) -> Self:
         """Mark the store as kept for a submitted driver that is yet to start."""

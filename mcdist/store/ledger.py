@@ -16,6 +16,7 @@ Key = tuple[Any, ...]  # of an entry: see `Ledger.entries`
 
 # A large sweep keeps no convergence history, which would multiply its blocks.
 _MAX_POINTS_WITH_HISTORY = 64
+UNFINISHED = ("running", "interrupted")  # the statuses of a run that a driver may still be working on
 _LEASE_LOCK = threading.Lock()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from mcdist.errors import InputError, StoreError
 from mcdist.store.backends.base import Backend, PermanentFailure
 from mcdist.store.lease import IsQueued, Lease
-from mcdist.store.ledger import Key, Ledger
+from mcdist.store.ledger import UNFINISHED, Key, Ledger
 from mcdist.store.record import Record
 from mcdist.store.root_document import ROOT, SPARE, unpack
 from mcdist.store.segments import GROUP, Segment, read_segment
@@ -67,7 +67,7 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
         read = {name: read.get(name) or read_segment(backend, name) for name in run["segments"]}
         broken = [name for name, (segment, _) in read.items() if segment.damaged]
         lease = Lease.from_json(run["driver"])
-        undriven = run["progress"]["status"] in ("running", "interrupted") and not (lease and lease.is_alive())
+        undriven = run["progress"]["status"] in UNFINISHED and not (lease and lease.is_alive())
         expected = undriven and lease is not None and lease.is_expected(is_queued)
         # Since this root was read, its driver may have deleted a segment that it replaced, or finished and left.
         if not (broken or (undriven and not expected)) or (root := backend.get(ROOT)) is None or root[0] == data:

@@ -9,6 +9,7 @@ from typing import Any
 from mcdist.errors import StoreError
 from mcdist.store.backends.base import Backend, Conflict
 from mcdist.store.lease import Lease
+from mcdist.store.ledger import UNFINISHED
 from mcdist.store.reader import reported
 from mcdist.store.root_document import ROOT, format_of, pack, unpack
 
@@ -30,7 +31,7 @@ class RunState:
 
     @property
     def is_unfinished(self) -> bool:
-        return self.status in ("running", "interrupted")
+        return self.status in UNFINISHED
 
 
 def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:

@@ -80,7 +80,9 @@ class DetachedDriver:
 
     def _our_lease(self, lease: Lease | None) -> Lease | None:
         """The lease, if it belongs to this submission."""
-        return lease if lease and lease.submission and lease.submission.ticket == self._ticket != "" else None
+        if not (self._ticket and lease and lease.submission):
+            return None
+        return lease if lease.submission.ticket == self._ticket else None
 
     def _wait_for_store(self) -> Snapshot | None:
         """Read the store, waiting out any outage and the lease of the last start, whose node may have died."""

@@ -14,6 +14,7 @@ from mcdist.methods.mcmc.convergence import ChainDiagnostics, chain_warnings
 from mcdist.methods.mcmc.history import History
 from mcdist.stats import diagnostics, intervals
 from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import Flags
 from mcdist.stats.estimate import Estimate, unwrap
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.mixing import ROUNDING, Stretches, hill_shape, mean_skewness, mixing, skew_allowance
@@ -48,8 +49,6 @@ class _ChainEstimator:
         highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
         self._reach_shapes = hill_shape(np.maximum(highs, lows))
-        chain_means = np.concatenate([kept.fold().table[MEAN] for kept in self._kept])
-        self._near_zero = np.abs(total.table[MEAN]) <= 5 * self._error(chain_means)
         moves = [part for history in histories for part in history.parts("moves")]
         self._accepted = np.concatenate([part.accepted for part in moves])
         self._proposals = sum(part.proposals * len(part.accepted) for part in moves)
@@ -103,7 +102,7 @@ class _ChainEstimator:
             tail_shapes=np.fmax.reduce(self._shapes[columns], axis=1),
             reach_shapes=self._reach_shapes[columns].max(axis=1),
             skewness=skewness,
-            unstable=self._near_zero[estimand.denominators].any(axis=1),
+            unstable=self._is_unstable(estimand.denominators),
             start_effect=self._start_effect(estimand, value, stderr),
         )
         kind = "clopper-pearson" if unseen.all() else "student, clopper-pearson" if unseen.any() else "student"
@@ -114,6 +113,14 @@ class _ChainEstimator:
         """The standard error of the weighted mean of `chain_means`, (chains, elements)."""
         centred = chain_means - (self._weights * chain_means).sum(axis=0)
         return np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
+
+    def _is_unstable(self, denominators: Indices) -> Flags:
+        """Whether any of each element's `denominators` is within 5 standard errors of 0."""
+        unstable = np.zeros(len(denominators), dtype=bool)
+        for column in denominators.T:
+            chain_means = np.concatenate([kept.fold().table[MEAN][:, column] for kept in self._kept])
+            unstable |= np.abs(self._total.table[MEAN][column]) <= 5 * self._error(chain_means)
+        return unstable
 
     def _constant_elements(self, estimand: Estimand, value: Array) -> Any:
         """The elements that were always 0, or for an event always 1."""
