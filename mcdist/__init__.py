@@ -6,11 +6,11 @@ output, with an interval, or else with a warning that says why the interval may 
 - `run`, `resume` and `refine` compute; `submit` and `cancel` do so detached; `graph` gives a `dask.delayed`.
 - `load`, `merge` and `verify` work on stored runs; `compare` and `project` run only pilots.
 - `experiment` declares controls, weights, ratios and bounds; `chain` declares a Markov chain.
-- `laws` holds samplers and processes to call inside a model.
+- `laws` holds samplers and processes to call inside a model, and `Scratch` runs an external program from one.
 
 Those names and the types that they return are public. Every other module is private. From the bottom up, the packages
 are `stats`, `streams`, `laws`, `config`, `model`, `estimators`, `methods`, `store`, `executors`, `engine`,
-`submission` and `results`, then `api.py` and `cli`. The docstring of each lists its files.
+`submission` and `results`, then `driving.py`, `api.py` and `cli`. The docstring of each lists its files.
 
 Examples
 --------
@@ -28,8 +28,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.1.0.dev0"
 __all__ = [
     "ClusterError", "Comparison", "Error", "Estimate", "EstimateWarning", "Experiment", "InputError", "ModelError",
-    "Projection", "Run", "StoreError", "Submission", "Verification", "cancel", "chain", "compare", "experiment",
-    "graph", "laws", "load", "merge", "project", "refine", "resume", "run", "submit", "verify",
+    "Projection", "Run", "Scratch", "StoreError", "Submission", "Verification", "cancel", "chain", "compare",
+    "experiment", "graph", "laws", "load", "merge", "project", "refine", "resume", "run", "submit", "verify",
 ]  # fmt: skip
 
 # Where each name is found, if not in `api`.
@@ -37,6 +37,7 @@ _HOMES = {
     "errors": ("Error", "InputError", "ModelError", "ClusterError", "StoreError"),
     "model.chain": ("chain",),
     "model.experiment": ("experiment", "Experiment"),
+    "model.scratch": ("Scratch",),
     "stats.estimate": ("Estimate", "EstimateWarning"),
 }
 
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from mcdist.errors import ClusterError, Error, InputError, ModelError, StoreError
     from mcdist.model.chain import chain
     from mcdist.model.experiment import Experiment, experiment
+    from mcdist.model.scratch import Scratch
     from mcdist.results.pilot_results import Comparison, Projection
     from mcdist.results.run import Run
     from mcdist.stats.estimate import Estimate, EstimateWarning

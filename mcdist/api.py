@@ -5,8 +5,9 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar, Unpack, get_args
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack, get_args
 
 from mcdist.config.job_file import with_job
 from mcdist.config.settings import (
@@ -16,43 +17,57 @@ from mcdist.config.settings import (
     Model,
     PathLike,
     PilotSettings,
+    Seed,
     SubmitSettings,
     Threshold,
+    setting_names,
 )
-from mcdist.config.sweep import Parameters
 from mcdist.config.target import Target
+from mcdist.driving import (
+    Verb,
+    after_trial,
+    compute,
+    extend,
+    launch_extension,
+    launch_run,
+    public,
+    result,
+    settled_request,
+    stored_model,
+    target_of,
+)
 from mcdist.engine import dry_run, launch, verifying
 from mcdist.engine.graph import block_graph
 from mcdist.engine.merging import merge_stores
-from mcdist.engine.model_identity import find_reference, stored_experiment
+from mcdist.engine.model_identity import find_reference, set_up_again
 from mcdist.engine.verifying import Verification
-from mcdist.errors import Error, InputError, did_you_mean
+from mcdist.errors import InputError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued
-from mcdist.model.request import experiment_from, parse_request
+from mcdist.invocation import worded
+from mcdist.model.objects import Objects
 from mcdist.results.pilot_results import Comparison, ModelTrials, Projection, ignored_settings
-from mcdist.results.progress_display import Display
 from mcdist.results.run import Run
-from mcdist.results.view import mixed_versions
 from mcdist.store.backends.base import name_of
 from mcdist.store.backends.locations import open_backend
-from mcdist.store.reader import read_if_present, read_store
+from mcdist.store.reader import read_store
 from mcdist.submission.driver_spec import Submission
 
-Verb = TypeVar("Verb", bound=Callable[..., Any])
 _NOT_COMPARED = ("method", "options", "store")
 
 
+@public
 def run(
     model: Model,
     store: PathLike | None = None,
     *,
     n: float | str | None = None,
-    rtol: float | None = None,
+    rtol: float | str | None = None,
     atol: float | None = None,
     max_n: float | str | None = None,
     max_time: float | str | None = None,
-    seed: int | str | None = None,
+    timeout: float | str | None = None,
+    seed: Seed | None = None,
     params: Mapping[str, Any] | None = None,
     sweep: Any = None,
     method: str | None = None,
@@ -63,10 +78,14 @@ def run(
     histogram: bool | None = None,
     baseline: Mapping[str, Any] | None = None,
     independent: bool | None = None,
-    level: float | None = None,
+    level: float | str | None = None,
     interval: str | None = None,
     outputs: str | Sequence[str] | None = None,
     chunk_size: int | None = None,
+    generator: str | None = None,
+    skip_failures: bool | None = None,
+    undefined: str | Sequence[str] | None = None,
+    unrepeatable: str | Sequence[str] | None = None,
     workers: int | None = None,
     client: Any = None,
     cluster: PathLike | None = None,
@@ -83,28 +102,32 @@ def run(
     ----------
     model : callable, str or path
         A function `f(rng, n, **params)` that draws from the `numpy.random.Generator` `rng`, and returns an array with
-        one row a sample, or a dict of such arrays. Or what `experiment` or `chain` returned; "FILE.py:FUNC";
+        one row a sample, or a dict of such arrays. Or one that makes one replication a call: `f(rng)`, `f(seed)` or
+        `f()`, which may draw from `np.random` or `random`. Or what `experiment` or `chain` returned; "FILE.py:FUNC";
         "module:FUNC"; or a TOML job file.
     store : str or path, optional
         A folder or an s3:// address in which to keep the run. It then survives a crash, and the same call continues it.
     n : int, float or str, optional
-        The number of samples at each point, pilots aside, such as 1e9 or "1_000_000". With a tolerance, the least
-        number.
-    rtol : float, optional
-        Stop once the interval's half-width is within `rtol` times the estimate.
+        The number of samples at each point, pilots aside, such as 1e9 or "10M". With a tolerance, the least number.
+    rtol : float or str, optional
+        Stop once the interval's half-width is within `rtol` times the estimate, such as 0.01 or "1%".
     atol : float, optional
         Stop once the interval's half-width is within `atol`. Given both tolerances, the looser one counts.
     max_n : int, float or str, optional
         Give up at this many samples a point. The run's status is then "budget-exhausted".
     max_time : float or str, optional
-        Give up after this long: seconds, or text such as "15m", "2h" or "01:30:00".
-    seed : int or str, optional
-        From 0 to 2**128 - 1. If it is left out, one is drawn, and kept as `Run.seed`.
+        Give up after this long: seconds, or text such as "15m", "1h30m" or "1-00:00:00".
+    timeout : float or str, optional
+        A limit on one call of the model. A call that passes it is killed, and fails. The model then runs in a fork,
+        even with `workers=0`.
+    seed : int, str or numpy.random.SeedSequence, optional
+        From 0 to 2**128 - 1. If it is left out, one is drawn, and kept as `Run.seed`. A `SeedSequence` selects
+        `generator="numpy"`.
     params : dict, optional
-        The model's keyword arguments: numbers, text, lists and small arrays.
+        The model's keyword arguments. Of a value that JSON cannot hold, a store keeps only a fingerprint.
     sweep : dict, list of dict, DataFrame or path, optional
-        The points at which to estimate: a grid such as `{"steps": [10, 20]}`, a list or a table of points, or a CSV
-        file.
+        The points at which to estimate: a grid such as `{"steps": [10, 20], "vol": "0.1:0.5:0.1"}`, a list or a
+        table of points, or a CSV or .xlsx file.
     method : str, optional
         "plain", the default; "antithetic", "lhs", "stratified" or "sobol", to reduce variance; "cross-entropy" or
         "subset", for a rare event; or "auto", which pilots those that apply and runs the best. A chain needs none.
@@ -123,8 +146,8 @@ def run(
         Parameter values from which to estimate paired differences, named "NAME-baseline", on shared random numbers.
     independent : bool, optional
         Give each point of a sweep random numbers of its own. By default the points share them.
-    level : float, optional
-        The confidence level of the intervals, 0.95 by default.
+    level : float or str, optional
+        The confidence level of the intervals, 0.95 or "95%" by default.
     interval : {"auto", "bernstein"}, optional
         "auto", the default, is Student's interval, or the exact binomial one for outputs of 0 and 1. "bernstein" is
         wider, and holds at every sample size, for an event or an output with declared bounds.
@@ -133,8 +156,17 @@ def run(
     chunk_size : int, optional
         The number of samples in one call of the model. It is chosen by a probe unless given, and it changes the
         samples.
+    generator : {"sfc64", "numpy"}, optional
+        The random streams. Under "numpy", chunk k draws from `default_rng(SeedSequence(seed).spawn(K)[k])`.
+    skip_failures : bool, optional
+        Count and leave out the replications that raise an error, crash, time out or are not finite. It needs "plain".
+    undefined : str or list of str, optional
+        Outputs that are NaN or None in some samples. Each is averaged where it is defined.
+    unrepeatable : str or list of str, optional
+        Outputs that the seed does not fix, such as a timing. They are estimated, and their bits are not promised.
     workers : int, optional
-        The number of local worker processes, one a core by default. With 0, the model runs in this process.
+        The number of local worker processes. With 0, the model runs in this process. By default, an open Dask client
+        is used if its workers are fit, and else there is one worker a core.
     client : distributed.Client, cluster, str or path, optional
         A Dask scheduler that is already running: a client, a cluster object, an address or a scheduler file.
     cluster : str or path, optional
@@ -158,6 +190,8 @@ def run(
     ModelError, ClusterError, StoreError
         If the model, the cluster or the store failed. If the run had started, the error's `run` holds what was
         finished.
+    KeyboardInterrupt
+        On Ctrl-C. Its `run` holds what was finished, too.
 
     Examples
     --------
@@ -168,19 +202,18 @@ def run(
     >>> run.status, round(run.estimate(steps=40).value, 1)
     ('complete', 4.4)
     """
-    settings = with_job(locals())
-    with (placement := Placement.of(settings)).prestarting():
-        prepared = _launch_run(settings)
-        is_new = prepared.overwrites or not prepared.snapshot
-        return drive(prepared, placement, progress, announce_seed="seed" not in settings and is_new)
+    return compute(launch_run, with_job(locals()))
 
 
+@public
 def resume(
-    store: PathLike,
+    store: PathLike | Run,
     *,
     max_n: float | str | None = None,
     max_time: float | str | None = None,
+    timeout: float | str | None = None,
     model: Model | None = None,
+    params: Mapping[str, Any] | None = None,
     workers: int | None = None,
     client: Any = None,
     cluster: PathLike | None = None,
@@ -191,12 +224,14 @@ def resume(
 
     Parameters
     ----------
-    store : str or path
-        The run's folder or s3:// address.
-    max_n, max_time : optional
+    store : str, path or Run
+        The run's folder or s3:// address; or a `Run`, which needs no store.
+    max_n, max_time, timeout : optional
         New budgets, as for `run`.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
+    params : dict, optional
+        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
     workers, client, cluster : optional
         Where to compute, as for `run`. It need not be where the run began.
     allow_changes : bool, default False
@@ -221,22 +256,25 @@ def resume(
     >>> mc.resume(store, max_n=1e6, model=uniform, workers=0).status
     'complete'
     """
-    return _extend("resume", with_job(locals()))
+    return extend("resume", locals())
 
 
+@public
 def refine(
-    store: PathLike,
+    store: PathLike | Run,
     *,
     n: float | str | None = None,
-    rtol: float | None = None,
+    rtol: float | str | None = None,
     atol: float | None = None,
     max_n: float | str | None = None,
     max_time: float | str | None = None,
+    timeout: float | str | None = None,
     sweep: Any = None,
-    level: float | None = None,
+    level: float | str | None = None,
     interval: str | None = None,
     outputs: str | Sequence[str] | None = None,
     model: Model | None = None,
+    params: Mapping[str, Any] | None = None,
     workers: int | None = None,
     client: Any = None,
     cluster: PathLike | None = None,
@@ -248,11 +286,11 @@ def refine(
     Parameters
     ----------
     store : str, path or Run
-        The run's folder or s3:// address, or a `Run` that has one.
+        The run's folder or s3:// address; or a `Run`, which needs no store.
     n, rtol, atol : optional
         The new target, as for `run`. `n` is the total, not the number to add. Giving any of them replaces all three,
         and drops the old budgets.
-    max_n, max_time : optional
+    max_n, max_time, timeout : optional
         New budgets, as for `run`.
     sweep : dict, list of dict, DataFrame or path, optional
         More points. Each is crossed with the stored values of the swept parameters that it leaves out.
@@ -260,6 +298,8 @@ def refine(
         As for `run`. By default they stay as they were stored.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
+    params : dict, optional
+        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
     workers, client, cluster : optional
         Where to compute, as for `run`. It need not be where the run began.
     allow_changes : bool, default False
@@ -282,10 +322,7 @@ def refine(
     >>> mc.refine(run, n=5000, model=uniform, workers=0).n
     5000
     """
-    settings = with_job(locals())
-    if not settings.keys() & {*TARGET_KEYS, "sweep"}:
-        raise InputError("Say what to refine to: a larger -n, an --rtol or --atol, or more points with --sweep.")
-    return _extend("refine", settings)
+    return extend("refine", locals())
 
 
 def _lists_settings(verb: Verb) -> Verb:
@@ -304,6 +341,7 @@ def _lists_settings(verb: Verb) -> Verb:
     return verb
 
 
+@public
 @_lists_settings
 def submit(
     model: Model,
@@ -355,19 +393,19 @@ def submit(
     given = _settings("submit", model, {**settings, "store": store}, SubmitSettings) | {"log": log}
     if continues:
         if given.get("overwrite"):
-            raise InputError("overwrite starts a new run, so it needs the model: submit FILE.py:FUNC --store STORE.")
+            raise InputError("overwrite starts a new run, so it needs the model. Submit that, with --store STORE.")
         for name in sorted(given.keys() & set(QUESTION_KEYS) - {"sweep"}):
             raise InputError(f"A stored run keeps its {name}. Leave that out, or submit the model with a new store.")
         given["store"] = given.pop("model")
     if "store" not in given:
         raise InputError("A submitted run is read from its store, so it needs one. Give --store PATH.")
-    action = "refine" if given.keys() & {*TARGET_KEYS, "sweep"} - {"max_n", "max_time"} else "resume"
+    action = "refine" if given.keys() & {*TARGET_KEYS, "sweep"} - set(setting_names("budget")) else "resume"
     if (cluster := kubernetes.read_kubernetes_file(given.get("cluster"))) is None:
         if manifest is not None:
-            raise InputError('A manifest is for Kubernetes. Give a --cluster file with kind = "kubernetes".')
+            raise InputError('A manifest is for Kubernetes. Give a cluster file with kind = "kubernetes".')
         placement = submitting.placement_of(given)
-        prepared = _launch_extension(action, given) if continues else _launch_run(given)
-        return submitting.submit(_after_trial(prepared), placement, given)
+        prepared = launch_extension(action, given) if continues else launch_run(given)
+        return submitting.submit(after_trial(prepared), placement, given)
     if given.keys() & {"workers", "client"} or log is not None:
         raise InputError(
             "On Kubernetes the cluster file gives the workers, and the pod keeps the log. Leave those out."
@@ -376,10 +414,11 @@ def submit(
         raise InputError("A pod may be restarted, and would overwrite its own run each time. Give another store.")
     # The pod makes the store, which this machine may be unable to reach.
     place = kubernetes.checked_store(given["store"], cluster)
-    prepared = _launch_extension(action, given) if continues else _launch_run(given | {"store": None})
-    return kubernetes.write_manifest(_after_trial(prepared), place, cluster, given, manifest)
+    prepared = launch_extension(action, given) if continues else launch_run(given | {"store": None})
+    return kubernetes.write_manifest(after_trial(prepared), place, cluster, given, manifest)
 
 
+@public
 def cancel(store: PathLike) -> Run:
     """Stop the driver of a stored run, on whichever host it is, and wait until it has saved. The run can be resumed.
 
@@ -409,6 +448,7 @@ def cancel(store: PathLike) -> Run:
     return load(store)
 
 
+@public
 def load(store: PathLike) -> Run:
     """Read a stored run, finished or live. Its model is neither needed nor run.
 
@@ -434,9 +474,10 @@ def load(store: PathLike) -> Run:
     1000
     """
     backend = open_backend(store)
-    return Run(read_store(backend, is_queued).ledger, backend.name)
+    return result(read_store(backend, is_queued).ledger, backend.name)
 
 
+@public
 def merge(stores: Iterable[PathLike], out: PathLike | None = None) -> Run:
     """Pool stored runs of one experiment. Samples that two of them share, through a common seed, count once.
 
@@ -465,11 +506,18 @@ def merge(stores: Iterable[PathLike], out: PathLike | None = None) -> Run:
     if isinstance(stores, str | os.PathLike):
         raise InputError(f"merge takes a list of stores, not the single path {stores}.")
     backend = None if out is None else open_backend(out)
-    return Run(merge_stores([open_backend(store) for store in stores], backend), name_of(backend))
+    return result(merge_stores([open_backend(store) for store in stores], backend), name_of(backend))
 
 
+@public
 def verify(
-    store: PathLike, *, chunk: int | None = None, point: int = 0, lane: int = 0, model: Model | None = None
+    store: PathLike,
+    *,
+    chunk: int | None = None,
+    point: int = 0,
+    lane: int = 0,
+    model: Model | None = None,
+    params: Mapping[str, Any] | None = None,
 ) -> Verification:
     """Check a store's checksums, and recompute some of its blocks in this process to see that they agree.
 
@@ -485,6 +533,8 @@ def verify(
         The chunk's group of chains.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
+    params : dict, optional
+        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
 
     Returns
     -------
@@ -510,14 +560,18 @@ def verify(
     ledger, name = read_store(backend, is_queued).ledger, backend.name
     blocks = verifying.check_checksums(ledger, name)
     if model is None and chunk is None and find_reference(ledger.record, name) is None:
-        note = "None was recomputed, since the model was not found. Give it with --model."
-        return Verification(blocks, 0, True, note)
-    experiment = stored_experiment(ledger.record, name) if model is None else experiment_from(model)
+        note = "None was recomputed, since the model was not found. Give it with --model FILE.py:FUNC."
+        return Verification(blocks, 0, True, worded(note))
+    record, objects = ledger.record, Objects()
+    given = {key: value for key, value in {"model": model, "params": params}.items() if value is not None}
+    declared = stored_model(record, name, given, objects)
+    experiment, sources = set_up_again(declared, record, objects, replace(record.target, max_time=None), workers=0)
     if chunk is None:
-        return verifying.recompute_some(experiment, ledger, name)
+        return verifying.recompute_some(experiment, sources, ledger, name)
     return verifying.recompute_chunk(experiment, ledger, name, (point, lane, chunk))
 
 
+@public
 @_lists_settings
 def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> Comparison:
     """Pilot every method that applies to a model, and to any rival models of the same quantity. Nothing is stored.
@@ -548,15 +602,16 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
     ['plain', 'antithetic', 'lhs', 'stratified', 'sobol']
     """
     if unused := [name for name in _NOT_COMPARED if settings.get(name)]:
-        warnings.warn(ignored_settings(unused), stacklevel=2)
+        warnings.warn(ignored_settings(unused), stacklevel=3)
     given = _settings("compare", model, settings)
-    target = _target(Target(rtol=1e-3), given)
+    target = target_of(Target(rtol=1e-3), given)
     surveys, placement = [], Placement.of(given)
     for contender in [given["model"], *(rivals or given.get("rivals", ()))]:
-        request = parse_request(given | {"model": contender, "method": "auto", "options": {}})
+        request = settled_request(given | {"model": contender, "method": "auto", "options": {}}, target)
         if len(request.points) > 1:
             raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
-        prepared = launch.start(request, target)
+        prepared = launch.start(request, target, workers=placement.workers)
+        given["generator"] = request.definition.generator
         given["seed"] = prepared.ledger.record.seeds[0]
         candidates, best, workers = dry_run.run_trials(prepared, placement)
         surveys.append(ModelTrials(request.definition.name, candidates, best))
@@ -564,6 +619,7 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
     return Comparison(surveys, target, given["seed"], workers, ignored)
 
 
+@public
 @_lists_settings
 def project(model: Model, **settings: Unpack[PilotSettings]) -> Projection:
     """Project from a pilot what `run` would take with the same arguments. Nothing is stored.
@@ -589,11 +645,12 @@ def project(model: Model, **settings: Unpack[PilotSettings]) -> Projection:
     '1e+08'
     """
     given = _settings("project", model, settings)
-    request, target = parse_request(given), _target(Target(), given)
-    pilots, workers = dry_run.project(launch.start(request, target), Placement.of(given))
-    return Projection(pilots, len(request.points), target, workers)
+    prepared = launch_run(given | {"store": None, "overwrite": False})
+    pilots, workers = dry_run.project(prepared, Placement.of(given))
+    return Projection(pilots, len(prepared.ledger.points), prepared.ledger.record.target, workers)
 
 
+@public
 @_lists_settings
 def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) -> Any:
     """Build a run of fixed size as a lazy Dask graph. Only the probe and the method's pilot run now.
@@ -625,8 +682,7 @@ def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) ->
     given = _settings("graph", model, {**settings, "n": n})
     if given.keys() & {"rtol", "atol", "max_n", "max_time", "workers", "client", "cluster", "store"}:
         raise InputError("A graph has a fixed n, and no store or cluster of its own. For those, use mc.run.")
-    prepared = launch.start(parse_request(given), _target(Target(), given))
-    return block_graph(prepared, functools.partial(Run, store=None))
+    return block_graph(launch_run(given | {"workers": 0}), functools.partial(result, store=None))
 
 
 def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = PilotSettings) -> dict[str, Any]:
@@ -636,78 +692,12 @@ def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = P
     return with_job({**given, "model": model})
 
 
-def _target(before: Target, settings: Mapping[str, Any]) -> Target:
-    return before.updated(**{key: settings.get(key) for key in TARGET_KEYS})
-
-
-def _launch_run(settings: dict[str, Any]) -> launch.Launch:
-    """Prepare the launch for `run`: a new run, or one that overwrites or continues the run in the store."""
-    target, request = _target(Target(), settings), parse_request(settings)
-    backend = None if settings.get("store") is None else open_backend(settings["store"])
-    snapshot = backend and read_if_present(backend, is_queued)
-    if not isinstance(overwrite := settings.get("overwrite", False), bool):
-        raise InputError(f"overwrite is True or False, not {overwrite!r}.")
-    if backend and snapshot and overwrite:
-        return launch.overwrite(request, target, backend, snapshot)
-    if backend and snapshot:
-        return launch.repeat(request, target, backend, snapshot, settings.get("allow_changes", False))
-    return launch.start(request, target, backend)
-
-
 def _names_a_store(model: Model) -> bool:
     if not isinstance(model, str | os.PathLike):
         return False
     text = os.path.expanduser(model)
-    return "://" in text or os.path.isdir(text) or not (":" in text or text.lower().endswith((".py", ".toml")))
-
-
-def _after_trial(prepared: launch.Launch) -> launch.Launch:
-    """Run the launch's trial, if it has one, in this process, and return the launch."""
-    if trial := prepared.trial():
-        drive(trial, Placement.of({"workers": 0}), progress=False)
-    return prepared
-
-
-def _extend(action: str, settings: dict[str, Any]) -> Run:
-    placement = Placement.of(settings)
-    return drive(_launch_extension(action, settings), placement, settings["progress"])
-
-
-def _launch_extension(action: str, settings: dict[str, Any]) -> launch.Launch:
-    """Prepare the launch that resumes or refines a stored run."""
-    if isinstance(settings["store"], Run):
-        if settings["store"].store is None:
-            raise InputError("This run is in memory only. To refine a run later, start it with store=PATH.")
-        settings["store"] = settings["store"].store
-    backend = open_backend(settings["store"])
-    snapshot = read_store(backend, is_queued)
-    record = snapshot.ledger.record
-    target = _target(record.target, settings)
-    experiment = experiment_from(settings["model"]) if "model" in settings else stored_experiment(record, backend.name)
-    points = []
-    if "sweep" in settings:
-        parameters = Parameters(experiment.name, *experiment.parameters())
-        points = parameters.added(settings["sweep"], record.params, record.points)
-    extension = launch.Extension(action, target, points, settings.get("allow_changes", False))
-    return launch.extend(experiment, backend, snapshot, extension)
-
-
-def drive(prepared: launch.Launch, placement: Placement, progress: bool, announce_seed: bool = False) -> Run:
-    """Drive a launch to its end with a progress display, for the verbs and for a submitted driver.
-
-    If it fails, the error's `run` holds what was finished.
-    """
-    record, store = prepared.ledger.record, name_of(prepared.backend)
-    try:
-        with Display(record.definition.name, progress) as display:
-            if announce_seed:
-                display.notice(f"No seed was given, so this run drew its own: {record.seeds[0]}")
-            if prepared.ledger.damage:
-                display.alert(f"Mending {store}: {'; '.join(prepared.ledger.damage)}.")
-            if upgrade := record.history and record.history[-1].get("version_changes"):
-                display.alert(mixed_versions(upgrade))
-            prepared.drive(placement, display)
-    except Error as error:
-        error.run = Run(prepared.ledger, store)
-        raise
-    return Run(prepared.ledger, store)
+    return (
+        "://" in text
+        or os.path.isdir(text)
+        or not (":" in text or text.lower().endswith((".py", ".toml", ".yaml", ".yml")))
+    )

@@ -11,6 +11,7 @@ import gc
 import os
 import sys
 
+from mcdist import invocation
 from mcdist.cli.commands import app
 from mcdist.errors import Error
 from mcdist.executors.signals import Interrupted, Signals
@@ -18,6 +19,7 @@ from mcdist.executors.signals import Interrupted, Signals
 
 def main() -> None:
     """Run the `mcdist` command, and turn errors and signals into exit codes."""
+    invocation.on_command_line = True
     try:
         with Signals() as signals, signals.interruptible():
             app(prog_name="mcdist")

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import shlex
 import signal
 import sys
@@ -121,9 +122,9 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     """Print stored runs, finished or live."""
     if not watch:
         gc.disable()  # garbage collection would take a fifth of this command's time
-    from mcdist.config.values import real
+    from mcdist.config.quantities import proportion
 
-    level = flags["level"] and real("level", flags["level"])
+    level = flags["level"] and proportion("level", flags["level"])
     if flags["csv"] and len(stores) > 1 and not flags["json"]:
         raise mc.InputError("--csv prints one run. Show the stores one at a time, or use --json.")
 
@@ -193,7 +194,7 @@ def examples(name: str | None, run: bool, copy: Path | None, **flags: Any) -> No
     """List, copy and run the example jobs."""
     from mcdist.cli import examples as example_jobs
 
-    chosen = None if name is None else example_jobs.find(name)
+    chosen, copy = None if name is None else example_jobs.find(name), copy and Path(os.path.expanduser(copy))
     if run and chosen is None:
         raise mc.InputError("Name the example to run, as in: mcdist examples bridge --run")
     if copy is not None:

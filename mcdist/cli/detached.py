@@ -57,8 +57,8 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
 
 def drive(spec_file: str) -> None:
     """Run the driver that a driver spec describes. The spec is read from `spec_file`, or from stdin for "-"."""
-    from mcdist.api import drive as drive_launch
     from mcdist.config.text_files import read_text
+    from mcdist.driving import drive as drive_launch
     from mcdist.submission.detached_driver import DetachedDriver, check_model
     from mcdist.submission.driver_spec import DriverSpec
 

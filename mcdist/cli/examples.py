@@ -17,6 +17,7 @@ from mcdist.paths import PACKAGE
 
 # A rare event's docstring names its event, as in "With --exceeds 0, the probability is ...".
 _EVENT = re.compile(r"--(exceeds|below)\s+(-?[\d.]+(?:e-?\d+)?)")
+_SIZE = re.compile(r"Try -n (\d+)\.")  # which a slow example gives
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,16 @@ def catalogue() -> list[Example]:
     examples = []
     for file in sorted(folder().glob("*.py")):
         for function, model in vars(import_file(file)).items():
-            is_plain_model = inspect.isfunction(model) and list(inspect.signature(model).parameters)[:2] == ["rng", "n"]
+            leading = list(inspect.signature(model).parameters)[:2] if inspect.isfunction(model) else []
+            is_plain_model = leading == ["rng", "n"] or leading[:1] == ["seed"]
             if not function.startswith("_") and (is_plain_model or isinstance(model, Experiment)) and model.__doc__:
                 about = inspect.cleandoc(model.__doc__)
-                event = _EVENT.search(about)
-                flags = {event[1]: event[2], "method": "auto", "rtol": "0.02"} if event else {"n": "1e6"}
+                event, size = _EVENT.search(about), _SIZE.search(about)
+                flags = (
+                    {event[1]: event[2], "method": "auto", "rtol": "0.02"}
+                    if event
+                    else {"n": size[1] if size else "1e6"}
+                )
                 examples.append(Example(file, function, about, flags))
     return examples
 

@@ -31,16 +31,18 @@ def taking(*wanted: str) -> Callable[[Callable[..., None]], Callable[..., None]]
 
 def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """The verbs' arguments for the flags that were given."""
+    from mcdist.config.quantities import expand_range
     from mcdist.config.values import RawText
 
     given = {key: value for key, value in flags.items() if value not in (None, False, ()) and key not in _FORMATS}
     for key in [key for key in given if key in SETTINGS and SETTINGS[key].toml is dict]:
         given[key] = {name: RawText(value) for name, value in _assignments(given[key])}
-    for key in given.keys() & {"outputs", "quantiles"}:
+    for key in given.keys() & {"outputs", "quantiles", "undefined", "unrepeatable"}:
         given[key] = [item for text in given[key] for item in _split(text)]
     for key in given.keys() & {"exceeds", "below"}:
         name, _, text = given[key].rpartition("=")
-        thresholds = _split(text) if "," in text else text
+        thresholds: Any = [value for item in _split(text) for value in expand_range(key, item) or [item]]
+        thresholds = thresholds if "," in text or ":" in text else text
         given[key] = {name: thresholds} if name else thresholds
     if "sweep" in given and (len(given["sweep"]) > 1 or "=" in given["sweep"][0]):
         given["sweep"] = {name: list(map(RawText, _split(text))) for name, text in _assignments(given["sweep"])}

@@ -1,11 +1,12 @@
 """What a run asks of its experiment, and the same question at one point and seed. Data only, no code."""
 
 import functools
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mcdist.config.values import identity
-from mcdist.streams.seeding import derive_seed
+from mcdist.config.values import identity, without_labels
+from mcdist.streams.seeding import NumpySeed, derive_seed
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,28 @@ class Facts:
     label: str | None = None
     shares: tuple[float, ...] = ()
     skip_failures: bool = False
+    undefined: tuple[str, ...] = ()
+    unrepeatable: tuple[str, ...] = ()
+    # The model's name for each of "rng", "seed" and "n" that it takes. None if it takes (rng, n) or (rng) by position.
+    arguments: dict[str, str] | None = None
 
     @property
     def auxiliaries(self) -> list[str]:
         """The names of the controls, the weight and the label, which get no estimate of their own."""
         return [*self.controls, *(name for name in (self.log_weight, self.label) if name)]
+
+    @property
+    def takes_rng(self) -> bool:
+        """Whether the model is handed a generator, and not only a seed or nothing."""
+        return self.arguments is None or "rng" in self.arguments
+
+    def may_be_undefined(self, output: str) -> bool:
+        """Whether `undefined` names an output, or the record that holds it."""
+        return any(output == name or output.startswith(f"{name}.") for name in self.undefined)
+
+    def is_repeatable(self, output: str) -> bool:
+        """False if `unrepeatable` names an output or an estimate, or what it is a part of."""
+        return not any(re.fullmatch(rf"{re.escape(name)}([.=:].*|-baseline)?", output) for name in self.unrepeatable)
 
 
 @dataclass(frozen=True)
@@ -62,6 +80,20 @@ class Definition:
     baseline: dict[str, Any] | None = None
     independent: bool = False
     chunk_size: int | None = None
+    generator: str = "sfc64"
+
+    @property
+    def named_outputs(self) -> list[str]:
+        """The outputs that the facts and the event name."""
+        facts, event = self.facts, self.event
+        ratios = [name for pair in facts.ratios.values() for name in pair]
+        return [*facts.auxiliaries, *facts.bounds, *ratios, *([event.output] if event and event.output else [])]
+
+    @property
+    def counts_labels(self) -> bool:
+        """Whether the probability of a text output's label is its share of the samples, so that a count gives it."""
+        names_a_label = any("=" in name for name in self.named_outputs)
+        return self.method == "plain" and not (self.facts.auxiliaries or self.baseline or names_a_label)
 
 
 @dataclass(frozen=True)
@@ -91,7 +123,8 @@ class Problem:
     @functools.cached_property
     def seed(self) -> int:
         """The seed of this point's streams: the run's own, unless the run asks for independent points."""
-        return derive_seed(self.run_seed, identity(self.point)) if self.definition.independent else self.run_seed
+        seed = NumpySeed(self.run_seed) if self.definition.generator == "numpy" else self.run_seed
+        return derive_seed(seed, identity(without_labels(self.point))) if self.definition.independent else seed
 
     @functools.cached_property
     def variants(self) -> tuple[Variant, ...]:
@@ -100,7 +133,7 @@ class Problem:
         if self.definition.baseline is not None:
             baseline = self.point | self.definition.baseline
             points += [baseline] if identity(baseline) != identity(self.point) else []
-        return tuple(self._variant(dict(point)) for point in points)
+        return tuple(self._variant(without_labels(point)) for point in points)
 
     def _variant(self, params: dict[str, Any]) -> Variant:
         """Make a variant, moving a swept threshold out of `params` and into the event."""

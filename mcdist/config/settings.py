@@ -12,11 +12,21 @@ The flags (`cli/flags.py`), the keys of job files (`job_file.py`) and the keywor
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, NamedTuple, TypedDict, get_type_hints
+from typing import Annotated, Any, NamedTuple, Protocol, TypedDict, get_type_hints
+
+
+class SeedSequenceLike(Protocol):
+    """A `numpy.random.SeedSequence`, whose import would slow `--help` down."""
+
+    def spawn(self, n_children: int) -> Any: ...
+
 
 PathLike = str | os.PathLike[str]
 Model = Callable[..., Any] | PathLike
 Threshold = float | Sequence[float] | Mapping[str, Any]
+
+
+Seed = int | str | SeedSequenceLike
 
 
 class Setting(NamedTuple):
@@ -54,14 +64,14 @@ _METHODS = "plain, antithetic, lhs, stratified, sobol, cross-entropy, subset or 
 class GraphSettings(TypedDict, total=False):
     """What to estimate, and how: the keywords of `graph`."""
 
-    level: Annotated[float | None, Setting("confidence", "P", "The confidence level (0.95 unless stored).")]
+    level: Annotated[float | str | None, Setting("confidence", "P", "The confidence level (95% unless stored).")]
     interval: Annotated[str | None, Setting("confidence", "KIND", "auto, or bernstein for bounded outputs.", str)]
-    seed: Annotated[int | str | None, Setting("point", "S", "The seed; drawn and shown if left out.")]
+    seed: Annotated[Seed | None, Setting("point", "S", "The seed; drawn and shown if left out.")]
     params: Annotated[Mapping[str, Any] | None,
         Setting("point", _PAIR, "A parameter of the model.", dict, "-p --param")]
     exceeds: Annotated[Threshold | None, Setting("point", "[NAME=]X", "Estimate P(output > X); X,Y,Z sweeps it.")]
     below: Annotated[Threshold | None, Setting("point", "[NAME=]X", "Estimate P(output < X).")]
-    sweep: Annotated[Any, Setting("", "NAME=V1,V2|FILE.csv...", "A grid axis, or a table of points.")]
+    sweep: Annotated[Any, Setting("", "NAME=V1,V2|FILE.csv...", "A grid axis, START:STOP:STEP, or a table.")]
     baseline: Annotated[Mapping[str, Any] | None,
         Setting("question", _PAIR, "Also estimate paired differences from this point.", dict)]
     independent: Annotated[bool | None, Setting("question", None, "Give each point random numbers of its own.", bool)]
@@ -72,20 +82,30 @@ class GraphSettings(TypedDict, total=False):
         Setting("question", "P,...", "Also estimate quantiles and expected shortfalls.")]
     histogram: Annotated[bool | None, Setting("question", None, "Also keep each output's histogram.", bool)]
     chunk_size: Annotated[int | None, Setting("question", "N", "Samples in one call of the model.")]
+    generator: Annotated[str | None,
+        Setting("question", "NAME", "sfc64, or numpy for the streams of SeedSequence.spawn.", str)]
+    skip_failures: Annotated[bool | None,
+        Setting("question", None, "Count replications that fail, and go on.", bool)]
+    undefined: Annotated[str | Sequence[str] | None,
+        Setting("question", "NAME,...", "Average these outputs only where they are not NaN.")]
+    unrepeatable: Annotated[str | Sequence[str] | None,
+        Setting("question", "NAME,...", "Run these outputs, though the seed does not fix them.")]
+    timeout: Annotated[float | str | None, Setting("budget", "TIME", "A limit on one call of the model.")]
 
 
 class PilotSettings(GraphSettings, total=False):
     """Also when to stop, and where to compute: the keywords of `compare` and `project`."""
 
     n: Annotated[float | str | None,
-        Setting("target", "N", "Samples a point in total, such as 1e9 or 1_000_000.", flags="-n --n")]
-    rtol: Annotated[float | None, Setting("target", "R", "Stop when the half-width is within R times the value.")]
+        Setting("target", "N", "Samples a point in total, such as 1e9 or 10M.", flags="-n --n")]
+    rtol: Annotated[float | str | None,
+        Setting("target", "R", "Stop when the half-width is within R times the value.")]
     atol: Annotated[float | None, Setting("target", "A", "Stop when the half-width is within A.")]
     outputs: Annotated[str | Sequence[str] | None,
         Setting("target", "NAME,...", "The estimates that must meet the tolerance.")]
     max_n: Annotated[float | str | None, Setting("budget", "N", "Give up at this many samples a point.")]
     max_time: Annotated[float | str | None,
-        Setting("budget", "TIME", "Give up after this long, such as 90, 15m or 2h.")]
+        Setting("budget", "TIME", "Give up after this long, such as 90, 15m or 1h30m.")]
     workers: Annotated[int | None, Setting("place", "K", "Local workers; 0 runs in this process.")]
     client: Annotated[Any,
         Setting("place", "ADDR|FILE", "Use a running Dask scheduler.", str, "--scheduler", "scheduler")]
@@ -117,3 +137,8 @@ def setting_names(*wanted: str) -> tuple[str, ...]:
 
 TARGET_KEYS = setting_names("target", "budget", "confidence")  # which refining may change
 QUESTION_KEYS = setting_names("point", "sweep", "question")  # which a stored run keeps
+
+
+def keyword(value: Any) -> Any:
+    """A setting's word as we spell it: "Cross_Entropy" is "cross-entropy". Anything but text is left as it is."""
+    return value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else value

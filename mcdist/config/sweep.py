@@ -4,13 +4,15 @@ import inspect
 import itertools
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mcdist.config.limits import MAX_POINTS
+from mcdist.config.quantities import expand_range, real
+from mcdist.config.sweep_columns import Table, label_columns, total_rows
 from mcdist.config.sweep_table import read_points
-from mcdist.config.values import identity, parse_parameter, real
+from mcdist.config.values import PointLabel, RawText, identity, parse_parameter, without_labels
 from mcdist.errors import InputError, did_you_mean
 
 Points = list[dict[str, Any]]
@@ -18,11 +20,24 @@ EVENT_SIDES = ("exceeds", "below")
 
 
 class Parameters:
-    """The parameters that an experiment takes. A sweep may also vary the threshold of an event."""
+    """The parameters that an experiment takes. A sweep may also vary the threshold of an event.
 
-    def __init__(self, model: str, defaults: dict[str, Any], any_name: bool) -> None:
-        self._model, self._defaults, self._any_name = model, defaults, any_name
+    `stand_in` gives the `Opaque` for a value that cannot be stored. `supplied` names the arguments that mcdist gives
+    the model, unless they are among `defaults` and the user gives them. `notices` gathers what the user should be told.
+    """
+
+    def __init__(
+        self,
+        model: str,
+        defaults: dict[str, Any],
+        any_name: bool,
+        stand_in: Callable[[str, Any], Any],
+        supplied: Collection[str] = (),
+    ) -> None:
+        self._model, self._defaults, self._any_name, self._stand_in = model, defaults, any_name, stand_in
         self.thresholds = [side for side in EVENT_SIDES if side not in self._defaults]
+        self.notices: list[str] = []
+        self._supplied = supplied
 
     def defaults(self) -> dict[str, Any]:
         """The simple defaults, which results show beside the parameters that were given."""
@@ -36,28 +51,66 @@ class Parameters:
         return {name: self._value(name, value, thresholds) for name, value in given.items()}
 
     def _value(self, name: Any, value: Any, thresholds: bool) -> Any:
+        if isinstance(value, PointLabel):
+            return value
         if thresholds and name in self.thresholds:
             return real(name, value)
         if name not in self._defaults and not (self._any_name and isinstance(name, str)):
-            raise InputError(f'{self._model} has no parameter "{name}". {did_you_mean(name, self._defaults)}')
-        return parse_parameter(name, value, self._defaults.get(name))
+            hint = did_you_mean(name, self._defaults.keys() - set(self._supplied))
+            if name in self._supplied:
+                hint = f'mcdist supplies "{name}" itself, from the run\'s seed and size. Leave it out.'
+            raise InputError(f'{self._model} has no parameter "{name}". {hint}')
+        return self._stand_in(name, parse_parameter(name, value, self._defaults.get(name)))
 
-    def sweep(self, sweep: Any) -> Points:
-        """The distinct points of a grid {name: values}, a list of dicts, a DataFrame or a CSV file."""
+    def sweep(self, sweep: Any, fixed: Collection[str] = ()) -> Points:
+        """The distinct points of a grid {name: values}, a list of dicts, a DataFrame, a CSV file or a workbook.
+
+        `fixed` names the parameters that were given outside the sweep.
+        """
+        known, fixed = self._defaults | dict.fromkeys(self.thresholds, 0.0), {*fixed, *self._supplied}
         if isinstance(sweep, str | os.PathLike):
-            sweep = read_points(Path(sweep), self._defaults | dict.fromkeys(self.thresholds, 0.0), self._any_name)
+            sweep, notices = read_points(Path(sweep), known, self._any_name, fixed)
+            self.notices += notices
         elif hasattr(sweep, "columns"):
-            sweep = sweep.to_dict("records")
+            index = [{"": label} if isinstance(label, str) else {} for label in getattr(sweep, "index", ())]
+            rows: Any = itertools.zip_longest(index, sweep.to_dict("records"), fillvalue={})
+            sweep = self._table([label | row for label, row in rows], known, fixed)
         elif isinstance(sweep, Mapping):
-            sweep = grid(sweep)
+            sweep = grid({name: self._with_ranges(name, axis) for name, axis in sweep.items()})
+        else:
+            sweep = _listed("sweep", sweep)
+            sweep = self._table(sweep, known, fixed) if all(isinstance(row, Mapping) for row in sweep) else sweep
         return distinct(self.parse(point, "Each point of a sweep", True) for point in _listed("sweep", sweep))
+
+    def _with_ranges(self, name: Any, axis: Any) -> Any:
+        """An axis' values, with each "START:STOP:STEP" spelt out, unless the parameter is text."""
+        if isinstance(self._defaults.get(name), str):
+            return axis
+        if isinstance(axis, str) and (values := expand_range(name, axis)):
+            return list(map(RawText, values))
+        if not isinstance(axis, list) or not all(isinstance(item, RawText) for item in axis):
+            return axis
+        return (RawText(value) for item in axis for value in expand_range(name, item) or [item])
+
+    def _table(self, rows: Table, known: dict[str, Any], fixed: Collection[str]) -> Points:
+        """The rows of a table in memory, without any totals, and with the cells of its label columns marked."""
+        known = {name: None for row in rows for name in row if self._any_name and name} | known
+        totals = set(total_rows(rows, known))
+        self.notices += [f"Row {index + 1} of the sweep holds totals, so it is not run." for index in sorted(totals)]
+        rows = [{name: row[name] for name in row if name != ""} for i, row in enumerate(rows) if i not in totals]
+        try:
+            labels, doubts = label_columns(rows, known, fixed)
+        except InputError as error:
+            raise InputError(f"In the sweep of {self._model}, {error}") from None
+        self.notices += doubts
+        return [row | {name: PointLabel(row[name]) for name in labels if name in row} for row in map(dict, rows)]
 
     def added(self, sweep: Any, params: dict[str, Any], stored: Sequence[dict[str, Any]]) -> Points:
         """The points, with all their parameters, that `sweep` adds to a stored sweep.
 
         Each new point is crossed with the stored values of the swept parameters that it leaves out.
         """
-        given = self.sweep(sweep)
+        given, stored = self.sweep(sweep, stored[0]), list(map(without_labels, stored))
         rests = {}
         for keys in dict.fromkeys(map(frozenset, given)):
             rests[keys] = distinct({name: value for name, value in old.items() if name not in keys} for old in stored)
@@ -68,11 +121,12 @@ class Parameters:
             )
         return [params | old | new for keys, rest in rests.items() for old in rest for new in given if set(new) == keys]
 
-    def require_all(self, point: Mapping[str, Any]) -> None:
-        """Raise if `point` lacks a parameter that has no default."""
+    def missing(self, point: Mapping[str, Any]) -> str:
+        """The refusal of a point that lacks a parameter that has no default; "" if it lacks none."""
         for name, default in self._defaults.items():
             if default is inspect.Parameter.empty and name not in point:
-                raise InputError(f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.')
+                return f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.'
+        return ""
 
 
 def distinct(points: Iterable[dict[str, Any]]) -> Points:

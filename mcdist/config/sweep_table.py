@@ -1,5 +1,6 @@
-"""Sweep points from a CSV file, as spreadsheets of any locale save it."""
+"""Sweep points from a CSV file or a workbook, as spreadsheets of any locale save them."""
 
+import contextlib
 import csv
 import io
 import re
@@ -8,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from mcdist.config.limits import MAX_POINTS
+from mcdist.config.sweep_columns import label_columns, total_rows
 from mcdist.config.text_files import read_text, refuse_unreadable
-from mcdist.config.values import RawText, parse_parameter
-from mcdist.errors import InputError, did_you_mean
-
-Row = tuple[int, list[str]]
+from mcdist.config.values import PointLabel, RawText, interpret, parse_parameter
+from mcdist.config.workbook import Row, TypedCell, is_workbook, read_sheets
+from mcdist.errors import InputError
 
 _SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'’]\d{3})+([.,]\d+)?")
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
@@ -20,12 +21,58 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _BOOLEANS = {"vrai": "true", "faux": "false", "wahr": "true", "falsch": "false"}
 
 
-def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[dict[str, Any]]:
-    """Read one point from each row of a CSV file.
+def read_points(
+    path: Path, known: Mapping[str, Any], any_name: bool, fixed: Collection[str] = ()
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Read one point from each row of a CSV file or a workbook. Returns the points, and any notices for the user.
 
-    The header names parameters from `known`, or any if `any_name`. A parameter whose default is text is read as text.
+    The header names parameters from `known`, or any if `any_name`; other columns may be labels. A parameter whose
+    default is text is read as text. `fixed` names the parameters that were given outside the table.
     """
-    textual = [name for name, default in known.items() if isinstance(default, str)]
+    rows, delimiter = _sheet(path, known) if is_workbook(path) else _delimited(path, known)
+    if len(rows) < 2:
+        raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
+    if len(rows) > MAX_POINTS + 1:
+        raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
+    names = _column_names(path, rows[0], known)
+    known = {name: None for name in names if any_name and name.isidentifier()} | dict(known)
+    if len(rows[0][1]) == 1 and delimiter == ",":
+        # A French sheet of one column has no separator at all: its commas are decimal.
+        rows, delimiter = [(line, [",".join(cells)]) for line, cells in rows], ""
+    body = [(line, _named_cells(path, line, cells, names)) for line, cells in rows[1:] if cells != rows[0][1]]
+    numeric = {name for name, default in known.items() if not isinstance(default, str)}
+    written = [(line, cell) for line, cells in body for name, cell in cells.items() if name in numeric]
+    decimal = _decimal_mark(path, [(line, _ungrouped(cell)) for line, cell in written if type(cell) is str], delimiter)
+
+    table = [{name: _guess(cell, decimal) for name, cell in cells.items()} for _, cells in body]
+    totals = set(total_rows(table, known))
+    notices = [f"{path}, line {body[index][0]} holds totals, so it is not run." for index in sorted(totals)]
+    table = [{name: row[name] for name in row if name} for index, row in enumerate(table) if index not in totals]
+    try:
+        labels, doubts = label_columns(table, known, fixed)
+    except InputError as error:
+        raise InputError(f"{path}, line {rows[0][0]}: {error}") from None
+
+    def value(name: str, cell: str) -> Any:
+        if name in labels:
+            return PointLabel(cell)
+        if not cell:
+            raise InputError(f'"{name}" is empty. Fill it in, or remove the row.')
+        if not delimiter and cell.startswith("=") and name in numeric:
+            raise InputError(f"the formula {cell} has no saved value. Open the workbook, and save it again.")
+        return parse_parameter(name, RawText(_python_literal(cell, decimal) if name in numeric else cell), known[name])
+
+    points = []
+    for line, cells in (row for index, row in enumerate(body) if index not in totals):
+        try:
+            points.append({name: value(name, cell) for name, cell in cells.items() if name})
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+    return points, notices + doubts
+
+
+def _delimited(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
+    """A text file's rows from its header on, and the delimiter that gives the best header."""
     text = read_text(path)
     declared = re.match(r'"?sep=(.)"?\n', text)
     candidates = [declared[1]] if declared else [",", ";", "\t", "|"]
@@ -33,26 +80,20 @@ def read_points(path: Path, known: Mapping[str, Any], any_name: bool) -> list[di
     tables = {delimiter: _rows(path, text, delimiter) for delimiter in candidates}
     found = {delimiter: _find_header(rows, known) for delimiter, rows in tables.items()}
     delimiter = max(candidates, key=lambda candidate: found[candidate][0])
-    rows = tables[delimiter][found[delimiter][1] :]
-    if len(rows) < 2:
-        raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
-    if len(rows) > MAX_POINTS + 1:
-        raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
-    names = _column_names(path, rows[0], known, any_name)
-    if len(rows[0][1]) == 1 and delimiter == ",":
-        # A French sheet of one column has no separator at all: its commas are decimal.
-        rows, delimiter = [(line, [",".join(cells)]) for line, cells in rows], ""
-    body = [(line, _named_cells(path, line, cells, names)) for line, cells in rows[1:] if cells != rows[0][1]]
-    numeric = [(line, cell) for line, cells in body for name, cell in cells.items() if name not in textual]
-    decimal = _decimal_mark(path, [(line, _ungrouped(cell)) for line, cell in numeric], delimiter)
-    points = []
-    for line, cells in body:
-        try:
-            row = {name: cell if name in textual else _python_literal(cell, decimal) for name, cell in cells.items()}
-            points.append({name: parse_parameter(name, RawText(cell), known.get(name)) for name, cell in row.items()})
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from None
-    return points
+    return tables[delimiter][found[delimiter][1] :], delimiter
+
+
+def _sheet(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
+    """The rows, from its header on, of the workbook's sheet that names the most parameters; and no delimiter."""
+    sheets = {name: rows for name, rows in read_sheets(path).items() if rows}
+    found = {name: _find_header(rows, known) for name, rows in sheets.items()}
+    most = max((score[0] for score, _ in found.values()), default=0)
+    best = [name for name, (score, _) in found.items() if score[0] == most]
+    if len(best) > 1 and most:
+        raise InputError(f'In {path}, both "{best[0]}" and "{best[1]}" hold points. Hide the sheet that is not meant.')
+    rows = sheets[best[0]][found[best[0]][1] :] if best else []
+    margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    return [(line, cells[margin:]) for line, cells in rows], ""
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
@@ -76,19 +117,14 @@ def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, in
     return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
 
 
-def _column_names(path: Path, header: Row, known: Collection[str], any_name: bool) -> list[str]:
-    """The parameter that each column holds, matched regardless of case; "" for a nameless column."""
+def _column_names(path: Path, header: Row, known: Collection[str]) -> list[str]:
+    """Each column's name, which is a parameter's if it matches one regardless of case; "" for a nameless column."""
     line, cells = header
     refuse_unreadable(path, " ".join(cells))
     names = []
-    for cell in cells:
+    for cell in map(str, cells):
         alike = [name for name in known if name.casefold() == cell.casefold()]
         name = cell if cell in known or len(alike) != 1 else alike[0]
-        if name and name not in known and not (any_name and name.isidentifier()):
-            raise InputError(
-                f'{path}, line {line}: the model has no parameter "{cell}", so rename or remove that column. '
-                + did_you_mean(cell, known)
-            )
         if name and name in names:
             raise InputError(f'{path}, line {line}: the column "{name}" appears twice. Remove one.')
         names.append(name)
@@ -96,7 +132,7 @@ def _column_names(path: Path, header: Row, known: Collection[str], any_name: boo
 
 
 def _named_cells(path: Path, line: int, cells: list[str], names: list[str]) -> dict[str, str]:
-    """One row's cells by parameter name, checked to be complete."""
+    """One row's cells by the names of their columns."""
     refuse_unreadable(path, " ".join(cells))
     # A nameless first column is the index that pandas and R write.
     if any(cell for i, cell in enumerate(cells) if i >= len(names) or (i and not names[i])):
@@ -104,11 +140,15 @@ def _named_cells(path: Path, line: int, cells: list[str], names: list[str]) -> d
             f"{path}, line {line}: a cell has no column name. If the commas are decimal ones, save the file with "
             "semicolons between columns."
         )
-    point = {name: cells[i] if i < len(cells) else "" for i, name in enumerate(names) if name}
-    for name, cell in point.items():
-        if not cell:
-            raise InputError(f'{path}, line {line}: "{name}" is empty. Fill it in, or remove the row.')
-    return point
+    return {name: cells[i] if i < len(cells) else "" for i, name in enumerate(names) if name or not i}
+
+
+def _guess(cell: str, decimal: str) -> Any:
+    """The number that a cell holds, or else its text. This serves only to tell labels and totals."""
+    with contextlib.suppress(InputError):
+        if isinstance(number := interpret(_python_literal(cell, decimal)), int | float):
+            return number
+    return cell
 
 
 def _ungrouped(cell: str) -> str:
@@ -150,7 +190,7 @@ def _decimal_mark(path: Path, cells: list[tuple[int, str]], delimiter: str) -> s
 def _python_literal(cell: str, decimal: str) -> str:
     """A number or a boolean as Python spells it; any other text as it is."""
     number = _ungrouped(cell)
-    if not _NUMERIC.fullmatch(number):
+    if isinstance(cell, TypedCell) or not _NUMERIC.fullmatch(number):
         return _BOOLEANS.get(cell.casefold(), cell)
     group = ".,".replace(decimal, "")
     whole, _, fraction = number.partition(decimal)

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from mcdist.config.limits import MAX_N
-from mcdist.config.values import duration, real, whole
+from mcdist.config.quantities import duration, proportion, real, sample_count
 from mcdist.errors import InputError
 from mcdist.stats.intervals import Confidence
 
@@ -27,6 +26,7 @@ class Target:
     level: float = 0.95
     interval: str = "auto"
     outputs: tuple[str, ...] = ()
+    timeout: float | None = None  # on one call of the model
 
     @property
     def has_tolerance(self) -> bool:
@@ -43,7 +43,7 @@ class Target:
         parsed = {name: _PARSERS[name](name, value) for name, value in given.items() if value is not None}
         kept = vars(self)
         if parsed.keys() & {"n", "rtol", "atol"}:
-            kept = {name: kept[name] for name in ("level", "interval", "outputs")}
+            kept = {name: kept[name] for name in ("level", "interval", "outputs", "timeout")}
         target = Target(**(kept | parsed))
         if target.n is None and not target.has_tolerance:
             raise InputError("Say when to stop: give a number of samples (-n 1e6) or a tolerance (--rtol 0.01).")
@@ -57,7 +57,17 @@ class Target:
         return ", ".join(sizes + tolerances)
 
 
-def _names(name: str, value: Any) -> tuple[str, ...]:
+def _absolute_tolerance(name: str, value: Any) -> float:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        raise InputError(
+            f"{name} is in the output's own units, so {value} is ambiguous. Give a plain number; or, for a share of "
+            "the estimate, use --rtol."
+        )
+    return real(name, value, positive=True)
+
+
+def output_names(name: str, value: Any) -> tuple[str, ...]:
+    """One name or several, as a tuple. `name` names the setting in the error."""
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(item, str) for item in names):
         raise InputError(f'{name} must list names, such as ["value"], not {value!r}.')
@@ -65,12 +75,13 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
 
 
 _PARSERS: dict[str, Any] = {
-    "n": lambda name, value: whole(name, value, 1, MAX_N),
-    "max_n": lambda name, value: whole(name, value, 1, MAX_N),
-    "rtol": lambda name, value: real(name, value, positive=True),
-    "atol": lambda name, value: real(name, value, positive=True),
+    "n": sample_count,
+    "max_n": sample_count,
+    "rtol": lambda name, value: proportion(name, value, positive=True),
+    "atol": _absolute_tolerance,
     "max_time": duration,
-    "level": real,
-    "interval": lambda name, value: value,
-    "outputs": _names,
+    "timeout": duration,
+    "level": proportion,
+    "interval": lambda name, value: value.lower() if isinstance(value, str) else value,
+    "outputs": output_names,
 }

@@ -2,6 +2,8 @@
 
 import codecs
 import importlib.util
+import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,18 +11,25 @@ from typing import Any
 from mcdist.config.limits import MAX_FILE_BYTES
 from mcdist.errors import InputError
 
+_NOT_WESTERN = re.compile(r"[\ufffdƒ†‡ˆ‹›˜¤¦¨¯¸]|[À-ÿ]{4}|\b[À-ÿ]{3}\b|[a-zA-Z][‚„…•‰¹³£¥][a-z]|[a-z][ŠŽŒŸ‚]")
 _BOMS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
-def read_text(path: Path, python: bool = False) -> str:
-    """The file's text with plain newlines. `python` honours a source file's own coding line."""
+def read_bytes(path: Path) -> bytes:
+    """The file's content, checked against the limit on size."""
     try:
-        with open(path, "rb") as file:
+        with open(os.path.expanduser(path), "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 20} MiB. Move data to a file of its own.")
+    return data
+
+
+def read_text(path: Path, python: bool = False) -> str:
+    """The file's text with plain newlines. `python` honours a source file's own coding line."""
+    data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive. Save it as text, such as CSV.")
     encoding = next((name for name, marks in _BOMS.items() if data.startswith(marks)), "utf-8")
@@ -33,7 +42,20 @@ def read_text(path: Path, python: bool = False) -> str:
         text = data.decode(encoding, errors="replace")
         if python:
             refuse_unreadable(path, text)
+        elif encoding == "utf-8":
+            text = _as_windows_1252(data, text) or text
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _as_windows_1252(data: bytes, as_utf8: str) -> str | None:
+    """The text as Windows saves it in western countries, unless it then looks like another code page's.
+
+    Cyrillic, Greek and East Asian text come out as long runs of accents. The letters of DOS and of the Macintosh
+    come out as rare signs, or as punctuation inside a word.
+    """
+    text = data.decode("cp1252", errors="replace")
+    is_partly_utf8 = re.search(r"[^\x00-\x7f\ufffd]", as_utf8) and len(text) - len(as_utf8) > as_utf8.count("\ufffd")
+    return None if is_partly_utf8 or _NOT_WESTERN.search(text) else text
 
 
 def refuse_unreadable(path: Path, used: str) -> None:
@@ -41,7 +63,8 @@ def refuse_unreadable(path: Path, used: str) -> None:
     for line in used.splitlines():
         if "\ufffd" in line:
             raise InputError(
-                f"{path} is not UTF-8, and its code page is ambiguous in: {line.strip()[:80]}. Save it as UTF-8."
+                f"{path} is neither UTF-8 nor Windows-1252, and its code page is ambiguous in: "
+                f"{line.strip()[:80]}. Save it as UTF-8."
             )
 
 

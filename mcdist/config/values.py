@@ -1,67 +1,64 @@
-"""Numbers and parameters as users give them, and as a store keeps them."""
+"""Parameters as users give them, and as a store keeps them."""
 
+import contextlib
+import datetime
+import enum
+import itertools
 import json
 import math
 import os
 import re
-from decimal import Decimal, InvalidOperation
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mcdist.config.limits import MAX_PARAMETER_VALUES
+from mcdist.config.quantities import NUMBER
 from mcdist.errors import InputError
 
 _TAG = "$type"
-_NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?(inf|infinity)", re.ASCII)
-_UNIT_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-
-
-def whole(name: str, value: Any, minimum: int, maximum: int) -> int:
-    """A whole number, from 1000000, 1e6, "1e6" or "1_000_000"."""
-    try:
-        number = Decimal(str(value).strip())
-        if not number.is_finite() or number != number.to_integral_value():
-            raise InvalidOperation
-    except InvalidOperation:
-        raise InputError(f"{name} must be a whole number, such as 1000, 1_000 or 1e3, not {value!r}.") from None
-    if not minimum <= number <= maximum:
-        raise InputError(f"{name} must be from {minimum} to {maximum:.4g}, not {value}.")
-    return int(number)
-
-
-def real(name: str, value: Any, *, finite: bool = True, positive: bool = False) -> float:
-    """A float from a number or text. NaN and booleans are refused, and `name` names the value in the error."""
-    try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if math.isnan(number) or (finite and math.isinf(number)) or (positive and number <= 0):
-        kind = "a positive number" if positive else "a finite number" if finite else "a number"
-        raise InputError(f"{name} must be {kind}, such as 0.01 or 1e-2, not {value!r}.")
-    return number
-
-
-def duration(name: str, value: Any) -> float:
-    """Seconds, from 90, "90s", "1.5h" or "01:30:00"."""
-    if hasattr(value, "total_seconds"):
-        value = value.total_seconds()
-    text = str(value).strip()
-    if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
-        return real(name, int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3]), positive=True)
-    if (match := re.fullmatch(r"([\d.eE+-]+)\s*(s|m|min|h|d)?", text)) and _NUMBER.fullmatch(match[1]):
-        return real(name, match[1], positive=True) * _UNIT_SECONDS[match[2] or "s"]
-    raise InputError(f"{name} must be a time such as 90, 15m, 2h or 01:30:00, not {value!r}.")
+_MAX_DEPTH = 32
 
 
 class RawText(str):
     """Text from a command line or a table, whose type is settled once the parameter's default is known."""
 
 
+class PointLabel(str):
+    """A cell of a sweep's label column, such as a scenario's name. Results show it, and the model never sees it."""
+
+
+class Opaque(str):
+    """Stands for a parameter that JSON cannot hold, such as a DataFrame. Its text describes the value.
+
+    The value itself travels with the model (`Experiment.objects`), and is never stored.
+
+    Attributes
+    ----------
+    digest
+        The fingerprint by which the value is known again.
+    plain
+        The nearest JSON value, such as a named tuple's tuple, or None. Results show it, and format 1 stored it alone.
+    recipe
+        JSON from which model/objects.py can make the value again, or None.
+    """
+
+    digest: str
+    plain: Any
+    recipe: Any
+
+    @classmethod
+    def of(cls, text: str, digest: str, plain: Any = None, recipe: Any = None) -> "Opaque":
+        opaque = cls(text)
+        opaque.digest, opaque.plain, opaque.recipe = digest, plain, recipe
+        return opaque
+
+
 def interpret(text: str) -> Any:
     """The number, boolean, list or text that `text` spells."""
     word = text.strip().replace("−", "-")
-    if _NUMBER.fullmatch(word):
+    if NUMBER.fullmatch(word):
         return int(word) if re.fullmatch(r"[+-]?[\d_]+", word) else float(word)
     if word.lower() in ("true", "false", "none", "null"):
         return {"true": True, "false": False}.get(word.lower())
@@ -74,34 +71,64 @@ def interpret(text: str) -> Any:
 
 
 def parse_parameter(name: str, value: Any, default: Any) -> Any:
-    """A parameter's value as the model will get it, checked to be storable."""
+    """A parameter's value as the model will get it: a copy if JSON holds it exactly, and else the object itself."""
     # Text such as "auto" may replace a numeric default, but not if it is unquoted raw text or a malformed number.
     must_match_type = isinstance(value, str) and not re.search(r"[a-df-zA-DF-Z]", value)
     if isinstance(value, RawText):
         must_match_type = not value.startswith('"')
-        value = str(value) if isinstance(default, str) else interpret(value)
+        value = _like(default, str(value))
     if type(default) is int and isinstance(value, float) and value.is_integer():
         value = int(value)  # as in steps=1e3, or a column that a table holds as floats
     if must_match_type and type(default) in (int, float, bool) and isinstance(value, str):
         kind = "true or false" if isinstance(default, bool) else "a number, with a point for decimals and no quotes"
         raise InputError(f'The parameter "{name}" is {kind}, like its default {default!r}, not "{value}".')
-    try:
-        return from_json(to_json(value))
-    except (TypeError, RecursionError) as error:
-        raise InputError(
-            f'The parameter "{name}" cannot be stored: {error}. Pass numbers, text, lists or small arrays, '
-            "and build anything else from them inside the model."
-        ) from None
+    return from_json(to_json(value)) if is_storable(value) else value
+
+
+def _like(default: Any, text: str) -> Any:
+    """The value that `text` spells, as a member, a date or text if the default is one."""
+    if isinstance(default, enum.Enum):
+        members = type(default).__members__.items()
+        named = [member for key, member in members if text.casefold() in (key.casefold(), str(member.value).casefold())]
+        if len(set(named)) == 1:
+            return named[0]
+    if type(default) in (datetime.date, datetime.datetime):
+        with contextlib.suppress(ValueError):
+            return type(default).fromisoformat(text)
+    return text if isinstance(default, str) else interpret(text)
+
+
+def is_storable(value: Any, depth: int = 0) -> bool:
+    """Whether `from_json(to_json(value))` can take the place of `value`: it is small, and loses no type."""
+    kind = type(value)
+    if kind in (list, tuple, dict):
+        parts = itertools.chain(value, value.values()) if kind is dict else value
+        is_small = len(value) <= MAX_PARAMETER_VALUES and depth < _MAX_DEPTH
+        return is_small and all(is_storable(part, depth + 1) for part in parts)
+    if isinstance(value, np.generic):
+        return value.dtype.kind in "biuU" or kind in (np.float16, np.float32, np.float64)
+    if kind is np.ndarray:
+        return value.dtype.kind in "biuf" and value.itemsize <= 8 and value.size <= MAX_PARAMETER_VALUES
+    if kind is datetime.datetime:
+        return value.tzinfo is None
+    return value is None or kind in (bool, int, float, str, RawText, range, datetime.date, datetime.timedelta)
 
 
 def to_json(value: Any) -> Any:
-    """Encode a parameter as strict JSON, tagging tuples, arrays and non-finite floats so that they can be restored."""
+    """Encode a parameter as strict JSON, with a tag on whatever JSON lacks. Raises TypeError for any other object.
+
+    Stored format: the tags, and what stands under each.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, Opaque):
+        return _tagged("object", [str(value), value.digest, value.plain, value.recipe])
+    if isinstance(value, PointLabel):
+        return _tagged("label", str(value))
     if isinstance(value, float) and not math.isfinite(value):
-        return {_TAG: "float", "value": str(value)}
+        return _tagged("float", str(value))
     if value is None or isinstance(value, int | float | str):
         return value
     if isinstance(value, list | tuple | np.ndarray) and _size(value) > MAX_PARAMETER_VALUES:
@@ -109,12 +136,49 @@ def to_json(value: Any) -> Any:
     if isinstance(value, list):
         return [to_json(element) for element in value]
     if isinstance(value, tuple):
-        return {_TAG: "tuple", "value": to_json(list(value))}
+        return _tagged("tuple", list(value))
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return {_TAG: value.dtype.name, "value": to_json(value.tolist())}
-    if isinstance(value, dict) and all(isinstance(key, str) and key != _TAG for key in value):
-        return {key: to_json(element) for key, element in value.items()}
+        return _tagged(value.dtype.name, value.tolist())
+    if isinstance(value, dict):
+        if _has_text_keys(value):
+            return {key: to_json(element) for key, element in value.items()}
+        return _tagged("items", list(map(list, value.items())))
+    if type(value) is range:
+        return _tagged("range", [value.start, value.stop, value.step])
+    if type(value) is datetime.timedelta:
+        return _tagged("timedelta", [value.days, value.seconds, value.microseconds])
+    if type(value) in (datetime.date, datetime.datetime):
+        return _tagged(type(value).__name__, value.isoformat())
     raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def nearest_json(value: Any) -> Any:
+    """The value as format 1 kept it: a named tuple as a tuple, a path as text. Raises TypeError if it could not."""
+    text = json.dumps(to_json(value))
+    if re.search(rf'"\{_TAG}": "(items|range|timedelta|date|datetime)"', text):
+        raise TypeError("it holds a type that format 1 lacked")
+    return from_json(json.loads(text))
+
+
+def _tagged(kind: str, content: Any) -> dict[str, Any]:
+    return {_TAG: kind, "value": to_json(content)}
+
+
+def _has_text_keys(value: dict[Any, Any]) -> bool:
+    return all(isinstance(key, str) and key != _TAG for key in value)
+
+
+_DECODERS: dict[str, Callable[[Any], Any]] = {
+    "float": float,
+    "tuple": tuple,
+    "items": dict,
+    "label": PointLabel,
+    "object": lambda content: Opaque.of(*content),
+    "range": lambda content: range(*content),
+    "timedelta": lambda content: datetime.timedelta(*content),
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+}
 
 
 def from_json(value: Any) -> Any:
@@ -126,7 +190,7 @@ def from_json(value: Any) -> Any:
     if _TAG not in value:
         return {key: from_json(element) for key, element in value.items()}
     kind, content = value[_TAG], from_json(value["value"])
-    return float(content) if kind == "float" else tuple(content) if kind == "tuple" else np.array(content, kind)
+    return _DECODERS[kind](content) if kind in _DECODERS else np.array(content, kind)
 
 
 def identity(value: Any) -> str:
@@ -139,15 +203,39 @@ def describe(params: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in params.items())
 
 
+def as_shown(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters as results give them: an object as its nearest JSON value, or else as the text that describes it."""
+    return {
+        name: value.plain if isinstance(value, Opaque) and value.plain is not None else value
+        for name, value in params.items()
+    }
+
+
+def live_values(params: Mapping[str, Any], objects: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters as the model gets them, with each `Opaque` replaced by its value in `objects`."""
+    return {name: objects[value.digest] if isinstance(value, Opaque) else value for name, value in params.items()}
+
+
+def without_labels(point: Mapping[str, Any]) -> dict[str, Any]:
+    """A point's parameters, less the cells of any label columns."""
+    return {name: value for name, value in point.items() if not isinstance(value, PointLabel)}
+
+
 def _size(value: Any) -> int:
     return value.size if isinstance(value, np.ndarray) else len(value)
 
 
 def _canonical(value: Any) -> Any:
+    if isinstance(value, Opaque):
+        return {_TAG: value.digest} if value.plain is None else _canonical(value.plain)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_canonical(element) for element in value]
     if isinstance(value, dict):
-        return {key: _canonical(element) for key, element in value.items()}
+        if _has_text_keys(value):
+            return {key: _canonical(element) for key, element in value.items()}
+        return {_TAG: sorted(map(identity, value.items()))}
+    if isinstance(value, range | datetime.date | datetime.timedelta):
+        return {_TAG: repr(value)}
     return int(value) if isinstance(value, float) and value.is_integer() else value

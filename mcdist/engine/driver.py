@@ -8,8 +8,10 @@ from collections.abc import Callable, Sequence
 from mcdist.engine.pilot_runner import PilotRunner, Work
 from mcdist.engine.retry_policy import RetryPolicy
 from mcdist.executors.base import Executor, LostTask, Task
+from mcdist.executors.overdue import Overdue, OverdueWatch
 from mcdist.executors.signals import Signals
 from mcdist.executors.subtasks import Outcome
+from mcdist.methods.chunks import Block
 
 _MAX_SUBTASKS = 128  # in one task, so that a sweep's results arrive while its other points are computed
 _MIN_TASK_SECONDS = 0.04
@@ -23,10 +25,17 @@ class Driver:
     """Packs the runners' subtasks into tasks, submits them to an executor, and hands the outcomes back.
 
     `open_executor` is called when the first task is ready, so a target that is already met starts no cluster.
-    `seconds` is the time budget, counted from construction.
+    `seconds` is the time budget, counted from construction, and `call_seconds` how long the probe's call took.
+    `on_overdue` is called, from another thread, with a chunk that takes far too long.
     """
 
-    def __init__(self, open_executor: Callable[[], Executor], signals: Signals, seconds: float | None = None) -> None:
+    def __init__(
+        self,
+        open_executor: Callable[[], Executor],
+        signals: Signals,
+        seconds: float | None = None,
+        call_seconds: float = 0.0,
+    ) -> None:
         self._open_executor, self._signals = open_executor, signals
         self._deadline = time.monotonic() + (seconds or math.inf)
         self.executor: Executor | None = None
@@ -36,6 +45,9 @@ class Driver:
         self._untimed_since = 0.0
         self._retry_policy = RetryPolicy()
         self._next_forecast = 0.0
+        self._call_seconds = call_seconds
+        self._watch: OverdueWatch | None = None
+        self.on_overdue: Callable[[Overdue], None] = lambda _: None
 
     def drive(self, runners: Sequence[PilotRunner], tick: Callable[[set[PilotRunner]], None]) -> bool:
         """Work until the runners are done (True) or the time is up (False).
@@ -52,11 +64,12 @@ class Driver:
                 return False
             unfinished -= self._fill_window()
             if unfinished:
-                assert self.executor is not None and self._in_flight, "an unfinished runner has no work"
+                assert self.executor and self._watch and self._in_flight, "an unfinished runner has no work"
                 self._forecast(self.executor)
                 answered: set[PilotRunner] = set()
                 for works, result in self.executor.collect(_TICK_SECONDS):
                     self._in_flight -= 1
+                    self._watch.remove(works)
                     self._untimed -= any(work.seconds == math.inf for work in works)
                     self._handle_result(works, result)
                     answered |= {work.owner for work in works}
@@ -66,8 +79,20 @@ class Driver:
 
     def close(self) -> None:
         """Close the executor, if one was opened."""
-        if self.executor is not None:
+        if self.executor and self._watch:
+            self._watch.close()
             self.executor.close()
+
+    def stuck(self) -> list[Overdue]:
+        """The chunks in flight that look stuck, once the time is up."""
+        return self._watch.find(min_seconds=0.75, factor=5.0, silent_seconds=0.0) if self._watch else []
+
+    def _usual_seconds(self, task: Task, subtask: int) -> float:
+        """How long one chunk of a subtask should take. Nothing is usual for a pilot's call."""
+        work = task.tag[min(subtask, len(task.tag) - 1)]
+        if not isinstance(work.place, Block):
+            return math.inf
+        return work.seconds / work.place.chunks if work.seconds < math.inf else self._call_seconds
 
     def _wake(self, runner: PilotRunner) -> None:
         """Put an unfinished runner at the front of the queue of those to ask for work, unless it is in it."""
@@ -109,8 +134,13 @@ class Driver:
     def _submit(self, works: list[Work], seconds: float) -> None:
         if self.executor is None:
             self.executor = self._open_executor()
+            self.executor.deadline = self._deadline
+            self._watch = OverdueWatch(self.executor, self._usual_seconds, lambda late: self.on_overdue(late))
         subtasks, expected = [work.subtask for work in works], sum(work.seconds for work in works)
-        self.executor.submit(Task(works, subtasks, seconds, expected, isolated=any(work.losses for work in works)))
+        task = Task(works, subtasks, seconds, expected, isolated=any(work.losses for work in works))
+        assert self._watch is not None
+        self._watch.add(task)
+        self.executor.submit(task)
         self._in_flight += 1
         if expected == math.inf:
             self._untimed_since = self._untimed_since if self._untimed else time.monotonic()

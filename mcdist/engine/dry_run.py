@@ -15,6 +15,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, Signals
 from mcdist.executors.tuning import single_threaded
+from mcdist.invocation import worded
 from mcdist.methods import AUTO, METHODS
 from mcdist.methods.auto import Candidate
 from mcdist.methods.base import ChunkFault
@@ -44,7 +45,7 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
     if target.has_tolerance:
         rate = (method.rate + 0.5) / 2
         decision = check_tolerance(estimates, target, rate)
-        obstacle = decision.obstacle
+        obstacle = decision.obstacle and worded(decision.obstacle)
         n = max(n, min_stopping_size(plan, target), math.inf if obstacle else decision.needed)
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
     return Requirement(n, n * pilot.cpu_seconds / pilot.n, obstacle)
@@ -53,7 +54,9 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
 def run_trials(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
     """Try every method at the first point. Returns the candidates, `auto`'s choice and the number of workers."""
     problem = launch.ledger.points[0].problem
-    pilot = PilotRunner(problem, functools.partial(AUTO.run_trials, problem), {}, {})
+    pilot = PilotRunner(
+        problem, functools.partial(AUTO.run_trials, problem), launch.ledger.points[0].tracks[0].pilot, {}
+    )
     workers = drive_pilots(launch, placement, [pilot])
     return pilot.result, AUTO.best(problem, pilot.result), workers
 

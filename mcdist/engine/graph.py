@@ -14,7 +14,7 @@ from mcdist.executors.placement import Placement
 from mcdist.executors.subtasks import block_subtask
 from mcdist.methods import METHODS
 from mcdist.methods.chunks import Block
-from mcdist.model.serialization import SerializedModel
+from mcdist.model.shipping.serialization import SerializedModel
 from mcdist.store.ledger import Ledger
 from mcdist.store.track import Track
 
@@ -28,11 +28,13 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
     if METHODS[ledger.record.definition.method].sequential:
         raise InputError("A graph holds independent chunks only. Run chains with mc.run.")
     tracks = [point.tracks[0] for point in ledger.points]
-    pilots = [PilotRunner(track.problem, functools.partial(prepare, track.problem), {}, {}) for track in tracks]
+    pilots = [
+        PilotRunner(track.problem, functools.partial(prepare, track.problem), dict(track.pilot), {}) for track in tracks
+    ]
     drive_pilots(launch, Placement(workers=0), pilots)
     planned = []
     for track, pilot in zip(tracks, pilots, strict=True):
-        track.plan = pilot.result
+        track.plan, track.pilot = pilot.result, {}
         n = track.reached = track.method.round_up(pilot.result, ledger.record.target.n or 0)
         min_chunks = _MIN_TASK_SAMPLES // track.stride if track.problem.facts.vectorized else 1
         max_chunks, planner = max(min_chunks, track.split(n)[0] // _MAX_TASKS, 1), BlockPlanner(track, n, n)

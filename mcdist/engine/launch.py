@@ -1,33 +1,38 @@
 """Starting a run, or continuing a stored one. The checks made here all come before the first write."""
 
 import contextlib
+import functools
 import shlex
 import signal
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mcdist.config.definition import Problem
+from mcdist.config.definition import Definition, Problem
 from mcdist.config.sweep import check_point_count
 from mcdist.config.target import Target
-from mcdist.engine import model_identity
+from mcdist.engine import model_identity, probing
 from mcdist.engine.driver import Driver
+from mcdist.engine.pilot_runner import PROFILE_CALL
 from mcdist.engine.progress import Listener
 from mcdist.engine.session import Session, check_target
 from mcdist.engine.verifying import gives_other_blocks
-from mcdist.errors import InputError, StoreError
+from mcdist.errors import Error, InputError, StoreError
 from mcdist.estimators.columns import check_combination
+from mcdist.estimators.residuals import needs_residuals
 from mcdist.executors.base import Executor
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, Signals
 from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
+from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import reference_to
+from mcdist.model.objects import Objects
+from mcdist.model.replay import Replay
 from mcdist.model.request import Request
-from mcdist.model.sources import Sources, find_sources
 from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
 from mcdist.store.lease import Lease, SubmittedDriver
@@ -38,7 +43,7 @@ from mcdist.store.writer import OUTAGE_SECONDS, Writer, require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
-_HINT = "To start afresh in its place, run the model with overwrite=True (--overwrite); or give another store."
+_HINT = "To start afresh in its place, run the model with --overwrite; or give another store."
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Launch:
     snapshot: Snapshot | None = None
     submission: SubmittedDriver | None = None  # if this is a submitted driver
     overwrites: bool = False  # whether the snapshot is another run's, which this one replaces
+    notices: tuple[str, ...] = ()  # on how the settings were read
 
     def executor_factory(self, placement: Placement, signals: Signals) -> Callable[[], Executor]:
         """A function that opens the executor for this run's model."""
@@ -62,7 +68,8 @@ class Launch:
         budget = self.ledger.record.target.max_time
         spent = self.submission.spent if self.submission else 0
         seconds = budget and max(budget - spent, 1e-9)  # 0 would mean no limit
-        return contextlib.closing(Driver(self.executor_factory(placement, signals), signals, seconds))
+        driver = Driver(self.executor_factory(placement, signals), signals, seconds, self.experiment.setup.call_seconds)
+        return contextlib.closing(driver)
 
     def trial(self) -> "Launch | None":
         """A short run in memory to make first, or None if none is needed.
@@ -81,14 +88,23 @@ class Launch:
         ledger, store = self.ledger, name_of(self.backend)
         # Pilots and the stopping rule do linear algebra in this process, and their bits matter too.
         with Signals() as signals, single_threaded(), self.driver(placement, signals) as driver:
+            was_complete, lease, only_reads = ledger.status == "complete", ledger.lease, False
             ledger.status, ledger.damage = "running", []
             writer: Writer | None = None
 
             def take_store() -> None:
-                nonlocal writer
+                nonlocal writer, only_reads
                 # A run that is overwritten stays until the new one has a result, so that a refusal loses nothing.
-                if self.backend and not writer and (not self.overwrites or session.target_checked):
-                    writer = Writer(self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals))
+                if self.backend and not (writer or only_reads) and (not self.overwrites or session.target_checked):
+                    try:
+                        writer = Writer(
+                            self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals)
+                        )
+                    except Error:
+                        # A run that is complete already needs no write, so a read-only store will do.
+                        if not (only_reads := was_complete and session.has_no_work()):
+                            raise
+                        ledger.lease = lease
 
             def commit() -> None:
                 take_store()
@@ -120,7 +136,7 @@ class Launch:
                 how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
                 unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
                 listener.final_message(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
-            elif store and not writer:
+            elif store and not (writer or only_reads):
                 listener.alert(f"No sample was finished, so {store} still holds its earlier run.")
         signals.pass_on()
 
@@ -137,9 +153,36 @@ def _stopper(signals: Signals) -> Callable[[], None]:
     return stop
 
 
-def start(request: Request, target: Target, backend: Backend | None = None) -> Launch:
-    """Check a request, probe its model, and set up a new run. Nothing is written."""
+def start(request: Request, target: Target, backend: Backend | None = None, workers: int | None = None) -> Launch:
+    """Check a request, probe its model, and set up a new run. Nothing is written.
+
+    `workers` is the number of local workers that the run was asked to use, if it was given one.
+    """
     definition = request.definition
+    _check_definition(definition)
+    seed = draw_seed() if request.seed is None else request.seed
+    experiment, sources = probing.set_up(request, target, workers)
+    points = [request.params | point for point in request.points]
+    limits = tuple(probing.chunk_limits(experiment, points))
+    problems = [Problem(definition, point, seed, limit) for point, limit in zip(points, limits, strict=True)]
+    index, probed = probing.probe_first(experiment, sources, problems)
+    found = model_identity.fingerprint(experiment, sources, probed.replay, name_of(backend))
+    record = Record(definition, found, request.params, request.points, (seed,), target, limits)
+    ledger = Ledger(record.with_history("run"))
+    if not needs_residuals(problems[index], probed.profile):
+        ledger.points[index].tracks[0].pilot[PROFILE_CALL] = probed.profile  # or a worker would make it again
+    return Launch(experiment, sources, ledger, backend, notices=request.notices)
+
+
+def unstarted(request: Request, target: Target) -> Ledger:
+    """The ledger of a run that ended before its model was probed."""
+    blank = Fingerprint((), "", {}, Replay({}, 0, 0.0, {}, {}), library_versions())
+    seeds, limits = (draw_seed() if request.seed is None else request.seed,), (None,) * len(request.points)
+    return Ledger(Record(request.definition, blank, request.params, request.points, seeds, target, limits))
+
+
+def _check_definition(definition: Definition) -> None:
+    """Refuse a method, an option or a combination that cannot be valid."""
     method = method_named(definition.method)
     if method.kind != definition.facts.kind:
         raise InputError(
@@ -148,35 +191,32 @@ def start(request: Request, target: Target, backend: Backend | None = None) -> L
     method.options(definition.method, definition.options)
     check_combination(definition)
     method.check(definition.method, definition)
-    seed = draw_seed() if request.seed is None else request.seed
-    sources = find_sources(request.experiment)
-    points = [request.params | point for point in request.points]
-    limits = tuple(map(model_identity.chunk_limiter(request.experiment, definition), points))
-    problems = [Problem(definition, point, seed, limit) for point, limit in zip(points, limits, strict=True)]
-    replay = model_identity.probe(request.experiment, sources, problems)
-    found = model_identity.fingerprint(request.experiment, sources, replay, name_of(backend))
-    record = Record(definition, found, request.params, request.points, (seed,), target, limits)
-    return Launch(request.experiment, sources, Ledger(record.with_history("run")), backend)
 
 
-def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot) -> Launch:
+def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot, workers: int | None) -> Launch:
     """Set up a new run in the place of a stored one. Its snapshot lists no segments, so the writer deletes them all."""
     require_free(backend, snapshot)
-    return replace(start(request, target, backend), snapshot=replace(snapshot, segments={}), overwrites=True)
+    return replace(start(request, target, backend, workers), snapshot=replace(snapshot, segments={}), overwrites=True)
 
 
-def repeat(request: Request, target: Target, backend: Backend, snapshot: Snapshot, allow_changes: bool) -> Launch:
+def repeat(request: Request, backend: Backend, snapshot: Snapshot, extension: "Extension") -> Launch:
     """Continue the stored run for a call of `run` on its store. Raises InputError if it is another experiment."""
-    record = snapshot.ledger.record
-    method_named(request.definition.method)
-    changes = model_identity.definition_changes(record.definition, request.definition)
+    ledger, definition = snapshot.ledger, request.definition
+    method_named(definition.method)
+    skipping = replace(ledger.record.definition, facts=replace(ledger.record.definition.facts, skip_failures=True))
+    if definition.facts.skip_failures and definition.method == "plain":
+        ledger.adopt(replace(ledger.record, definition=skipping))  # the stored blocks met no failure, so they stand
+    record = ledger.record
+    changes = model_identity.definition_changes(record.definition, definition)
     if request.seed not in (None, *record.seeds):
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
     changes += model_identity.parameter_changes(record, request.params, request.points)
     if changes:
         raise InputError(f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_HINT}")
-    points = [request.params | point for point in request.points]
-    return extend(request.experiment, backend, snapshot, Extension("run", target, points, allow_changes))
+    extension = replace(extension, points=[request.params | point for point in request.points])
+    return replace(
+        extend(request.experiment, request.objects, ledger, extension, backend, snapshot), notices=request.notices
+    )
 
 
 @dataclass(frozen=True)
@@ -185,24 +225,37 @@ class Extension:
 
     action: str
     target: Target
-    points: list[dict[str, Any]]  # to add, unless the run has them
-    allow_changes: bool
+    allow_changes: bool = False
+    workers: int | None = None  # as for `start`
+    points: list[dict[str, Any]] = field(default_factory=list)  # to add, unless the run has them
 
 
-def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extension: Extension) -> Launch:
-    """Check that the model is still the stored run's, and set up that run with a new target and any new points."""
-    ledger, record = snapshot.ledger, snapshot.ledger.record
-    require_free(backend, snapshot)
-    definition = replace(record.definition, facts=experiment.facts)
-    if declared := model_identity.definition_changes(record.definition, definition):
-        raise InputError(f"The experiment's declaration changed: {'; '.join(declared)}. {_HINT}")
-    sources = find_sources(experiment)
+def extend(
+    declared: Experiment,
+    objects: Objects,
+    ledger: Ledger,
+    extension: Extension,
+    backend: Backend | None,
+    snapshot: Snapshot | None,
+) -> Launch:
+    """Check that the model is still the run's, and set up that run with a new target and any new points.
+
+    A run in memory has no backend and no snapshot.
+    """
+    record, store = ledger.record, name_of(backend)
+    if backend and snapshot:
+        require_free(backend, snapshot)
+    experiment, sources = model_identity.set_up_again(declared, record, objects, extension.target, extension.workers)
+    if differences := model_identity.definition_changes(
+        record.definition, replace(record.definition, facts=experiment.facts)
+    ):
+        raise InputError(f"The experiment's declaration changed: {'; '.join(differences)}. {_HINT}")
     changes = model_identity.model_changes(record, experiment, sources)
     found, noted = record.fingerprint, dict[str, Any]()
     if changes.words and not extension.allow_changes:
-        raise _model_changed_error(record, changes, backend.name)
+        raise _model_changed_error(record, changes, store or "this run")
     if changes.words or changes.other_numbers:
-        found = _current_fingerprint(experiment, sources, ledger, backend.name)
+        found = _current_fingerprint(experiment, sources, ledger, store)
     if changes.words:
         noted["allowed_changes"] = changes.words
         has_samples = any(track.blocks for point in ledger.points for track in point.tracks)
@@ -210,10 +263,10 @@ def extend(experiment: Experiment, backend: Backend, snapshot: Snapshot, extensi
             noted["other_numbers"] = True
     if (upgrade := record.stream_changes(library_versions())) != record.stream_changes():
         noted["version_changes"] = upgrade
-    locations = model_identity.references(reference_to(experiment), backend.name)
+    locations = model_identity.references(reference_to(experiment), store)
     found = replace(found, references=locations or found.references)
     record = replace(record, fingerprint=found, target=extension.target)
-    record = record.with_points(extension.points, model_identity.chunk_limiter(experiment, record.definition))
+    record = record.with_points(extension.points, functools.partial(probing.chunk_limits, experiment))
     check_point_count(len(record.points))
     ledger.adopt(record.with_history(extension.action, **noted))
     ledger.failure = None
@@ -235,9 +288,9 @@ def _model_changed_error(record: Record, changes: model_identity.ModelChanges, s
     )
 
 
-def _current_fingerprint(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Fingerprint:
+def _current_fingerprint(experiment: Experiment, sources: Sources, ledger: Ledger, store: str | None) -> Fingerprint:
     """The fingerprint of the model as it is now, which the workers will be checked against."""
-    replay = model_identity.probe(experiment, sources, [point.problem for point in ledger.points])
+    replay = probing.probe_first(experiment, sources, [point.problem for point in ledger.points])[1].replay
     if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
         raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_HINT}")
     return model_identity.fingerprint(experiment, sources, replay, store)

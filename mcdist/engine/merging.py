@@ -8,7 +8,13 @@ from dataclasses import replace
 
 from mcdist.config.target import Target
 from mcdist.config.values import identity
-from mcdist.engine.model_identity import definition_changes, find_reference, parameter_changes, references
+from mcdist.engine.model_identity import (
+    bound_changes,
+    definition_changes,
+    find_reference,
+    parameter_changes,
+    references,
+)
 from mcdist.errors import InputError
 from mcdist.executors.slurm import is_queued
 from mcdist.model.fingerprint import stream_changes
@@ -31,7 +37,9 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     record = replace(ledgers[0].record, seeds=tuple(sorted({seed for run in ledgers for seed in run.record.seeds})))
     all_points = [point for ledger in ledgers for point in ledger.points]
     limits = {identity(point.params): point.problem.chunk_limit for point in all_points}
-    record = record.with_points([point.params for point in all_points], lambda params: limits.get(identity(params)))
+    record = record.with_points(
+        [point.params for point in all_points], lambda added: [limits.get(identity(params)) for params in added]
+    )
     merged = Ledger(record, status="complete")
     points = {identity(point.params): point for point in merged.points}
     for ledger in ledgers:
@@ -44,6 +52,10 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
         if len(used := {track.plan.method for track in point.tracks if track.plan}) > 1:
             methods = ", ".join(sorted(used))
             raise InputError(f"The runs chose different methods ({methods}). Run them with one method named.")
+        if len({track.plan.profile.outputs for track in point.tracks if track.plan}) > 1:
+            raise InputError(
+                "The runs found other outputs, or other labels of a text output. Return numbers under fixed names."
+            )
     found = (find_reference(run.record, backend.name) for backend, run in zip(backends, ledgers, strict=True))
     places = references(next(filter(None, found), None), name_of(out)) or record.fingerprint.references[-1:]
     sizes = [point.n for point in merged.points]
@@ -67,6 +79,8 @@ def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -
     changes += parameter_changes(ours, theirs.params, theirs.points)
     if labels := ours.code_changes(theirs.fingerprint.pieces):
         changes.append(f"the code differs in: {', '.join(labels)}")
+    else:
+        changes += bound_changes(ours.fingerprint, theirs.fingerprint.bound)
     replay, versions = theirs.fingerprint.replay, theirs.fingerprint.versions
     difference = ours.fingerprint.replay.compared_with(replay)
     if difference and not ours.fingerprint.upgrade_explains(replay, versions):

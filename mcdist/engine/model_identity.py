@@ -1,66 +1,37 @@
 """Recording which model a run uses, finding it again, and checking that it is still the same."""
 
-import contextlib
+import functools
 import os
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from mcdist.config.definition import Definition, Problem
+from mcdist.config.definition import Definition
 from mcdist.config.references import is_file_reference, split_reference
-from mcdist.config.values import describe, identity
-from mcdist.errors import Error, InputError
-from mcdist.executors.tuning import single_threaded
+from mcdist.config.target import Target
+from mcdist.config.values import Opaque, identity, live_values
+from mcdist.engine.probing import call_model, note_needs
+from mcdist.errors import InputError
 from mcdist.methods import METHODS
-from mcdist.model.calling import Caller, ModelFault
-from mcdist.model.experiment import Experiment
+from mcdist.model.calls.faults import ModelFault
+from mcdist.model.code.installed import in_site_packages
+from mcdist.model.code.sources import Sources, find_sources
+from mcdist.model.experiment import Experiment, as_experiment, for_run
 from mcdist.model.fingerprint import Fingerprint, library_versions
-from mcdist.model.loading import load_experiment, reference_to
-from mcdist.model.probe import Replay, check_randomness
-from mcdist.model.profile import memory_limit, profile
-from mcdist.model.sources import Sources
+from mcdist.model.loading import imported_experiment, load_experiment, reference_to
+from mcdist.model.objects import Objects, bound_arguments
+from mcdist.model.replay import Replay
 from mcdist.store.record import Record
-
-_MAX_PROBED_POINTS = 20
-
-
-def probe(experiment: Experiment, sources: Sources, problems: list[Problem]) -> Replay:
-    """Check the model's use of randomness at the first point where it works, and return its replay."""
-    faults = []
-    for problem in problems[:: -(-len(problems) // _MAX_PROBED_POINTS)]:
-        params, code = problem.variants[0].params, "\n".join(sources.pieces.values())
-        try:
-            with single_threaded():
-                return check_randomness(experiment, params, profile(experiment, problem), code)
-        except ModelFault as fault:
-            faults.append(fault)
-    where = describe(problems[0].point)
-    raise faults[0].at("in the probe chunk, before the run" + (where and f", at {where}")) from faults[0].__cause__
-
-
-def chunk_limiter(experiment: Experiment, definition: Definition) -> Callable[[dict[str, Any]], int | None]:
-    """A function that gives a point's own limit on the chunk size, so that no point depends on its neighbours."""
-    known: dict[str, int | None] = {}  # points that differ only in their threshold call the model alike
-
-    def limit(point: dict[str, Any]) -> int | None:
-        if definition.chunk_size or not definition.facts.vectorized:
-            return None
-        params = Problem(definition, point, 0).variants[0].params
-        if (key := identity(params)) not in known:
-            known[key] = None
-            with contextlib.suppress(Error), single_threaded():  # the point's own pilot reports a failure
-                known[key] = memory_limit(Caller(experiment, params))
-        return known[key]
-
-    return limit
 
 
 def fingerprint(experiment: Experiment, sources: Sources, replay: Replay, store: str | None) -> Fingerprint:
     """What a store records to recognise the model: its location, its code, its replay and the library versions."""
     text = next((module.text for module in sources.modules.values()), "\n\n".join(sources.pieces.values()))
     found = references(reference_to(experiment), store)
-    return Fingerprint(found, text, sources.pieces, replay, library_versions())
+    bound, seeded = bound_arguments(experiment, Objects()), tuple(sorted(experiment.setup.seeded))
+    return Fingerprint(found, text, sources.pieces, replay, library_versions(), bound, seeded)
 
 
 def references(reference: str | None, store: str | None) -> tuple[str, ...]:
@@ -88,15 +59,68 @@ def find_reference(record: Record, store: str) -> str | None:
     return None
 
 
-def stored_experiment(record: Record, store: str) -> Experiment:
-    """Load the model of a stored run from its recorded location."""
-    if reference := find_reference(record, store):
-        return load_experiment(reference)
+def stored_experiment(
+    record: Record, store: str | None, objects: Objects, live: Experiment | None = None, reference: str | None = None
+) -> Experiment:
+    """Find the model of a stored run: at `reference`, or else at its recorded location.
+
+    One that this process holds already, `live` or in a module of the user's, serves as long as its code is the run's.
+    """
+    reference = reference or (find_reference(record, store) if store else None)
+
+    def with_bound(experiment: Experiment) -> Experiment:
+        bound = record.fingerprint.bound
+        if not bound or isinstance(experiment.function, functools.partial):
+            return experiment
+        for name, value in bound.items():
+            if isinstance(value, Opaque):
+                objects.restore(name, value, experiment)
+        values = live_values(bound, objects.values)
+        leading = [values.pop(name) for name in bound if name.isdigit()]
+        return as_experiment(functools.partial(experiment, *leading, **values))
+
+    if live is None and reference and (imported := imported_experiment(reference)):
+        live = with_bound(imported)
+    if live and not (reference and record.code_changes(find_sources(live).pieces)):
+        return live
+    if reference:
+        return with_bound(load_experiment(reference))
     known = record.fingerprint.references
     reason = f"is no longer at {known[-1]}" if known else "was not defined at the top level of a file"
-    raise InputError(
-        f"The model {record.definition.name} {reason}. Give it again: model=... in Python, or --model FILE.py:FUNC."
+    raise InputError(f"The model {record.definition.name} {reason}. Give it again, with --model FILE.py:FUNC.")
+
+
+def set_up_again(
+    declared: Experiment, record: Record, objects: Objects, target: Target, workers: int | None = None
+) -> tuple[Experiment, Sources]:
+    """The stored run's own copy of a model, with the values of its parameters; and the model's source.
+
+    How the model is called, and the facts that settings can add, are the run's unless the model declares them.
+    """
+    facts, stored = declared.facts, record.definition.facts
+    facts = replace(
+        facts,
+        vectorized=facts.vectorized and stored.vectorized,
+        arguments=stored.arguments,
+        skip_failures=facts.skip_failures or stored.skip_failures,
+        undefined=tuple(sorted({*facts.undefined, *stored.undefined})),
+        unrepeatable=tuple(sorted({*facts.unrepeatable, *stored.unrepeatable})),
     )
+    for name, opaque in record.opaque:
+        objects.restore(name, opaque, declared)
+    setup = {"objects": objects.values, "parameter_code": objects.code, "target": target, "workers": workers}
+    definition = replace(record.definition, facts=facts)
+    experiment = for_run(declared, definition, seeded=set(record.fingerprint.seeded), **setup)
+    note_needs(experiment, sources := find_sources(experiment))
+    return experiment, sources
+
+
+def bound_changes(before: Fingerprint, bound: dict[str, Any] | None) -> list[str]:
+    """Describe each value that `functools.partial` binds otherwise than it did."""
+    if before.bound is None or bound is None:
+        return []
+    changed = (name for name in before.bound | bound if identity(before.bound.get(name)) != identity(bound.get(name)))
+    return [f"the bound {name} is {bound.get(name)}, and was {before.bound.get(name)}" for name in changed]
 
 
 @dataclass(frozen=True)
@@ -110,14 +134,18 @@ class ModelChanges:
 def model_changes(record: Record, experiment: Experiment, sources: Sources) -> ModelChanges:
     """Compare a model's code and replay with those that the run recorded."""
     before, words = record.fingerprint, []
-    if labels := record.code_changes(sources.pieces):
+    labels = record.code_changes(sources.pieces)
+    # Version 1.0 took a package from `pip install --target` for the user's own code.
+    if labels and record.code_changes(find_sources(experiment, in_site_packages).pieces):
         words.append(f"the code changed in: {', '.join(labels)}")
+    words = words or bound_changes(before, bound_arguments(experiment, Objects()))
     try:
-        with single_threaded():
-            difference = before.replay.difference(experiment)
-            unexplained = difference and not words
-            if unexplained and before.upgrade_explains(before.replay.repeated(experiment), library_versions()):
-                return ModelChanges([], True)
+        started = time.perf_counter()
+        difference = call_model(experiment, before.replay.difference)
+        experiment.setup.call_seconds = time.perf_counter() - started
+        unexplained = difference and not words
+        if unexplained and before.upgrade_explains(call_model(experiment, before.replay.repeated), library_versions()):
+            return ModelChanges([], True)
     except ModelFault as fault:
         if not words:
             raise fault.at("in the probe chunk, before the run") from fault.__cause__

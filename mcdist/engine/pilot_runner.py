@@ -12,11 +12,12 @@ from mcdist.estimators.plan import Plan
 from mcdist.executors.subtasks import Outcome, Subtask, profile_call
 from mcdist.methods import METHODS
 from mcdist.methods.chunks import Block, Pilot, PilotCall
-from mcdist.model.calling import ModelFault
+from mcdist.model.calls.faults import ModelFault
 from mcdist.model.profile import Profile
 
 # The seconds that each kind of subtask last took. The points of a sweep share it, to predict their own durations.
 Costs = dict[str, float]
+PROFILE_CALL = 0, 0  # the round and the index of the call with which every pilot starts
 
 
 @dataclass

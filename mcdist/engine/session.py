@@ -14,6 +14,7 @@ from mcdist.engine.progress import Listener, Progress
 from mcdist.engine.stopping_rule import targeted
 from mcdist.engine.track_runner import TrackRunner
 from mcdist.errors import Error, InputError, ModelError
+from mcdist.executors.overdue import Overdue
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
 from mcdist.stats.estimate import Estimate
@@ -46,6 +47,8 @@ class Session:
         self._obstacle_reported = False
         self._initial_n = sum(point.n for point in ledger.points)
         self.target_checked = self._initial_n > 0
+        if not ledger.record.target.timeout:  # which deals with a call that hangs
+            driver.on_overdue = lambda late: listener.alert(self._describe_overdue(late))
 
     def run(self) -> None:
         """Recompute any lost blocks, bring each point to the target, and set the status. Raises if a point failed."""
@@ -59,14 +62,38 @@ class Session:
         if in_time and not any(runner.error for runner in mending):
             self._drive([TrackRunner(point, point.active_track, target, costs) for point in ledger.points])
         self._check_target()
+        stuck = self._driver.stuck() if not all(runner.done for runner in self._runners) else []
+        causes = {late.task.tag[late.subtask].owner: self._describe_overdue(late) for late in reversed(stuck)}
         for runner in self._runners:
             timed_out = None if runner.done else runner.out_of_time(target.max_time)
-            runner.point.shortfall = runner.shortfall or timed_out
+            runner.point.shortfall = runner.shortfall or (
+                timed_out and f"{timed_out} {causes.get(runner, '')}".rstrip()
+            )
         errors = self._record_errors()
         short = any(point.shortfall for point in ledger.points)
         ledger.status = "failed" if errors else "budget-exhausted" if short else "complete"
         if errors:
             raise self._combine_errors(errors)
+
+    def has_no_work(self) -> bool:
+        """Whether every point has met the target already."""
+        target = self._ledger.record.target
+        runners = (TrackRunner(point, point.active_track, target, {}) for point in self._ledger.points)
+        return all(runner.done and not runner.shortfall for runner in runners)
+
+    def _describe_overdue(self, late: Overdue) -> str:
+        """Name a chunk that takes far too long, and say how to get past it."""
+        work, record = late.task.tag[late.subtask], self._ledger.record
+        where = describe({name: work.subtask.problem.point.get(name) for name in record.swept})
+        chunk, block = late.chunk, work.place
+        if chunk is None and block.chunks == 1 == len(late.task.tag):
+            chunk = block.start
+        which = f"A chunk from {block.start} on, whose worker does not answer," if chunk is None else f"Chunk {chunk}"
+        return (
+            f"{which}{where and f' at {where}'} is overdue: it has run for {late.seconds:.0f} s, and no later chunk is "
+            f"pooled until it ends. If {record.definition.name} can hang, give --timeout SECONDS, and --skip-failures "
+            "to count such a call and go on."
+        )
 
     def _drive(self, runners: list[TrackRunner]) -> bool:
         self._runners = runners

@@ -73,21 +73,34 @@ def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
     return min(max(floor, track.n), cap), cap
 
 
+def is_constant(estimate: Estimate) -> bool:
+    """Whether no element of an estimate has shown any variation."""
+    return any(warning.code == "no-variation" and warning._blocks_tolerance for warning in estimate.warnings)
+
+
 def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
-    """The estimates that the tolerance applies to: those that the target names, or else the primary ones."""
+    """The estimates that the tolerance applies to: those that the target names, or else the primary ones.
+
+    An output that has never varied is left out of those unless all are such, since it could only prolong the run.
+    """
     names = [estimate.name for estimate in estimates]
     for name in target.outputs:
         # The baseline point has no difference from itself.
-        if name not in names and name.removesuffix("-baseline") not in names:
+        is_label = "=" in name and any(known.startswith(name.partition("=")[0] + "=") for known in names)
+        if name not in names and name.removesuffix("-baseline") not in names and not is_label:
             raise InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, names)}')
     if target.outputs:
         return [estimate for estimate in estimates if estimate.name in target.outputs]
-    return [estimate for estimate in estimates if estimate._primary]
+    primary = [estimate for estimate in estimates if estimate._primary]
+    return [estimate for estimate in primary if not is_constant(estimate)] or primary
 
 
 def check_tolerance(estimates: list[Estimate], target: Target, rate: float) -> StoppingDecision:
     """Test the targeted estimates against the tolerance, for a method whose error falls as n^-rate."""
     decisions = [_check_estimate(estimate, target, rate) for estimate in targeted(estimates, target)]
+    known = {estimate.name for estimate in estimates}
+    unseen = (name for name in target.outputs if name.removesuffix("-baseline") not in known)
+    decisions += [StoppingDecision(False, math.inf, f'No sample has had the label "{name}".') for name in unseen]
     obstacle = next((decision.obstacle for decision in decisions if decision.obstacle), None)
     needed = max((decision.needed for decision in decisions), default=0)
     return StoppingDecision(all(decision.met for decision in decisions), needed, obstacle)

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.config.values import describe, whole
+from mcdist.config.quantities import whole
+from mcdist.config.values import describe
 from mcdist.engine.model_identity import model_changes
 from mcdist.errors import Error, InputError, StoreError
-from mcdist.executors.subtasks import block_subtask, run_subtask
+from mcdist.estimators.tallies import FAILURES
+from mcdist.executors.isolation.host import run_subtask
+from mcdist.executors.subtasks import block_subtask
 from mcdist.methods.chunks import Block
+from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
-from mcdist.model.sources import find_sources
 from mcdist.stats.codec import encode
 from mcdist.stats.summary import Summary
 from mcdist.store.ledger import Ledger
@@ -22,6 +25,7 @@ from mcdist.store.track import Track
 
 _MAX_SECONDS = 2.0
 _MAX_BLOCKS = 16
+_UNREPEATABLE = "None was recomputed, since the run has outputs whose bits are not promised."
 
 
 @dataclass(frozen=True)
@@ -92,14 +96,16 @@ def check_checksums(ledger: Ledger, store: str) -> int:
     return sum(len(track.blocks) for point in ledger.points for track in point.tracks)
 
 
-def recompute_some(experiment: Experiment, ledger: Ledger, store: str) -> Verification:
+def recompute_some(experiment: Experiment, sources: Sources, ledger: Ledger, store: str) -> Verification:
     """Recompute a random choice of stored blocks, about two seconds' worth, and compare them with the store's."""
     count = check_checksums(ledger, store)
-    record, sources = ledger.record, find_sources(experiment)
+    record = ledger.record
     if changes := model_changes(record, experiment, sources).words:
         if record.stream_changes(library_versions()) and not record.code_changes(sources.pieces):
             return Verification(count, 0, False, f"{_version_note(ledger)} A data file may also have changed.")
         raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")
+    if record.definition.facts.unrepeatable:
+        return Verification(count, 0, False, _UNREPEATABLE)
     tracks = [track for point in ledger.points for track in point.tracks]
     stored = [(track, block) for track in tracks for block in track.blocks]
     random.Random().shuffle(stored)
@@ -120,8 +126,8 @@ def gives_other_blocks(experiment: Experiment, ledger: Ledger) -> bool:
 
     The replay alone is a weak test of that, since it covers few samples, of one point.
     """
-    if ledger.record.stream_changes(library_versions()):
-        return False  # other library versions could explain any difference
+    if ledger.record.stream_changes(library_versions()) or experiment.facts.unrepeatable:
+        return False  # either could explain any difference
     seconds = 0.0
     for point in ledger.points[:: -(-len(ledger.points) // _MAX_BLOCKS)]:
         track = point.active_track
@@ -153,6 +159,8 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     for earlier in range(start, chunk):  # a chain reaches the chunk from its last stored state
         track.blocks[Block(lane, earlier, 1)] = _compute(experiment, track, Block(lane, earlier, 1))
     summary = _compute(experiment, track, block)
+    if experiment.facts.unrepeatable:
+        track.blocks.pop(block, None)
     exact = block not in track.blocks or _compare(track, block, summary, ledger, store)
     where = describe(point.params)
     note = f"Chunk {chunk}{where and f' at {where}'} ran without error, with {summary.n:,} samples."
@@ -168,7 +176,9 @@ def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
 
 def _agreement(stored: Summary, fresh: Summary) -> bool | None:
     """Compare two summaries: True if they agree bit for bit, False if only to rounding, and None if they differ."""
-    ours, theirs = (encode(dict(sorted(summary.parts.items())))[1] for summary in (stored, fresh))
+    # Version 1.0 kept no tally of failures.
+    parts = ({name: block.parts[name] for name in sorted(block.parts) if name != FAILURES} for block in (stored, fresh))
+    ours, theirs = (encode(kept)[1] for kept in parts)
     if np.array_equal(ours, theirs, equal_nan=True):
         return True
     close = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-6, atol=1e-9, equal_nan=True)

@@ -11,5 +11,6 @@ estimation.py           the estimates, and which interval each one gets
 post_stratification.py  the estimate under `strata`
 allowance.py            widening an interval for samples that the run may have missed
 design_effect.py        error bars for a model whose rows depend on each other
+tallies.py              skipped failures, and the rarer labels of a text output
 warnings.py             the diagnostics of an estimate, and its warnings
 """

@@ -16,6 +16,7 @@ from mcdist.estimators.columns import Columns, columns_of
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.pooling import RESIDUAL
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
+from mcdist.model.calls.indicators import DEFINED
 from mcdist.model.profile import sketched
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import NO_PAIRS, Indices, Moments, column_moments
@@ -90,7 +91,7 @@ class _Collector:
         groups = plan.nets * max(1, len(facts.shares))
         level = floor_power(_MAX_LEVEL_VALUES // (groups * columns.width + columns.pairs.shape[1]))
         batch = min(level, floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * columns.width)))
-        if facts.skip_failures or facts.label:
+        if facts.skip_failures or facts.label or (facts.undefined and self._sketches):
             batch = 1  # these give each chunk a count of its own
         if batch > 1:  # a model may return the same buffer every time
             chunks = ([matrix.copy() for matrix in values] for values in chunks)
@@ -115,7 +116,8 @@ class _Collector:
         if self._facts.label:
             leaves["strata"] = self._by_stratum(columns[0], values[0][0, self._columns.rows[self._facts.label].start])
         for name, sketch in self._sketches.items():
-            sketch.add(values[0][:, self._columns.rows[name]])
+            samples, defined = values[0][:, self._columns.rows[name]], self._columns.rows.get(name + DEFINED)
+            sketch.add(samples if defined is None else samples[..., values[0][0, defined.start] == 1])
         return leaves
 
     def _summarize(self, prefix: str, columns: Array, pairs: Indices, exponent: Array | None) -> dict[str, Moments]:

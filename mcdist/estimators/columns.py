@@ -5,14 +5,16 @@ here. What is left for the estimator is a smooth function of the columns' means.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from mcdist.config.definition import Definition, Problem
+from mcdist.config.definition import Definition, Event, Problem
 from mcdist.errors import InputError
 from mcdist.estimators.estimand import UNBOUNDED, Estimand
 from mcdist.estimators.plan import Plan
-from mcdist.model.calling import rows_by_name
+from mcdist.model.calls.indicators import DEFINED, OTHER, indicator_names
+from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.stats.delta_method import Fit
 from mcdist.stats.moments import NO_PAIRS, Indices
@@ -24,13 +26,16 @@ def check_combination(definition: Definition) -> None:
     facts, event = definition.facts, definition.event
     distribution = definition.quantiles or definition.histogram
     event_in_ratio = event and any(event.output in (None, *pair) for pair in facts.ratios.values())
-    with_strata = facts.controls or facts.log_weight or facts.ratios or definition.baseline or distribution
+    with_strata = (
+        facts.controls or facts.log_weight or facts.ratios or facts.undefined or definition.baseline or distribution
+    )
     for clash, message in (
         (distribution and facts.log_weight, "Quantiles and histograms are not valid under importance weights"),
         (event_in_ratio, "An event cannot be part of a ratio; name its output, as in --exceeds NAME=X"),
         (
             facts.label and with_strata,
-            "Post-stratification does not combine with controls, weights, ratios, quantiles or a baseline",
+            "Post-stratification does not combine with controls, weights, ratios, undefined outputs, quantiles or a "
+            "baseline",
         ),
         (definition.baseline and definition.independent, "A baseline needs shared random numbers, not independent"),
     ):
@@ -41,7 +46,7 @@ def check_combination(definition: Definition) -> None:
 def columns_of(problem: Problem, plan: Plan) -> "Columns":
     """Return `Columns(problem, plan)`, cached so that it is not rebuilt for every block and every point of a sweep."""
     profile, events = plan.profile, tuple(variant.event for variant in problem.variants)
-    key: object = (problem.facts, events, profile.outputs, profile.control_means.tobytes())
+    key: object = (problem.facts, events, profile.outputs, profile.labels, profile.control_means.tobytes())
     last = _LAST_BUILT[-1:]
     if not last or last[0][0] != key:
         last = _LAST_BUILT[:] = [(key, Columns(problem, plan))]
@@ -66,6 +71,7 @@ class Columns:
         self._stride = max(place.stop for place in self.rows.values())
         self._targets = [name for name in self._shapes if name not in facts.auxiliaries]
         self._target_rows = self._indices(self._targets)
+        self._indicators, self._labels = indicator_names(plan.profile.outputs, facts), plan.profile.labels
         controls = list(facts.controls)
         self._control_rows = self._indices(controls)
         self._means = plan.profile.control_means
@@ -104,15 +110,27 @@ class Columns:
         for name in self._targets:
             columns = self._indices([name])[:, None]
             function = Ratio() if facts.self_normalize else Mean()
-            if facts.self_normalize:
+            if name + DEFINED in self._indicators:
+                function, columns = Ratio(), np.column_stack([columns, self._indices([name + DEFINED])])
+            elif facts.self_normalize:
                 columns = np.column_stack([columns, np.full(len(columns), self.weight)])
-            is_event = event is not None and event.output in (None, name)
-            bounds = (0.0, 1.0) if is_event else facts.bounds.get(name, UNBOUNDED)
-            estimands.append(Estimand(name, self._shapes[name], columns, function, bounds, is_event))
+            is_event = self._is_event(event, name)
+            bounds = (0.0, 1.0) if is_event or name in self._indicators else facts.bounds.get(name, UNBOUNDED)
+            is_byproduct = name in self._indicators and name.endswith((DEFINED, OTHER))
+            estimands.append(
+                whole := Estimand(name, self._shapes[name], columns, function, bounds, is_event, False, is_byproduct)
+            )
+            for row, field in enumerate((self._labels.get(f"{name}.") or [()])[0]):  # of a named tuple
+                estimands.append(
+                    replace(whole, name=f"{name}.{field}", shape=(), columns=columns[row : row + 1], is_byproduct=True)
+                )
         for name, pair in facts.ratios.items():
             columns = np.column_stack(np.broadcast_arrays(*(self._indices([part]) for part in pair)))
             estimands.append(Estimand(name, max(self._shapes[part] for part in pair), columns, Ratio()))
         return estimands + [self._difference(estimand) for estimand in estimands if len(self._variants) == 2]
+
+    def _is_event(self, event: Event | None, name: str) -> bool:
+        return event is not None and (event.output == name or (event.output is None and name not in self._indicators))
 
     def _difference(self, estimand: Estimand) -> Estimand:
         """The estimand for the paired difference of `estimand` from the baseline."""
@@ -181,8 +199,10 @@ class Columns:
             assert event.threshold is not None
             compare = np.greater if event.side == "exceeds" else np.less
             for name in self._targets:
-                if event.output in (None, name):
+                if self._is_event(event, name):
                     part[:, self.rows[name]] = compare(part[:, self.rows[name]], event.threshold)
+                    if name + DEFINED in self._indicators:
+                        part[:, self.rows[name]] *= part[:, self.rows[name + DEFINED]]
         for row, mean, coefficient in zip(self._control_rows, self._means[variant], self._fixed, strict=True):
             if not np.isnan(coefficient):
                 part[:, self._target_rows] -= coefficient * (part[:, row : row + 1] - mean)

@@ -13,7 +13,8 @@ UNBOUNDED = (-math.inf, math.inf)
 class Estimand:
     """One named estimate: `function` of the means of `columns`, which has a row of arguments for each element.
 
-    `bounds` is the known range of the quantity. `is_difference` marks a paired difference from the baseline.
+    `bounds` is the known range of the quantity. `is_difference` marks a paired difference from the baseline. A
+    by-product is neither the default estimate nor a default target.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Estimand:
     bounds: tuple[float, float] = UNBOUNDED
     is_event: bool = False
     is_difference: bool = False
+    is_byproduct: bool = False
 
     @property
     def is_mean(self) -> bool:

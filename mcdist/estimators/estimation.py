@@ -15,8 +15,9 @@ from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.plan import Evidence
 from mcdist.estimators.pooling import RESIDUAL, Pooled, parts_named, pooled_sketches
 from mcdist.estimators.post_stratification import post_stratified
-from mcdist.estimators.warnings import Diagnostics, control_warnings, failure_warnings
-from mcdist.model import labels
+from mcdist.estimators.tallies import with_failures, with_late_labels
+from mcdist.estimators.warnings import Diagnostics, control_warnings
+from mcdist.model.calls import labels
 from mcdist.model.profile import MIN_SAMPLES
 from mcdist.stats import delta_method, intervals, quantiles
 from mcdist.stats.codec import Array
@@ -41,7 +42,6 @@ _LABELS_DIFFER = EstimateWarning(
 
 def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> list[Estimate]:
     """Make every estimate at one point from its pooled summaries, including quantiles and the log-normaliser."""
-    n = sum(run.n for run in evidence)
     estimator = _Estimator(problem, evidence, pooled, confidence)
     columns = estimator.columns
     if pooled.columns.samples.count == 0:
@@ -55,14 +55,9 @@ def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confid
             "The Bernstein interval needs an event or an output with finite declared bounds, as in "
             '@mc.experiment(bounds={"value": (0, 1)}), and no weights, strata, fixed coefficients or Sobol\' points.'
         )
-    if problem.facts.skip_failures:
-        failed = n - int(pooled.columns.samples.count)
-        warnings = failure_warnings(failed, n)
-        found = [
-            replace(estimate, warnings=estimate.warnings + warnings, details=estimate.details | {"failed": failed})
-            for estimate in found
-        ]
-    return found
+    finished = int(pooled.columns.samples.count)
+    found = with_late_labels(found, problem, evidence, finished, confidence) if finished else found
+    return with_failures(found, evidence, finished) if problem.facts.skip_failures else found
 
 
 def unknown(name: str, shape: tuple[int, ...], confidence: Confidence) -> Estimate:
@@ -138,12 +133,14 @@ class _Estimator:
             details["labels"] = named
         if any(known.get(output, ()) is None for output in outputs):
             warnings.append(_LABELS_DIFFER)
+        if not self._problem.facts.is_repeatable(estimand.name):
+            warnings += self.diagnostics.repeats(estimand)
         if (effect > 1).any():
             details["design_effect"] = shaped(effect)
         if "student" in kind and self._samples.count < MIN_SAMPLES and not self.columns.weighted:
             details["unseen_probability"] = min(_SURE_HITS / self._samples.count, 1.0)
         ci = (shaped(low), shaped(high))
-        primary = not estimand.is_difference
+        primary = not (estimand.is_difference or estimand.is_byproduct)
         return Estimate(estimand.name, value, stderr, ci, confidence.level, kind, warnings, details, _primary=primary)
 
     def _chunk_spread(self, estimand: Estimand) -> ChunkSpread | None:
@@ -247,7 +244,9 @@ class _Estimator:
             estimand = Estimand(name, (), np.array([[self.columns.rows[name].start]]))
             spread = chunk_spread(self._evidence, "chunks", self._samples, estimand.columns[0])
             shared = dependence_warnings(self._plans, spread, corrected=False)
-            for p in levels:
+            if not sketch.count:  # it has never been defined
+                found += [unknown(f"{name}:{kind}{p!r}", (), self._confidence) for p in levels for kind in ("q", "es")]
+            for p in levels if sketch.count else ():
                 point = quantiles.quantile(f"{name}:q{p!r}", sketch, p, self._confidence)
                 tail_mean = quantiles.shortfall(f"{name}:es{p!r}", sketch, p, self._confidence)
                 warnings = tail_mean.warnings + self.diagnostics.heavy_tail(name) + shared

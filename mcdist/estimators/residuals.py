@@ -12,7 +12,8 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.plan import Plan
-from mcdist.model.calling import Caller, ModelFault
+from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.faults import ModelFault
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile
 from mcdist.stats import delta_method
@@ -30,13 +31,17 @@ _MAX_PILOT_VALUES = 2**22
 _ROUNDING = 1e-11  # relative to the size of a residual's terms
 
 
+def needs_residuals(problem: Problem, profile: Profile) -> bool:
+    """Whether any estimate at this point averages a residual."""
+    independent = problem.facts.kind == "independent"
+    return independent and bool(Columns(problem, Plan("plain", profile, profile.chunk_size)).residual_rows)
+
+
 def with_residuals(experiment: Experiment, problem: Problem, profile: Profile) -> Profile:
     """The profile, with the coefficients of a residual for each element of each estimate that has one."""
-    if problem.facts.kind != "independent":
+    if not needs_residuals(problem, profile):
         return profile
     columns = Columns(problem, Plan("plain", profile, profile.chunk_size))
-    if not columns.residual_rows:
-        return profile
     try:
         values, exponent = _pilot(experiment, problem, profile, columns)
     except ModelFault:

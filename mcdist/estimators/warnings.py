@@ -112,6 +112,20 @@ class Diagnostics:
             found += self._weight_warnings(estimand, fit, flagged=bool((heavy | skewed | few).any()))
         return found
 
+    def repeats(self, estimand: Estimand) -> list[EstimateWarning]:
+        """The warning, if one is due, that an output which the seed does not fix looks like copies of a few samples."""
+        depth = int(min(self._pooled.columns.tails.extremes.shape[-1], self._samples.count // 2))
+        ends = self._pooled.columns.tails.on_scale(0.0)[:, estimand.columns[0, 0], -depth:]
+        tied = (ends[:, 1:] == ends[:, :-1]).sum(axis=1)
+        # A value with few decimals may well repeat by chance.
+        if depth < 4 or (tied < depth / 4).any() or (np.abs(ends - ends.round(3)) <= 1e-12 * np.abs(ends)).all():
+            return []
+        message = (
+            "Many samples are exact copies of each other, as when a program seeds itself from the clock. Unless this "
+            "output takes only a few values, its interval is too narrow: give the program a seed."
+        )
+        return [EstimateWarning("repeated-samples", message, False)]
+
     def heavy_tail(self, output: str) -> list[EstimateWarning]:
         """The warning, if one is due, that a scalar output has a heavy tail."""
         shape = self._raw.shapes[self._columns.rows[output].start]
@@ -188,15 +202,6 @@ def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[Esti
         "errors from its declared mean, which shifts this estimate. Correct the declared mean."
     )
     return [EstimateWarning("control-mismatch", message)]
-
-
-def failure_warnings(failed: int, n: int) -> list[EstimateWarning]:
-    """The warning that `failed` of n replications were left out, if any were."""
-    message = (
-        f"{failed:,} of {n:,} replications ({failed / n:.2%}) failed and were left out. This estimates the mean "
-        "given success, which is biased if failure depends on the outcome. To see one, run without skip_failures."
-    )
-    return [EstimateWarning("failed-replications", message, False)] if failed else []
 
 
 def element_warning(code: str, flags: Flags, message: str, blocks_tolerance: bool = True) -> EstimateWarning:

@@ -6,6 +6,8 @@ base.py                     the `Executor` interface, `Task` and `LostTask`
 subtasks.py                 what a task holds, and running that on the model
 placement.py                from the settings `workers`, `client` and `cluster` to an executor
 inline.py                   the executor for this process
+isolation/                  calling the model, and surviving a call that hangs or crashes
+overdue.py                  naming a chunk that takes far too long
 dask/                       the executor for a Dask cluster: the driver's side
 worker/                     the workers' side
 clusters/                   starting or reaching a cluster: local, already running, or through a batch system

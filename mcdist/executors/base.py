@@ -1,9 +1,11 @@
 """The interface through which the driver runs tasks, wherever they run."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from mcdist.executors.subtasks import Outcome, Subtask
+from mcdist.model.calls.monitor import Position
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +44,12 @@ class Executor:
         How many tasks can run at once, at present.
     seconds_to_come
         How much work could follow the tasks in flight. The driver sets it, so that a cluster can grow to match.
+    deadline
+        When the time budget ends, on `time.monotonic`. The driver sets it, and `collect` never waits much longer.
     """
 
     def __init__(self) -> None:
-        self.slots, self.seconds_to_come = 1, 0.0
+        self.slots, self.seconds_to_come, self.deadline = 1, 0.0, math.inf
         self._notices: list[str] = []
 
     @property
@@ -65,6 +69,17 @@ class Executor:
     def collect(self, timeout: float) -> list[tuple[Any, list[Outcome] | LostTask]]:
         """Return the tasks that have ended, each as its tag and its result. Waits up to `timeout` for the first."""
         raise NotImplementedError
+
+    def position(self, task: Task) -> Position | None:
+        """Where a task in flight has got to, if it is in a chunk. Raises TimeoutError if its worker does not answer.
+
+        Another thread than the driver's may call it.
+        """
+        return None
+
+    def notice(self, message: str) -> None:
+        """Queue a message for the user."""
+        self._notices.append(message)
 
     def notices(self) -> list[str]:
         """Return the messages for the user that have come since the last call."""

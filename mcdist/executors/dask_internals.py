@@ -1,6 +1,7 @@
 """Every use of Dask's undocumented parts. If a release drops one, `tests/executors/test_internals.py` says which."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -43,15 +44,29 @@ def has_a_core_per_thread() -> bool:
     """Whether this task's worker has several threads, and no more than there are cores."""
     from dask.system import CPU_COUNT
 
-    return bool(1 < _worker().state.nthreads <= CPU_COUNT)
+    return bool(1 < worker_threads() <= CPU_COUNT)
 
 
 def worker_memory_limit() -> float:
     """The size in bytes at which a nanny would kill this task's worker, or 0. A nanny does not count children."""
+    if "distributed" not in sys.modules or not is_on_worker():
+        return 0.0
     import dask
 
     worker, share = _worker(), dask.config.get("distributed.worker.memory.terminate")
     return float((worker.memory_manager.memory_limit or 0) * share) if worker.nanny else 0.0
+
+
+def worker_threads() -> int:
+    """The number of threads of this task's worker."""
+    return int(_worker().state.nthreads)
+
+
+def is_on_worker() -> bool:
+    """Whether this thread is running a task of a Dask worker."""
+    with contextlib.suppress(ValueError):
+        return _worker() is not None
+    return False
 
 
 def _worker() -> Any:

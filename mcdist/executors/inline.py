@@ -1,19 +1,23 @@
 """The executor for `workers=0`."""
 
+import contextlib
 from typing import Any
 
 from mcdist.executors.base import Executor, LostTask, Task
+from mcdist.executors.isolation.host import Host
+from mcdist.executors.isolation.interruption import OutOfTime
 from mcdist.executors.signals import Signals
-from mcdist.executors.subtasks import Outcome, run_subtasks
+from mcdist.executors.subtasks import Outcome
+from mcdist.model.calls.monitor import Position, current_monitor
 from mcdist.model.experiment import Experiment
 
 
 class InlineExecutor(Executor):
-    """Runs each task in the calling process."""
+    """Runs each task in the calling process, or in its supervised fork."""
 
     def __init__(self, experiment: Experiment, signals: Signals) -> None:
         super().__init__()
-        self._experiment, self._signals = experiment, signals
+        self._host, self._signals, self._monitor = Host(experiment), signals, current_monitor()
         self._tasks: list[Task] = []
 
     def submit(self, task: Task) -> None:
@@ -21,5 +25,13 @@ class InlineExecutor(Executor):
 
     def collect(self, timeout: float) -> list[tuple[Any, list[Outcome] | LostTask]]:
         task = self._tasks.pop(0)
-        with self._signals.interruptible():
-            return [(task.tag, run_subtasks(self._experiment, task.subtasks, task.seconds))]
+        with self._signals.interruptible(), contextlib.suppress(OutOfTime):
+            return [(task.tag, self._host.run(task.subtasks, task.seconds, self.deadline))]
+        return []
+
+    def position(self, task: Task) -> Position | None:
+        return self._monitor.position()
+
+    def close(self) -> None:
+        self._host.close()
+        self._monitor.enter_subtask(0)

@@ -1,22 +1,24 @@
 """Choosing the place where a run computes."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.errors import InputError
 from mcdist.executors.base import Executor
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.clusters.cluster_file import ClusterFile, read_cluster_file
 from mcdist.executors.clusters.local import ForkServer, LocalClusterManager
+from mcdist.executors.dask_internals import is_on_worker
 from mcdist.executors.inline import InlineExecutor
 from mcdist.executors.signals import Signals
+from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
-from mcdist.model.probe import Replay
-from mcdist.model.serialization import SerializedModel
-from mcdist.model.sources import Sources
+from mcdist.model.replay import Replay
+from mcdist.model.shipping.serialization import SerializedModel
 
 _MAX_LOCAL_WORKERS = 1024
 
@@ -25,12 +27,14 @@ _MAX_LOCAL_WORKERS = 1024
 class Placement:
     """Where a run computes: on local workers (0 for this process), a running scheduler, or a batch system.
 
-    At most one of the three fields is set.
+    At most one of the first three fields is set. If none is, `open_client` is any Dask client that the user's program
+    has open, which is tried before local workers.
     """
 
     workers: int | None = None
     client: Any = None
     cluster: ClusterFile | None = None
+    open_client: Any = None
     _prestarted: list[ForkServer] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
@@ -45,7 +49,9 @@ class Placement:
             from mcdist.executors.clusters.remote import check_scheduler
 
             check_scheduler(client)
-        return cls(None if workers is None else whole("workers", workers, 0, _MAX_LOCAL_WORKERS), client)
+        if workers is None:
+            return cls(client=client, open_client=_open_client() if client is None else None)
+        return cls(whole("workers", workers, 0, _MAX_LOCAL_WORKERS))
 
     @property
     def _is_local(self) -> bool:
@@ -71,7 +77,7 @@ class Placement:
         """
         if self.workers == 0:
             return lambda: InlineExecutor(experiment, signals)
-        serialized = SerializedModel.pack(experiment, sources)
+        serialized, setup = SerializedModel.pack(experiment, sources), experiment.setup
         if self.cluster is not None:
             from mcdist.executors.clusters.batch import require_batch_system
 
@@ -81,15 +87,29 @@ class Placement:
             signals.check()
             fork_server = self._prestarted.pop() if self._prestarted else ForkServer() if self._is_local else None
             try:
+                from mcdist.executors.clusters.remote import remote_manager
                 from mcdist.executors.dask.executor import DaskExecutor
 
                 signals.check()
+                unused = None
+                if fork_server is not None and self.open_client is not None:
+                    executor = DaskExecutor(remote_manager(self.open_client), serialized, replay, setup)
+                    with contextlib.ExitStack() as unless_fit:
+                        unless_fit.callback(executor.close)
+                        if (unused := executor.unfitness(signals.check)) is None:
+                            unless_fit.pop_all()
+                            fork_server.kill()
+                            return executor
                 manager = self._manager(fork_server)
             except BaseException:
                 if fork_server is not None:
                     fork_server.kill()
                 raise
-            return DaskExecutor(manager, serialized, replay)
+            is_checked = setup.is_confirmed and isinstance(manager, LocalClusterManager)
+            executor = DaskExecutor(manager, serialized, None if is_checked else replay, setup)
+            if unused:
+                executor.notice(f"The open Dask client is not used, and local workers run instead: {unused}")
+            return executor
 
         return open_executor
 
@@ -102,7 +122,21 @@ class Placement:
 
         if fork_server is None:
             return BatchClusterManager(self.cluster) if self.cluster else remote_manager(self.client)
-        if self.workers is None and (configured := dask.config.get("scheduler-address", None)):
+        if (
+            self.workers is None
+            and self.open_client is None
+            and (configured := dask.config.get("scheduler-address", None))
+        ):
             fork_server.kill()
             return remote_manager(configured)
         return LocalClusterManager(fork_server, self.workers)
+
+
+def _open_client() -> Any:
+    """The running Dask client that the user's program has made its default, if any. Within a task there is none."""
+    if "distributed" not in sys.modules or is_on_worker():
+        return None
+    with contextlib.suppress(ValueError):
+        client = sys.modules["distributed"].default_client()
+        return client if client.status == "running" else None
+    return None

@@ -1,6 +1,7 @@
 """Ctrl-C, SIGTERM and a closed terminal stop a run between steps, never in the middle of a write."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -67,3 +68,19 @@ class Signals:
         if self._interruptible:
             self._interruptible = False
             raise Interrupted
+
+
+def _restore_handlers() -> None:
+    """In a fork, put back the handlers that were there before any `Signals`.
+
+    A `multiprocessing.Pool` ends its processes with SIGTERM, and would wait for ever for one that only recorded it.
+    """
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        handler = found = signal.getsignal(number)
+        while isinstance(owner := getattr(handler, "__self__", None), Signals):
+            handler = owner._previous.get(number) or signal.SIG_DFL
+        if handler is not found:
+            signal.signal(number, handler)
+
+
+os.register_at_fork(after_in_child=_restore_handlers)

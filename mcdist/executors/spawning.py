@@ -26,9 +26,3 @@ def die_with_parent() -> None:
         import ctypes
 
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
-
-
-def ending(code: int) -> str:
-    """Describe how a process ended, from a return code that is negative for a signal."""
-    names = {-member.value: member.name for member in signal.Signals}
-    return f"with {names[code]}" if code in names else f"with exit code {code}"

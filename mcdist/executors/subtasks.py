@@ -2,19 +2,23 @@
 
 import functools
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mcdist.config.definition import Problem
 from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.residuals import with_residuals
-from mcdist.executors.tuning import single_threaded, tune_allocator
+from mcdist.estimators.tallies import FAILURES, LATE_LABELS
+from mcdist.executors.tuning import tune_allocator
 from mcdist.methods import METHODS
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block, BoundModel, PilotCall
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile, profile
-from mcdist.stats.summary import Summary
+from mcdist.stats.summary import Summary, merge_all
+from mcdist.store.credentials import scrubbed
 
 
 class Subtask(NamedTuple):
@@ -31,6 +35,14 @@ class Outcome(NamedTuple):
     value: Any
     seconds: float
 
+    def result(self) -> Any:
+        """Return the result, or raise the error."""
+        if isinstance(self.value, ChunkFault):
+            raise self.value.at(f"chunk {self.value.number}") from self.value.__cause__
+        if isinstance(self.value, Error):
+            raise self.value
+        return self.value
+
 
 def profile_call() -> PilotCall:
     """The call that profiles the model, with which every pilot starts."""
@@ -42,32 +54,23 @@ def block_subtask(problem: Problem, plan: Plan, block: Block, previous: Summary 
     return Subtask(problem, plan.profile, functools.partial(_run_block, plan, block, previous))
 
 
-def run_subtasks(experiment: Experiment, subtasks: list[Subtask], seconds: float) -> list[Outcome]:
-    """Run subtasks in order. Once they have taken twice the `seconds` expected, the rest are left undone."""
+def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment) -> list[Outcome]:
+    """Run subtasks in order, as work for a `Host`. After twice the `seconds` expected, the rest are left undone."""
     tune_allocator()
     outcomes: list[Outcome] = []
-    with single_threaded():
-        deadline = time.perf_counter() + 2 * seconds
-        for subtask in subtasks:
-            started = time.perf_counter()
-            if outcomes and started > deadline:
-                break
-            try:
-                value = subtask.call(BoundModel(experiment, subtask.problem, subtask.profile))
-            except Error as error:
-                value = error
-            outcomes.append(Outcome(value, time.perf_counter() - started))
+    deadline, monitor = time.perf_counter() + 2 * seconds, current_monitor()
+    for index, subtask in enumerate(subtasks):
+        started = time.perf_counter()
+        if outcomes and started > deadline:
+            break
+        monitor.enter_subtask(index)
+        try:
+            value = subtask.call(BoundModel(experiment, subtask.problem, subtask.profile))
+        except Error as error:
+            value = error
+        outcomes.append(Outcome(value, time.perf_counter() - started))
+    monitor.enter_subtask(0)
     return outcomes
-
-
-def run_subtask(experiment: Experiment, subtask: Subtask) -> Any:
-    """Run one subtask in this process, and return its result or raise its error."""
-    value = run_subtasks(experiment, [subtask], 0)[0].value
-    if isinstance(value, ChunkFault):
-        raise value.at(f"chunk {value.number}") from value.__cause__
-    if isinstance(value, Error):
-        raise value
-    return value
 
 
 def _profile(model: BoundModel) -> Profile:
@@ -75,4 +78,8 @@ def _profile(model: BoundModel) -> Profile:
 
 
 def _run_block(plan: Plan, block: Block, previous: Summary | None, model: BoundModel) -> Summary:
-    return METHODS[plan.method].run_block(model, plan, model.problem.seed, block, previous)
+    summary = METHODS[plan.method].run_block(model, plan, model.problem.seed, block, previous)
+    failed = merge_all([caller.failed for caller in model.callers])
+    failed = replace(failed, examples={kind: scrubbed(text) for kind, text in failed.examples.items()})
+    tallies = {FAILURES: failed, LATE_LABELS: model.callers[0].counted_labels}
+    return replace(summary, parts=summary.parts | {name: tally for name, tally in tallies.items() if tally})

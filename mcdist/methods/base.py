@@ -12,7 +12,8 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.pooling import pool
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
-from mcdist.model.calling import ModelFault
+from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
@@ -187,12 +188,12 @@ class Method:
 
     def run_block(self, model: BoundModel, plan: Plan, seed: int, block: Block, previous: Summary | None) -> Summary:
         """Compute one block's summary, and name the chunk in any failure of the model. Not to be overridden."""
-        started, current = time.thread_time(), block.start
+        started, current, monitor = time.thread_time(), block.start, current_monitor()
 
         def chunks() -> Iterable[Chunk]:
             nonlocal current
             for chunk in block.iter_chunks(seed, plan.chunk_size):
-                current = chunk.number
+                monitor.enter_chunk(current := chunk.number)
                 yield chunk
 
         try:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.model.calling import Caller
+from mcdist.model.calls.caller import Caller
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile
 from mcdist.streams.seeding import Stage, bit_generator

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from mcdist.config.definition import Problem
+from mcdist.config.values import as_shown
 from mcdist.estimators.plan import Evidence
 from mcdist.methods import METHODS
 from mcdist.stats.estimate import Estimate, EstimateWarning
@@ -20,12 +21,14 @@ def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     return [
         replace(
             estimate,
-            params=dict(problem.point),
+            params=as_shown(problem.point),
             n=sum(run.n for run in evidence),
             method=plans[0].method,
             cpu_seconds=sum(lane.seconds for run in evidence for lane in run.lanes),
             warnings=estimate.warnings + warnings,
-            details=details | estimate.details,
+            details=details
+            | estimate.details
+            | ({} if problem.facts.is_repeatable(estimate.name) else {"repeatable": False}),
         )
         for estimate in METHODS[plans[0].method].estimate(problem, evidence, confidence)
     ]

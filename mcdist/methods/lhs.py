@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.steered import Steered, clip_uniforms, dimension, evaluate, traced_plan, with_unit

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.errors import InputError
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.estimation import estimates

@@ -15,7 +15,7 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.config.limits import MAX_STRATA
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.plan import Plan

@@ -1,16 +1,18 @@
 """The user's model: declaring, loading, calling, probing and fingerprinting it, and sending it to workers.
 
-experiment.py      `@experiment`
+experiment.py      `@experiment`, and what a run adds to it
 chain.py           `chain`
+scratch.py         `Scratch`, for external programs
+signature.py       which arguments mcdist supplies, and which are parameters
+objects.py         parameters that JSON cannot hold
 loading.py         from "FILE.py:NAME" to a model, and back
 request.py         a model and its settings, checked against each other
-calling.py         calling a model, and checking what it returns
-labels.py          aligning pandas outputs by label
+calls/             calling a model, seeding its global generators, and checking what it returns
 profile.py         one point's outputs and chunk size
 row_dependence.py  whether the rows of one call are independent
-probe.py           whether a model draws only from `rng`, and a replay by which to know it again
-sources.py         the source code that a model reaches
-code_changes.py    which of that code differs in meaning between two versions
+probe.py           whether the seed fixes a model's samples
+replay.py          a record of its outputs, by which to know it again
 fingerprint.py     what identifies a model in a store
-serialization.py   the model as bytes, for workers that cannot see its files
+code/              the source code and the objects that a model reaches
+shipping/          the model as bytes, for workers that cannot see its files
 """

@@ -26,8 +26,8 @@ from mcdist.laws.mcmc.state import (
     require_function,
     with_parameters,
 )
-from mcdist.model.calling import ModelFault, guarded
-from mcdist.model.experiment import Experiment, experiment
+from mcdist.model.calls.faults import ModelFault, guarded
+from mcdist.model.experiment import Experiment, RunSetup, experiment
 
 T = TypeVar("T")
 
@@ -262,7 +262,7 @@ class ChainExperiment(Experiment):
     function: Dynamics
 
     def __init__(self, dynamics: Dynamics, facts: Facts, doc: str | None, home: dict[str, Any]) -> None:
-        self.function, self.facts, self.control_means = dynamics, facts, {}
+        self.function, self.facts, self.control_means, self.setup = dynamics, facts, {}, RunSetup()
         self.__module__ = home.get("__name__", "")
         first = dynamics.code()[0]
         self.__doc__ = doc or (first.__doc__ if inspect.isfunction(first) else None)
@@ -275,7 +275,11 @@ class ChainExperiment(Experiment):
     @property
     def name(self) -> str:
         if not self._name:
-            held = (key for key, value in list(self._home.items()) if value is self and not key.startswith("_"))
+            held = (
+                key
+                for key, value in list(self._home.items())
+                if value is (self.setup.declared or self) and not key.startswith("_")
+            )
             self._name = next(held, self.function.__name__)
         return self._name
 

@@ -4,12 +4,58 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypedDict, Unpack, overload
 
-from mcdist.config.definition import Facts
+from mcdist.config.definition import Definition, Facts
 from mcdist.config.limits import MAX_CONTROLS, MAX_STRATA
-from mcdist.config.values import real
+from mcdist.config.quantities import real
+from mcdist.config.target import Target, output_names
 from mcdist.errors import InputError, did_you_mean
+from mcdist.model.signature import readings, signature_of, supplied_names
+
+
+@dataclass
+class RunSetup:
+    """What one run adds to its copy of an experiment. It travels to the workers with the model.
+
+    Attributes
+    ----------
+    definition, target
+        The run's question and its limits.
+    objects, parameter_code
+        The values of the `Opaque` parameters by digest, and the functions and classes that those hold.
+    declared
+        The experiment as the user gave it. Only the driver has it.
+    workers
+        The number of local workers that the run was asked to use, if it was given one.
+    seeded, generators
+        The names of the global generators that are seeded for each call, and this process's handle on them.
+    needs_process
+        Whether the model needs the main thread of a process, as one that sets an alarm or starts a pool does.
+    resists_signals
+        Whether it may hang where no signal can stop it: in compiled code, or under a bare `except`.
+    call_seconds
+        How long the probe's call took.
+    is_confirmed
+        Whether the model as it is sent has already been seen to give the driver's numbers on this machine.
+    """
+
+    definition: Definition | None = None
+    target: Target = field(default_factory=Target)
+    objects: dict[str, Any] = field(default_factory=dict)
+    parameter_code: list[Any] = field(default_factory=list)
+    declared: "Experiment | None" = None
+    workers: int | None = None
+    seeded: set[str] = field(default_factory=set)
+    generators: Any = None
+    needs_process: bool = False
+    resists_signals: bool = False
+    call_seconds: float = 0.0
+    is_confirmed: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parameter_code": [], "declared": None, "generators": None}
 
 
 class Experiment:
@@ -46,6 +92,7 @@ class Experiment:
         self.function = function
         self.facts = facts
         self.control_means = dict(control_means or {})
+        self.setup = RunSetup()
 
     def __call__(self, *args: Any, **params: Any) -> Any:
         return self.function(*args, **params)
@@ -96,20 +143,36 @@ class Experiment:
         >>> dice.parameters()
         ({'count': 2}, False)
         """
-        try:
-            signature = inspect.signature(getattr(self.function, "py_func", self.function))
-        except (TypeError, ValueError):
+        if (signature := signature_of(self.function)) is None:
             return {}, True
-        try:
-            leading = signature.bind_partial(*[None] * (2 if self.facts.vectorized else 1)).arguments
-        except TypeError:
-            raise InputError(
-                f"{self.name}{signature} must take (rng, n). If it makes one replication a call, "
-                "from rng alone, decorate it with @mc.experiment(vectorized=False)."
-            ) from None
-        rest = [parameter for name, parameter in signature.parameters.items() if name not in leading]
-        named = {param.name: param.default for param in rest if param.kind is not param.VAR_KEYWORD}
-        return named, len(named) < len(rest)
+        facts = self.facts if self.setup.definition else readings(self.function, self.facts)[0]
+        supplied = supplied_names(signature, facts)
+        rest = [parameter for name, parameter in signature.parameters.items() if name not in supplied]
+        named = {
+            param.name: param.default for param in rest if param.kind not in (param.VAR_KEYWORD, param.VAR_POSITIONAL)
+        }
+        return named, any(param.kind is param.VAR_KEYWORD for param in rest)
+
+
+def for_run(experiment: Experiment, definition: Definition, **setup: Any) -> Experiment:
+    """A copy of the experiment with the run's own facts, and a fresh `RunSetup` that has these fields."""
+    copied = object.__new__(type(experiment))
+    declared = experiment.setup.declared or experiment
+    vars(copied).update(vars(declared), facts=definition.facts, setup=RunSetup(definition, declared=declared, **setup))
+    return copied
+
+
+def is_supervised(experiment: Experiment) -> bool:
+    """Whether the run must outlive a call of the model that hangs or crashes."""
+    return bool(experiment.setup.target.timeout or experiment.facts.skip_failures)
+
+
+def innermost(experiment: Experiment) -> Any:
+    """The user's own function: the first of the model's, without `functools.partial`, Numba or any decorator."""
+    function = next(item for item in experiment.code() if not isinstance(item, Experiment))
+    while isinstance(function, functools.partial):
+        function = function.func
+    return inspect.unwrap(getattr(function, "py_func", function))
 
 
 def call_with(function: Callable[..., Any], params: Mapping[str, Any]) -> Any:
@@ -144,6 +207,8 @@ class _FactKeywords(TypedDict, total=False):
     bounds: Mapping[str, tuple[float, float]] | None
     strata: Mapping[str, Sequence[float]] | None
     skip_failures: bool
+    undefined: str | Sequence[str]
+    unrepeatable: str | Sequence[str]
 
 
 @overload
@@ -163,18 +228,21 @@ def experiment(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     strata: Mapping[str, Sequence[float]] | None = None,
     skip_failures: bool = False,
+    undefined: str | Sequence[str] = (),
+    unrepeatable: str | Sequence[str] = (),
     **unknown: Any,
 ) -> Experiment | Callable[[Callable[..., Any]], Experiment]:
     """Declare facts about a model, as a decorator with or without arguments. The model stays callable.
 
-    A model that is vectorised and has nothing to declare needs no decorator.
+    A model that has nothing to declare needs no decorator.
 
     Parameters
     ----------
     function : callable, optional
         The model. Leave it out to get a decorator.
     vectorized : bool, default True
-        False if the model is `f(rng, **params)`, and returns one replication a call.
+        False if the model returns one replication a call. That is needed only where its signature looks like
+        `f(rng, n)`.
     controls : dict, optional
         The control variates: outputs whose means are known, each as a number, an array or a function of the parameters.
     coefficients : dict, optional
@@ -191,7 +259,11 @@ def experiment(
         `{"region": [0.3, 0.7]}` post-stratifies on an output that labels each sample 0, 1, ..., with those
         probabilities.
     skip_failures : bool, default False
-        Count and leave out the replications that raise an error or are not finite, instead of stopping.
+        Count and leave out the replications that raise an error, crash or are not finite, instead of stopping.
+    undefined : str or list of str, optional
+        Outputs that are NaN or None in some samples, such as the year of ruin. Each is averaged where it is defined.
+    unrepeatable : str or list of str, optional
+        Outputs that the seed does not fix, such as a timing. They are estimated, and their bits are not promised.
     **unknown
         Any other keyword is refused, with the name of the nearest one.
 
@@ -234,6 +306,8 @@ def experiment(
         label=label,
         shares=shares,
         skip_failures=bool(skip_failures),
+        undefined=output_names("undefined", undefined),
+        unrepeatable=output_names("unrepeatable", unrepeatable),
     )
     if function is None:
         return lambda decorated: Experiment(decorated, facts, means)

@@ -5,8 +5,9 @@ import platform
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from mcdist.model.probe import Replay
+from mcdist.model.replay import Replay
 
 # Each release of NumPy that changed a random stream, with a pattern that finds the affected laws in source code.
 _CHANGED_STREAMS = {(2, 5): "binom|bernoulli|multinomial"}
@@ -17,7 +18,8 @@ class Fingerprint:
     """What identifies a model in a store.
 
     `references` says where to load the model again, as "FILE.py:NAME" or "module:NAME": relative to the store, then in
-    full.
+    full. `bound` holds what `functools.partial` has bound to it, as parameters are held; format 1 lacks that. `seeded`
+    names the global generators that it was seen to use.
 
     Stored format: the names of these fields. A new one needs a default.
     """
@@ -27,6 +29,8 @@ class Fingerprint:
     pieces: dict[str, str]
     replay: Replay
     versions: dict[str, str]
+    bound: dict[str, Any] | None = None
+    seeded: tuple[str, ...] = ()
 
     def upgrade_explains(self, replay: Replay, versions: dict[str, str]) -> bool:
         """Whether the same code may give `replay` under these `versions` only because a random stream changed."""

@@ -1,43 +1,78 @@
 """Loading a model by name, and naming a loaded one."""
 
 import contextvars
+import functools
 import importlib
 import importlib.util
+import itertools
 import os
 import sys
 import time
+import weakref
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mcdist.config.definition import Facts
 from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.text_files import read_text
 from mcdist.errors import InputError, did_you_mean
-from mcdist.model.calling import users_traceback
-from mcdist.model.experiment import Experiment, as_experiment
+from mcdist.model.calls.faults import users_traceback
+from mcdist.model.experiment import Experiment, as_experiment, innermost
 
+_LOADED_HERE: weakref.WeakSet[ModuleType] = weakref.WeakSet()
+_UNFINISHED: weakref.WeakSet[ModuleType] = weakref.WeakSet()  # whose import stopped at a call of mcdist
 _IMPORTING: contextvars.ContextVar[str | None] = contextvars.ContextVar("importing", default=None)
 
 
-def refuse_while_importing() -> None:
-    """Raise if a model's module is being imported, so that its top-level code cannot start a run."""
-    if path := _IMPORTING.get():
-        raise InputError(f'{path} starts a run when it is imported. Put that under if __name__ == "__main__":')
+class _RunStarted(BaseException):
+    """A model's file has reached its own call of mcdist while it was being imported."""
+
+
+def stop_while_importing() -> None:
+    """End the import of a model's file here, if one is under way, so that its top-level code starts no run."""
+    if _IMPORTING.get():
+        raise _RunStarted
 
 
 def load_experiment(reference: str) -> Experiment:
-    """Load "FILE.py:NAME" or "package.module:NAME"."""
+    """Load "FILE.py:NAME" or "package.module:NAME". A script runs only as far as its own first run."""
+    stop_while_importing()
     where, name = split_reference(reference)
     token = _IMPORTING.set(where)
     try:
-        module = import_file(Path(where)) if is_file_reference(reference) else _import_module(where)
+        module = import_file(Path(os.path.expanduser(where))) if is_file_reference(reference) else _import_module(where)
     except InputError:
         raise
+    except _RunStarted:
+        raise _unguarded_error(where) from None
     except (Exception, SystemExit) as error:
         detail = users_traceback(error) or f"{type(error).__name__}: {error}"
         raise InputError(f"{where} could not be imported. Correct it and try again.\n{detail}") from None
     finally:
         _IMPORTING.reset(token)
+    if module in _UNFINISHED and name and not hasattr(module, name.partition(".")[0]):
+        raise _unguarded_error(where)
+    return _member(module, where, name)
+
+
+def imported_experiment(reference: str) -> Experiment | None:
+    """The model of a file reference, if the user's own program has imported that file or is that file."""
+    where, name = split_reference(reference)
+    for module in list(sys.modules.values()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        is_users = isinstance(file, str) and os.path.abspath(file) == where and module not in _LOADED_HERE
+        if is_users and callable(model := vars(module).get(name)):
+            return as_experiment(model)
+    return None
+
+
+def _unguarded_error(where: str) -> InputError:
+    return InputError(f'{where} starts a run when it is imported. Put that under if __name__ == "__main__":')
+
+
+def _member(module: ModuleType, where: str, name: str) -> Experiment:
+    """The model of that name in a module; with no name, its only function."""
     own = [
         key
         for key, value in vars(module).items()
@@ -55,16 +90,38 @@ def load_experiment(reference: str) -> Experiment:
 
 
 def reference_to(experiment: Experiment) -> str | None:
-    """The reference, "FILE.py:NAME" or "module:NAME", by which another process can load this model; or None."""
-    for item in experiment.code():
-        module = sys.modules.get(getattr(item, "__module__", None) or "")
-        if module is None or not (file := getattr(module, "__file__", None)) or not file.endswith(".py"):
+    """The reference, "FILE.py:NAME" or "module:NAME", by which another process can load this model; or None.
+
+    A `functools.partial` that has no name of its own gets that of its function. The store keeps what it binds.
+    """
+    declared = experiment.setup.declared or experiment
+    function = declared.function
+    functions = [function, *([function.func] if isinstance(function, functools.partial) else [])]
+
+    def stands_for(value: Any, function: Any) -> bool:
+        if isinstance(value, functools.partial) and isinstance(value.func, Experiment):
+            given = [value.func.function, *value.args, *value.keywords.values()]
+            own = [function.func, *function.args, *function.keywords.values()] if function is not functions[-1] else []
+            return list(map(id, given)) == list(map(id, own)) and value.func.facts == declared.facts
+        if isinstance(value, Experiment):
+            same_means = list(map(id, value.control_means.values())) == list(map(id, declared.control_means.values()))
+            return value.function is function and value.facts == declared.facts and same_means
+        return value is function and declared.facts == Facts()
+
+    # A function's own globals come too, since its module may have been loaded again since.
+    items = [*declared.code(), *functions]
+    namespaces = [
+        vars(module) for item in items if (module := sys.modules.get(getattr(item, "__module__", None) or ""))
+    ]
+    for function, namespace in itertools.product(
+        functions, [*namespaces, getattr(innermost(declared), "__globals__", {})]
+    ):
+        if not (file := namespace.get("__file__") or "").endswith(".py"):
             continue
-        bare = experiment.facts == as_experiment(experiment.function).facts
-        for name, value in vars(module).items():
-            if value is experiment or (bare and value is experiment.function):
+        for name, value in list(namespace.items()):
+            if stands_for(value, function):
                 installed = {"site-packages", "dist-packages"} & set(Path(file).parts) and "_jobs" not in file
-                return f"{module.__name__ if installed else Path(file).absolute()}:{name}"
+                return f"{namespace['__name__'] if installed else Path(file).absolute()}:{name}"
     return None
 
 
@@ -97,14 +154,19 @@ def import_file(path: Path) -> ModuleType:
         importlib.import_module(".".join(parts[:-1]))
     name = ".".join(part.replace(".", "_") for part in parts)
     taken = sys.modules.get(name)
-    if name in sys.stdlib_module_names or (taken and getattr(taken, "__file__", None) != str(path)):
+    # A module that the user's program has imported is theirs, and stays in place.
+    if name in sys.stdlib_module_names or (taken and (taken not in _LOADED_HERE or taken.__file__ != str(path))):
         name += "_model"
     spec = importlib.util.spec_from_file_location(name, path)
     if spec is None:
         raise InputError(f"{path} is not a Python file. Give FILE.py:FUNC, module:FUNC or JOB.toml.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # Compiled from the text itself: cached bytecode misses an edit made within the same second.
-    exec(compile(text, str(path), "exec", dont_inherit=True), module.__dict__)
+    _LOADED_HERE.add(module)
+    try:
+        # Compiled from the text itself: cached bytecode misses an edit made within the same second.
+        exec(compile(text, str(path), "exec", dont_inherit=True), module.__dict__)
+    except _RunStarted:
+        _UNFINISHED.add(module)
     return module
 
 

@@ -1,157 +1,178 @@
-"""Checks on a model before it runs, and a small replay that tells later whether it is still the same."""
+"""Checks on a model before it runs: that the seed fixes its samples, and that they are independent.
 
-import pickle
-import random
+A slow model is called as few times as will do. The clock decides only how much is checked, never a result.
+"""
+
+import dis
 import re
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.config.values import identity
+from mcdist.config.definition import Problem
 from mcdist.errors import InputError
-from mcdist.model.calling import Caller, rows_by_name
-from mcdist.model.experiment import Experiment
-from mcdist.model.labels import Labels
-from mcdist.model.profile import Profile, first_success
+from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.global_generators import NUMBA, NUMPY, RANDOM, generators_of, share_a_seed
+from mcdist.model.calls.indicators import DEFINED, indicator_names
+from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.experiment import Experiment, innermost
+from mcdist.model.profile import Profile, profile
+from mcdist.model.replay import Replay, replayed_sample
 from mcdist.model.row_dependence import BATCH
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import mid_ranks
-from mcdist.stats.moments import Moments
-from mcdist.streams.observed import counting
-from mcdist.streams.seeding import PROBE_SEED, Stage, generator
+from mcdist.streams.observed import CountingGenerator, counting
+from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator
 
-_RNG_ADVICE = "Draw only from the rng that the model is given"
-_OWN_GENERATOR = re.compile(r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\(")
-_MAX_SAMPLES, _FIRST_SAMPLES = 1024, 4
-_MAX_REPLICATIONS = 64
-_REPLAY_SECONDS = 0.1
+_SEED_ADVICE = "Draw from an argument called rng, or take one called seed and seed it from that."
+_SEEDING = r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\("
+# Within a function, a generator that is seeded from anything but the model's own `seed` or `rng`.
+_DOUBTFUL_SEEDING = re.compile(rf"(?m)^(\s|.*\blambda\b).*({_SEEDING}(?!\s*(int\()?(\w*seed|rng)\b)|random_state=\d)")
+_OTHER_PROGRAMS = re.compile(r"\b(subprocess|system|popen|Scratch|ctypes|cffi)\b")
+_MAX_SAMPLES, _MAX_REPLICATIONS = 1024, 64
+_REPLAY_SECONDS, SLOW_SECONDS = 0.1, 0.4
+_CLOCK_CALLS, _CLOCK_ROUNDS, _CLOCK_TICK_SECONDS = 6, 3, 1.01
 
 
-@dataclass(frozen=True)
-class Replay:
-    """A digest of the model's outputs on a fixed stream, compared with room for last-bit differences.
+class Probed(NamedTuple):
+    """What the probe found at one point. `is_confirmed` says that another process gave the same numbers."""
 
-    `digests` covers `n` samples. `first` covers only the first replication, or one tiny call, since `n` depends on the
-    model's speed or on the chunk size.
+    profile: Profile
+    replay: Replay
+    call_seconds: float
+    is_confirmed: bool = False
 
-    Stored format: the names of these fields. A new one needs a default.
+
+class _Call(NamedTuple):
+    """One call of the model: its generator, its repeatable outputs and its duration."""
+
+    rng: CountingGenerator
+    matrix: Array
+    seconds: float
+
+
+def _timed_call(caller: Caller, n: int, lane: int, index: int = 0) -> _Call:
+    rng, started = CountingGenerator(bit_generator(PROBE_SEED, Stage.PROBE, lane, index)), time.perf_counter()
+    return _Call(rng, caller.repeatable(caller(rng, n)), time.perf_counter() - started)
+
+
+def opening_call(params: dict[str, Any], experiment: Experiment) -> Array:
+    """The replication with which the probe of a one-replication model begins."""
+    return _timed_call(Caller(experiment, params), 1, lane=0).matrix
+
+
+def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callable[[Array, float], bool]) -> Probed:
+    """Profile the model at one point, and refuse it unless its samples are independent functions of their stream.
+
+    `confirms` takes a slow model's `opening_call` and its duration, and says whether another process gave the same.
     """
+    params, generators = problem.variants[0].params, generators_of(experiment)
+    caller, opening = Caller(experiment, params), None
+    if not caller.facts.vectorized:
+        opening = _timed_call(caller, 1, lane=0)
+        generators.check()
+        opening = opening if caller.outputs is not None else None
+    found = profile(experiment, problem, opening and (caller, opening.rng))
+    if opening is None or found.labels != caller.labels:
+        caller, opening = Caller(experiment, params, found.outputs, found.labels), None
 
-    params: dict[str, Any]
-    n: int
-    tolerance: float
-    digests: dict[str, list[float]]
-    first: dict[str, list[float]]
-    labels: Labels | None = None  # of pandas outputs; a store of format 1 has none, so they are learnt again
-    errors: dict[str, float] = field(default_factory=dict)  # bounds on each digest's standard error, if `n` allows
+    is_slow = opening is not None and opening.seconds > SLOW_SECONDS
+    if opening and is_slow:
+        call, lane = opening, 0
+    elif caller.facts.vectorized:
+        call, lane = _timed_call(caller, min(found.chunk_size, _MAX_SAMPLES), lane=1), 1
+    else:
+        affordable = int(_REPLAY_SECONDS / (opening or _timed_call(caller, 1, lane=0)).seconds)
+        call, lane = _timed_call(caller, min(max(affordable, 1), _MAX_REPLICATIONS), lane=1), 1
+    generators.check()
+    generators.narrow(call.rng.global_states)
+    n, draws = call.matrix.shape[1], _draws_from_stream(experiment, call.rng)
 
-    def difference(self, experiment: Experiment) -> str | None:
-        """Run the replay on `experiment`, and describe how its outputs differ; None if they agree."""
-        caller = Caller(experiment, self.params, labels=self.labels)
-        if caller.facts.skip_failures:
-            first_success(caller, 1)
-        return self._difference(self.digests, _digests(caller, _sample(caller, self.n)))
-
-    def repeated(self, experiment: Experiment) -> "Replay":
-        """Make the same replay afresh, from `experiment`."""
-        caller = Caller(experiment, self.params, labels=self.labels)
-        first, sample = _first_digests(caller), _sample(caller, self.n)
-        return replace(self, digests=_digests(caller, sample), first=first, errors=_digest_errors(caller, sample))
-
-    def starts_like(self, other: "Replay") -> bool:
-        """Whether the very first samples agree, as they do if a random stream changes only further on."""
-        return bool(self.first and other.first) and not self._difference(self.first, other.first)
-
-    def resembles(self, other: "Replay") -> bool:
-        """Whether the outputs' mean magnitudes are as close as those of two samples of one law would be."""
-        if self.digests.keys() != other.digests.keys():
-            return False
-        known, min_n = max(self, other, key=lambda replay: replay.n * bool(replay.errors)), min(self.n, other.n)
-        return all(
-            abs(other.digests[name][0] - size)
-            <= 8 * (known.errors[name] * known.n**0.5 if known.errors else size / 2) / min_n**0.5
-            for name, (size, *_) in self.digests.items()
-        )
-
-    def compared_with(self, other: "Replay") -> str | None:
-        """How two stored replays differ, as far as they cover the same samples."""
-        if identity(self.params) != identity(other.params):
-            return None
-        if self.n == other.n:
-            return self._difference(self.digests, other.digests)
-        return self._difference(self.first, other.first) if self.first and other.first else None
-
-    def _difference(self, expected: dict[str, list[float]], digests: dict[str, list[float]]) -> str | None:
-        if digests.keys() != expected.keys():
-            return f"its outputs are {', '.join(digests)}, and were {', '.join(expected)}"
-        for name, before in expected.items():
-            if np.abs(np.subtract(digests[name], before)).max() > self.tolerance * before[0]:
-                return f'it gives other numbers for "{name}" from the same random stream'
-        return None
-
-
-def check_randomness(experiment: Experiment, params: dict[str, Any], profile: Profile, code: str) -> Replay:
-    """Refuse a model whose samples are not independent functions of `rng` alone, and return its replay."""
-    name, chunk_size = experiment.name, profile.chunk_size
-    caller = Caller(experiment, params, labels=profile.labels)
-    started = time.perf_counter()
-    first = first_success(caller, min(chunk_size, _MAX_SAMPLES) if caller.facts.vectorized else 1)
-    # The clock sets only how much is replayed, which no result depends on.
-    affordable = int(_REPLAY_SECONDS / (time.perf_counter() - started))
-    n = min(chunk_size, _MAX_SAMPLES) if caller.facts.vectorized else min(max(affordable, 1), _MAX_REPLICATIONS)
-
-    sample, touched = _watching_global_generators(caller, n)
-    if touched and all(_watching_global_generators(caller, n)[1] for _ in range(2)):
-        example = "rng.normal(size=n)" if touched == "np.random" else "rng.random()"
-        raise InputError(
-            f"{name} draws from the global generator of {touched}, so its results could not be reproduced. "
-            f"{_RNG_ADVICE}, as in {example}, or dist.rvs(size=n, random_state=rng) for SciPy."
-        )
-    if not np.array_equal(sample, _sample(caller, n), equal_nan=True):
-        raise InputError(
-            f"{name} gave different results twice from the same random stream: it uses an unseeded or shared "
-            f"generator, a clock, or state kept between calls. {_RNG_ADVICE}; rng.spawn(k) gives more generators."
-        )
-    unused = first.words == 0 and not first.bit_generator.seed_seq.n_children_spawned  # type: ignore[attr-defined]
-    if unused and _OWN_GENERATOR.search(code):
-        raise _self_seeding_error(name)
+    is_confirmed = is_slow and draws and confirms(call.matrix, call.seconds)
+    if not draws and _OTHER_PROGRAMS.search(code):
+        _check_clock_seeding(caller, call.seconds / (1 if caller.facts.vectorized else n))
+    if not is_confirmed:
+        _check_repeat(caller, call.matrix, replayed_sample(caller, n, lane), draws)
+    if not draws and re.search(_SEEDING, code) and not caller.facts.unrepeatable:
+        raise _self_seeding_error(caller.name)
+    if call.rng.global_states and (not is_slow or _DOUBTFUL_SEEDING.search(code)):
+        _check_reseeding(caller, call, _timed_call(caller, n, lane=0, index=1))
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
-        _compare_streams(caller, sample, profile.dependence)
-    leading = _first_digests(caller) if caller.facts.vectorized else _digests(caller, sample[:, :1])
-    tolerance = 1e-5 if caller.single_precision else 1e-10
-    digests, errors = _digests(caller, sample), _digest_errors(caller, sample)
-    return Replay(params, n, tolerance, digests, leading, profile.labels, errors)
+        _compare_streams(caller, call.matrix, found.dependence)
+    replay = Replay.of(caller, params, call.matrix, opening and opening.matrix, lane)
+    return Probed(found, replay, call.seconds / (1 if caller.facts.vectorized else n), is_confirmed)
 
 
-def _sample(caller: Caller, n: int) -> Array:
-    """Call the model for n samples on the replay's fixed stream."""
-    return caller(generator(PROBE_SEED, Stage.PROBE, 1, 0), n).copy()
+def _draws_from_stream(experiment: Experiment, rng: CountingGenerator) -> bool:
+    """Whether the model used any randomness that mcdist seeds: its generator, a global one, or its seed."""
+    if (name := (experiment.facts.arguments or {}).get("seed")) is None or rng.global_states:
+        return bool(rng.was_used or rng.global_states)
+    code = getattr(innermost(experiment), "__code__", None)
+    if code is None or name not in code.co_varnames or name in code.co_cellvars:
+        return True
+    loads = (step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname)
+    return any(name in (loaded if isinstance(loaded, tuple) else [loaded]) for loaded in loads)
 
 
-def _first_digests(caller: Caller) -> dict[str, list[float]]:
-    if caller.facts.skip_failures and caller.outputs is None:
-        first_success(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1)
-    return _digests(caller, _sample(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1))
+def _check_repeat(caller: Caller, first: Array, second: Array, draws: bool) -> None:
+    """Raise, naming the outputs, unless two calls on one stream gave the same."""
+    outputs = caller.outputs or ()
+    differing = {
+        name.partition("=")[0] if name in indicator_names(outputs, caller.facts) else name: None
+        for name, rows in rows_by_name(outputs).items()
+        if not np.array_equal(first[rows], second[rows], equal_nan=True)
+    }
+    if not (names := [name for name in differing if name.removesuffix(DEFINED) == name]):
+        return
+    if len(differing) < len({name.partition("=")[0] for name, _ in outputs}) and draws:
+        cause = "That may be a timing, or come from an unseeded generator or from state kept between calls."
+    else:
+        cause = (
+            "It uses an unseeded generator, as default_rng() is; a program that seeds itself; a clock; or state kept "
+            f"between calls. {_SEED_ADVICE}"
+        )
+    listed = ", ".join(f'"{name}"' for name in names)
+    raise InputError(
+        f"{caller.name} gave different results twice from the same random stream, in {listed}. {cause} If each sample "
+        f"is independent all the same, run it as it is with --unrepeatable {','.join(names)}; those bits are then not "
+        "promised."
+    )
 
 
-def _watching_global_generators(caller: Caller, n: int) -> tuple[Array, str | None]:
-    """Return the replay's sample, and the name of a global generator that the model used, if any."""
-    saved = np.random.get_state(), random.getstate()
-    # A model that seeds a global generator leaves it in one state every time, so start from another.
-    np.random.random(), random.random()
-    before = _global_states()
-    try:
-        sample = _sample(caller, n)
-        return sample, next((name for name, state in _global_states().items() if state != before[name]), None)
-    finally:
-        np.random.set_state(saved[0])
-        random.setstate(saved[1])
+def _check_reseeding(caller: Caller, first: _Call, second: _Call) -> None:
+    """Raise if calls on two streams leave a global generator in one state: the model seeds it with a constant."""
+    for name, state in first.rng.global_states.items():
+        is_fixed_design = name not in (NUMPY, RANDOM, NUMBA) and first.rng.was_used  # it resets a generator of its own
+        if (
+            name in second.rng.global_states
+            and share_a_seed(state, second.rng.global_states[name])
+            and not is_fixed_design
+        ):
+            raise InputError(
+                f"{caller.name} repeats its numbers whatever the seed: it seeds a generator ({name}) with a constant "
+                "or the time, so every chunk would be alike. Remove that call, since mcdist seeds that generator for "
+                "each chunk; or seed it from rng, or from an argument called seed."
+            )
 
 
-def _global_states() -> dict[str, Any]:
-    return {"np.random": pickle.dumps(np.random.get_state()), "the random module": random.getstate()}
+def _check_clock_seeding(caller: Caller, seconds: float) -> None:
+    """Raise if the samples are alike within a second and differ between seconds, as after srand(time(NULL))."""
+    if seconds * _CLOCK_CALLS > _CLOCK_TICK_SECONDS:
+        return
+    seen = set()
+    for index in range(_CLOCK_ROUNDS):
+        time.sleep(_CLOCK_TICK_SECONDS * bool(index))
+        size = 4 if caller.facts.vectorized else 1
+        values = [caller(counting(0), size).tobytes() for _ in range(_CLOCK_CALLS)]
+        if sum(map(bytes.__ne__, values, values[1:])) > 1 or values[-1] in seen:
+            return
+        seen.add(values[-1])
+    raise InputError(
+        f"{caller.name} seeds itself from the clock, so the samples that start within one second are copies of each "
+        f"other, and any interval would be too narrow. {_SEED_ADVICE}"
+    )
 
 
 def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> None:
@@ -159,7 +180,7 @@ def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> N
     if dependence == BATCH:
         return  # this may fail both tests, and the run goes on with a warning about it
     n = sample.shape[1]
-    samples = np.stack([sample, *(caller(counting(index), n).copy() for index in (1, 2, 3))])
+    samples = np.stack([sample, *(caller.repeatable(caller(counting(index), n)) for index in (1, 2, 3))])
     rows = np.unique(np.linspace(0, len(sample) - 1, 64).astype(int))
     for row in np.nan_to_num(samples[:, rows]).swapaxes(0, 1):
         if row.min() == row.max():
@@ -182,25 +203,6 @@ def _compare_streams(caller: Caller, sample: Array, dependence: str | None) -> N
 
 def _self_seeding_error(name: str) -> InputError:
     return InputError(
-        f"{name} repeats its numbers whatever the seed: it seeds a generator of its own, or depends on a sample's "
-        f"position, so every chunk would be alike. {_RNG_ADVICE}; rng.spawn(k) gives more generators."
+        f"{name} repeats its numbers whatever the seed: it seeds a generator of its own with a constant, or depends on "
+        f"a sample's position, so every chunk would be alike. {_SEED_ADVICE}"
     )
-
-
-def _digest_errors(caller: Caller, sample: Array) -> dict[str, float]:
-    """For each output, a bound on its digest's standard error; none for fewer than 8 samples."""
-    if (n := sample.shape[1]) < 8:
-        return {}
-    deviations = np.nan_to_num(Moments.of(np.nan_to_num(sample, neginf=0.0)).deviation)
-    slices = rows_by_name(caller.outputs or ())
-    return {name: float(deviations[rows].mean() / (2 * n**0.5)) for name, rows in slices.items()}
-
-
-def _digests(caller: Caller, sample: Array) -> dict[str, list[float]]:
-    """For each output, its mean magnitude and two weighted means that any changed value moves."""
-    digests = {}
-    for name, rows in rows_by_name(caller.outputs or ()).items():
-        values = np.nan_to_num(sample[rows].ravel(), neginf=0.0) / (2 * sample[rows].size)
-        weights = np.arange(1, len(values) + 1) * np.array([[0.6180339887498949], [0.4142135623730951]]) % 1
-        digests[name] = [float(np.abs(values).sum()), *(float(total) for total in (weights * values).sum(axis=1))]
-    return digests

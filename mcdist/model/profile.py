@@ -1,8 +1,11 @@
 """What one point's model returns and draws, and the chunk size that follows. No clock is involved."""
 
+import gc
+import itertools
 import math
+import sys
 import tracemalloc
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,13 @@ import numpy as np
 from mcdist.config.definition import Facts, Problem
 from mcdist.config.limits import MAX_CONTROLS, MAX_SKETCHES
 from mcdist.errors import InputError, did_you_mean
-from mcdist.model.calling import Caller, ModelFault, Outputs, guarded, rows_by_name
+from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.faults import ModelFault, guarded
+from mcdist.model.calls.indicators import DEFINED, indicator_names
+from mcdist.model.calls.labels import Aligner, LabelError, Labels
+from mcdist.model.calls.monitor import TIME_OUT
+from mcdist.model.calls.outputs import Outputs, rows_by_name
 from mcdist.model.experiment import Experiment, call_with
-from mcdist.model.labels import Aligner, LabelError, Labels
 from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.delta_method import Residuals
@@ -25,12 +32,12 @@ from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 MIN_SAMPLES, MIN_REPLICATIONS = 2**15, 384
 
 _MAX_CHUNK = 2**15
-_SMALL_CHUNK = 256
+_SMALL_CHUNK, _UNSEEN_CHUNK = 256, 8192
 _CACHE_VALUES = 200_000  # the widest array of a chunk should stay in cache
 _MEMORY_VALUES = 2**23
 _MEMORY_BYTES = 2**27
 _TINY_CHUNK = 16  # a chunk this small is not measured for its memory
-_MAX_ATTEMPTS = 200
+_MAX_ATTEMPTS, _MAX_TIME_OUTS = 200, 12
 
 
 @storable("profile")
@@ -63,15 +70,29 @@ def first_success(caller: Caller, n: int) -> CountingGenerator:
         caller(rng := counting(index), n)
         if caller.outputs is not None:
             return rng
+        if caller.failed.counts.get(TIME_OUT, 0) >= _MAX_TIME_OUTS * n:
+            break
     assert caller.last_failure is not None
-    raise caller.last_failure.at(f"each of the first {_MAX_ATTEMPTS} replications failed")
+    raise caller.last_failure.at(f"each of the first {index + 1} {'calls' if n > 1 else 'replications'} failed")
 
 
-def profile(experiment: Experiment, problem: Problem) -> Profile:
-    """Probe the model at one point, check its outputs against its facts, and choose its chunk size."""
+def profile(
+    experiment: Experiment, problem: Problem, called: tuple[Caller, CountingGenerator] | None = None
+) -> Profile:
+    """Probe the model at one point, check its outputs against its facts, and choose its chunk size.
+
+    `called` spares a one-replication model its first call: it is a caller that has made it, and the generator used.
+    """
     facts, definition = problem.facts, problem.definition
     callers = [Caller(experiment, variant.params) for variant in problem.variants]
-    draws, chunk_size = zip(*(_measure(caller) for caller in callers), strict=True)
+    callers[0] = called[0] if called else callers[0]
+    measured = [(float(called[1].words), 1) if called else _measure(callers[0])]
+    if len(callers) > 1:
+        callers[1].labels = {
+            name: known for name, known in (callers[0].labels or {}).items() if name[-1:] == "="
+        } or None
+        measured.append(_measure(callers[1]))
+    draws, chunk_size = zip(*measured, strict=True)
     outputs = callers[0].outputs
     assert outputs is not None
     shapes = dict(outputs)
@@ -85,7 +106,11 @@ def profile(experiment: Experiment, problem: Problem) -> Profile:
     if names := sketched(problem, outputs):
         rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
         pilot = callers[0](rng, min(max(size, 8), 1024) if facts.vectorized else 8)
-        rows = [pilot[rows_by_name(outputs)[name]] for name in names]
+        places = rows_by_name(outputs)
+        rows = [
+            pilot[places[name]][pilot[places[name + DEFINED]] == 1] if name + DEFINED in places else pilot[places[name]]
+            for name in names
+        ]
         grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
     min_n = 0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS
     dependence = min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None)
@@ -106,7 +131,8 @@ def sketched(problem: Problem, outputs: Outputs) -> list[str]:
     """The outputs whose distribution is kept: every scalar one, if quantiles or a histogram are wanted."""
     if not (problem.definition.quantiles or problem.definition.histogram):
         return []
-    return [name for name, shape in outputs if shape == () and name not in problem.facts.auxiliaries]
+    others = {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)}
+    return [name for name, shape in outputs if shape == () and name not in others]
 
 
 def _measure(caller: Caller) -> tuple[float, int]:
@@ -116,11 +142,39 @@ def _measure(caller: Caller) -> tuple[float, int]:
     few = first_success(caller, 4)
     if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, 4))) <= 4:
         return few.words / 4, n
+    if not caller.facts.takes_rng or (few.global_states and not few.was_used):
+        # Its draws cannot be seen, so its width is unknown.
+        size = _SMALL_CHUNK if _loops_over_samples(caller) else _UNSEEN_CHUNK
+        return 1.0, min(size, _max_chunk(caller, few, 4))
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
     cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, _width(caller))))
     return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
+
+
+def _loops_over_samples(caller: Caller) -> bool:
+    """Whether the model runs at least one more line of Python for each further sample."""
+
+    def lines(n: int) -> int:
+        counter = itertools.count()
+
+        def trace(*_: Any) -> Any:
+            next(counter)
+            return trace
+
+        before, collects = sys.gettrace(), gc.isenabled()
+        gc.disable()  # a finaliser's lines would count
+        sys.settrace(trace)
+        try:
+            caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n)
+        finally:
+            sys.settrace(before)
+            if collects:
+                gc.enable()
+        return next(counter)
+
+    return -lines(4) + lines(16) >= 12
 
 
 def _width(caller: Caller) -> int:
@@ -165,10 +219,16 @@ def memory_limit(caller: Caller) -> int | None:
 def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
     """Raise unless the outputs that the facts and the settings name exist, and have usable shapes."""
     facts, event = problem.facts, problem.definition.event
-    named = [*facts.auxiliaries, *facts.bounds, *(name for pair in facts.ratios.values() for name in pair)]
-    for name in named + ([event.output] if event and event.output else []):
+    for name in problem.definition.named_outputs:
         if name not in shapes:
             raise InputError(f'{model} returns no output "{name}". {did_you_mean(name, shapes)}')
+    for name in facts.unrepeatable:
+        if all(map(replace(facts, unrepeatable=(name,)).is_repeatable, shapes)):
+            raise InputError(f'{model} returns no output "{name}" to call unrepeatable. {did_you_mean(name, shapes)}')
+    for name in filter(facts.may_be_undefined, [*facts.auxiliaries, *itertools.chain(*facts.ratios.values())]):
+        raise InputError(
+            f'"{name}" may be undefined, so it cannot be a control, a weight, a label or in a ratio. Fill it in.'
+        )
     for name in filter(None, (facts.log_weight, facts.label)):
         if shapes[name] != ():
             raise InputError(f'"{name}" must hold one number a sample, not an array of shape {shapes[name]}.')

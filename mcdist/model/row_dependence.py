@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcdist.errors import Error
-from mcdist.model.calling import Caller, rows_by_name
+from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import is_sparse, rank_correlations, variance_limit
 from mcdist.stats.summary import floor_power
@@ -123,7 +124,7 @@ class _DependenceProbe:
 
     def _call(self, n: int, edit: Edit | None = None, stream: int = 0) -> _LoggedCall:
         rng = EditedGenerator(edit, stream)
-        return _LoggedCall(np.nan_to_num(self._caller(rng, n), neginf=0), rng.log)
+        return _LoggedCall(np.nan_to_num(self._caller.repeatable(self._caller(rng, n)), neginf=0), rng.log)
 
     def _try_call(self, n: int, edit: Edit) -> _LoggedCall | None:
         try:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mcdist.errors import InputError
+from mcdist.invocation import worded
 from mcdist.methods.mcmc.history import History
-from mcdist.model.calling import rows_by_name
+from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.store.ledger import Point
 
@@ -21,7 +22,7 @@ def thinned_draws(point: Point) -> dict[str, Array]:
         raise InputError(point.failure or "The run has no samples here yet. Resume it first.")
     plan = evidence[0].plan
     if not plan.data["draws"]:
-        raise InputError('This run kept no draws. Start one with options={"draws": 1000}, or --option draws=1000.')
+        raise InputError(worded("This run kept no draws. Start one with --option draws=1000."))
     seeds = [np.concatenate([lane.values for lane in History(part).parts("draws")], axis=2) for part in evidence]
     count = min(map(len, seeds))
     # A whole stride keeps the draws evenly spaced, as an autocorrelation needs.

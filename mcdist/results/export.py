@@ -1,6 +1,7 @@
 """Estimates as CSV, a DataFrame or a Dataset."""
 
 import csv
+import datetime
 import io
 import json
 import math
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.config.values import Opaque, PointLabel, as_shown
 from mcdist.errors import InputError, import_extra
 from mcdist.results.text import element_labels
 from mcdist.stats.estimate import Estimate, jsonable
@@ -35,7 +37,7 @@ def to_csv(estimates: list[Estimate], path: str | os.PathLike[str] | None) -> st
 def write_file(path: str | os.PathLike[str], text: str) -> None:
     """Write text as UTF-8, and raise a failure as an `InputError`."""
     try:
-        Path(path).write_text(text, encoding="utf-8", errors="backslashreplace")
+        Path(os.path.expanduser(path)).write_text(text, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Give another path.") from None
 
@@ -53,7 +55,7 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     """
     xarray = import_extra("xarray", "tables")
     parameters = dict.fromkeys(name for point in points for name in point)
-    swept = {name: [_label(point.get(name, "default")) for point in points] for name in parameters}
+    swept = {name: [_label(as_shown(point).get(name, "default")) for point in points] for name in parameters}
     coordinates: dict[str, Any] = {name: ("point", values) for name, values in swept.items()}
     sizes = [found[0].n if found else 0 for found in estimates]
     variables: dict[str, Any] = {"n_samples" if "n" in swept else "n": ("point", sizes)}
@@ -76,10 +78,11 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     dataset = xarray.Dataset(variables, coordinates, attributes)
     if not swept:
         return dataset.squeeze("point")
-    if len(swept) == 1:
-        return dataset.swap_dims(point=next(iter(swept)))
-    is_grid = math.prod(len(set(values)) for values in swept.values()) == len(points)
-    return dataset.set_index(point=list(swept)).unstack("point") if is_grid else dataset
+    axes = {name: values for name, values in swept.items() if not isinstance(points[0].get(name), PointLabel)}
+    if len(swept) == 1 or (len(axes) == 1 and len(set(*axes.values())) == len(points)):
+        return dataset.swap_dims(point=next(iter(axes or swept)))
+    is_grid = len(axes) > 1 and math.prod(len(set(values)) for values in axes.values()) == len(points)
+    return dataset.set_index(point=list(axes)).unstack("point") if is_grid else dataset
 
 
 def _rows(estimates: list[Estimate]) -> Iterator[dict[str, Any]]:
@@ -106,6 +109,8 @@ def _codes(estimate: Estimate) -> str:
 
 def _label(value: Any) -> Any:
     """A parameter's value as a cell or a coordinate: a scalar as it is, and anything else as JSON."""
+    if isinstance(value, Opaque | PointLabel | datetime.date):
+        return str(value)
     return value if isinstance(value, int | float | str | None) else json.dumps(jsonable(value))
 
 

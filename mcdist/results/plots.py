@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.config.values import describe, identity
+from mcdist.config.values import describe, identity, without_labels
 from mcdist.errors import InputError, import_extra
+from mcdist.invocation import worded
 from mcdist.methods.estimates import point_estimates
-from mcdist.model.calling import guarded
+from mcdist.model.calls.faults import guarded
 from mcdist.results.text import figure, printable
 from mcdist.results.view import RunView
 from mcdist.stats.estimate import Estimate, percent
@@ -102,7 +103,7 @@ def _point_plots(view: RunView, index: int, density: Any) -> Iterator[Plot]:
             yield Plot(f"Chains of {name}", caption, functools.partial(_chains, estimate))
     sketches = view.sketches(point)
     if density is not None and not sketches:
-        raise InputError("A reference density needs a histogram. Start the run with histogram=True (--histogram).")
+        raise InputError(worded("A reference density needs a histogram. Start the run with --histogram."))
     for place, (name, sketch) in enumerate(list(sketches.items())[:_MAX_OUTPUTS]):
         caption = "The density of the samples; the outer 0.05% of each tail is left out."
         draw = functools.partial(_histogram, sketch, None if place else density)
@@ -129,7 +130,7 @@ def _sweep_plots(view: RunView) -> Iterator[Plot]:
     across = max(view.record.swept, key=rank)
     curves: dict[str, dict[str, list[Estimate]]] = {}
     for index, point in enumerate(points):
-        rest = describe({name: value for name, value in point.items() if name != across})
+        rest = describe({name: value for name, value in without_labels(point).items() if name != across})
         for estimate in view.estimates_at(index):
             if not np.ndim(estimate.value):
                 curves.setdefault(estimate.name, {}).setdefault(rest, []).append(estimate)

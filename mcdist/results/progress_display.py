@@ -1,19 +1,25 @@
 """Progress on standard error: live in a terminal or a notebook, and an occasional plain line in a log."""
 
+import contextlib
 import importlib.util
 import math
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from mcdist.config.values import describe
 from mcdist.engine.progress import Progress
+from mcdist.invocation import worded
+from mcdist.model.calls.monitor import CallTimer, current_monitor
 from mcdist.results.driver_state import pace
 from mcdist.results.text import printable, wrapped
 from mcdist.stats.estimate import percent, rounded_last
 
+_SLOW_CALL_SECONDS, _SLOW_START_SECONDS = 0.1, 1.5
 _FIRST_LINE_SECONDS = 5.0
 _MAX_GAP_SECONDS = 300.0
 
@@ -70,18 +76,36 @@ class Display:
 
     def alert(self, message: str) -> None:
         """Write a message, even if progress is hidden."""
-        self._write("\n".join(wrapped(message)) if self._live else message)
+        self._write("\n".join(wrapped(worded(message))) if self._live else worded(message))
 
     def final_message(self, message: str) -> None:
         """Close the live display, and write a last message."""
         self.__exit__()
-        self._write(message)
+        self._write(worded(message))
 
     def _write(self, text: str) -> None:
         if self._live is not None:
             self._live.console.print(text, markup=False, highlight=False)
         else:
             print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def announcing(message: str, shown: bool) -> Iterator[None]:
+    """Write a message once the `with` block is in a slow call of the model, or has itself lasted a while."""
+    timer, started, ended = CallTimer(current_monitor()), time.monotonic(), threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_SLOW_CALL_SECONDS / 4):
+            if timer.look()[1] > _SLOW_CALL_SECONDS or time.monotonic() - started > _SLOW_START_SECONDS:
+                return print(printable(message), file=sys.stderr, flush=True)
+
+    if shown:
+        threading.Thread(target=watch, name="mcdist-announcer", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 def _estimate_text(progress: Progress) -> str:

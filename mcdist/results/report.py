@@ -10,7 +10,7 @@ from mcdist.config.values import describe
 from mcdist.errors import import_extra
 from mcdist.results.plots import Plot, figure_of, plots
 from mcdist.results.reproduction import reproduction
-from mcdist.results.table import detail_lines, estimate_rows, title, warning_messages
+from mcdist.results.table import detail_lines, estimate_rows, first_failures, title, warning_messages
 from mcdist.results.view import RunView
 
 _MAX_POINTS = 200
@@ -60,7 +60,7 @@ def summary(view: RunView, max_points: int) -> str:
     parts += [f'<p class="quiet">{escape(line)}</p>' for line in detail_lines(view, max_points)]
     for code, message in warning_messages(view).items():
         parts.append(f'<p class="warning"><b>Warning: {escape(code)}.</b> {escape(message)}</p>')
-    parts += [f'<p class="warning">{escape(note)}</p>' for note in view.notes[:_MAX_NOTES]]
+    parts += [f'<p class="warning">{escape(note)}</p>' for note in (first_failures(view) + view.notes)[:_MAX_NOTES]]
     return "\n".join(parts)
 
 

@@ -1,5 +1,6 @@
 """The commands that reproduce a run, bit for bit."""
 
+import datetime
 import json
 import math
 import shlex
@@ -7,6 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from mcdist.config.sweep import EVENT_SIDES, Points
+from mcdist.config.values import without_labels
+from mcdist.results.text import printable
 from mcdist.stats.estimate import jsonable
 from mcdist.store.ledger import Ledger
 from mcdist.store.record import Record
@@ -35,7 +38,11 @@ def reproduction(ledger: Ledger) -> str:
         stop["outputs"] = ",".join(record.target.outputs)
         runs = [(record.seeds[0], stop, record.definition.chunk_size, list(record.points))]
     if len(runs) > 1:
-        runs = [(seed, stop, size, part) for seed, stop, size, points in runs for part in _grids(points)]
+        runs = [
+            (seed, stop, size, part)
+            for seed, stop, size, points in runs
+            for part in _grids(list(map(without_labels, points)))
+        ]
     stores = [f"part-{i}.zarr" for i in range(1, len(runs) + 1)] if len(runs) > 1 else ["again.zarr"]
     lines = [_run_command(record, store, *run) for store, run in zip(stores[:_MAX_LISTED], runs, strict=False)]
     if len(runs) > _MAX_LISTED:
@@ -44,6 +51,8 @@ def reproduction(ledger: Ledger) -> str:
         lines.append(shlex.join(["mcdist", "merge", *stores, "-o", "again.zarr"]))
     elif not _is_grid(runs[0][-1]):
         lines.append("# points.csv holds the parameter columns of: mcdist show STORE --csv")
+    if objects := dict.fromkeys([*(name for name, _ in record.opaque), *(record.fingerprint.bound or ())]):
+        lines.append(f"# The command line cannot give {printable(', '.join(objects))}: make the same call from Python.")
     return "\n".join(lines)
 
 
@@ -97,7 +106,12 @@ def _question_flags(record: Record, points: Points) -> list[str]:
         "chunk-size": definition.chunk_size,
         "level": record.target.level != 0.95 and record.target.level,
         "interval": record.target.interval != "auto" and record.target.interval,
+        "generator": definition.generator != "sfc64" and definition.generator,
+        "timeout": record.target.timeout,
+        "undefined": ",".join(definition.facts.undefined),
+        "unrepeatable": ",".join(definition.facts.unrepeatable),
     }
+    words += ["--skip-failures"] * definition.facts.skip_failures
     words += [f"--{name}={value}" for name, value in settings.items() if value]
     return words + [f"--{name}" for name in ("histogram", "independent") if getattr(definition, name)]
 
@@ -110,9 +124,15 @@ def _axes(points: Points) -> dict[str, list[str]]:
 def _is_grid(points: Points) -> bool:
     """Whether the points form a full grid that is small enough to list in a command."""
     axes = _axes(points)
-    complete = all(len(point) == len(axes) for point in points)
+    complete = all(len(without_labels(point)) == len(axes) for point in points)
     return complete and math.prod(map(len, axes.values())) == len(points) <= _MAX_LISTED
 
 
 def _as_text(value: Any) -> str:
-    return value if isinstance(value, str) else repr(value) if isinstance(value, float) else json.dumps(jsonable(value))
+    return (
+        str(value)
+        if isinstance(value, str | datetime.date)
+        else repr(value)
+        if isinstance(value, float)
+        else json.dumps(jsonable(value))
+    )

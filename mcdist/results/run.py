@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.config.values import whole
+from mcdist.config.quantities import proportion, whole
+from mcdist.config.settings import keyword
+from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
+from mcdist.invocation import worded
 from mcdist.results import export, plots, report
 from mcdist.results.chain_draws import thinned_draws
 from mcdist.results.driver_state import driver_state
@@ -24,11 +27,11 @@ _BINS = 50
 class Run:
     """The results of a run, as they stood when it ended or was loaded. Print it for a table.
 
-    `run`, `load` and the other verbs return one; it is not made directly. Nothing here calls the model.
+    `run`, `load` and the other verbs return one; it is not made directly. Only `refine` and `resume` call the model.
 
     Parameters
     ----------
-    ledger, store, confidence
+    ledger, store, confidence, continuation
         Supplied by mcdist, and not part of its public interface.
 
     Attributes
@@ -44,8 +47,11 @@ class Run:
     ('complete', 'plain', 10000)
     """
 
-    def __init__(self, ledger: Ledger, store: str | None, confidence: Confidence | None = None) -> None:
+    def __init__(
+        self, ledger: Ledger, store: str | None, confidence: Confidence | None = None, continuation: Any = None
+    ) -> None:
         self._view = RunView(ledger, confidence)
+        self._continuation = continuation  # which driving.py provides
         self.store = store
 
     @property
@@ -118,9 +124,8 @@ class Run:
         index = self._view.point_index(params)
         found = {estimate.name: estimate for estimate in self._view.estimates_at(index)}
         if not found:
-            raise InputError(
-                self._view.ledger.points[index].failure or "The run has no samples here yet. Resume it first."
-            )
+            point = self._view.ledger.points[index]
+            raise InputError(worded(point.failure or "The run has no samples here yet. Resume it first."))
         if name is None:
             primary = [estimate.name for estimate in found.values() if estimate._primary]
             if len(primary) > 1 and "value" not in primary:
@@ -130,7 +135,54 @@ class Run:
             raise InputError(f'There is no estimate "{name}". {did_you_mean(name, found)}')
         return found[name]
 
-    def with_interval(self, level: float | None = None, *, side: str = "both", interval: str | None = None) -> "Run":
+    def refine(self, **settings: Any) -> "Run":
+        """Take the run to a new target, or add points, as `mcdist.refine` does. It needs no store and no file.
+
+        Parameters
+        ----------
+        **settings
+            The keywords of `mcdist.refine`. The model, its parameters, the place and `progress` are by default those
+            with which this process made the run.
+
+        Returns
+        -------
+        Run
+            A new `Run`. This one stays as it is, though its store is extended.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1000, seed=1, workers=0)
+        >>> run.refine(n=5000).n
+        5000
+        """
+        return self._continuation("refine", self, settings)
+
+    def resume(self, **settings: Any) -> "Run":
+        """Continue the run to the target that it has, as `mcdist.resume` does. It needs no store and no file.
+
+        Parameters
+        ----------
+        **settings
+            The keywords of `mcdist.resume`, with the same defaults as for `Run.refine`.
+
+        Returns
+        -------
+        Run
+            A new `Run`, with the same numbers as if this one had never stopped.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), rtol=0.005, max_n=1000, seed=1, workers=0)
+        >>> run.status, run.resume(max_n=1e6).status
+        ('budget-exhausted', 'complete')
+        """
+        return self._continuation("resume", self, settings)
+
+    def with_interval(
+        self, level: float | str | None = None, *, side: str = "both", interval: str | None = None
+    ) -> "Run":
         """Give the same samples with another kind of interval. Nothing is computed again, and the store is not changed.
 
         Parameters
@@ -154,8 +206,15 @@ class Run:
         >>> run.with_interval(0.99, side="upper").estimate().ci[0]
         -inf
         """
-        level = self._view.confidence.level if level is None else level
-        return Run(self._view.ledger, self.store, Confidence(level, side, interval or self._view.confidence.interval))
+        level = (
+            proportion("level", level)
+            if isinstance(level, str)
+            else self._view.confidence.level
+            if level is None
+            else level
+        )
+        confidence = Confidence(level, side, keyword(interval) or self._view.confidence.interval)
+        return Run(self._view.ledger, self.store, confidence, self._continuation)
 
     def histogram(self, name: str | None = None, /, bins: Any = _BINS, **params: Any) -> tuple[Array, Array]:
         """Give an output's histogram. The run must have been started with `histogram=True`, or with quantiles.
@@ -304,12 +363,16 @@ class Run:
             "store": self.store,
             "estimates": [estimate.to_dict() for estimate in self.estimates],
             "histograms": [
-                {"name": name, "params": point.params, "counts": counts, "edges": edges}
+                {"name": name, "params": as_shown(point.params), "counts": counts, "edges": edges}
                 for point in (points if record.definition.histogram else ())
                 for name in self._view.sketches(point)
                 for counts, edges in [self._histogram(point, name, _BINS)]
             ],
-            "failures": [{"params": point.params, "message": point.failure} for point in points if point.failure],
+            "failures": [
+                {"params": as_shown(point.params), "message": worded(point.failure)}
+                for point in points
+                if point.failure
+            ],
             "notes": self.notes,
             "driver": driver_state(self._view.ledger),
             "history": self.history,
@@ -388,3 +451,8 @@ class Run:
 def view_of(run: Run) -> RunView:
     """The view behind a run, for the command line's own displays."""
     return run._view
+
+
+def continuation_of(run: Run) -> Any:
+    """What the run remembers of the call that made it."""
+    return run._continuation

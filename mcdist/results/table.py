@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcdist.config.values import describe
+from mcdist.invocation import worded
 from mcdist.results.driver_state import driver_lines
 from mcdist.results.text import WIDTH, columns, element_labels, figure, printable, wrapped
 from mcdist.results.view import RunView
@@ -35,10 +36,12 @@ def run_table(view: RunView, max_points: int | None = None, reported: str = "") 
     if max_points and (more := len(view.record.points) - max_points) > 0:
         lines.append(f"... and {more:,} more points: print the run, or use to_pandas().")
     notes = [f"Warning {code}: {message}" for code, message in warning_messages(view, max_points).items()]
+    notes += first_failures(view, max_points)
     unreported = [note for note in view.notes if note not in reported]
     notes += unreported[:_MAX_NOTES]
     if len(unreported) > _MAX_NOTES:
         notes.append(f"... and {len(unreported) - _MAX_NOTES:,} more notes: see --json.")
+        notes[-1] = worded(notes[-1])
     lines += [line for text in detail_lines(view, max_points) + notes for line in wrapped(text)]
     return "\n".join(lines + [printable(line) for line in driver_lines(view.ledger)])
 
@@ -84,6 +87,15 @@ def warning_messages(view: RunView, max_points: int | None = None) -> dict[str, 
     return messages
 
 
+def first_failures(view: RunView, max_points: int | None = None) -> list[str]:
+    """The first failure of each kind that was skipped among the points shown, with its traceback."""
+    firsts: dict[str, str] = {}
+    for estimate, *_ in _shown_estimates(view, max_points):
+        for kind, failure in estimate.details.get("failures", {}).items():
+            firsts.setdefault(kind, worded(f"The first {kind}: {failure['first']}"))
+    return list(firsts.values())[:_MAX_NOTES]
+
+
 def _shown_estimates(view: RunView, max_points: int | None) -> list[list[Estimate]]:
     return list(filter(None, map(view.estimates_at, range(len(view.record.points))[:max_points])))
 
@@ -106,6 +118,7 @@ def title(view: RunView) -> str:
     if event := record.definition.event:
         threshold = event.side if event.threshold is None else f"{event.threshold:.15g}"
         parts.insert(0, f"P({event.output or 'output'} {'>' if event.side == 'exceeds' else '<'} {threshold})")
+    parts += ["NumPy's streams"] * (record.definition.generator == "numpy")
     parts.append(f"seed{'s' * (len(record.seeds) > 1)} {' '.join(map(str, record.seeds))}")
     return f"{view.record.definition.name}{fixed and f'({fixed[:200]})'}: {', '.join(parts)}, {view.ledger.status}"
 

@@ -4,10 +4,13 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-from mcdist.config.values import describe, identity
+from mcdist.config.values import Opaque, PointLabel, describe, identity
+from mcdist.engine.stopping_rule import is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.pooling import pooled_sketches
+from mcdist.invocation import worded
 from mcdist.methods.estimates import point_estimates
+from mcdist.model.objects import Objects
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.store.ledger import Ledger, Point
@@ -15,7 +18,7 @@ from mcdist.store.ledger import Ledger, Point
 _TWO_MODELS = EstimateWarning(
     "model-changed",
     "This run went on, with allow_changes, after its model was seen to give other numbers, so it pools two different "
-    "models and may estimate neither. Run it afresh, with overwrite=True (--overwrite).",
+    "models and may estimate neither. Run it afresh, with --overwrite.",
     False,
 )
 _LOST_BLOCKS = EstimateWarning(
@@ -55,7 +58,9 @@ class RunView:
             if point.shortfall:
                 notes.append(f"At {describe(swept)}: {point.shortfall}" if swept else point.shortfall)
         versions = self.record.stream_changes()
-        return list(filter(None, [*notes, versions and mixed_versions(versions)]))
+        if names := ", ".join(f'"{name}"' for name in self.record.definition.facts.unrepeatable):
+            notes.append(f"The seed does not fix {names}, so those bits are not promised: another run gives others.")
+        return list(map(worded, filter(None, [*notes, versions and mixed_versions(versions)])))
 
     def estimates_at(self, index: int) -> list[Estimate]:
         """One point's estimates, with any warnings about lost blocks or a changed model added."""
@@ -64,9 +69,12 @@ class RunView:
             found = point_estimates(point.problem, point.evidence(), self.confidence)
             more = [_LOST_BLOCKS] * any(track.n < track.reached for track in point.tracks)
             more += [_TWO_MODELS] * self.record.pools_two_models
-            if more:
-                found = [replace(estimate, warnings=estimate.warnings + more) for estimate in found]
-            self._estimates[index] = found
+            target, excused = self.record.target, set()
+            if target.has_tolerance and not target.outputs and any(map(is_constant, found)):
+                excused = {item.name for item in found if item._primary} - {
+                    item.name for item in targeted(found, target)
+                }
+            self._estimates[index] = [_with_warnings(estimate, more, estimate.name in excused) for estimate in found]
         return self._estimates[index]
 
     @functools.cached_property
@@ -75,7 +83,7 @@ class RunView:
 
     def point_index(self, params: dict[str, Any]) -> int:
         """The index of the one point that `params` picks. It is an error if none or several match."""
-        points, swept = self.ledger.points, self.record.points
+        points, swept, params = self.ledger.points, self.record.points, _as_stored(params)
         if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._indices:
             return self._indices[key]
         known = {name for point in points for name in point.params}
@@ -88,6 +96,7 @@ class RunView:
 
     def matching(self, params: dict[str, Any]) -> list[int]:
         """The indices of the points that have these parameter values."""
+        params = _as_stored(params)
         return [
             index
             for index, point in enumerate(self.ledger.points)
@@ -101,8 +110,26 @@ class RunView:
         return {name: sketch for name, sketch in merged.items() if sketch.count}
 
 
+def _as_stored(params: dict[str, Any]) -> dict[str, Any]:
+    return {name: Objects().stand_in(name, value) for name, value in params.items()}
+
+
+def _with_warnings(estimate: Estimate, more: list[EstimateWarning], is_excused: bool) -> Estimate:
+    """The estimate with `more` warnings, all worded for this caller. `is_excused` says that no tolerance held it."""
+    if not (estimate.warnings or more):
+        return estimate
+    excuse = " The tolerance was not applied to it; naming it in --outputs would." * is_excused
+    warnings = (
+        replace(warning, message=worded(warning.message + excuse * (warning.code == "no-variation")))
+        for warning in estimate.warnings + more
+    )
+    return replace(estimate, warnings=list(warnings))
+
+
 def _same(stored: Any, given: Any) -> bool:
     """Whether two parameter values are equal up to rounding, so that 0.3 matches 0.30000000000000004."""
+    if isinstance(stored, PointLabel) or (isinstance(stored, Opaque) and type(given) is str):
+        return stored == str(given)
     if isinstance(stored, float) and isinstance(given, int | float):
         return stored == given or abs(stored - given) <= 1e-12 * abs(stored)
     return identity(stored) == identity(given)

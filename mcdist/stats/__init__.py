@@ -4,6 +4,7 @@ summary.py           a block's summary, and the binary tree along which summarie
 moments.py           means, centred moments and co-moments that cannot overflow
 tails.py             each column's largest and smallest values
 sketch.py            a mergeable histogram, for quantiles
+tally.py             counts by name: of failures, and of a text output's labels
 prefixes.py          the means of Sobol' nets at shorter lengths
 chain_parts.py       the state, the acceptance counts and the thinned draws of Markov chains
 codec.py             summaries to and from JSON and floats, and `@storable`

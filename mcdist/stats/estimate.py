@@ -1,5 +1,6 @@
 """An estimate, with everything that a reader needs to judge it."""
 
+import datetime
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -144,8 +145,8 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [jsonable(element) for element in value]
     if isinstance(value, dict):
-        return {key: jsonable(element) for key, element in value.items()}
-    return value
+        return {str(key): jsonable(element) for key, element in value.items()}
+    return str(value) if isinstance(value, range | datetime.date | datetime.timedelta) else value
 
 
 def percent(level: float) -> str:

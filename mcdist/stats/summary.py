@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 from mcdist.stats.codec import storable
+from mcdist.stats.tally import Tally
 
 # Pooled blocks merge until their bounds have this many significant binary digits, which keeps two prefixes a doubling.
 HISTORY_BITS = 2
@@ -34,8 +35,10 @@ class Summary:
     parts: dict[str, Any]
 
     def merge(self, other: "Summary") -> "Summary":
-        """Combine with the summary of the next block, part by part."""
-        parts = {name: part.merge(other.parts[name]) for name, part in self.parts.items()}
+        """Combine with the summary of the next block, part by part. A block has no tally of what it never met."""
+        parts = {name: part for name, part in other.parts.items() if isinstance(part, Tally)}
+        for name, part in self.parts.items():
+            parts[name] = part.merge(other.parts.get(name, Tally()) if isinstance(part, Tally) else other.parts[name])
         return Summary(self.n + other.n, self.seconds + other.seconds, parts)
 
 

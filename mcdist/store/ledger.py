@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mcdist.config.definition import Problem
@@ -72,8 +72,18 @@ class Ledger:
         with _LEASE_LOCK:
             self.lease = self.lease and transition(self.lease)
 
+    def copy(self) -> "Ledger":
+        """A ledger to extend while this one stays as it is. The summaries, which never change, are shared."""
+        copied = Ledger(self.record)
+        copied.restore(self.progress(), dict(self.entries()))
+        return copied
+
     def adopt(self, record: Record) -> None:
-        """Take a new record, which may add points."""
+        """Take a new record, which may add points, or turn `skip_failures` on."""
+        for track in (
+            track for point in self.points for track in point.tracks if record.definition is not self.record.definition
+        ):
+            track.problem = replace(track.problem, definition=record.definition)
         self.record = record
         history = len(record.points) <= _MAX_POINTS_WITH_HISTORY
         for swept, limit in list(zip(record.points, record.chunk_limits, strict=True))[len(self.points) :]:

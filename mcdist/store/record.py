@@ -8,11 +8,11 @@ from typing import Any
 from mcdist.config.definition import Definition, Event, Facts
 from mcdist.config.sweep import filled
 from mcdist.config.target import Target
-from mcdist.config.values import from_json, identity, to_json
-from mcdist.model.code_changes import changed_pieces
+from mcdist.config.values import Opaque, from_json, identity, to_json
+from mcdist.model.code.code_changes import changed_pieces
 from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
-from mcdist.model.probe import Replay
-from mcdist.streams.seeding import BIT_GENERATOR
+from mcdist.model.replay import Replay
+from mcdist.streams.seeding import BIT_GENERATORS
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,12 @@ class Record:
         """Whether the run went on with a model that was seen to give other numbers."""
         return any(entry.get("other_numbers") for entry in self.history)
 
+    @property
+    def opaque(self) -> list[tuple[str, Opaque]]:
+        """The name and the stand-in of each parameter value that the store does not hold."""
+        groups = (self.params, *self.points, self.definition.baseline or {})
+        return [(name, value) for group in groups for name, value in group.items() if isinstance(value, Opaque)]
+
     def code_changes(self, pieces: dict[str, str]) -> list[str]:
         """The labels of the pieces of code that differ in meaning from the run's."""
         parameters = {*self.params, *self.swept, *(self.definition.baseline or ())}
@@ -60,7 +66,7 @@ class Record:
         return replace(self, history=(*self.history, entry | facts))
 
     def with_points(
-        self, points: list[dict[str, Any]], chunk_limit: Callable[[dict[str, Any]], int | None]
+        self, points: list[dict[str, Any]], chunk_limits: Callable[[list[dict[str, Any]]], list[int | None]]
     ) -> "Record":
         """A copy of the record with those of `points` that it lacks. Each is given with all its parameters."""
         known = {identity(self.params | point) for point in self.points}
@@ -69,7 +75,7 @@ class Record:
         shared = {name: identity(value) for name, value in self.params.items()}
         swept |= {name for point in added.values() for name in point if identity(point[name]) != shared.get(name)}
         in_full = [self.params | point for point in (*self.points, *added.values())]
-        limits = (*self.chunk_limits, *map(chunk_limit, in_full[len(self.points) :]))
+        limits = (*self.chunk_limits, *chunk_limits(in_full[len(self.points) :]))
         kept = tuple({name: point[name] for name in point if name in swept} for point in in_full)
         return replace(self, points=kept, chunk_limits=limits)
 
@@ -81,7 +87,7 @@ class Record:
             "params": to_json(self.params),
             "points": [to_json(point) for point in self.points],
             "seeds": [str(seed) for seed in self.seeds],  # other readers cannot hold 128-bit integers
-            "bit_generator": BIT_GENERATOR,
+            "bit_generator": BIT_GENERATORS[self.definition.generator],
             "target": asdict(self.target),
             "chunk_limits": list(self.chunk_limits),
             "history": list(self.history),

@@ -107,9 +107,11 @@ class CountingGenerator(np.random.Generator):
         super().__init__(bits)
         self.root = root or self
         self.calls = self.largest = 0
+        self.global_states = {}
         self.root.family = [*getattr(self.root, "family", []), (bits, _words_drawn(bits))]
 
     family: list[tuple[np.random.BitGenerator, int]]
+    global_states: dict[str, bytes]  # what the model's call left in each global generator that it used
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return [CountingGenerator(bits, self.root) for bits in self.bit_generator.spawn(n_children)]
@@ -118,6 +120,11 @@ class CountingGenerator(np.random.Generator):
     def words(self) -> int:
         """The number of 64-bit words drawn by this generator and by those spawned from it."""
         return sum(_words_drawn(bits) - start for bits, start in self.family)
+
+    @property
+    def was_used(self) -> bool:
+        """Whether the model drew from it, or spawned from it."""
+        return bool(self.words or self.bit_generator.seed_seq.n_children_spawned)  # type: ignore[attr-defined]
 
 
 def _words_drawn(bits: np.random.BitGenerator) -> int:

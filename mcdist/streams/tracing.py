@@ -89,9 +89,9 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
     """The error that says why none of the logged calls can be steered."""
     if not log:
         return InputError(
-            "Steering reaches none of the model's draws: it calls no method of rng from Python. A compiled "
-            "(Numba) function and a spawned generator both bypass steering. Draw the numbers with rng and "
-            f"pass the arrays on, {_USE_PLAIN}"
+            "Steering reaches none of the model's draws: it calls no method of rng from Python. np.random.*, random, a "
+            "seed, a compiled (Numba) function and a spawned generator all bypass steering. Draw the numbers with "
+            f"rng and pass the arrays on, {_USE_PLAIN}"
         )
     if not any(seen.steerable for seen in log):
         names = ", ".join(sorted({f"rng.{seen.method}" for seen in log}))

@@ -10,14 +10,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mcdist.engine import launch
-from mcdist.engine.model_identity import model_changes, stored_experiment
+from mcdist.engine.model_identity import model_changes, set_up_again, stored_experiment
 from mcdist.errors import ClusterError, Error, InputError, StoreError
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted
 from mcdist.executors.slurm import call, is_queued
-from mcdist.model.loading import load_experiment
+from mcdist.model.objects import Objects
 from mcdist.model.request import Request
-from mcdist.model.sources import find_sources
 from mcdist.store.backends.locations import open_backend
 from mcdist.store.credentials import scrubbed
 from mcdist.store.lease import LEASE_SECONDS, Lease, SubmittedDriver
@@ -34,8 +33,11 @@ MAX_IDLE_JOBS = 10
 def check_model(spec: DriverSpec) -> None:
     """Load the spec's model, and raise InputError if it differs from the one in the spec's record."""
     assert spec.model and spec.record
-    experiment = load_experiment(spec.model)
-    if changes := model_changes(Record.from_json(spec.record), experiment, find_sources(experiment)).words:
+    record, objects = Record.from_json(spec.record), Objects()
+    declared = stored_experiment(record, None, objects, reference=spec.model)
+    if changes := model_changes(
+        record, *set_up_again(declared, record, objects, replace(record.target, max_time=None))
+    ).words:
         raise InputError(f"loaded afresh, it is a different model: {'; '.join(changes)}.")
 
 
@@ -110,20 +112,27 @@ class DetachedDriver:
 
     def _launch(self, snapshot: Snapshot | None, submission: SubmittedDriver) -> launch.Launch:
         """Set up the run: resume the prepared store, or else start or continue the run that the spec carries."""
-        spec, backend = self._spec, self._backend
+        spec, backend, objects = self._spec, self._backend, Objects()
         if spec.record is None:
             assert snapshot is not None
             record = snapshot.ledger.record
-            extension = launch.Extension("resume", record.target, [], allow_changes=False)
-            prepared = launch.extend(stored_experiment(record, backend.name), backend, snapshot, extension)
+            declared, extension = (
+                stored_experiment(record, backend.name, objects),
+                launch.Extension("resume", record.target),
+            )
+            prepared = launch.extend(declared, objects, snapshot.ledger, extension, backend, snapshot)
         else:
             record = Record.from_json(spec.record)
             seed = None if snapshot and spec.seed_was_drawn else record.seeds[0]
-            request = Request(load_experiment(spec.model or ""), record.definition, record.params, record.points, seed)
+            declared = stored_experiment(record, None, objects, reference=spec.model)
+            set_up_again(declared, record, objects, record.target)  # which restores its parameters
+            request = Request(declared, record.definition, record.params, record.points, seed, objects)
             if snapshot is None:
                 prepared = launch.start(request, record.target, backend)
             else:
-                prepared = launch.repeat(request, record.target, backend, snapshot, spec.allow_changes)
+                prepared = launch.repeat(
+                    request, backend, snapshot, launch.Extension("run", record.target, spec.allow_changes)
+                )
         return replace(prepared, submission=replace(submission, since=time.time()))
 
     @contextlib.contextmanager

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from mcdist.config.quantities import whole
 from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.text_files import read_toml
-from mcdist.config.values import whole
 from mcdist.engine.launch import Launch
 from mcdist.errors import InputError, did_you_mean
 from mcdist.store.backends.locations import store_name
@@ -74,7 +74,9 @@ def _parse(table: dict[str, Any], folder: Path) -> KubernetesFile:
     name, include = table.pop("name", None), table.pop("include", [])
     if not isinstance(include, list) or not all(isinstance(file, str) for file in include):
         raise InputError(f'include must be a list of files, as in ["data.csv"], not {include!r}.')
-    return KubernetesFile(Pods(**table), name, [Path(os.path.abspath(folder / file)) for file in include])
+    return KubernetesFile(
+        Pods(**table), name, [Path(os.path.abspath(folder / os.path.expanduser(file))) for file in include]
+    )
 
 
 def checked_store(location: Any, cluster: KubernetesFile) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcdist.config.values import duration, whole
+from mcdist.config.quantities import duration, whole
 from mcdist.errors import ClusterError, InputError, did_you_mean
 from mcdist.executors.clusters.cluster_file import ClusterFile
 from mcdist.executors.slurm import call, cluster_name

@@ -16,11 +16,13 @@ from pathlib import Path
 from typing import Any
 
 from mcdist.engine.launch import Launch
+from mcdist.engine.model_identity import set_up_again, stored_experiment
 from mcdist.errors import InputError
 from mcdist.executors.clusters.remote import connect, remote_manager
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Signals
 from mcdist.model.loading import reference_to
+from mcdist.model.objects import Objects, Unrestorable
 from mcdist.store.credentials import looks_secret
 from mcdist.store.lease import Lease, SubmittedDriver
 from mcdist.store.writer import Writer
@@ -37,7 +39,9 @@ def submit(launch: Launch, placement: Placement, settings: Mapping[str, Any]) ->
     spec = DriverSpec(store, uuid.uuid4().hex[:12], places)
     batch = slurm_job.driver_job(placement.cluster) if placement.cluster else None
     reference = loadable(launch)
-    if callable(settings.get("model")) and (problem := check_in_new_process(spec.carrying(reference, record))):
+    if (callable(settings.get("model")) or record.opaque) and (
+        problem := check_in_new_process(spec.carrying(reference, record))
+    ):
         raise InputError(f"A driver in another process cannot run {record.definition.name}: {problem}")
     launch.executor_factory(placement, Signals())  # which refuses a model that cannot be sent to workers
     if placement.client is not None:
@@ -55,12 +59,22 @@ def submit(launch: Launch, placement: Placement, settings: Mapping[str, Any]) ->
 
 def loadable(launch: Launch) -> str:
     """The reference by which another process loads the model. Raises InputError if there is none."""
-    if reference := reference_to(launch.experiment):
-        return reference
-    raise InputError(
-        f"{launch.experiment.name} is not defined at the top level of a file, so a detached driver cannot load it. "
-        "Move it to one, and submit FILE.py:FUNC."
-    )
+    record, reference = launch.ledger.record, reference_to(launch.experiment)
+    if reference is None:
+        raise InputError(
+            f"{launch.experiment.name} is not defined at the top level of a file, so a detached driver cannot load it. "
+            "Move it to one, and submit FILE.py:FUNC."
+        )
+    try:
+        if record.opaque or record.fingerprint.bound:
+            declared = stored_experiment(record, None, objects := Objects(), reference=reference)
+            set_up_again(declared, record, objects, record.target)
+    except Unrestorable as error:
+        raise InputError(
+            f'A detached driver cannot be given the value of "{error.parameter}". Bind it at the top level of the '
+            f"model's file, as in job = functools.partial(MODEL, {error.parameter}=...), and submit that."
+        ) from None
+    return reference
 
 
 def placement_of(settings: Mapping[str, Any]) -> Placement:

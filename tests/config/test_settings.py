@@ -51,7 +51,8 @@ def test_editors_see_the_keywords_of_experiment():
 
 @pytest.mark.parametrize("verb", ["run", "submit", "resume", "refine"])
 def test_a_command_has_a_flag_for_each_keyword_of_its_verb(verb):
-    assert flags(verb).keys() - {"job", "store", "json", "csv", "dry_run"} == keywords(getattr(mc, verb))
+    objects = {"params"} if verb in ("resume", "refine") else set()  # which only Python can give again
+    assert flags(verb).keys() - {"job", "store", "json", "csv", "dry_run"} == keywords(getattr(mc, verb)) - objects
 
 
 @pytest.mark.parametrize("name", [name for name, setting in SETTINGS.items() if setting.toml and name != "model"])

@@ -97,7 +97,7 @@ def test_parameters_keep_their_types_through_a_store(tmp_path):
     ("settings", "message"),
     [
         ({"params": {"strik": 1}}, 'Did you mean "strike"'),
-        ({"params": {"strike": object()}}, "cannot be stored"),
+        ({"params": {"strike": iter([1])}}, "would use up"),
         ({"sweep": {"strike": []}}, "is empty"),
         ({"sweep": {"strike": 1}}, "must be a list"),
         ({"sweep": {"strike": range(1000), "scale": range(1000)}}, "the limit"),

@@ -44,7 +44,7 @@ def test_other_levels_and_one_sided_bounds_need_no_rerun(tmp_path):
     run(lambda rng, n: rng.random(n), tmp_path / "s", n=1e4, exceeds=2)
     stored = mc.load(tmp_path / "s")
     assert stored.estimate().ci == pytest.approx((0, 3.688e-4), rel=1e-3)
-    assert "--method auto" in stored.estimate().warnings[0].message
+    assert 'method="auto"' in stored.estimate().warnings[0].message
     assert stored.with_interval(0.99, side="upper").estimate().ci == pytest.approx((0, 1 - 0.01**1e-4))
     lower = run(bridge, n=1e4).with_interval(side="lower").estimate()
     assert lower.ci == pytest.approx((lower.value - 1.645 * lower.stderr, np.inf), rel=1e-5)

@@ -3,7 +3,7 @@
 import pytest
 
 import mcdist as mc
-from mcdist.model.code_changes import changed_pieces
+from mcdist.model.code.code_changes import changed_pieces
 from tests.support import HERE, run
 
 JOB = """

@@ -99,7 +99,7 @@ FAULTS = {
     "shape": (lambda x: x[1:], r'shape \(\d+,\) in output "y" for n=\d+ \(chunk'),
     "new axis": (lambda x: x[:, None], r"returned the outputs .* after .* \(chunk"),
     "text": (lambda x: x.astype(str), r'values in output "y" \(chunk'),
-    "complex": (lambda x: x * 1j, r'complex128 values in output "y"'),
+    "complex": (lambda x: x * 1j, r'complex number in output "y", which was real'),
     "none": (lambda x: None, r'returned None in output "y"'),
     "masked": (lambda x: np.ma.masked_greater(x, 0.5), r'NaN in output "y"'),
 }
@@ -117,7 +117,7 @@ def test_a_late_fault_is_named_and_finished_work_is_kept(kind, tmp_path):
         run(model, tmp_path / "s", n=1e8, chunk_size=1000)
     assert "mcdist/" not in str(caught.value).replace(str(tmp_path), "")
     stored = mc.load(tmp_path / "s")
-    chunk = int(str(caught.value).partition("--chunk ")[2].split()[0])
+    chunk = int(str(caught.value).partition(", chunk=")[2].partition(")")[0])
     assert stored.status == "failed" and chunk * 1000 / 2 <= stored.n <= chunk * 1000
     with pytest.raises(mc.ModelError, match=pattern):
         mc.verify(tmp_path / "s", chunk=chunk, model=model)
@@ -127,10 +127,8 @@ def test_a_late_fault_is_named_and_finished_work_is_kept(kind, tmp_path):
     ("model", "pattern"),
     [
         (lambda rng, n: rng.random(), "vectorized=False"),
-        (lambda rng, n: (rng.random(n), rng.random(n)), "dict of arrays"),
         (lambda rng, n: rng.random((3, n)), r"one sample per row"),
         (lambda rng, n: {}, "empty output"),
-        (lambda rng: rng.random(), r"must take \(rng, n\)"),
         (lambda rng, n, rate: rng.random(n), 'needs the parameter "rate"'),
         (lambda rng, n: np.zeros((n, 100_001)), "over the limit"),
         (mc.experiment(bounds={"value": (0, 0.5)})(lambda rng, n: rng.random(n)), "outside its declared bounds"),

@@ -135,7 +135,9 @@ def test_a_script_is_refined_from_the_command_line_and_after_its_own_edits(tmp_p
         assert subprocess.check_output([sys.executable, script], cwd=tmp_path, text=True).strip() == printed
     assert cli_json("refine", tmp_path / "s.zarr", "-n", "3e3", "--workers", 0)["n"] == 3000
     edit(script, "if __name__ == '__main__':", "if True:")
-    assert "__main__" in cli("refine", tmp_path / "s.zarr", "-n", "4e3", "--workers", 0, expect=2).stderr
+    assert cli_json("refine", tmp_path / "s.zarr", "-n", "4e3", "--workers", 0)["n"] == 4000
+    edit(script, "import mcdist as mc\n", "import mcdist as mc\nmc.run(lambda rng: rng.random(), n=10)\n")
+    assert "__main__" in cli("refine", tmp_path / "s.zarr", "-n", "5e3", "--workers", 0, expect=2).stderr
 
 
 @pytest.mark.parametrize(

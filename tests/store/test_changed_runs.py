@@ -41,7 +41,7 @@ def test_every_later_view_of_two_pooled_models_warns(job, tmp_path):
     job(10)
     with pytest.raises(mc.InputError) as refusal:
         mc.refine(store, n=2000, **HERE)
-    assert 0 < str(refusal.value).index("--overwrite") < str(refusal.value).index("--allow-changes")
+    assert 0 < str(refusal.value).index("overwrite=True") < str(refusal.value).index("allow_changes=True")
     pooled = mc.refine(store, n=2000, allow_changes=True, **HERE)
     run(job(10), tmp_path / "other", n=1000, seed=2)
     later = mc.refine(store, rtol=0.1, **HERE)
@@ -95,7 +95,7 @@ def test_overwrite_as_a_flag_a_key_and_in_submit(job, tmp_path):
 @pytest.mark.parametrize(
     ("model", "settings"),
     [
-        (lambda rng, n: np.random.random(n), {}),
+        (lambda rng, n: np.random.default_rng(1).random(n), {}),
         (lambda rng, n: rng.permutation(n) * rng.zipf(3, n), {"method": "sobol"}),  # which only its pilot refuses
         (lambda rng, n: rng.random(n), {"outputs": "misspelt"}),
         (lambda rng, n: rng.random(n), {"overwrite": "no"}),

@@ -111,6 +111,7 @@ def test_what_format_1_kept_wrongly_or_as_text_is_migrated():
     ],
 )
 def test_an_interval_of_format_1_changes_only_where_it_was_unsound(model, corrected, monkeypatch):
+    monkeypatch.setattr("mcdist.engine.launch.needs_residuals", lambda *_: True)
     monkeypatch.setattr("mcdist.executors.subtasks.with_residuals", lambda *given: replace(given[-1], format=1))
     estimate = run(model, n=2**13, method="sobol", options={"nets": 8}).estimate()
     published = 2 * stats.t.isf(0.025, 7) * estimate.stderr

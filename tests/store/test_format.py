@@ -11,9 +11,9 @@ import mcdist as mc
 from mcdist import laws, methods  # noqa: F401  (methods registers its storable classes)
 from mcdist.config.definition import Definition, Event, Facts
 from mcdist.config.target import Target
+from mcdist.model.code.sources import find_sources
 from mcdist.model.fingerprint import Fingerprint
-from mcdist.model.probe import Replay
-from mcdist.model.sources import find_sources
+from mcdist.model.replay import Replay
 from mcdist.stats import codec
 from mcdist.store.lease import Lease, SubmittedDriver
 from mcdist.streams.seeding import Stage

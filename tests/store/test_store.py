@@ -71,7 +71,7 @@ def test_damage_to_any_object_is_noticed_never_pooled_and_mended(finished, kind,
     for number, path in enumerate(sorted(contents(source))):
         store = shutil.copytree(source, tmp_path / str(number))
         DAMAGE[kind](store / path.relative_to(source))
-        with pytest.raises(mc.StoreError, match="mcdist resume"):
+        with pytest.raises(mc.StoreError, match=r"mc\.resume\("):
             mc.verify(store)
         damaged = mc.load(store)
         assert any("damaged" in note for note in damaged.notes)

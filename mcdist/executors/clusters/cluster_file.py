@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mcdist.config.quantities import whole
 from mcdist.config.text_files import read_toml
-from mcdist.config.values import whole
 from mcdist.errors import InputError, did_you_mean
 from mcdist.executors.jobqueue_internals import import_jobqueue
 

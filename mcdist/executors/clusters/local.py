@@ -12,6 +12,7 @@ from mcdist.errors import ClusterError
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.dask_internals import stop_housekeeping
 from mcdist.executors.spawning import spawn
+from mcdist.model.scratch import remove_scratch_folders
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _MAX_FALSE_STARTS = 3
@@ -53,6 +54,7 @@ class ForkServer:
             with contextlib.suppress(BrokenPipeError):
                 self._process.stdin.close()
             self._process.wait()
+            remove_scratch_folders(self.pid)
 
 
 class LocalClusterManager(ClusterManager):
@@ -87,7 +89,7 @@ class LocalClusterManager(ClusterManager):
             self._false_starts += 1
             if self._false_starts >= _MAX_FALSE_STARTS:
                 raise ClusterError(
-                    "The local workers die as they start. Ask for fewer with --workers; 0 runs in this process."
+                    "The local workers die as they start. Ask for fewer; --workers 0 runs in this process."
                 )
             self._fork_server.kill()
             self._fork_server = ForkServer()

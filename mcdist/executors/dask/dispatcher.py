@@ -11,7 +11,8 @@ import pickle
 import pkgutil
 import time
 import uuid
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
+from dataclasses import replace
 from typing import Any
 
 from distributed import KilledWorker
@@ -21,10 +22,14 @@ from mcdist.executors.base import LostTask, Task
 from mcdist.executors.dask.worker_registry import Attempt, WorkerInfo, WorkerRegistry
 from mcdist.executors.dask_internals import fetch
 from mcdist.executors.worker import tasks
+from mcdist.model.calls.monitor import Position
 from mcdist.model.fingerprint import library_versions
+from mcdist.model.replay import Replay
+from mcdist.model.shipping.blob import PIECE_BYTES, Blob
+from mcdist.model.shipping.serialization import SerializedModel
 
 _MAX_NOTICES = 10  # rejected workers that get a notice of their own
-_MAX_BYTES_UNDER_WAY = 2**28  # limits how many new workers are sent the model at once
+_MAX_BYTES_UNDER_WAY = 2**25  # limits how many new workers are sent a piece of the model at once
 # Deaths in a row of workers that were loading the model: before it is loaded in a child, and before giving up.
 _DEATHS_BEFORE_CHILD, _MAX_DEATHS = 2, 10
 _MAX_ERRORS = 3  # in a row, for each worker of the cluster: one that is shutting down can fail a task in any way
@@ -48,12 +53,13 @@ class _CallOnUnpickle:
 class Dispatcher:
     """Admits workers, and runs on them the attempts that the worker registry places.
 
-    `model` is a pickled (SerializedModel, Replay). `report` is called with each result, as (the task's tag, its
+    Each worker must give the `replay`, if there is one. `report` is called with each result, as (the task's tag, its
     pickled outcomes or a `LostTask`), with each notice, as text, and with any fatal error.
     """
 
-    def __init__(self, model: bytes, report: Callable[[Any], None]) -> None:
-        self._model, self._report = model, report
+    def __init__(self, model: SerializedModel, replay: Replay | None, report: Callable[[Any], None]) -> None:
+        self._blob, self._header = model.blob, pickle.dumps((replace(model, blob=Blob()), replay))
+        self._report = report
         self.client: Any = None  # set once it has connected; until then there is no worker, so tasks only queue
         self.registry = WorkerRegistry()
         self.rejections: dict[str, str] = {}  # why each rejected worker was rejected, by its address
@@ -62,7 +68,9 @@ class Dispatcher:
         self._numbers = itertools.count()
         self._background: set[asyncio.Task[None]] = set()
         self._checks: dict[WorkerInfo, asyncio.Task[None]] = {}
-        self._sending = asyncio.Semaphore(max(_MAX_BYTES_UNDER_WAY // len(model), 2))
+        self._sending = asyncio.Semaphore(
+            max(_MAX_BYTES_UNDER_WAY // (min(self._blob.size, PIECE_BYTES) + len(self._header)), 2)
+        )
         self._deaths_while_loading = self._errors = 0
         self._last_death = -math.inf
         self._notified: set[str] = set()
@@ -100,6 +108,16 @@ class Dispatcher:
         name = f"mcdist_backlog-{self._key}"
         if keys := [(name, next(self._numbers)) for _ in range(count - len(self._placeholders))]:
             self._placeholders += self.client.map(int, range(len(keys)), key=keys, workers=[_NO_WORKER])
+
+    async def position(self, task: Task) -> Position | None:
+        """Ask the worker of a task's first attempt where it has got to."""
+        attempts = [attempt for attempt in self.registry.attempts_at(task) if attempt.began is not None]
+        if not attempts:
+            return None
+        address = attempts[0].worker.address
+        with contextlib.suppress(Exception):  # the worker has gone, which `update_workers` deals with
+            return (await self.client.run(tasks.position, self._key, id(task), workers=[address]))[address]
+        return None
 
     def close(self) -> None:
         """Cancel every check and attempt, and withdraw the placeholders."""
@@ -163,7 +181,9 @@ class Dispatcher:
 
     async def _run_attempt(self, attempt: Attempt) -> None:
         task, worker = attempt.task, attempt.worker
-        call = _CallOnUnpickle(tasks.run_task, self._key, pickle.dumps(task.subtasks), task.seconds, task.isolated)
+        call = _CallOnUnpickle(
+            tasks.run_task, self._key, id(task), pickle.dumps(task.subtasks), task.seconds, task.isolated
+        )
         try:
             result = await self._run(worker, call)
         except KilledWorker:
@@ -186,11 +206,17 @@ class Dispatcher:
     async def _check_worker(self, worker: WorkerInfo) -> None:
         """Send a new worker the model, and admit it if it gives the driver's numbers. Otherwise reject it."""
         in_child = self._deaths_while_loading >= _DEATHS_BEFORE_CHILD
-        await self._sending.acquire()
-        asyncio.get_running_loop().call_later(0.5, self._sending.release)  # on a timer: the worker may be frozen
         try:
-            call = _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._model, in_child)
-            found = await self._run(worker, call)
+            *earlier, last = range(0, self._blob.size, PIECE_BYTES)
+            for start in earlier:
+                async with self._turn_to_send():
+                    await self._run(
+                        worker, _CallOnUnpickle(tasks.receive, self._key, start, self._blob.read(start, PIECE_BYTES))
+                    )
+            async with self._turn_to_send():
+                piece = last, self._blob.read(last, PIECE_BYTES)
+                call = _CallOnUnpickle(tasks.admit, self._key, library_versions(), self._header, piece, in_child)
+                found = await self._run(worker, call)
         except (KilledWorker, Unfetched) as error:
             return self._drop_worker(worker, process_died=isinstance(error, KilledWorker))
         except Exception as error:
@@ -199,7 +225,7 @@ class Dispatcher:
         worker.admitted = not found["rejection"]
         if worker.admitted:
             self.has_admitted, self._deaths_while_loading = True, 0
-            self.registry.replay_seconds = found["seconds"]
+            self.registry.replay_seconds = max(self.registry.replay_seconds, found["seconds"])
             self.registry.offer(worker)
             self._place()
         else:
@@ -209,6 +235,17 @@ class Dispatcher:
             self._report(f"The worker at {worker.address} is used, since it replays the model, though {differences}.")
         if self.has_admitted:  # until then, the rejections may yet be reported as an error
             self._report_rejections()
+
+    @contextlib.asynccontextmanager
+    async def _turn_to_send(self) -> AsyncIterator[None]:
+        """Wait for a turn to send a piece of the model. The turn ends on a timer too: the worker may be frozen."""
+        await self._sending.acquire()
+        timer = asyncio.create_task(asyncio.sleep(0.5))
+        timer.add_done_callback(lambda _: self._sending.release())
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     async def _rejection_reason(self, worker: WorkerInfo, error: Exception) -> str:
         """Explain why a worker's check raised `error`.

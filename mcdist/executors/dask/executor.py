@@ -1,6 +1,7 @@
 """The executor for a Dask cluster. Dask runs in a thread of its own, so the driver never waits for the cluster."""
 
 import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import math
@@ -9,7 +10,7 @@ import queue
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask
@@ -22,14 +23,18 @@ from mcdist.executors.clusters.remote import connect, connect_timeout
 from mcdist.executors.dask.dispatcher import Dispatcher
 from mcdist.executors.dask_internals import mark_closed
 from mcdist.executors.subtasks import Outcome
-from mcdist.model.probe import Replay
-from mcdist.model.serialization import SerializedModel
+from mcdist.model.calls.monitor import Position
+from mcdist.model.experiment import RunSetup
+from mcdist.model.replay import Replay
+from mcdist.model.shipping.serialization import SerializedModel
 
 TASKS_PER_SECOND = 50  # at most, on a cluster of any size
 _EARLY_SECONDS = 4.0
 _WAITING_SECONDS = 3.0  # without a worker, before the user hears of it
 _ALL_REJECTED_SECONDS = 5.0  # to wait with only rejected workers, in case a usable one is just starting
 _CLOSING_SECONDS = 1.0
+_POSITION_SECONDS = 0.5
+_FITNESS_SECONDS = 10.0  # to wait for an open client's workers to be checked, before relying on them
 _MAX_PLACEHOLDERS_SECONDS = 2000.0
 _THREAD_NAME = "mcdist-cluster"
 
@@ -41,12 +46,16 @@ class DaskExecutor(Executor):
     errors come back through one queue, which `collect` reads.
     """
 
-    def __init__(self, manager: ClusterManager, serialized: SerializedModel, replay: Replay) -> None:
+    def __init__(
+        self, manager: ClusterManager, serialized: SerializedModel, replay: Replay | None, setup: RunSetup
+    ) -> None:
         super().__init__()
         self._manager = manager
         self.slots, self._opened = manager.expected_slots, time.monotonic()
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._dispatcher = Dispatcher(pickle.dumps((serialized, replay)), self._events.put)
+        self._dispatcher = Dispatcher(serialized, replay, self._events.put)
+        self._dispatcher.registry.replay_seconds = setup.call_seconds
+        self._dispatcher.registry.call_timeout = setup.target.timeout or 0.0
         self._released = threading.Event()
         self._quiet = contextlib.ExitStack()
         self._quiet.enter_context(_dask_silenced())
@@ -82,6 +91,38 @@ class DaskExecutor(Executor):
                 raise event
             self._events.put(event)  # raise it at the next call, so that the finished tasks are taken in first
         return ended
+
+    def position(self, task: Task) -> Position | None:
+        asking = self._dispatcher.position(task)
+        try:
+            answer = asyncio.run_coroutine_threadsafe(asking, self._loop)
+        except RuntimeError:  # the loop has closed
+            asking.close()
+            return None
+        try:
+            return answer.result(_POSITION_SECONDS)
+        except concurrent.futures.CancelledError:
+            return None
+        finally:
+            with contextlib.suppress(RuntimeError):
+                answer.cancel()
+
+    def unfitness(self, check: Callable[[], None]) -> str | None:
+        """Wait briefly for a worker to be admitted, calling `check` meanwhile. Returns why none can be, or None."""
+        dispatcher, workers = self._dispatcher, self._dispatcher.registry.workers
+        while not dispatcher.has_admitted:
+            check()
+            try:
+                self.collect(0.02)
+            except ClusterError as error:
+                return str(error).partition("\n")[0]
+            known, waited = list(workers.values()), time.monotonic() - self._opened
+            if known and all(worker.admitted is False for worker in known):
+                why = dispatcher.rejections[known[0].address].partition("\n")[0]
+                return f"its workers are not fit: {why.rstrip('.')}."
+            if waited > (_FITNESS_SECONDS if known else _WAITING_SECONDS):
+                return None if known else "it has no workers."
+        return None
 
     def close(self) -> None:
         with self._quiet:

@@ -57,6 +57,7 @@ class WorkerRegistry:
     def __init__(self) -> None:
         self.workers: dict[str, WorkerInfo] = {}
         self.replay_seconds = 0.0
+        self.call_timeout = 0.0  # which a task may spend on a call that hangs, and still end
         self._open: dict[Task, list[Attempt]] = {}
         self._backlog: deque[Task] = deque()
         self._repeats: dict[Task, None] = {}
@@ -66,6 +67,10 @@ class WorkerRegistry:
     def open_tasks(self) -> list[Task]:
         """The tasks that are queued or running."""
         return list(self._open)
+
+    def attempts_at(self, task: Task) -> list[Attempt]:
+        """The attempts at a task that are under way, the oldest first."""
+        return self._open.get(task, [])
 
     def add(self, task: Task) -> None:
         """Queue a task for the next `place`."""
@@ -131,7 +136,9 @@ class WorkerRegistry:
         known = task.expected < math.inf
         expected = task.expected if known else max(task.seconds, 1.0, _UNKNOWN_REPLAYS * self.replay_seconds)
         repeats = max(len(self._open.get(task, ())) - 1, 0)
-        return (_SLACK_SECONDS * (1 + task.isolated) + _SLOWDOWN * expected) * 2.0 ** min(repeats, 20)
+        return (_SLACK_SECONDS * (1 + task.isolated) + _SLOWDOWN * (expected + self.call_timeout)) * 2.0 ** min(
+            repeats, 20
+        )
 
     def _take(self, worker: WorkerInfo, depth: int) -> Task | None:
         """Take the worker's next task, repeats first. `depth` is 1 for a free thread, and 2 to queue behind a task."""

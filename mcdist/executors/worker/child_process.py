@@ -1,14 +1,23 @@
-"""Running a worker's task in a child process, so that the worker survives a crash and can report it."""
+"""Running a worker's task in a child process.
+
+There the model has the main thread and the global generators to itself, and the worker survives a crash to report it.
+"""
 
 import contextlib
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 from mcdist.executors.dask_internals import worker_memory_limit
-from mcdist.executors.spawning import die_with_parent, ending, spawn
+from mcdist.executors.isolation.fork import kill_tree
+from mcdist.executors.spawning import die_with_parent, spawn
+from mcdist.executors.worker.model_cache import CachedModel
+from mcdist.model.calls import monitor
+from mcdist.model.calls.faults import ending
+from mcdist.model.shipping.blob import anonymous_file
 
 _IDLE_SECONDS = 5.0
 _WATCH_SECONDS = 0.1
@@ -19,35 +28,72 @@ class Crashed(Exception):
     """The child died. The message says how."""
 
 
-def call_in_child(key: str, model: bytes, task: tuple[bytes, float] | None) -> bytes | None:
-    """Run a task in this thread's child process, and return its pickled outcomes. Raises `Crashed` if the child dies.
-
-    Returns None if the model fails its check in the child. With no task, the model is only loaded.
-    """
+def child_for(model: CachedModel) -> "Child":
+    """This thread's child process for that model, which is started if need be."""
     child = getattr(_PER_THREAD, "child", None)
-    if child is None or not child.reclaim():
-        child = _PER_THREAD.child = _Child()
-    try:
-        admitted = child.call("is_loaded", key) or child.call("load", key, model)[0] is None
-        outcomes: bytes | None = child.call("run_here", key, *task) if admitted and task else None
-    except BaseException:
-        child.kill()
-        raise
-    child.kill_when_idle()
-    return outcomes
+    if child is None or not child.reclaim() or child.serves != (model.key, model.only_in_child):
+        if child is not None:
+            child.kill()
+        child = _PER_THREAD.child = Child(model)
+    return child
 
 
-class _Child:
-    """A child process that runs the functions of `model_cache` on request."""
+class Child:
+    """A child process that holds one model. Its methods raise `Crashed` if it dies."""
 
-    def __init__(self) -> None:
-        self._pipe, theirs = Pipe()
-        with theirs:
-            self._process = spawn(__name__, theirs.fileno(), pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL)
+    def __init__(self, model: CachedModel) -> None:
+        self.serves, self._model = (model.key, model.only_in_child), model
+        self._checked: tuple[str | None, float] | None = None
         self._timer: threading.Timer | None = None
+        self._pipe, theirs = Pipe()
+        with theirs, open(anonymous_file(), "wb") as shared:
+            shared.truncate(monitor.SIZE)
+            self.monitor = monitor.Monitor(shared.fileno())
+            own = [theirs.fileno(), shared.fileno()]
+            inherited = [*own, *filter(None, [model.serialized.blob.descriptor])]
+            self._process = spawn(__name__, *own, pass_fds=inherited, stdin=subprocess.DEVNULL)
 
-    def call(self, *message: Any) -> Any:
-        """Call the function named first in `message`, with the rest as its arguments, and watch the child's memory."""
+    def check(self) -> tuple[str | None, float]:
+        """Send the child the model, once, and return what `CachedModel.check` says there."""
+        if self._checked is None:
+            model = self._model
+            serialized = replace(model.serialized, blob=model.serialized.blob.for_child())
+            self._checked = self._call(
+                CachedModel(model.key, serialized, model.replay, True, True, model.only_in_child)
+            )
+        return self._checked
+
+    def run(self, subtasks: bytes, seconds: float) -> bytes | None:
+        """The task's pickled outcomes; or None if the model fails its check in the child."""
+        return None if self.check()[0] else self._call((subtasks, seconds))
+
+    def reclaim(self) -> bool:
+        """Cancel the idle timer, and return whether the child is still alive."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer.join()
+        return self._process.poll() is None
+
+    def kill(self) -> None:
+        if self._process.poll() is None:
+            kill_tree(self._process.pid)
+            self._process.wait()
+        self._pipe.close()
+
+    def _call(self, message: Any) -> Any:
+        """Send a message and return the answer. The child is then killed unless it is used again soon."""
+        self.reclaim()
+        try:
+            answer = self._exchange(message)
+        except BaseException:
+            self.kill()
+            raise
+        self._timer = threading.Timer(_IDLE_SECONDS, self.kill)
+        self._timer.daemon = True
+        self._timer.start()
+        return answer
+
+    def _exchange(self, message: Any) -> Any:
         limit = worker_memory_limit()
         with contextlib.suppress(EOFError, OSError):
             self._pipe.send(message)
@@ -59,40 +105,26 @@ class _Child:
                 return self._pipe.recv()
         raise Crashed(ending(self._process.wait()))
 
-    def kill_when_idle(self) -> None:
-        """Have the child killed unless it is used again soon."""
-        self._timer = threading.Timer(_IDLE_SECONDS, self.kill)
-        self._timer.daemon = True
-        self._timer.start()
-
-    def reclaim(self) -> bool:
-        """Cancel the idle timer, and return whether the child is still alive."""
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer.join()
-        return self._process.poll() is None
-
-    def kill(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        self._pipe.close()
-
     def _memory(self) -> int:
+        """The child's memory; or, if that is more, that of the supervised fork in which it calls the model."""
         import psutil
 
         try:
-            return int(psutil.Process(self._process.pid).memory_info().rss)
+            child = psutil.Process(self._process.pid)
+            forks = child.children() if self._model.only_in_child else []
+            return int(max(process.memory_info().rss for process in (child, *forks)))
         except psutil.Error:
             return 0
 
 
 def main() -> None:
-    """The child's loop: answer calls until the pipe closes."""
+    """The child's loop: take a model, then its tasks, until the pipe closes."""
     die_with_parent()
-    from mcdist.executors.worker import model_cache
-
     pipe = Connection(int(sys.argv[1]))
+    monitor.Monitor(int(sys.argv[2])).install()
+    del sys.argv[1:]  # a model that parses arguments must not see these
     with contextlib.suppress(EOFError, ConnectionError):
+        model = pipe.recv()
+        pipe.send(model.check())
         while True:
-            name, *arguments = pipe.recv()
-            pipe.send(getattr(model_cache, name)(*arguments))
+            pipe.send(model.run(*pipe.recv()))

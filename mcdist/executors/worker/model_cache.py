@@ -1,4 +1,4 @@
-"""The models that this process has loaded and checked, by their run's key: on a worker, or in its child process."""
+"""The models that this process has been sent, by their run's key: on a worker, or in its child process."""
 
 import contextlib
 import pickle
@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from mcdist.errors import Error
-from mcdist.executors.subtasks import Outcome, run_subtasks
-from mcdist.executors.tuning import single_threaded
-from mcdist.model.experiment import Experiment
-from mcdist.model.serialization import SerializedModel
+from mcdist.executors.isolation.host import Host
+from mcdist.executors.subtasks import Outcome
+from mcdist.model.calls.global_generators import RANDOM, generators_of
+from mcdist.model.replay import Replay
+from mcdist.model.shipping.serialization import SerializedModel
 
 _MAX_MODELS = 4
 _LOCK = threading.Lock()
@@ -20,62 +21,80 @@ _LOCK = threading.Lock()
 
 @dataclass
 class CachedModel:
-    """A model that has passed its check in this process.
+    """A model, and the copies of it that this process has unpacked.
 
-    `copies` holds the unpacked copies that are not in use. Each thread takes one of its own, so that a model's globals
-    are never shared.
+    Each thread takes a copy of its own, so that a model's globals are never shared.
+
+    Attributes
+    ----------
+    replay
+        What the model must give here; None if that needs no check.
+    is_in_child
+        Whether this process is a worker's child, which runs nothing else.
+    works_in_child, only_in_child
+        On a worker: whether its tasks may run in a child process, and whether they must.
     """
 
-    model: bytes  # a pickled (SerializedModel, Replay)
+    key: str
     serialized: SerializedModel
-    copies: list[Experiment] = field(default_factory=list)
+    replay: Replay | None
+    is_in_child: bool = False
     works_in_child: bool = True
+    only_in_child: bool = False
+    _idle: list[Host] = field(default_factory=list)
+
+    def check(self) -> tuple[str | None, float]:
+        """Replay the model in this process. Returns the reason to reject the process, or None, and the time taken."""
+        started = time.perf_counter()
+        try:
+            with self._borrow() as host:
+                difference = host.call(self.replay.difference) if self.replay else None
+        except Error as error:
+            self.close()
+            return f"the model fails there, though not in the driver: {error}", 0.0
+        if difference:
+            self.close()
+        return difference and f"there, {difference}", time.perf_counter() - started
+
+    def run(self, subtasks: bytes, seconds: float) -> bytes:
+        """Run pickled subtasks in this process, and return their pickled outcomes."""
+        with self._borrow() as host:
+            try:
+                return pickle.dumps(host.run(pickle.loads(subtasks), seconds))
+            except Error as error:
+                return pickle.dumps([Outcome(error, 0.0)])
+
+    def close(self) -> None:
+        """Drop the copies that are not in use."""
+        while self._idle:
+            self._idle.pop().close()
+
+    @contextlib.contextmanager
+    def _borrow(self) -> Iterator[Host]:
+        """Lend a copy of the model that no other thread is using."""
+        with _LOCK:
+            self.serialized.serve_imports()
+            if self._idle:
+                host = self._idle.pop()
+            else:
+                experiment, publish = self.serialized.unpack()
+                if self.is_in_child and self.only_in_child:
+                    publish()
+                if not self.is_in_child:
+                    generators_of(experiment).unwatched.add(RANDOM)  # Dask's own threads draw from it
+                host = Host(experiment, on_worker=True)
+        try:
+            yield host
+        finally:
+            self._idle.append(host)
 
 
 CACHE: OrderedDict[str, CachedModel] = OrderedDict()
 
 
-def load(key: str, model: bytes) -> tuple[str | None, float]:
-    """Check a model against its replay, and cache it under `key` if it passes.
-
-    Returns the reason to reject this process, or None, and how long the replay took.
-    """
-    serialized, replay = pickle.loads(model)
-    cached, started = CachedModel(model, serialized), time.perf_counter()
-    try:
-        with _borrow_copy(cached) as experiment, single_threaded():
-            difference = replay.difference(experiment)
-    except Error as error:
-        return f"the model fails there, though not in the driver: {error}", 0.0
-    if difference:
-        return f"there, {difference}", 0.0
+def keep(model: CachedModel) -> None:
+    """Cache a model, and drop the oldest if there are too many."""
     with _LOCK:
-        CACHE[key] = cached
+        CACHE[model.key] = model
         while len(CACHE) > _MAX_MODELS:
-            CACHE.popitem(last=False)
-    return None, time.perf_counter() - started
-
-
-def is_loaded(key: str) -> bool:
-    return key in CACHE
-
-
-def run_here(key: str, subtasks: bytes, seconds: float) -> bytes | None:
-    """Run pickled subtasks in this process, and return their pickled outcomes. None if the model is not cached."""
-    if (cached := CACHE.get(key)) is None:
-        return None
-    with _borrow_copy(cached) as experiment:
-        outcomes: list[Outcome] = run_subtasks(experiment, pickle.loads(subtasks), seconds)
-    return pickle.dumps(outcomes)
-
-
-@contextlib.contextmanager
-def _borrow_copy(cached: CachedModel) -> Iterator[Experiment]:
-    """Lend a copy of the model that no other thread is using."""
-    with _LOCK:
-        cached.serialized.serve_imports()
-        experiment = cached.copies.pop() if cached.copies else cached.serialized.unpack()
-    try:
-        yield experiment
-    finally:
-        cached.copies.append(experiment)
+            CACHE.popitem(last=False)[1].close()

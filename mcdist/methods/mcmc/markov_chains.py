@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdist.config.definition import Definition, Problem
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.errors import InputError
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.plan import Evidence, Plan
@@ -63,6 +63,10 @@ class MarkovChains(Method):
                 "Quantiles and histograms need independent samples, which a chain does not give. Sweep a threshold "
                 "with --exceeds for a distribution function with error bars, or keep draws with --option draws=1000."
             )
+        if definition.facts.skip_failures or definition.facts.undefined:
+            raise InputError(
+                "A chain cannot leave out a step, so it takes neither skip_failures nor undefined. Drop that."
+            )
         if definition.baseline is not None:
             raise InputError("A chain has no difference from a baseline. Observe the difference in one chain instead.")
         _layout(self.options(name, definition.options))
@@ -100,15 +104,18 @@ class MarkovChains(Method):
         caller, together, remaining = model.callers[0], plan.data["together"], iter(chunks)
         first, steps = next(remaining), plan.chunk_size // together
         position = plan.data["starts"][first.lane] if previous is None else previous.parts["state"]
-        params = fixed | model.problem.variants[0].params
+        params = fixed | caller.params
         batch = dynamics.new_batch(position.state, params, first.lane * together, plan.data["tunings"])
         columns, max_draws = Columns(model.problem, plan), plan.data["draws"]
         builder = SummaryBuilder({"tails": TailCollector(columns.width)})
 
         def advance(chunk: Chunk) -> tuple[Chunk, Array]:
-            batch.restart(batch.state)
-            path = dynamics.advance(np.random.Generator(chunk.bits()), batch, steps)
-            outputs = caller.check(dynamics.observed(batch, path), (chunk.n,))
+            def observe() -> Any:
+                batch.restart(batch.state)
+                return dynamics.observed(batch, dynamics.advance(rng, batch, steps))
+
+            rng = np.random.Generator(chunk.bits())
+            outputs = caller.check(caller.as_one_call(rng, observe), (chunk.n,))
             builder.add("moves", 1, AcceptanceCounts(batch.accepted, batch.proposals))
             return chunk, outputs.copy()  # `observe` may return the same buffer every time
 

@@ -10,7 +10,7 @@ from mcdist.errors import InputError
 from mcdist.laws.mcmc.random_walk import next_factor
 from mcdist.laws.mcmc.state import flattened
 from mcdist.methods.chunks import BoundModel, Pilot
-from mcdist.model.calling import ModelFault
+from mcdist.model.calls.faults import ModelFault
 from mcdist.model.chain import call_guarded, checked, dynamics_of
 from mcdist.stats.chain_parts import ChainState
 from mcdist.stats.codec import Array
@@ -32,7 +32,7 @@ def inspect_step(model: BoundModel) -> int:
     sum of those signs over their number, added over 16 tries, is then about chi-square: above 120 once in 10^17.
     """
     dynamics, fixed = dynamics_of(model.experiment)
-    params, rng = fixed | model.problem.variants[0].params, generator(PROBE_SEED, Stage.WARM_UP, 2**31, 0)
+    params, rng = fixed | model.callers[0].params, generator(PROBE_SEED, Stage.WARM_UP, 2**31, 0)
 
     def signs() -> tuple[int, Array]:
         state, found = dynamics.begin(rng, _TEST_CHAINS, params), []
@@ -44,7 +44,7 @@ def inspect_step(model: BoundModel) -> int:
             found.append((ours > theirs) * 1.0 - (ours < theirs))
         return size, np.array(found)
 
-    size, tries = call_guarded(model.experiment.name, signs)
+    size, tries = model.callers[0].as_one_call(rng, lambda: call_guarded(model.experiment.name, signs))
     if (np.square(tries.sum(axis=1)) / np.maximum(np.abs(tries).sum(axis=1), 1)).sum(axis=0).max() > 120:
         raise InputError(
             f"The chains of {model.experiment.name} are not independent: its step shares a random draw between them, "
@@ -84,7 +84,7 @@ def _run_round(
 ) -> tuple[ChainState, dict[str, Any]]:
     """A pilot call: advance one lane for one round, and return its state and each kernel's tuning statistics."""
     dynamics, fixed = dynamics_of(model.experiment)
-    params, rng = fixed | model.problem.variants[0].params, generator(model.problem.seed, Stage.WARM_UP, lane, number)
+    params, rng = fixed | model.callers[0].params, generator(model.problem.seed, Stage.WARM_UP, lane, number)
 
     def work() -> tuple[ChainState, dict[str, Any]]:
         state = dynamics.begin(rng, chains, params) if position is None else position.state
@@ -97,6 +97,6 @@ def _run_round(
         return ChainState.of(batch.state), statistics
 
     try:
-        return call_guarded(model.experiment.name, work)
+        return model.callers[0].as_one_call(rng, lambda: call_guarded(model.experiment.name, work))
     except ModelFault as fault:
         raise fault.at("during the warm-up") from fault.__cause__

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mcdist.config.definition import Definition, Problem
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.errors import InputError
 from mcdist.estimators.design_effect import dependence_warnings
 from mcdist.estimators.estimation import event_details
@@ -73,6 +73,7 @@ class RareEvent(Method):
         for present, what in (
             (definition.facts.log_weight, "a model that has importance weights of its own"),
             (definition.baseline, "a baseline, since each point gets its own pilot"),
+            (definition.facts.undefined, "undefined outputs, since every sample needs a score"),
             (definition.facts.ratios, "ratios, since it estimates nothing but the event"),
         ):
             if present:

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.config.values import real
+from mcdist.config.quantities import real
 from mcdist.errors import InputError
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.chunks import Chunk

@@ -13,7 +13,7 @@ from mcdist.errors import Error, InputError
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.steered import parsed_trace, traced_plan
-from mcdist.model.calling import rows_by_name
+from mcdist.model.calls.outputs import rows_by_name
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.streams.steering import SteeredGenerator

@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.config.values import whole
+from mcdist.config.quantities import whole
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.base import MIN_UNITS
 from mcdist.methods.chunks import Chunk

@@ -228,7 +228,7 @@ def test_the_command_reports_a_fault_without_a_traceback(tmp_path):
         ({"interval": "bernstein"}, "Bernstein"),
         ({"params": {"phy": 0.5}}, 'Did you mean "phi"'),
         ({"model": mc.chain(0.0, lambda rng, x: 0.5 * x + rng.standard_normal())}, "shares a random draw"),
-        ({"model": mc.chain(0.0, lambda rng, x: np.random.random(len(x)))}, "global generator"),
+        ({"model": mc.chain(0.0, lambda rng, x: np.random.default_rng().random(len(x)))}, "unseeded"),
     ],
 )
 def test_refusals(settings, message):

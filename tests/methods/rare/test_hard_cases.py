@@ -243,11 +243,11 @@ def test_a_named_output_is_the_score():
 def test_auto_says_why_it_fell_back_on_plain_sampling():
     result = run(two, method="auto", exceeds=5, n=10_000)
     assert result.method == "plain"
-    assert "--exceeds first=5" in message(result.estimate("first"), "plain-only")
+    assert 'exceeds={"first": 5}' in message(result.estimate("first"), "plain-only")
 
 
 def test_a_plain_run_with_no_hits_points_here():
-    assert "--method auto" in message(run(margin, exceeds=0, n=10_000).estimate(), "no-variation")
+    assert 'method="auto"' in message(run(margin, exceeds=0, n=10_000).estimate(), "no-variation")
 
 
 @mc.experiment(log_weight="lw")
@@ -268,7 +268,7 @@ def shifted(rng, n, by=0.0):
 @pytest.mark.parametrize(
     ("model", "settings", "words"),
     [
-        (normal, {}, "--exceeds or --below"),
+        (normal, {}, "exceeds= or below="),
         (weighted, {"exceeds": 5}, "importance weights"),
         (with_ratio, {"exceeds": {"x": 5}}, "ratios"),
         (shifted, {"exceeds": 5, "sweep": {"by": [0.0, 1.0]}, "baseline": {"by": 0.0}}, "baseline"),

@@ -5,19 +5,18 @@ import contextlib
 import functools
 import importlib.util
 import inspect
-import site
 import sys
-import sysconfig
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
 from mcdist.config.text_files import read_text
-from mcdist.config.values import identity, to_json
+from mcdist.config.values import identity, nearest_json
 from mcdist.errors import InputError
+from mcdist.model.code.installed import in_site_packages, is_installed, target_record
 from mcdist.model.experiment import Experiment
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
@@ -49,28 +48,48 @@ class Sources:
     modules: dict[str, Module] = field(default_factory=dict)
     pieces: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def code(self) -> str:
+        """All the pieces, as one text."""
+        return "\n".join(self.pieces.values())
+
     def add(self, label: str, text: str) -> None:
         """Append `text` to the piece under `label`, unless it is there already."""
         if text not in self.pieces.setdefault(label, text):
             self.pieces[label] += "\n" + text
 
 
-def find_sources(experiment: Experiment) -> Sources:
-    """Collect the modules and the pieces of code that an experiment reaches."""
-    finder = _Finder()
+def find_sources(experiment: Experiment, is_library: Callable[[str], bool] = is_installed) -> Sources:
+    """Collect the modules and the pieces of code that an experiment reaches. `is_library` tells files to leave out.
+
+    The code behind its parameters adds modules, and no pieces: those parameters have fingerprints of their own.
+    """
+    finder = _Finder(is_library)
     for item in experiment.code():
         finder.visit(item, experiment.name)
+    for item in experiment.setup.parameter_code:
+        finder.sources.modules |= sources_of(item).modules
+    return finder.sources
+
+
+def sources_of(item: Any) -> Sources:
+    """The modules and the pieces of code behind a function or a class; none if it is a library's."""
+    finder = _Finder(is_installed, home={""})
+    finder.visit(item, "")
+    if inspect.isclass(item) and (module := finder.module(item.__module__)):
+        finder.sources.modules[module.name] = module
     return finder.sources
 
 
 class _Finder:
     """Follows live objects and their source code from a model, and collects what it reaches in `sources`."""
 
-    def __init__(self) -> None:
-        self.sources = Sources()
+    def __init__(self, is_library: Callable[[str], bool], home: Iterable[str] = ()) -> None:
+        self.sources, self._is_library = Sources(), is_library
         self._seen: dict[int, Any] = {}
         self._added_modules: set[str] = set()
-        self._home: set[str] = set()  # the top-level packages of the model itself
+        self._carried: set[str] = set()
+        self._home = set(home)  # the top-level packages of the model itself
 
     def visit(self, item: Any, label: str) -> None:
         """Add what a live object depends on: a function with its closure, a callable instance, or plain data."""
@@ -106,7 +125,7 @@ class _Finder:
 
     def _add_value(self, value: Any, label: str) -> None:
         try:
-            to_json(value)
+            nearest_json(value)
         except TypeError:
             for index, element in enumerate(value if isinstance(value, tuple) else ()):
                 self.visit(element, f"{label}[{index}]")
@@ -117,21 +136,24 @@ class _Finder:
             self.sources.add(f"the value of {label}", repr(text))
 
     def _is_users(self, module_name: str) -> bool:
-        return module_name == "__main__" or self._module(module_name) is not None
+        return module_name == "__main__" or self.module(module_name) is not None
 
     def _add_function(self, function: FunctionType) -> None:
         module_name = function.__globals__.get("__name__", "")
         if not self._home and not _is_mcdist(module_name):
             self._home.add(module_name.partition(".")[0])
         code = function.__code__
-        module = self._module(module_name)
+        module = self.module(module_name)
         if module is not None and Path(module.path) == Path(code.co_filename).absolute():
             self._add_reachable(module, code)
-        elif not _is_installed(code.co_filename) and not _is_mcdist(module_name):
+        elif not self._is_library(code.co_filename) and not _is_mcdist(module_name):
             self._add_fileless(function)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # a cell that is not bound yet
-                self.visit(cell.cell_contents, name)
+            try:
+                contents = cell.cell_contents
+            except ValueError:  # a cell that is not bound yet
+                continue
+            self.visit(contents, name)
 
     def _add_fileless(self, function: FunctionType) -> None:
         """Add a function that has no file, as in a notebook, and follow its live globals."""
@@ -142,9 +164,10 @@ class _Finder:
             for name in _imported(ast.walk(tree), ""):
                 self._add_module(name)
         except (OSError, SyntaxError):
-            parts = [(inner.co_code, inner.co_names, _constants(inner)) for inner in _nested(code)]
-            self.sources.add(function.__name__, repr(repr(parts)))
-        for name in sorted({name for inner in _nested(code) for name in inner.co_names} & function.__globals__.keys()):
+            self.sources.add(function.__name__, repr(bytecode_text(code)))
+        for name in sorted(
+            {name for inner in nested_code(code) for name in inner.co_names} & function.__globals__.keys()
+        ):
             self.visit(function.__globals__[name], name)
 
     def _add_reachable(self, module: Module, code: CodeType) -> None:
@@ -170,7 +193,7 @@ class _Finder:
 
     def _add_module(self, name: str) -> None:
         """Add the whole of one of the user's modules, and those that it imports."""
-        if name in self._added_modules or (module := self._module(name)) is None:
+        if name in self._added_modules or (module := self.module(name)) is None:
             return
         self._added_modules.add(name)
         self.sources.modules[name] = module
@@ -185,22 +208,36 @@ class _Finder:
 
     def _add_parents(self, name: str) -> None:
         while name := name.rpartition(".")[0]:
-            if (parent := self._module(name)) is not None:
+            if (parent := self.module(name)) is not None:
                 self.sources.modules[name] = parent
 
-    def _module(self, name: str) -> Module | None:
+    def module(self, name: str) -> Module | None:
         """The module, if it is Python source of the user's own and not a library's."""
         top = name.partition(".")[0]
         if _is_mcdist(name) or (top in sys.stdlib_module_names and top not in self._home):
             return None
         path = _locate(name)
-        if path is None or not path.endswith(".py") or (_is_installed(path) and top not in self._home):
+        if path is None or not path.endswith(".py"):
+            return None
+        if self._is_library(path) and top not in self._home:
+            self._carry_library(top, path)
             return None
         try:
             _parse(text := read_text(Path(path), python=True))
         except (InputError, SyntaxError):
             return None
-        return Module(name, str(Path(path).absolute()), text, _is_installed(path))
+        return Module(name, str(Path(path).absolute()), text, self._is_library(path))
+
+    def _carry_library(self, top: str, path: str) -> None:
+        """Keep the text of a pure-Python package from `pip install --target`, for workers that lack that folder."""
+        if top in self._carried or in_site_packages(path):
+            return
+        self._carried.add(top)
+        if not any(file.endswith((".so", ".pyd")) for file in target_record(path) or ()):
+            for name, module in list(sys.modules.items()):
+                if name.partition(".")[0] == top and (file := vars(module).get("__file__") or "").endswith(".py"):
+                    with contextlib.suppress(InputError):
+                        self.sources.modules[name] = Module(name, file, read_text(Path(file), python=True), True)
 
 
 def _is_mcdist(module_name: str) -> bool:
@@ -221,13 +258,6 @@ def _locate(name: str) -> str | None:
         folders = [Path(entry or ".", *parent.split(".")) for entry in sys.path]
     files = (file for folder in folders for file in (folder / f"{last}.py", folder / last / "__init__.py"))
     return next((str(file) for file in files if file.is_file()), None)
-
-
-@functools.lru_cache(maxsize=4096)
-def _is_installed(path: str) -> bool:
-    roots = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")] + site.getsitepackages()
-    parts = Path(path).parts
-    return "site-packages" in parts or "dist-packages" in parts or any(map(Path(path).is_relative_to, roots))
 
 
 @functools.lru_cache(maxsize=64)
@@ -314,12 +344,17 @@ def _imported(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
                 yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
     """Yield a code object and all those nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
+
+
+def bytecode_text(code: CodeType) -> str:
+    """Text that stands for a function's code where its source cannot."""
+    return repr([(inner.co_code, inner.co_names, _constants(inner)) for inner in nested_code(code)])
 
 
 def _constants(code: CodeType) -> list[Any]:

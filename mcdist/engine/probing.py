@@ -1,0 +1,178 @@
+"""The calls of the model that the driver makes before a run: to read its signature, size its chunks and check it."""
+
+import contextlib
+import functools
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.config.target import Target
+from mcdist.config.values import describe, identity
+from mcdist.errors import Error, InputError, ModelError
+from mcdist.executors.isolation.host import Host
+from mcdist.executors.isolation.interruption import OutOfTime
+from mcdist.executors.isolation.twin import Twin
+from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.global_generators import RANDOM, generators_of
+from mcdist.model.code.sources import Sources, find_sources
+from mcdist.model.experiment import Experiment, for_run
+from mcdist.model.probe import Probed, probe
+from mcdist.model.profile import memory_limit
+from mcdist.model.request import Request
+from mcdist.model.signature import names_a_count, names_a_generator, roles_of
+from mcdist.store.ledger import Ledger
+from mcdist.streams.observed import counting
+
+T = TypeVar("T")
+_MAX_PROBED_POINTS = 20
+_MIN_PATIENCE_SECONDS = 5.0  # a time budget ends the probe only once one call has taken this long too
+_MAX_TRIAL_STREAMS = 8
+# These two only spare a wasted call. What they miss is found when the model runs.
+_MAY_USE_GLOBALS = re.compile(
+    r"\brandom\.(?!default_rng|Generator)|import.*random|random.*import|\b(rvs|sklearn|numba)\b"
+)
+_NEEDS_PROCESS = re.compile(
+    r"import.*\b(signal|multiprocessing|concurrent|joblib)\b|\b(signal|multiprocessing|concurrent|joblib)\b.* import"
+)
+_IMPORTS_RANDOM = re.compile(r"(?m)^\s*(import (.*, )?random\b|from random import)")
+_RESISTS_SIGNALS = re.compile(r"\b(numba|ctypes|cffi)\b|except( BaseException.*)?:")
+
+
+class ProbeOutOfTime(ModelError):
+    """The time budget ran out in a call of the model before the run. `ledger` holds the run as it then stood."""
+
+    exit_code = 3
+    ledger: Ledger | None = None
+
+
+@contextlib.contextmanager
+def ending_in(ledger: Callable[[], Ledger]) -> Iterator[None]:
+    """Give any `ProbeOutOfTime` of the `with` block this ledger."""
+    try:
+        yield
+    except ProbeOutOfTime as late:
+        late.ledger = ledger()
+        raise
+
+
+def call_model(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
+    """Do picklable work that calls the model, within the run's limits on time."""
+    budget = experiment.setup.target.max_time
+    patience = max(budget, _MIN_PATIENCE_SECONDS) if budget else math.inf
+    try:
+        with contextlib.closing(Host(experiment)) as host:
+            return host.call(work, patience)
+    except OutOfTime:
+        raise ProbeOutOfTime(
+            f"The time budget of {budget:g} s ran out before the run began: one call of {experiment.name} in the probe "
+            f"took over {patience:g} s. If it hangs at times, give --timeout SECONDS and --skip-failures."
+        ) from None
+
+
+def set_up(request: Request, target: Target, workers: int | None) -> tuple[Experiment, Sources]:
+    """The run's own copy of a requested model, and its source."""
+    objects = request.objects
+    setup = {"objects": objects.values, "parameter_code": objects.code, "target": target, "workers": workers}
+    experiment = for_run(request.experiment, request.definition, **setup)
+    sources = find_sources(experiment)
+    takes_rng = experiment.facts.takes_rng
+    if not takes_rng or _MAY_USE_GLOBALS.search(sources.code):
+        generators_of(experiment).expect_use(own=not takes_rng)
+    note_needs(experiment, sources)
+    return experiment, sources
+
+
+def note_needs(experiment: Experiment, sources: Sources) -> None:
+    """Note what the model's code shows of the process that it needs."""
+    if _IMPORTS_RANDOM.search(sources.code):  # a Dask worker could not tell a use that the probe has missed
+        generators_of(experiment).assume_use(RANDOM)
+    experiment.setup.resists_signals = bool(_RESISTS_SIGNALS.search(sources.code))
+    experiment.setup.needs_process = bool(_NEEDS_PROCESS.search(sources.code))
+
+
+def choose_reading(requests: list[Request], target: Target, workers: int | None) -> Request:
+    """The first reading of the model's signature under which the model works; or else the last."""
+    *doubtful, chosen = requests
+    for request in doubtful:
+        params = Problem(request.definition, request.params | request.points[0], 0).variants[0].params
+        if call_model(set_up(request, target, workers)[0], functools.partial(_works_as_read, params)):
+            chosen = request
+            break
+    if chosen.refusal:
+        raise InputError(chosen.refusal)
+    return chosen
+
+
+def _works_as_read(params: dict[str, Any], experiment: Experiment) -> bool:
+    """Whether the model draws from what it is given as a generator, and returns as many samples as it is asked for."""
+    caller, roles = Caller(experiment, params), roles_of(experiment.function, experiment.facts)
+
+    def works(n: int) -> bool:
+        for index in range(_MAX_TRIAL_STREAMS if experiment.facts.skip_failures else 1):
+            with contextlib.suppress(ModelFault):
+                outputs = caller.flattened(caller.unchecked(rng := counting(index), n), experiment.facts.vectorized)
+                if "rng" in roles and not names_a_generator(roles["rng"]) and not rng.was_used:
+                    return False
+                # An argument that is named as a count may show on any axis: the probe then gives the edit.
+                axes = slice(None if names_a_count(roles.get("n", "")) else 1)
+                return "n" not in roles or all(n in _shape(value)[axes] for value in outputs.values())
+        return False
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # these calls may well be mistaken
+        return works(4) and ("n" not in roles or works(8))
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    try:
+        return np.shape(value)
+    except ValueError:  # it is ragged
+        return (len(value),)
+
+
+def chunk_limits(experiment: Experiment, points: list[dict[str, Any]]) -> list[int | None]:
+    """Each point's own limit on the chunk size, so that no point depends on its neighbours."""
+    definition = experiment.setup.definition
+    assert definition is not None
+    if definition.chunk_size or not definition.facts.vectorized or not points:
+        return [None] * len(points)
+    # Points that differ only in their threshold call the model alike.
+    keyed = [
+        (identity(params), params) for params in (Problem(definition, point, 0).variants[0].params for point in points)
+    ]
+    known = call_model(experiment, functools.partial(_memory_limits, dict(keyed)))
+    return [known.get(key) for key, _ in keyed]
+
+
+def _memory_limits(points: dict[str, dict[str, Any]], experiment: Experiment) -> dict[str, int | None]:
+    limits = {}
+    for key, params in points.items():
+        with contextlib.suppress(Error):  # the point's own pilot reports a failure
+            limits[key] = memory_limit(Caller(experiment, params))
+    return limits
+
+
+def probe_first(experiment: Experiment, sources: Sources, problems: list[Problem]) -> tuple[int, Probed]:
+    """Probe the model at the first point where it works. Returns that point's index, and what was found."""
+    faults = []
+    for index in range(0, len(problems), -(-len(problems) // _MAX_PROBED_POINTS)):
+        try:
+            probed = call_model(experiment, functools.partial(_probe, problems[index], sources))
+        except ModelFault as fault:
+            faults.append(fault)
+        else:
+            experiment.setup.call_seconds, experiment.setup.is_confirmed = probed.call_seconds, probed.is_confirmed
+            return index, probed
+    where = describe(problems[0].point)
+    raise faults[0].at("in the probe chunk, before the run" + (where and f", at {where}")) from faults[0].__cause__
+
+
+def _probe(problem: Problem, sources: Sources, experiment: Experiment) -> Probed:
+    with contextlib.closing(Twin(experiment, sources, problem.variants[0].params)) as twin:
+        return probe(experiment, problem, sources.code, twin.confirms)

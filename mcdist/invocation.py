@@ -1,0 +1,52 @@
+"""Whether mcdist was called from the command line or from Python, and messages in the words of each.
+
+Messages are written, and stored, with flags and commands. `worded` turns those into keywords and calls for Python.
+"""
+
+import re
+import shlex
+
+on_command_line = False  # `cli.main` sets it
+
+_SWITCHES = "overwrite|allow-changes|histogram|skip-failures"
+_VALUED = "rtol|atol|max-n|max-time|timeout|exceeds|below|method|model|store|sweep|cluster|workers|log|manifest|outputs"
+_DICTS = {"-p": "params", "--option": "options", "--baseline": "baseline", "--exceeds": "exceeds"}
+_PATH = r"(?:'[^']*'|\"'\"|[^\s'\"])+"
+_COMMAND = re.compile(rf"mcdist (resume|show|cancel|verify) ({_PATH})((?: --(?:chunk|point|lane) \d+)*)")
+_BEFORE = r"(?<![^\s(])"
+_RULES = (
+    (r"\bmcdist (resume|run|submit)\b", r"mc.\1"),
+    (
+        rf"{_BEFORE}--(undefined|unrepeatable) ([^\s,]*[^\s,.;)](?:,[^\s,]*[^\s,.;)])*)",
+        lambda match: f"{match[1]}={match[2].split(',')}",
+    ),
+    (
+        rf"{_BEFORE}({'|'.join(_DICTS)}) ([\w.]+)=(-?[\w.+-]*\w)",
+        lambda match: f'{_DICTS[match[1]]}={{"{match[2]}": {match[3]}}}',
+    ),
+    (rf"{_BEFORE}--(method|generator) (auto|numpy)\b", r'\1="\2"'),
+    (rf"{_BEFORE}--model FILE.py:FUNC", "model=..."),
+    (rf"{_BEFORE}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),
+    (
+        rf"{_BEFORE}(?:--({_VALUED})|-(n))\b(?: (\d[\w.]*\b|PATH|STORE|SECONDS))?",
+        lambda match: (match[1] or match[2]).replace("-", "_") + (f"={match[3]}" if match[3] else "="),
+    ),
+    (r"see --json", "see run.notes"),
+)
+
+
+def worded(message: str) -> str:
+    """The message for this caller. Only its first line is ours: what follows may be the model's own output."""
+    if on_command_line or ("-" not in message and "mcdist " not in message):
+        return message
+    first, newline, rest = message.partition("\n")
+    first = _COMMAND.sub(_as_call, first)
+    for pattern, replacement in _RULES:
+        first = re.sub(pattern, replacement, first)
+    return first + newline + rest
+
+
+def _as_call(command: re.Match[str]) -> str:
+    verb, path, flags = command.groups()
+    keywords = "".join(f", {name}={value}" for name, value in re.findall(r"--(\w+) (\d+)", flags))
+    return f"mc.{'load' if verb == 'show' else verb}({shlex.split(path)[0]!r}{keywords})"

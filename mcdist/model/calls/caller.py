@@ -1,0 +1,193 @@
+"""Calling a model at one point: its arguments, its global generators, and the failures that are skipped."""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mcdist.config.values import identity, live_values
+from mcdist.model.calls.faults import ModelFault, guarded
+from mcdist.model.calls.global_generators import generators_of
+from mcdist.model.calls.labels import Labels
+from mcdist.model.calls.monitor import Journal, current_monitor
+from mcdist.model.calls.outputs import OutputReader, Outputs
+from mcdist.model.experiment import Experiment
+from mcdist.model.signature import bind, names_a_generator, roles_of
+from mcdist.stats.codec import Array
+from mcdist.stats.tally import Tally
+from mcdist.streams.observed import CountingGenerator
+from mcdist.streams.recording import RecordingGenerator
+from mcdist.streams.seeding import call_key
+
+T = TypeVar("T")
+_SURVEY_ROWS = 32
+_SKIP_ADVICE = "To count such replications and go on, give --skip-failures."
+
+
+class _Stopped(ModelFault):
+    """A call that the supervisor has ended, or seen crash."""
+
+
+class Caller(OutputReader):
+    """Calls the model at fixed parameters, and returns a checked matrix of shape (output values, samples).
+
+    Use it within `GlobalGenerators.run`, as executors/isolation/ does. `failed` and `counted_labels` add up, over all
+    its calls, the failures that were skipped and the labels that have no indicator.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        params: Mapping[str, Any],
+        outputs: Outputs | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        super().__init__(experiment, outputs, labels)
+        self.params = live_values(params, experiment.setup.objects)
+        self._experiment, self._function = experiment, bind(experiment.function, self.facts, self.params)
+        self._generators, self._monitor = generators_of(experiment), current_monitor()
+        self._point = identity(params) if self._monitor.watches_calls else ""
+        self._edited_calls = 0
+        self._surveyed: dict[str, bytes] = {}  # the states that a call left, before a survey of labels moved them
+        self.failed, self.counted_labels = Tally(), Tally()
+
+    def __call__(self, rng: np.random.Generator, n: int) -> Array:
+        if not (self._generators.seeded or self._monitor.watches_calls):
+            matrix = self._samples(rng, n, b"")
+        elif (journal := self._monitor.journal) is None or type(rng) is not np.random.Generator:
+            matrix = self.seeding(rng, lambda key: self._samples(rng, n, key))
+        else:
+            matrix = self.seeding(rng, lambda key: self._journalled(journal, rng, n, key))
+        if self.failures or self.late_labels:
+            self._add_to_tallies()
+        return matrix
+
+    def seeding(self, rng: np.random.Generator, work: Callable[[bytes], T]) -> T:
+        """Seed the global generators from `rng`'s stream, and do `work` with the call's key.
+
+        A probe's generator is told which of them the model went on to use.
+        """
+        generators = self._generators
+        generators.seed(key := call_key(rng))
+        if isinstance(rng, RecordingGenerator) or getattr(rng, "edit", None):
+            self._edited_calls += 1  # these give other draws on one stream
+            key += b"%d" % self._edited_calls
+        if not (generators.seeded and isinstance(rng, CountingGenerator | RecordingGenerator)):
+            return work(key)
+        before, self._surveyed = generators.snapshot(), {}
+        result = work(key)
+        used = {
+            name: state for name, state in (self._surveyed or generators.snapshot()).items() if state != before[name]
+        }
+        if isinstance(rng, CountingGenerator):
+            rng.global_states = used
+        else:
+            rng.bypassed |= bool(used)
+        return result
+
+    def as_one_call(self, rng: np.random.Generator, work: Callable[[], T]) -> T:
+        """Do work that calls the user's code with `rng`, as if it were one call of the model: seeded, and timed."""
+        return self.seeding(rng, lambda key: self._watched(key, work))
+
+    def unchecked(self, rng: np.random.Generator, n: int) -> Any:
+        """Call the model once, for n samples if it is vectorised, and return its value as it is."""
+        return self.seeding(rng, lambda key: self._call(key, rng, *[n] * self.facts.vectorized))
+
+    def _survey_call(self, rng: np.random.Generator) -> Any:
+        self._surveyed = self._surveyed or self._generators.snapshot()
+        return self.unchecked(rng, _SURVEY_ROWS)
+
+    def _samples(self, rng: np.random.Generator, n: int, key: bytes) -> Array:
+        if self.facts.vectorized:
+            try:
+                return self.check(self._call(key, rng, n), (n,))
+            except _Stopped as fault:
+                return self._skipped(fault, n)
+        columns = []
+        for index in range(n):
+            try:
+                result = self._call(key and key + b"/%d" % index, rng)
+                if self.facts.skip_failures:
+                    self._require_value(result)
+            except ModelFault as fault:
+                columns.append(self._skipped(fault, 1))
+                if isinstance(fault, _Stopped):  # it drew nothing here, so the next would meet the same numbers
+                    rng = rng.spawn(1)[0]
+                    self._generators.seed(key + b"/%d" % index)
+            else:
+                columns.append(self.check(result, ()))
+        return columns[0] if n == 1 else np.concatenate(columns, axis=1)
+
+    def _call(self, key: bytes, *arguments: Any) -> Any:
+        try:
+            if self._monitor.watches_calls:
+                return self._watched(
+                    key + b"/%a" % (arguments[1:],), lambda: guarded(self.name, self._function, *arguments)
+                )
+            return guarded(self.name, self._function, *arguments)
+        except ModelFault as fault:
+            fault.advice = fault.advice or self._position_advice(fault)
+            raise
+
+    def _watched(self, key: bytes, work: Callable[[], T]) -> T:
+        """Do `work` as a call that a supervisor can see, unless it has already found that this call never returns."""
+        monitor = self._monitor
+        if not monitor.watches_calls:
+            return work()
+        key = self._identify(key)
+        if key in monitor.verdicts:
+            kind, what = monitor.verdicts[key]
+            raise _Stopped(f"{self.name} {what}", kind=kind)
+        monitor.begin_call(key)
+        try:
+            return work()
+        finally:
+            monitor.end_call()
+
+    def _identify(self, key: bytes) -> bytes:
+        return hashlib.blake2b(key + self._point.encode(), digest_size=16).digest()
+
+    def _journalled(self, journal: Journal, rng: np.random.Generator, n: int, key: bytes) -> Array:
+        """The samples, from the journal if they were finished before this task's process was last killed."""
+        entry = self._identify(key + b"/%d/%a" % (n, sorted(self._generators.seeded)))
+        if self.outputs is not None and entry in journal.earlier:
+            matrix, failures, self.late_labels = journal.earlier[entry]
+            self.failures = [(ModelFault(*fields), count) for fields, count in failures]
+            return matrix
+        matrix = self._samples(rng, n, key)
+        failures = [((fault.what, fault.advice, fault.trace, fault.kind), count) for fault, count in self.failures]
+        journal.add(entry, (matrix, failures, self.late_labels))
+        return matrix
+
+    def _require_value(self, result: Any) -> None:
+        """Raise if a replication gave nothing at all, which may stand for any of its outputs."""
+        is_nothing = result is None or (isinstance(result, float) and not math.isfinite(result))
+        if is_nothing and not (self.facts.may_be_undefined("value") and (result is None or math.isnan(result))):
+            raise ModelFault(f"{self.name} returned {result}", kind=f"returned {result}")
+
+    def _skipped(self, fault: ModelFault, n: int) -> Array:
+        """Count a failure and return its columns of NaN; or raise it, unless failures are skipped."""
+        if not self.facts.skip_failures:
+            raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE, fault.trace) from fault.__cause__
+        self._note_failure(fault, n)
+        return self._nan_columns(n)
+
+    def _position_advice(self, fault: ModelFault) -> str:
+        """A hint for a model whose first argument may be a parameter that the user forgot, and not a generator."""
+        if self.facts.arguments is not None or fault.kind not in ("TypeError", "ValueError") or self.outputs:
+            return ""
+        name = roles_of(self._experiment.function, self.facts).get("rng", "rng")
+        hint = f'It was given the generator as "{name}". If that is a parameter, give it with -p {name}=VALUE.'
+        return "" if names_a_generator(name) else hint
+
+    def _add_to_tallies(self) -> None:
+        position = self._monitor.position()
+        for fault, count in self.failures:
+            example = str(fault.at(f"chunk {position.chunk}") if position else fault)
+            self.failed = self.failed.merge(Tally({fault.kind: count}, {fault.kind: example}))
+        if self.late_labels:
+            self.counted_labels = self.counted_labels.merge(Tally(dict(self.late_labels)))
+        self.failures, self.late_labels = [], Counter()

@@ -1,0 +1,124 @@
+"""Where a thread is in its task, in memory that another thread or process can read even while the model hangs."""
+
+import contextlib
+import io
+import mmap
+import os
+import pickle
+import threading
+import time
+from typing import Any, NamedTuple
+
+SIZE = 64
+TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
+_SUBTASK, _CHUNK, _SINCE, _CALL = range(4)
+_KEY = slice(32, 48)
+_MAX_STEP_SECONDS = 0.25  # a longer gap between two looks means that the watcher was suspended too
+_THREAD = threading.local()
+
+
+class Position(NamedTuple):
+    """The subtask of a task and the chunk that is being computed, and for how long it has been."""
+
+    subtask: int
+    chunk: int
+    seconds: float
+
+
+class Monitor:
+    """The task's position, and under a supervisor (executors/isolation/) the call of the model that is under way.
+
+    The memory is shared with forks, and through the file `descriptor` with other processes.
+
+    Attributes
+    ----------
+    watches_calls
+        Whether each call of the model is marked.
+    verdicts
+        By its key, the kind and the description of each call that must not be made again: it hung, or crashed.
+    journal
+        The results of the calls that an earlier process finished before it was killed, if they are being kept.
+    """
+
+    def __init__(self, descriptor: int = -1) -> None:
+        self._memory = mmap.mmap(descriptor, SIZE)
+        self._numbers = memoryview(self._memory).cast("d")
+        self._calls = 0
+        self.watches_calls = False
+        self.verdicts: dict[bytes, tuple[str, str]] = {}
+        self.journal: Journal | None = None
+
+    def install(self) -> None:
+        """Make this the calling thread's monitor."""
+        _THREAD.monitor = self
+
+    def enter_subtask(self, index: int) -> None:
+        self._numbers[_SUBTASK], self._numbers[_SINCE] = index, 0
+
+    def enter_chunk(self, number: int) -> None:
+        self._numbers[_CHUNK], self._numbers[_SINCE] = number, time.monotonic()
+
+    def position(self) -> Position | None:
+        """None unless a chunk has begun since the subtask did."""
+        subtask, chunk, since = self._numbers[:_CALL]
+        return Position(int(subtask), int(chunk), time.monotonic() - since) if since else None
+
+    def begin_call(self, key: bytes) -> None:
+        self._memory[_KEY] = key
+        self._calls += 1
+        self._numbers[_CALL] = self._calls
+
+    def restart_call(self) -> None:
+        """Make the present call, if there is one, look as if it had just begun."""
+        if self._numbers[_CALL]:
+            self._calls += 1
+            self._numbers[_CALL] = self._calls
+
+    def end_call(self) -> None:
+        self._numbers[_CALL] = 0
+
+    def call(self) -> tuple[float, bytes] | None:
+        """The number and the key of the call that is under way."""
+        number = self._numbers[_CALL]
+        return (number, self._memory[_KEY]) if number else None
+
+
+def current_monitor() -> Monitor:
+    """The calling thread's monitor."""
+    if not hasattr(_THREAD, "monitor"):
+        Monitor().install()
+    return _THREAD.monitor
+
+
+os.register_at_fork(after_in_child=lambda: vars(_THREAD).clear())  # or unrelated forks would share the memory
+
+
+class CallTimer:
+    """Measures from outside how long the model has been in its present call."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._call, self._looked = monitor, monitor.call(), time.monotonic()
+        self._seconds = 0.0
+
+    def look(self) -> tuple[bytes, float]:
+        """The call's key and its duration so far, which is 0 between calls."""
+        call, now = self._monitor.call(), time.monotonic()
+        self._seconds = self._seconds + min(now - self._looked, _MAX_STEP_SECONDS) if call and call == self._call else 0
+        self._call, self._looked = call, now
+        return call[1] if call else b"", self._seconds
+
+
+class Journal:
+    """Results by their call's key, in a file that outlives the process that writes it."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._end = descriptor, 0
+        self.earlier: dict[bytes, Any] = {}
+        stream = io.BytesIO(os.pread(descriptor, os.fstat(descriptor).st_size, 0))
+        with contextlib.suppress(EOFError, pickle.UnpicklingError):  # the last entry may be cut short
+            while True:
+                key, result = pickle.load(stream)
+                self.earlier[key], self._end = result, stream.tell()
+
+    def add(self, key: bytes, result: Any) -> None:
+        self._end += os.pwrite(self._descriptor, pickle.dumps((key, result)), self._end)

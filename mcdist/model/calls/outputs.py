@@ -1,0 +1,413 @@
+"""Turning what a model returns into one checked float64 matrix."""
+
+import contextlib
+import functools
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mcdist.config.limits import MAX_OUTPUT_VALUES
+from mcdist.errors import InputError, did_you_mean
+from mcdist.model.calls import labels as pandas_labels
+from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.indicators import DEFINED, MAX_KNOWN_LABELS, OTHER, as_labels, indicator_names, label_indicators
+from mcdist.model.calls.labels import Aligner, LabelError, Labels
+from mcdist.model.calls.records import field_names, flatten, is_text
+from mcdist.model.experiment import Experiment
+from mcdist.stats.codec import Array
+from mcdist.streams.seeding import PROBE_SEED, Stage, generator
+
+# Each output's name, and the shape of one sample of it.
+Outputs = tuple[tuple[str, tuple[int, ...]], ...]
+
+_ONE_SCALAR: Outputs = (("value", ()),)
+_MAX_SURVEY_CALLS = 200
+# Calls from which a text output's labels are learnt, where later ones cannot simply be counted.
+_LABEL_CALLS, _LABEL_REPLICATIONS = 32, 100
+
+
+def rows_by_name(outputs: Outputs) -> dict[str, slice]:
+    """The rows that each output takes up in the matrix of an `OutputReader`."""
+    rows, start = {}, 0
+    for name, shape in outputs:
+        rows[name] = slice(start, start := start + math.prod(shape))
+    return rows
+
+
+class OutputReader:
+    """Checks a model's return values, and makes each a matrix of shape (output values, samples).
+
+    The outputs and their labels are learnt from the first value unless they are given. Besides those of pandas outputs,
+    `labels` holds a text output's under "NAME=", and a named tuple's fields under "NAME.". With `skip_failures`, a
+    sample that failed is a column of NaN.
+
+    Attributes
+    ----------
+    failures
+        Since it was last cleared: each fault, with the number of samples that it cost.
+    late_labels
+        Since it was last cleared: the count of each "NAME=LABEL" that has no indicator of its own.
+    """
+
+    def __init__(self, experiment: Experiment, outputs: Outputs | None, labels: Labels | None) -> None:
+        self.name, self.facts, definition = experiment.name, experiment.facts, experiment.setup.definition
+        self.outputs, self.labels = outputs, labels
+        self._named = definition.named_outputs if definition else []
+        self._counts_labels = definition is None or definition.counts_labels
+        self._aligners: dict[str, Aligner] = {}
+        self._shapes: dict[str, tuple[int, ...]] | None = None
+        self._texts: dict[str, np.ndarray] = {}  # of the present return value
+        self.single_precision = False
+        self.last_failure: ModelFault | None = None
+        self.failures: list[tuple[ModelFault, int]] = []
+        self.late_labels: Counter[str] = Counter()
+
+    def _note_failure(self, fault: ModelFault, samples: int) -> None:
+        self.last_failure = fault
+        self.failures.append((fault, samples))
+
+    def _nan_columns(self, n: int) -> Array:
+        return np.full((sum(math.prod(shape) for _, shape in self.outputs or ()) or 1, n), np.nan)
+
+    def check(self, result: Any, leading: tuple[int, ...]) -> Array:
+        """Turn a return value, whose arrays start with the axes `leading`, into the matrix."""
+        if (
+            type(result) is np.ndarray
+            and result.shape == leading
+            and result.dtype == float
+            and self.outputs == _ONE_SCALAR
+        ):
+            matrix = np.ascontiguousarray(result)[None]  # the fast path, for the usual case
+        else:
+            matrix = self._matrix(result, leading)
+        if self.facts.undefined:
+            self._check_ranges(matrix)
+            self._fill_undefined(matrix)
+        # The sum of squares is the quickest test, though it also fails on values that are merely huge.
+        if not math.isfinite(np.vdot(matrix, matrix)):
+            matrix = self._mask_not_finite(matrix)
+        if (self.facts.bounds or self.facts.label) and not self.facts.undefined:
+            self._check_ranges(matrix)
+        if self._texts:
+            self._count_late_labels(matrix)
+        return matrix
+
+    def repeatable(self, matrix: Array) -> Array:
+        """A copy of the matrix with 0 for the outputs that are declared unrepeatable."""
+        copy = matrix.copy()
+        for name, rows in rows_by_name(self.outputs or ()).items() if self.facts.unrepeatable else ():
+            copy[rows] = copy[rows] if self.facts.is_repeatable(name) else 0.0
+        return copy
+
+    def _matrix(self, result: Any, leading: tuple[int, ...]) -> Array:
+        """Check the names, shapes and types of any return value, and stack its outputs as rows."""
+        named = self.flattened(result, len(leading))
+        if self.labels is None:
+            self.labels = self._learn_labels(named, len(leading))
+        arrays: dict[str, np.ndarray] = {}
+        for name, value in named.items():
+            if value is not None or not self.facts.may_be_undefined(name) or f"{name}=" in self.labels:
+                arrays |= self._arrays(name, value, len(leading))
+        if self.facts.undefined:
+            arrays = self._with_undefined(arrays, leading)
+        for name, array in arrays.items():
+            if array.shape[: len(leading)] != leading:
+                raise self._shape_fault(name, array.shape, leading[0])
+        found = tuple([(name, array.shape[len(leading) :]) for name, array in arrays.items()])
+        if self.outputs is None:
+            self._set_outputs(found)
+        elif found != self.outputs and dict(found) != dict(self.outputs):
+            raise self._changed_fault(found, self.outputs)
+        n = leading[0] if leading else 1
+        rows = [arrays[name].reshape(n, -1).T for name, _ in self.outputs or ()]
+        if len(rows) == 1:
+            return np.ascontiguousarray(rows[0], dtype=np.float64)
+        return np.concatenate(rows, out=np.empty((sum(map(len, rows)), n)))
+
+    def flattened(self, result: Any, leading: int) -> dict[str, Any]:
+        """A return value as a dict from each output's name to its value."""
+        if isinstance(result, float):
+            return {"value": result}
+        named: dict[str, Any] = {}
+        for name, value in flatten(result, leading, self._named):
+            if name in named:
+                raise ModelFault(f'{self.name} returned two outputs named "{name}"', "Rename one.")
+            named[name] = pandas_labels.as_pandas(value)
+        return named
+
+    def _learn_labels(self, first: dict[str, Any], leading: int) -> Labels:
+        """Find the labels of pandas and text outputs, from the `first` return value and as few more as will do."""
+        labelled = any(pandas_labels.labelled_parts(value, leading) for value in first.values() if not is_text(value))
+        labels = dict(pandas_labels.learn(self._survey_calls(), leading)) if labelled else {}
+        labels |= {
+            f"{name}.": (fields,) for name, value in first.items() if not leading and (fields := field_names(value))
+        }
+        samples = [first]
+        if blank := {name for name, value in first.items() if _is_blank(value)}:  # it may be text in other samples
+            for sample in itertools.islice(self._survey_calls(), _LABEL_CALLS):
+                samples.append(sample)
+                if not (blank := {name for name in blank if _is_blank(sample.get(name))}):
+                    break
+        texts = dict.fromkeys(name for sample in samples for name, value in sample.items() if is_text(value))
+        if texts and not self._counts_labels:
+            samples += itertools.islice(self._survey_calls(), _LABEL_CALLS if leading else _LABEL_REPLICATIONS)
+        for name in texts:
+            counts = Counter(label for sample in samples for label in as_labels(sample.get(name)).ravel().tolist())
+            if number := next(
+                (label for label in counts if re.fullmatch(r"\s*[-+]?\d*\.\d{3,}([eE][-+]?\d+)?\s*", label)), None
+            ):
+                raise ModelFault(
+                    f'{self.name} returned the text {number!r} in output "{name}"', "Make it a number, with float()."
+                )
+            labels.pop(name, None)
+            labels[f"{name}="] = (tuple(sorted(label for label, _ in counts.most_common(MAX_KNOWN_LABELS))),)
+        return labels
+
+    def _arrays(self, name: str, value: Any, leading: int) -> dict[str, np.ndarray]:
+        """One output as real arrays by name: itself, its real and imaginary parts, or the indicators of its labels."""
+        if self.labels and (known := self.labels.get(f"{name}=")):
+            self._texts[name] = as_labels(value)
+            return label_indicators(name, self._texts[name], known[0])
+        array = self._aligned(name, value, leading)
+        # A complex output may be real in some samples. A real one that turns complex is a fault, which is reported.
+        if array.dtype.kind == "c" or (self._is_known(f"{name}.imag") and not self._is_known(name)):
+            return {f"{name}.real": array.real, f"{name}.imag": np.where(np.isnan(array), np.nan, array.imag)}
+        return {name: array}
+
+    def _is_known(self, name: str) -> bool:
+        if self._shapes is None and self.outputs is not None:
+            self._shapes = dict(self.outputs)
+        return self._shapes is not None and name in self._shapes
+
+    def _with_undefined(self, arrays: dict[str, np.ndarray], leading: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """The arrays with NaN for any undefined output that is missing, and an indicator for each. Those come last."""
+        shapes = dict(self.outputs) if self.outputs else self._undefined_shapes(arrays, len(leading))
+        indicators = indicator_names(shapes.items(), self.facts)
+        last: dict[str, np.ndarray] = {}
+        for name in sorted(name for name in shapes if self.facts.may_be_undefined(name) and name not in indicators):
+            values = arrays.pop(name, None)
+            if values is None or (values.ndim == 0 and np.isnan(values)):
+                values = np.full((*leading, *shapes[name]), np.nan)
+            last |= {name: values, name + DEFINED: ~np.isnan(values)}
+        return arrays | last
+
+    def _undefined_shapes(self, first: dict[str, np.ndarray], leading: int) -> dict[str, tuple[int, ...]]:
+        """The shape of each output, from more calls if `first` lacks one that may be undefined."""
+        shapes = {name: array.shape[leading:] for name, array in first.items()}
+
+        def missing() -> list[str]:
+            seen = [name.partition("=")[0] for name in shapes]
+            return [name for name in self.facts.undefined if not any(f"{own}.".startswith(f"{name}.") for own in seen)]
+
+        returned = set(first)
+        for sample in self._survey_calls() if missing() else ():
+            returned |= set(sample)
+            for name, value in sample.items():
+                if value is not None and self.facts.may_be_undefined(name):
+                    shapes |= {own: array.shape[leading:] for own, array in self._arrays(name, value, leading).items()}
+            if not missing():
+                break
+        for name in set(missing()) - returned:
+            raise InputError(
+                f'{self.name} returns no output "{name}" to leave undefined. {did_you_mean(name, returned)} If it is '
+                "returned only rarely, return it as None in the other samples."
+            )
+        return shapes | dict.fromkeys(missing(), ())
+
+    def _fill_undefined(self, matrix: Array) -> None:
+        rows = rows_by_name(self.outputs or ())
+        for name in (name for name in rows if name + DEFINED in rows):
+            matrix[rows[name]][matrix[rows[name + DEFINED]] == 0] = 0.0
+
+    def _count_late_labels(self, matrix: Array) -> None:
+        rows = rows_by_name(self.outputs or ())
+        for name, labels in self._texts.items():
+            late = matrix[rows[name + OTHER]] == 1
+            if len(late) == 1 and late.any():
+                self.late_labels.update(f"{name}={label}" for label in labels.ravel()[late[0]].tolist())
+        self._texts = {}
+
+    def _shape_fault(self, name: str, shape: tuple[int, ...], n: int) -> ModelFault:
+        what = f'{self.name} returned the shape {shape} in output "{name}" for n={n}'
+        if n in shape:
+            edit = "its transpose, x.T" if len(shape) == 2 else f"np.moveaxis(x, {shape.index(n)}, 0)"
+            return ModelFault(what, f"Its samples are not on the first axis. For one sample per row, return {edit}.")
+        advice = (
+            "Return one sample per row, of shape (n,) or (n, ...), or a dict of such arrays. For a model that makes "
+            "one replication a call, use @mc.experiment(vectorized=False)."
+        )
+        if len(shape) == 1 and shape[0] < n:
+            advice += f" If samples were filtered out, keep them as NaN, with np.where, and give --undefined {name}."
+        return ModelFault(what, advice)
+
+    def _changed_fault(self, found: Outputs, known: Outputs) -> ModelFault:
+        """The fault of a call whose outputs are not those of earlier calls."""
+        now, before = dict(found), dict(known)
+        what = f"{self.name} returned the outputs {_listed(found)} after {_listed(known)}"
+        for name in (name for name in before if name not in now and f"{name}.imag" in now):
+            return ModelFault(
+                f'{self.name} returned a complex number in output "{name}", which was real before',
+                "Look for a root or a logarithm of a negative number. If it is meant, return complex(x) every time.",
+            )
+        if now.keys() != before.keys():
+            changed = ",".join(sorted(now.keys() ^ before.keys()))
+            return ModelFault(
+                what,
+                f"Return the same names from every call; or, if some samples lack one, give --undefined {changed}.",
+            )
+        name = next(name for name in now if now[name] != before[name])
+        if self.labels and self.labels.get(name, ()) != ():
+            return ModelFault(what, "Give a pandas output every label each time, with .reindex(LABELS).")
+        advice = (
+            _ragged_advice(name) + " If its length follows n, it has no row for each sample." * self.facts.vectorized
+        )
+        return ModelFault(what, advice)
+
+    def _survey_calls(self) -> Iterator[dict[str, Any]]:
+        """Yield outputs from which to learn labels. The streams are fixed, so every seed gets one order of labels."""
+        for index in range(_MAX_SURVEY_CALLS):
+            with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
+                yield self.flattened(
+                    self._survey_call(generator(PROBE_SEED, Stage.LABELS, 0, index)), self.facts.vectorized
+                )
+
+    def _survey_call(self, rng: np.random.Generator) -> Any:
+        """Call the model for a few samples, and return its value unchecked."""
+        raise NotImplementedError
+
+    def _aligned(self, name: Any, value: Any, leading: int) -> np.ndarray:
+        """One output as an array, in the order of its labels if it has any."""
+        if not self.labels or not (labels := self.labels.get(name)):
+            return self._numbers(name, value)
+        if name not in self._aligners:
+            self._aligners[name] = Aligner(labels)
+        try:
+            return self._aligners[name](value, leading, functools.partial(self._numbers, name))
+        except LabelError as error:
+            raise ModelFault(
+                f'{self.name} returned {error} in output "{name}"',
+                "Return every label each time, as with .reindex(LABELS, fill_value=0); or return .to_numpy() if "
+                "positions are what should be averaged.",
+            ) from None
+
+    def _numbers(self, name: str, value: Any) -> np.ndarray:
+        """One output as an array, checked to hold numbers or booleans."""
+        try:
+            array = np.asarray(value)
+            if type(value) is not np.ndarray and np.ma.is_masked(value):
+                array = np.ma.filled(value.astype(np.float64), np.nan)
+            if array.dtype.kind == "O":
+                array = self._from_objects(name, array)
+        except (TypeError, ValueError, OverflowError):
+            array = np.empty(0, dtype=object)
+        if array.dtype.kind not in "biufc":
+            raise self._type_fault(name, value)
+        self.single_precision |= array.dtype in (np.float16, np.float32, np.complex64)
+        return array
+
+    def _from_objects(self, name: str, array: np.ndarray) -> np.ndarray:
+        """An array of Python objects as numbers, if it holds nothing else. None is NaN where that may be."""
+        missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
+        if is_text(array) or (any(missing) and not (self.facts.may_be_undefined(name) or self.facts.skip_failures)):
+            return array
+        filled = np.where(np.reshape(missing, array.shape), np.nan, array)
+        return filled.astype(complex if any(isinstance(item, complex) for item in array.flat) else np.float64)
+
+    def _type_fault(self, name: str, value: Any) -> ModelFault:
+        found = f"{value.dtype} values" if isinstance(value, np.ndarray) else repr(value)[:60]
+        what = f'{self.name} returned {found} in output "{name}"'
+        items = list(value) if isinstance(value, list) or getattr(value, "ndim", 0) == 1 else [value]
+        if len({len(item) for item in items if isinstance(item, list | np.ndarray) and np.shape(item[:0])}) > 1:
+            return ModelFault(
+                f'{self.name} returned rows of different lengths in output "{name}"', _ragged_advice(name)
+            )
+        if value is None and name == "value":
+            return ModelFault(
+                f"{self.name} returned None", f"If it only prints its results, return them. {_undefined_advice(name)}"
+            )
+        if any(item is None for item in items):
+            return ModelFault(what, _undefined_advice(name))
+        if is_text(value):
+            return ModelFault(
+                what, f"It held numbers before. Return NaN in place of that text, and give --undefined {name}."
+            )
+        return ModelFault(what, "An output is a number, a boolean or text, or an array or a record of those.")
+
+    def _set_outputs(self, outputs: Outputs) -> None:
+        sizes = [math.prod(shape) for _, shape in outputs]
+        if not sizes or 0 in sizes:
+            advice = _ragged_advice(outputs[sizes.index(0)][0]) if sizes else _DICT_ADVICE
+            raise ModelFault(f"{self.name} returned an empty output: {_listed(outputs)}", advice)
+        if sum(sizes) > MAX_OUTPUT_VALUES:
+            raise InputError(
+                f"{self.name} returns {sum(sizes):,} values a sample, over the limit of {MAX_OUTPUT_VALUES:,}. "
+                "Return fewer, or split them between runs."
+            )
+        self.outputs = outputs
+
+    def _mask_not_finite(self, matrix: Array) -> Array:
+        """Raise on NaN or infinity; or, with `skip_failures`, set the whole of such a sample to NaN."""
+        bad = ~np.isfinite(matrix)
+        rows = rows_by_name(self.outputs or ())
+        if self.facts.log_weight in rows:
+            weights = rows[self.facts.log_weight]
+            bad[weights] &= matrix[weights] != -np.inf  # a weight of zero
+        failed = np.zeros(matrix.shape[1], dtype=bool)
+        for name, where in rows.items():
+            if (new := bad[where].any(axis=0) & ~failed).any():
+                nans = int(np.isnan(matrix[where]).sum())
+                kind, count = ("NaN", nans) if nans else ("infinite values", int(bad[where].sum()))
+                advice = _undefined_advice(name) if nans and self.facts.kind == "independent" else ""
+                fault = ModelFault(f'{self.name} returned {count} {kind} in output "{name}"', advice)
+                if not self.facts.skip_failures:
+                    raise fault
+                what = f'{self.name} returned {kind} in output "{name}"'
+                self._note_failure(
+                    ModelFault(what, advice * (len(rows) > 1), kind=f'{kind} in "{name}"'), int(new.sum())
+                )
+                failed |= new
+        return np.where(failed, np.nan, matrix)
+
+    def _check_ranges(self, matrix: Array) -> None:
+        """Raise if an output is outside its declared bounds, or a stratum's label is invalid."""
+        rows = rows_by_name(self.outputs or ())
+        for name, (low, high) in self.facts.bounds.items():
+            values = matrix[rows.get(name, slice(0))]
+            if (outside := (values < low) | (values > high)).any():
+                raise ModelFault(
+                    f'{self.name} returned {float(values[outside][0])!r} in output "{name}", outside its '
+                    f"declared bounds [{low:g}, {high:g}]"
+                )
+        labels = matrix[rows.get(self.facts.label or "", slice(0))]
+        if (wrong := (labels < 0) | (labels >= len(self.facts.shares)) | (labels % 1 > 0)).any():
+            raise ModelFault(
+                f'{self.name} returned the label {labels[wrong][0]:g} in output "{self.facts.label}"',
+                f"Labels are whole numbers from 0 to {len(self.facts.shares) - 1}, one for each probability.",
+            )
+
+
+_DICT_ADVICE = 'Return an array, or a dict of arrays such as {"cost": cost, "time": time}.'
+
+
+def _listed(outputs: Outputs) -> str:
+    return "{" + ", ".join(f'"{name}": {shape}' for name, shape in outputs) + "}"
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, list) and bool(value) and all(item is None for item in value))
+
+
+def _undefined_advice(name: str) -> str:
+    return f"If it has no value in some samples, average it over the others with --undefined {name}."
+
+
+def _ragged_advice(name: str) -> str:
+    return (
+        "An output whose length varies (a ragged one) has no mean. Return summaries of it, such as len(x) and "
+        f"np.sum(x); or pad it to a fixed length with NaN, and give --undefined {name}."
+    )

@@ -1,0 +1,8 @@
+"""The user's code and objects, as things to inspect.
+
+sources.py       the source code that a model reaches
+code_changes.py  which of that code differs in meaning between two versions
+installed.py     which files are a library's
+digests.py       a fingerprint of any value
+reachable.py     the random generators that a model keeps
+"""
