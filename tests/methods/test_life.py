@@ -14,6 +14,11 @@ def with_residuals(rng, n):
     return {"value": np.exp(u) + (v < 0.1), "u": u, "lw": np.log(0.5 + rng.random(n))}
 
 
+def failing(rng):
+    u = rng.random()
+    return u if u > 0.1 else 1 / 0
+
+
 CASES = {
     "plain": (bridge, {}, BRIDGE, 700_001),
     "antithetic": (bridge, {"method": "antithetic"}, BRIDGE, 300_001),
@@ -26,6 +31,9 @@ CASES = {
     "residuals": (with_residuals, {"chunk_size": 128}, np.e - 0.9, 70_001),
     "residuals of designs": (with_residuals, {"method": "lhs", "chunk_size": 512}, np.e - 0.9, 70_001),
     "residuals of nets": (with_residuals, {"method": "sobol", "chunk_size": 128}, np.e - 0.9, 70_001),
+    "numpy's streams": (bridge, {"generator": "numpy"}, BRIDGE, 300_001),
+    "numpy's streams, steered": (bridge, {"generator": "numpy", "method": "lhs"}, BRIDGE, 300_001),
+    "supervised": (failing, {"skip_failures": True, "timeout": 60, "chunk_size": 8}, 0.55, 2001),
     "quantiles": (bridge, {"quantiles": [0.9]}, BRIDGE, 300_001),
 }
 

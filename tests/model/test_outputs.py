@@ -160,3 +160,20 @@ def test_failed_replications_are_counted_on_request(client):
         run(mc.experiment(vectorized=False)(study), n=3000)
     with pytest.raises(mc.ModelError, match="first 200 replications failed"):
         run(mc.experiment(vectorized=False, skip_failures=True)(lambda rng: 1 / 0), n=10)
+
+
+def test_skipped_failures_are_counted_by_exception_with_one_traceback_each(client, tmp_path):
+    def two_errors(rng):
+        u = rng.random()
+        if u < 0.1:
+            raise np.linalg.LinAlgError("singular")
+        return u if u > 0.3 else misspelt  # noqa: F821
+
+    run(two_errors, tmp_path / "s", n=200, skip_failures=True, workers=None, client=client)
+    found = mc.refine(tmp_path / "s", n=1000, model=two_errors, workers=0, progress=False)
+    details = found.estimate().details
+    assert details == run(two_errors, n=1000, skip_failures=True).estimate().details
+    counts = {kind: failure["count"] for kind, failure in details["failures"].items()}
+    assert list(counts) == ["NameError", "LinAlgError"] and sum(counts.values()) == details["failed"]
+    assert abs(counts["NameError"] - 200) < 4.5 * 160**0.5
+    assert str(found).count("The model's traceback") == 2 and "else misspelt" in str(found)

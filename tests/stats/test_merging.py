@@ -11,6 +11,7 @@ from mcdist.stats.prefixes import Prefixes
 from mcdist.stats.sketch import MAX_BINS, Sketch, choose_grid
 from mcdist.stats.summary import TreeFold, aligned_runs, merge_all
 from mcdist.stats.tails import TailCollector
+from mcdist.stats.tally import Tally
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 PAIRS = np.array([[0], [1]])
@@ -126,3 +127,14 @@ def test_prefixes_are_the_same_however_the_nets_are_split(seed, point_bits, chun
     nets = np.concatenate(values, axis=-1)
     expected = [nets[..., : int(length)].mean(axis=-1) for length in whole.lengths]
     np.testing.assert_allclose(whole.on_scale(np.zeros(2)), expected, rtol=1e-12)
+
+
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.lists(st.integers(0, 1500), max_size=3), min_size=3, max_size=3), st.integers(0, 1000))
+def test_tallies_merge_alike_in_any_grouping(names, shared):
+    a, b, c = (
+        Tally(dict.fromkeys(map(str, [*range(shared), *own]), 1), dict.fromkeys(map(str, own), str(place)))
+        for place, own in enumerate(names)
+    )
+    assert a.merge(b).merge(c) == a.merge(b.merge(c))
+    assert a.merge(b).overflowed or sum(a.merge(b).counts.values()) == len(a.counts) + len(b.counts)

@@ -1,0 +1,206 @@
+"""Models that hang, crash, take long, hold much data, or use processes, signals and C libraries of their own."""
+
+import ctypes
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numba
+import numpy as np
+import pytest
+
+import mcdist as mc
+from tests.support import HERE, assert_near, bits, cli, cli_json, run
+
+LIBC = ctypes.PyDLL(None)  # whose calls hold the interpreter lock
+
+
+def unruly(rng, how="sleep", p=0.02):
+    u = rng.random()
+    if u < p and how == "sleep":
+        time.sleep(1000)
+    while u < p and how == "deaf":
+        try:
+            LIBC.pause()
+        except BaseException:
+            continue
+    if u < p and how == "segfault":
+        import faulthandler
+
+        faulthandler.disable()
+        ctypes.string_at(0)
+    if u < p and how == "exit":
+        os._exit(3)
+    return np.nan if u < p else u
+
+
+def values(result):
+    return result.n, result.estimate().value, result.estimate().stderr, result.estimate().details["failed"]
+
+
+@pytest.mark.parametrize(
+    ("how", "kind"), [("sleep", "time-out"), ("deaf", "time-out"), ("segfault", "crash"), ("exit", "crash")]
+)
+def test_a_hang_or_a_crash_counts_as_a_failure_anywhere(how, kind, client, tmp_path):
+    settings = {"n": 150, "skip_failures": True, "timeout": 0.5 if kind == "time-out" else None}
+    expected = values(run(unruly, params={"how": "nan"}, **settings))
+    here = run(unruly, tmp_path / "s", params={"how": how}, **settings)
+    there = run(unruly, params={"how": how}, **settings, workers=None, client=client)
+    assert values(here) == values(there) == expected
+    assert mc.load(tmp_path / "s").estimate().details["failures"][kind]["count"] == expected[-1] > 0
+
+
+def test_replications_that_share_a_chunk_go_on_after_a_crash():
+    found = run(unruly, n=400, params={"how": "exit", "p": 0.05}, chunk_size=50, skip_failures=True).estimate()
+    assert_near(found, 0.525)
+    assert abs(found.details["failed"] - 20) < 4.5 * 19**0.5
+
+
+def test_a_model_that_cannot_repeat_has_each_crash_counted_once():
+    def model():
+        return unruly(np.random.default_rng(), "exit", 0.01)
+
+    failed = run(model, n=4000, skip_failures=True, unrepeatable="value").estimate().details["failed"]
+    assert abs(failed - 40) < 5 * 40**0.5
+
+
+def test_without_skip_failures_a_time_out_names_its_chunk_and_the_run_can_go_on(tmp_path):
+    settings = {"n": 1500, "params": {"p": 0.001}, "timeout": 0.5, "generator": "numpy"}
+    hung = [np.random.default_rng(child).random() < 0.001 for child in np.random.SeedSequence(3).spawn(1500)]
+    with pytest.raises(mc.ModelError, match=rf"timeout of 0.5 s \(chunk {hung.index(True)}\).*skip_failures=True"):
+        run(unruly, tmp_path / "s", **settings, seed=3)
+    assert values(run(unruly, tmp_path / "s", **settings, seed=3, skip_failures=True))[-1] == sum(hung)
+
+
+@pytest.mark.parametrize("skip", [False, True])
+def test_the_probe_has_the_time_out_too(skip):
+    with pytest.raises(mc.ModelError, match=r"timeout of 0.05 s .*in the probe"):
+        run(unruly, n=10, params={"p": 1}, timeout=0.05, skip_failures=skip)
+
+
+def test_compiling_does_not_count_against_the_time_out():
+    compiled = numba.njit(lambda x: np.linspace(0, x, 3).sum())
+    assert run(lambda rng: compiled(rng.random()), n=20, timeout=0.3).status == "complete"
+
+
+def sleeper(rng, at=40):
+    if rng.bit_generator.seed_seq.spawn_key == (0, 0, 0, at) or at < 0:
+        time.sleep(1000)
+    return rng.random()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_max_time_ends_a_hung_run_and_names_the_chunk(workers):
+    found = run(sleeper, n=1000, max_time=1 + 5 * workers, workers=workers)
+    assert found.status == "budget-exhausted" and 0 < found.n <= 40 and "Chunk 40 is overdue" in found.notes[0]
+
+
+def test_max_time_ends_a_hang_that_no_signal_can():
+    assert run(unruly, n=1e6, params={"how": "deaf", "p": 1e-3}, max_time=0.5).status == "budget-exhausted"
+
+
+def test_max_time_ends_a_hung_probe(monkeypatch, tmp_path):
+    monkeypatch.setattr("mcdist.engine.probing._MIN_PATIENCE_SECONDS", 0.1)
+    found = run(sleeper, tmp_path / "s", n=10, params={"at": -1}, max_time=0.2)
+    assert (found.status, found.n) == ("budget-exhausted", 0) and "in the probe" in str(found)
+    assert not (tmp_path / "s").exists()
+
+
+def test_an_overdue_chunk_is_named_while_the_run_waits(capsys):
+    run(sleeper, n=1000, max_time=7)
+    assert "Chunk 40 is overdue" in capsys.readouterr().err
+
+
+SLOW = """
+import time
+STATE = []
+
+def slow(rng, log, keeps=False):
+    with open(log, "a") as file:
+        file.write(".")
+    time.sleep(0.8)
+    if keeps:
+        STATE.append(1)
+    return rng.random() + len(STATE)
+"""
+
+
+def test_a_slow_model_is_announced_and_called_twice_more_than_it_must_be(tmp_path):
+    (tmp_path / "m.py").write_text(SLOW)
+    words = ("run", "m.py:slow", "-n", 4, "--seed", 1, "--workers", 2, "--store", "s", "-p", "log=calls")
+    assert cli(*words, cwd=tmp_path).stderr.startswith("Checking m.py:slow")
+    assert (tmp_path / "calls").read_text() == "." * 6
+    assert mc.load(tmp_path / "s").estimate().value == run(lambda rng: rng.random(), n=4).estimate().value
+    assert "state kept between calls" in cli(*words, "-p", "keeps=true", "--overwrite", cwd=tmp_path, expect=2).stderr
+
+
+def test_large_data_goes_in_pieces_and_each_copy_may_change_its_own(client):
+    data = np.random.default_rng(0).random((3_000_000, 2))
+    column, text = data[:, 1], b"x" * 5_000_000
+
+    def model(rng, n):
+        column[0] = 0.5
+        return column[rng.integers(len(column), size=n)] + len(text)
+
+    found = run(model, n=1e4)
+    for settings in ({}, {"timeout": 60}):
+        assert bits(run(model, n=1e4, workers=None, client=client, **settings)) == bits(found)
+
+
+GUESTS = """
+import ctypes, ctypes.util, multiprocessing, signal
+import numpy as np
+import mcdist as mc
+
+LIBM = ctypes.CDLL(ctypes.util.find_library("m"))
+LIBM.modf.argtypes, LIBM.modf.restype = [ctypes.c_double, ctypes.POINTER(ctypes.c_double)], ctypes.c_double
+sqrt = LIBM["sqrt"]
+sqrt.argtypes, sqrt.restype = [ctypes.c_double], ctypes.c_double
+
+def square(x):
+    return x * x
+
+def pooled(rng):
+    with multiprocessing.Pool(2) as pool:
+        return sum(pool.map(square, rng.random(3)))
+
+def alarmed(rng):
+    signal.signal(signal.SIGALRM, print)
+    signal.alarm(0)
+    return rng.random()
+
+def native(rng):
+    return sqrt(LIBM.modf(5 + rng.random(), ctypes.c_double()))
+
+if __name__ == "__main__":
+    for model in (pooled, alarmed, native):
+        here, there = (mc.run(model, n=6, seed=1, workers=workers).estimate().value for workers in (0, 1))
+        assert here == there
+"""
+
+
+def test_pools_alarms_and_libraries_work_in_a_script(tmp_path):
+    (tmp_path / "script.py").write_text(GUESTS)
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, timeout=200)
+
+
+@pytest.mark.parametrize("name", ["pooled", "alarmed", "native"])
+def test_they_work_in_a_file_on_dasks_own_workers(name, client, tmp_path):
+    (tmp_path / "guests.py").write_text(GUESTS)
+    here = cli_json("run", f"{tmp_path}/guests.py:{name}", "-n", 6, "--seed", 1, "--workers", 0)
+    there = run(f"{tmp_path}/guests.py:{name}", n=6, workers=None, client=client)
+    assert there.estimate().value == here["estimates"][0]["value"]
+
+
+def test_a_package_from_pip_target_is_a_library_and_still_reaches_the_workers(client, tmp_path, monkeypatch):
+    (package := tmp_path / "vendor" / "vendored").mkdir(parents=True)
+    (package / "__init__.py").write_text("def shift(x):\n    return x + 1\n")
+    (package.parent / "vendored-1.0.dist-info").mkdir()
+    (package.parent / "vendored-1.0.dist-info" / "RECORD").write_text("vendored/__init__.py,,\n")
+    (tmp_path / "uses.py").write_text("import vendored\ndef model(rng, n):\n    return vendored.shift(rng.random(n))\n")
+    monkeypatch.syspath_prepend(package.parent)
+    assert_near(run(f"{tmp_path}/uses.py:model", tmp_path / "s", n=100, workers=None, client=client).estimate(), 1.5)
+    assert "x + 1" not in json.dumps(json.loads((tmp_path / "s" / "zarr.json").read_text()))
+    assert mc.refine(tmp_path / "s", n=200, **HERE).n == 200
