@@ -11,7 +11,7 @@ from mcdist.config.job_file import with_job
 from mcdist.config.settings import TARGET_KEYS, setting_names
 from mcdist.config.sweep import Parameters
 from mcdist.config.target import Target
-from mcdist.config.values import identity
+from mcdist.config.values import is_same
 from mcdist.engine import launch, model_identity, probing
 from mcdist.errors import Error, InputError, ModelError, did_you_mean
 from mcdist.executors.placement import Placement
@@ -78,7 +78,7 @@ class Continuation:
 
     experiment: Experiment | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    digests: dict[str, str] = field(default_factory=dict)
+    digests: dict[tuple[str, str], str] = field(default_factory=dict)
 
     @public
     def __call__(self, action: str, run: Run, settings: dict[str, Any]) -> Run:
@@ -180,7 +180,7 @@ def stored_model(
             objects.offer(name, value)
         elif name not in known:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, {*known, *varied})}')
-        elif identity(now := objects.stand_in(name, value)) != identity(known[name]):
+        elif not is_same(now := objects.stand_in(name, value), known[name]):
             raise InputError(
                 f'The parameter "{name}" is {now}, and was {known[name]}. A run keeps its parameters: give the same '
                 "value, or start another run."

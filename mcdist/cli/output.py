@@ -29,6 +29,7 @@ def write(text: str) -> None:
 
 def quietly(verb: Callable[[], Any]) -> Any:
     """Call `verb` with standard output sent to standard error, so that a model's prints stay out of the result."""
+    del sys.argv[1:]  # or a model that parses arguments would take ours for its own
     sys.stdout.flush()
     result_stream = os.dup(1)
     os.dup2(2, 1)

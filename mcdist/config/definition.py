@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mcdist.config.values import identity, without_labels
+from mcdist.config.values import as_shown, identity, without_labels
 from mcdist.streams.seeding import NumpySeed, derive_seed
 
 
@@ -124,7 +124,9 @@ class Problem:
     def seed(self) -> int:
         """The seed of this point's streams: the run's own, unless the run asks for independent points."""
         seed = NumpySeed(self.run_seed) if self.definition.generator == "numpy" else self.run_seed
-        return derive_seed(seed, identity(without_labels(self.point))) if self.definition.independent else seed
+        return (
+            derive_seed(seed, identity(as_shown(without_labels(self.point)))) if self.definition.independent else seed
+        )
 
     @functools.cached_property
     def variants(self) -> tuple[Variant, ...]:

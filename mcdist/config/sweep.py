@@ -57,6 +57,8 @@ class Parameters:
             return real(name, value)
         if name not in self._defaults and not (self._any_name and isinstance(name, str)):
             hint = did_you_mean(name, self._defaults.keys() - set(self._supplied))
+            if self._defaults.keys() <= set(self._supplied):
+                hint = "It takes none: make that an argument of the function."
             if name in self._supplied:
                 hint = f'mcdist supplies "{name}" itself, from the run\'s seed and size. Leave it out.'
             raise InputError(f'{self._model} has no parameter "{name}". {hint}')

@@ -110,7 +110,7 @@ def is_storable(value: Any, depth: int = 0) -> bool:
     if kind is np.ndarray:
         return value.dtype.kind in "biuf" and value.itemsize <= 8 and value.size <= MAX_PARAMETER_VALUES
     if kind is datetime.datetime:
-        return value.tzinfo is None
+        return value.tzinfo is None and not value.fold
     return value is None or kind in (bool, int, float, str, RawText, range, datetime.date, datetime.timedelta)
 
 
@@ -198,6 +198,13 @@ def identity(value: Any) -> str:
     return json.dumps(_canonical(value), sort_keys=True)
 
 
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two values of a parameter are equal. An object equals its plain value, as which format 1 stored it."""
+    if isinstance(first, Opaque) != isinstance(second, Opaque):
+        first, second = as_shown({"first": first, "second": second}).values()
+    return identity(first) == identity(second)
+
+
 def describe(params: dict[str, Any]) -> str:
     """Parameters as text, such as "steps=60, drift=0.1"."""
     return ", ".join(f"{name}={value}" for name, value in params.items())
@@ -211,9 +218,9 @@ def as_shown(params: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def live_values(params: Mapping[str, Any], objects: Mapping[str, Any]) -> dict[str, Any]:
+def live_values(params: Mapping[str, Any], objects: Mapping[tuple[str, str], Any]) -> dict[str, Any]:
     """Parameters as the model gets them, with each `Opaque` replaced by its value in `objects`."""
-    return {name: objects[value.digest] if isinstance(value, Opaque) else value for name, value in params.items()}
+    return {name: objects[name, value.digest] if isinstance(value, Opaque) else value for name, value in params.items()}
 
 
 def without_labels(point: Mapping[str, Any]) -> dict[str, Any]:
@@ -227,7 +234,7 @@ def _size(value: Any) -> int:
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, Opaque):
-        return {_TAG: value.digest} if value.plain is None else _canonical(value.plain)
+        return {_TAG: value.digest}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -171,7 +171,9 @@ def start(request: Request, target: Target, backend: Backend | None = None, work
     ledger = Ledger(record.with_history("run"))
     if not needs_residuals(problems[index], probed.profile):
         ledger.points[index].tracks[0].pilot[PROFILE_CALL] = probed.profile  # or a worker would make it again
-    return Launch(experiment, sources, ledger, backend, notices=request.notices)
+    return Launch(
+        experiment, sources, ledger, backend, notices=(*request.notices, *probing.notices(experiment, sources))
+    )
 
 
 def unstarted(request: Request, target: Target) -> Ledger:
@@ -207,6 +209,7 @@ def repeat(request: Request, backend: Backend, snapshot: Snapshot, extension: "E
     if definition.facts.skip_failures and definition.method == "plain":
         ledger.adopt(replace(ledger.record, definition=skipping))  # the stored blocks met no failure, so they stand
     record = ledger.record
+    definition = replace(definition, baseline=definition.baseline and record.as_stored(definition.baseline))
     changes = model_identity.definition_changes(record.definition, definition)
     if request.seed not in (None, *record.seeds):
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
@@ -266,7 +269,9 @@ def extend(
     locations = model_identity.references(reference_to(experiment), store)
     found = replace(found, references=locations or found.references)
     record = replace(record, fingerprint=found, target=extension.target)
-    record = record.with_points(extension.points, functools.partial(probing.chunk_limits, experiment))
+    record = record.with_points(
+        list(map(record.as_stored, extension.points)), functools.partial(probing.chunk_limits, experiment)
+    )
     check_point_count(len(record.points))
     ledger.adopt(record.with_history(extension.action, **noted))
     ledger.failure = None

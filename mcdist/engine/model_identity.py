@@ -11,7 +11,7 @@ from typing import Any
 from mcdist.config.definition import Definition
 from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.target import Target
-from mcdist.config.values import Opaque, identity, live_values
+from mcdist.config.values import Opaque, identity, is_same, live_values
 from mcdist.engine.probing import call_model, note_needs
 from mcdist.errors import InputError
 from mcdist.methods import METHODS
@@ -22,7 +22,7 @@ from mcdist.model.experiment import Experiment, as_experiment, for_run
 from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import imported_experiment, load_experiment, reference_to
 from mcdist.model.objects import Objects, bound_arguments
-from mcdist.model.replay import Replay
+from mcdist.model.replay import SET_ORDER, Replay
 from mcdist.store.record import Record
 
 
@@ -30,7 +30,7 @@ def fingerprint(experiment: Experiment, sources: Sources, replay: Replay, store:
     """What a store records to recognise the model: its location, its code, its replay and the library versions."""
     text = next((module.text for module in sources.modules.values()), "\n\n".join(sources.pieces.values()))
     found = references(reference_to(experiment), store)
-    bound, seeded = bound_arguments(experiment, Objects()), tuple(sorted(experiment.setup.seeded))
+    bound, seeded = bound_arguments(experiment), tuple(sorted(experiment.setup.seeded))
     return Fingerprint(found, text, sources.pieces, replay, library_versions(), bound, seeded)
 
 
@@ -138,7 +138,7 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
     # Version 1.0 took a package from `pip install --target` for the user's own code.
     if labels and record.code_changes(find_sources(experiment, in_site_packages).pieces):
         words.append(f"the code changed in: {', '.join(labels)}")
-    words = words or bound_changes(before, bound_arguments(experiment, Objects()))
+    words = words or bound_changes(before, bound_arguments(experiment, before.bound))
     try:
         started = time.perf_counter()
         difference = call_model(experiment, before.replay.difference)
@@ -151,7 +151,7 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
             raise fault.at("in the probe chunk, before the run") from fault.__cause__
         difference = fault.what
     if difference:
-        causes = [*before.version_changes(), "a data file or a setting that it reads may have changed"]
+        causes = [*before.version_changes(), "a data file or a setting that it reads may have changed", SET_ORDER]
         words.append(difference if words else f"{difference} ({'; '.join(causes)})")
     return ModelChanges(words, bool(difference))
 
@@ -172,8 +172,14 @@ def parameter_changes(record: Record, params: dict[str, Any], points: Iterable[d
     """Describe each parameter whose value in `params` is not the run's, unless the run or `points` sweeps it."""
     swept = {name for point in (*record.points, *points) for name in point}
     names = sorted((record.params.keys() | params.keys()) - swept)
-    changed = (name for name in names if identity(record.params.get(name)) != identity(params.get(name)))
-    return [f"{name} is {params.get(name)}, and was {record.params.get(name)}" for name in changed]
+    changed = (name for name in names if not is_same(record.params.get(name), params.get(name)))
+    return [_change(name, params.get(name), record.params.get(name)) for name in changed]
+
+
+def _change(name: str, now: Any, was: Any) -> str:
+    if isinstance(now, Opaque) and str(now) == str(was):
+        return f"{name} is {now}, but with other contents than it had, as after a fit in place"
+    return f"{name} is {now}, and was {was}"
 
 
 def _as_text(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import math
 import re
 import warnings
@@ -25,7 +26,8 @@ from mcdist.model.experiment import Experiment, for_run
 from mcdist.model.probe import Probed, probe
 from mcdist.model.profile import memory_limit
 from mcdist.model.request import Request
-from mcdist.model.signature import names_a_count, names_a_generator, roles_of
+from mcdist.model.signature import is_plainly_a_count, names_a_count, names_a_generator, roles_of, signature_of
+from mcdist.stats.diagnostics import mid_ranks
 from mcdist.store.ledger import Ledger
 from mcdist.streams.observed import counting
 
@@ -33,6 +35,8 @@ T = TypeVar("T")
 _MAX_PROBED_POINTS = 20
 _MIN_PATIENCE_SECONDS = 5.0  # a time budget ends the probe only once one call has taken this long too
 _MAX_TRIAL_STREAMS = 8
+_SMALL_CALLS, _LARGE_CALL = 12, 256
+_CONSTANT_SEED = re.compile(r"(?m)^(\s.*?)\b((default_rng|RandomState|Random)\(\d+\)|rvs\(.*random_state=\d+\))")
 # These two only spare a wasted call. What they miss is found when the model runs.
 _MAY_USE_GLOBALS = re.compile(
     r"\brandom\.(?!default_rng|Generator)|import.*random|random.*import|\b(rvs|sklearn|numba)\b"
@@ -110,23 +114,65 @@ def choose_reading(requests: list[Request], target: Target, workers: int | None)
 
 
 def _works_as_read(params: dict[str, Any], experiment: Experiment) -> bool:
-    """Whether the model draws from what it is given as a generator, and returns as many samples as it is asked for."""
+    """Whether the model draws from what it is given as a generator, and returns samples as it is asked for them."""
     caller, roles = Caller(experiment, params), roles_of(experiment.function, experiment.facts)
+    count = _count_argument(experiment)
+    is_plain = count is None or is_plainly_a_count(count)
 
-    def works(n: int) -> bool:
-        for index in range(_MAX_TRIAL_STREAMS if experiment.facts.skip_failures else 1):
+    def outputs_for(n: int, stream: int = 0) -> dict[str, Any] | None:
+        for index in range(stream, stream + (_MAX_TRIAL_STREAMS if experiment.facts.skip_failures else 1)):
             with contextlib.suppress(ModelFault):
                 outputs = caller.flattened(caller.unchecked(rng := counting(index), n), experiment.facts.vectorized)
-                if "rng" in roles and not names_a_generator(roles["rng"]) and not rng.was_used:
-                    return False
-                # An argument that is named as a count may show on any axis: the probe then gives the edit.
-                axes = slice(None if names_a_count(roles.get("n", "")) else 1)
-                return "n" not in roles or all(n in _shape(value)[axes] for value in outputs.values())
-        return False
+                is_idle = "rng" in roles and not names_a_generator(roles["rng"]) and not rng.was_used
+                return None if is_idle else outputs
+        return None
+
+    def works(n: int) -> bool:
+        if (outputs := outputs_for(n)) is None or count is None:
+            return outputs is not None
+        # Under a count's name, a fault of shape is left for the probe, which gives the edit.
+        follows = [n in _shape(value)[: None if names_a_count(count.name) else 1] for value in outputs.values()]
+        return any(follows) if is_plain and names_a_count(count.name) else all(follows)
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # these calls may well be mistaken
-        return works(4) and ("n" not in roles or works(8))
+        if not (works(4) and (count is None or works(8))):
+            return False
+        return is_plain or _has_one_law([outputs_for(4, i) for i in range(_SMALL_CALLS)], outputs_for(_LARGE_CALL, 99))
+
+
+def _count_argument(experiment: Experiment) -> inspect.Parameter | None:
+    name, signature = roles_of(experiment.function, experiment.facts).get("n"), signature_of(experiment.function)
+    return signature.parameters[name] if name and signature else None
+
+
+def _has_one_law(small: list[dict[str, Any] | None], large: dict[str, Any] | None) -> bool:
+    """False if the rows of small calls and of a large one plainly differ in law, as the nodes of two graphs do."""
+    for name, value in (large or {}).items():
+        with contextlib.suppress(TypeError, ValueError, KeyError):  # it is no number, which a later check deals with
+            parts = [np.asarray(rows, dtype=float) for rows in (*(call[name] for call in small if call), value)]
+            ranks = mid_ranks(np.nan_to_num(np.concatenate([part.reshape(len(part), -1)[:, 0] for part in parts])))
+            few, many = ranks[: -len(parts[-1])], ranks[-len(parts[-1]) :]
+            # The rank-sum test, which independent samples fail about once in 10^5 at worst.
+            if (few.mean() - many.mean()) ** 2 > 36 * ranks.var() * (1 / len(few) + 1 / len(many)):
+                return False
+    return True
+
+
+def notices(experiment: Experiment, sources: Sources) -> list[str]:
+    """What the user should know of how a new run's model was read."""
+    found, count = [], _count_argument(experiment)
+    if count and not is_plainly_a_count(count) and count.name != "n":
+        found.append(
+            f'"{count.name}" is taken for the number of samples that a call of {experiment.name} returns. If it is a '
+            f"parameter, give it: -p {count.name}={count.default}"
+        )
+    if not experiment.facts.vectorized and (constant := _CONSTANT_SEED.search(sources.code)):
+        found.append(
+            f"{experiment.name} has a constant seed in {constant[2]}: those draws are the same in every replication, "
+            "and the intervals leave their variation out. Unless that is meant, seed them from rng or a seed argument."
+        )
+    return found
 
 
 def _shape(value: Any) -> tuple[int, ...]:

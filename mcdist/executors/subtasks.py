@@ -64,10 +64,14 @@ def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment
         if outcomes and started > deadline:
             break
         monitor.enter_subtask(index)
-        try:
-            value = subtask.call(BoundModel(experiment, subtask.problem, subtask.profile))
-        except Error as error:
-            value = error
+        for _ in range(2):  # again, on fresh copies, if the model turns out to change its parameters
+            model = BoundModel(experiment, subtask.problem, subtask.profile)
+            try:
+                value = subtask.call(model)
+            except Error as error:
+                value = error
+            if not any(caller.changed_parameters() for caller in model.callers):
+                break
         outcomes.append(Outcome(value, time.perf_counter() - started))
     monitor.enter_subtask(0)
     return outcomes

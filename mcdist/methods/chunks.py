@@ -65,8 +65,10 @@ class BoundModel:
 
     def __init__(self, experiment: Experiment, problem: Problem, profile: Profile | None = None) -> None:
         self.experiment, self.problem = experiment, problem
-        known = (profile.outputs, profile.labels) if profile else ()
-        self.callers = [Caller(experiment, variant.params, *known) for variant in problem.variants]
+        outputs, labels = (profile.outputs, profile.labels) if profile else (None, None)
+        self.callers = [
+            Caller(experiment, variant.params, outputs, labels, is_probing=False) for variant in problem.variants
+        ]
 
 
 PilotCall = Callable[[BoundModel], Any]

@@ -24,13 +24,15 @@ class RunSetup:
     definition, target
         The run's question and its limits.
     objects, parameter_code
-        The values of the `Opaque` parameters by digest, and the functions and classes that those hold.
+        The values of the `Opaque` parameters by name and digest, and the functions and classes that those hold.
     declared
         The experiment as the user gave it. Only the driver has it.
     workers
         The number of local workers that the run was asked to use, if it was given one.
     seeded, generators
         The names of the global generators that are seeded for each call, and this process's handle on them.
+    copies_parameters
+        Whether each call gets fresh copies of the lists, dicts and arrays among the parameters.
     needs_process
         Whether the model needs the main thread of a process, as one that sets an alarm or starts a pool does.
     resists_signals
@@ -43,12 +45,13 @@ class RunSetup:
 
     definition: Definition | None = None
     target: Target = field(default_factory=Target)
-    objects: dict[str, Any] = field(default_factory=dict)
+    objects: dict[tuple[str, str], Any] = field(default_factory=dict)
     parameter_code: list[Any] = field(default_factory=list)
     declared: "Experiment | None" = None
     workers: int | None = None
     seeded: set[str] = field(default_factory=set)
     generators: Any = None
+    copies_parameters: bool = False
     needs_process: bool = False
     resists_signals: bool = False
     call_seconds: float = 0.0

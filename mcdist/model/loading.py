@@ -4,6 +4,7 @@ import contextvars
 import functools
 import importlib
 import importlib.util
+import inspect
 import itertools
 import os
 import sys
@@ -80,7 +81,11 @@ def _member(module: ModuleType, where: str, name: str) -> Experiment:
         if callable(value) and not key.startswith("_")
     ]
     if not name and len(own) != 1:
-        raise InputError(f"Name the model, as in {where}:{own[0] if own else 'NAME'}. {did_you_mean('', own)}")
+        if not own:
+            raise InputError(
+                f"{where} defines no function. Put one replication in a function that returns its results."
+            )
+        raise InputError(f"Name the model, as in {where}:{own[0]}. {did_you_mean('', own)}")
     model: Any = module
     for part in (name or own[0]).split("."):
         if not hasattr(model, part):
@@ -106,7 +111,12 @@ def reference_to(experiment: Experiment) -> str | None:
         if isinstance(value, Experiment):
             same_means = list(map(id, value.control_means.values())) == list(map(id, declared.control_means.values()))
             return value.function is function and value.facts == declared.facts and same_means
-        return value is function and declared.facts == Facts()
+        is_owner = (
+            inspect.ismethod(function)
+            and value is function.__self__
+            and getattr(value, function.__name__, None) == function
+        )
+        return (value is function or is_owner) and declared.facts == Facts()
 
     # A function's own globals come too, since its module may have been loaded again since.
     items = [*declared.code(), *functions]
@@ -121,7 +131,8 @@ def reference_to(experiment: Experiment) -> str | None:
         for name, value in list(namespace.items()):
             if stands_for(value, function):
                 installed = {"site-packages", "dist-packages"} & set(Path(file).parts) and "_jobs" not in file
-                return f"{namespace['__name__'] if installed else Path(file).absolute()}:{name}"
+                method = "" if getattr(function, "__self__", None) is not value else f".{function.__name__}"
+                return f"{namespace['__name__'] if installed else Path(file).absolute()}:{name}{method}"
     return None
 
 

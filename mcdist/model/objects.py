@@ -38,11 +38,12 @@ class Unrestorable(InputError):
 
 
 class Objects:
-    """The values behind a run's `Opaque` parameters, by digest; and the functions and classes that they hold."""
+    """The values behind a run's `Opaque` parameters, by name and digest; and the code that they hold."""
 
     def __init__(self) -> None:
-        self.values: dict[str, Any] = {}
+        self.values: dict[tuple[str, str], Any] = {}  # two equal objects may be changed apart, so names matter
         self.code: list[Any] = []
+        self._described: dict[str, str] = {}  # the digest that each description stands for
         self._made: dict[int, tuple[Any, Opaque]] = {}  # a grid repeats each value many times
 
     def stand_in(self, name: str, value: Any) -> Any:
@@ -56,12 +57,15 @@ class Objects:
             )
         if id(value) not in self._made:
             try:
-                key = digest(_scipy_law(value) or value, self.code)
+                key = digest(_scipy_law(value) or (os.fspath(value) if isinstance(value, Path) else value), self.code)
             except RecursionError:
                 raise InputError(f'The parameter "{name}" is nested too deeply. Build it inside the model.') from None
-            self.values[key] = value
-            self._made[id(value)] = value, Opaque.of(_description(value, key), key, _plain(value), _recipe(value))
-        return self._made[id(value)][1]
+            text = _description(value, key)
+            text += f" #{key[:6]}" * (self._described.setdefault(text, key) != key)
+            self._made[id(value)] = value, Opaque.of(text, key, _plain(value), _recipe(value))
+        opaque = self._made[id(value)][1]
+        self.values[name, opaque.digest] = value
+        return opaque
 
     def offer(self, name: str, value: Any) -> None:
         """Keep a value of a swept parameter that the user has given again, or each of a list of them."""
@@ -70,31 +74,48 @@ class Objects:
 
     def restore(self, name: str, opaque: Opaque, experiment: Experiment) -> Any:
         """The value of a stored parameter. Raises InputError if the user must give it again."""
-        if opaque.digest not in self.values:
+        if (key := (name, opaque.digest)) not in self.values:
             for candidate in _named_values(experiment, opaque):
                 self.stand_in(name, candidate)
-        if opaque.digest not in self.values and opaque.recipe is not None:
-            self.values[opaque.digest] = _from_recipe(*opaque.recipe)
-        if opaque.digest not in self.values:
+        if key not in self.values and opaque.recipe is not None:
+            self.values[key] = _from_recipe(*opaque.recipe)
+        if key not in self.values:
             raise Unrestorable(name, opaque)
-        return self.values[opaque.digest]
+        return self.values[key]
 
 
-def bound_arguments(experiment: Experiment, objects: Objects) -> dict[str, Any]:
-    """What `functools.partial` has bound to the model, as a store holds it. Positions are keyed by their number."""
+def bound_arguments(experiment: Experiment, stored: dict[str, Any] | None = None) -> dict[str, Any]:
+    """What `functools.partial` has bound to the model, as a store holds it. Positions are keyed by their number.
+
+    A value that was restored from `stored` keeps its stand-in.
+    """
     function = experiment.function
     if not isinstance(function, functools.partial):
         return {}
     bound = {str(place): value for place, value in enumerate(function.args)} | function.keywords
-    return {name: objects.stand_in(name, value) for name, value in bound.items() if not isinstance(value, Iterator)}
+    known = experiment.setup.objects
+    restored = {
+        name: old for name, old in (stored or {}).items() if isinstance(old, Opaque) and (name, old.digest) in known
+    }
+    return {
+        name: restored[name]
+        if name in restored and known[name, restored[name].digest] is value
+        else Objects().stand_in(name, value)
+        for name, value in bound.items()
+        if not isinstance(value, Iterator)
+    }
 
 
 def _named_values(experiment: Experiment, opaque: Opaque) -> Iterator[Any]:
-    """Yield the functions, classes and members of enumerations in the model's module that `opaque` may describe."""
+    """Yield what the model's module names, or has a named tuple for, that `opaque` may stand for."""
     namespace = getattr(innermost(experiment), "__globals__", {})
     for value in list(namespace.values()):
         if inspect.ismodule(value):  # as with np.median
             value = vars(value).get(opaque.partition(" ")[0])
+        if opaque.recipe and opaque.recipe[0] == "namedtuple" and isinstance(value, type) and issubclass(value, tuple):
+            if list(getattr(value, "_fields", ())) == opaque.recipe[2]:
+                yield tuple.__new__(value, opaque.recipe[3])
+            continue
         members: list[Any] = list(value) if isinstance(value, enum.EnumType) else []
         yield from (item for item in [value, *members] if _name(item) == opaque.partition(" ")[0])
 

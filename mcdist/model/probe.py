@@ -30,9 +30,10 @@ _SEED_ADVICE = "Draw from an argument called rng, or take one called seed and se
 _SEEDING = r"\b(default_rng|RandomState|Generator|Random|SystemRandom|seed|urandom)\("
 # Within a function, a generator that is seeded from anything but the model's own `seed` or `rng`.
 _DOUBTFUL_SEEDING = re.compile(rf"(?m)^(\s|.*\blambda\b).*({_SEEDING}(?!\s*(int\()?(\w*seed|rng)\b)|random_state=\d)")
-_OTHER_PROGRAMS = re.compile(r"\b(subprocess|system|popen|Scratch|ctypes|cffi)\b")
+_OTHER_PROGRAMS = re.compile(r"\b(subprocess|os\.system|popen|Scratch|srand)\b")
 _MAX_SAMPLES, _MAX_REPLICATIONS = 1024, 64
-_REPLAY_SECONDS, SLOW_SECONDS = 0.1, 0.4
+_ACCUMULATION_CALLS = 10
+_REPLAY_SECONDS, _SLOW_SECONDS = 0.1, 0.4
 _CLOCK_CALLS, _CLOCK_ROUNDS, _CLOCK_TICK_SECONDS = 6, 3, 1.01
 
 
@@ -78,7 +79,7 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
     if opening is None or found.labels != caller.labels:
         caller, opening = Caller(experiment, params, found.outputs, found.labels), None
 
-    is_slow = opening is not None and opening.seconds > SLOW_SECONDS
+    is_slow = opening is not None and opening.seconds > _SLOW_SECONDS
     if opening and is_slow:
         call, lane = opening, 0
     elif caller.facts.vectorized:
@@ -91,10 +92,10 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
     n, draws = call.matrix.shape[1], _draws_from_stream(experiment, call.rng)
 
     is_confirmed = is_slow and draws and confirms(call.matrix, call.seconds)
-    if not draws and _OTHER_PROGRAMS.search(code):
+    if not (draws and re.search(r"seed|rng\.integers", code, re.IGNORECASE)) and _OTHER_PROGRAMS.search(code):
         _check_clock_seeding(caller, call.seconds / (1 if caller.facts.vectorized else n))
     if not is_confirmed:
-        _check_repeat(caller, call.matrix, replayed_sample(caller, n, lane), draws)
+        _check_repeat(caller, call, replayed_sample(caller, n, lane), draws)
     if not draws and re.search(_SEEDING, code) and not caller.facts.unrepeatable:
         raise _self_seeding_error(caller.name)
     if call.rng.global_states and (not is_slow or _DOUBTFUL_SEEDING.search(code)):
@@ -116,9 +117,9 @@ def _draws_from_stream(experiment: Experiment, rng: CountingGenerator) -> bool:
     return any(name in (loaded if isinstance(loaded, tuple) else [loaded]) for loaded in loads)
 
 
-def _check_repeat(caller: Caller, first: Array, second: Array, draws: bool) -> None:
+def _check_repeat(caller: Caller, call: _Call, second: Array, draws: bool) -> None:
     """Raise, naming the outputs, unless two calls on one stream gave the same."""
-    outputs = caller.outputs or ()
+    outputs, first = caller.outputs or (), call.matrix
     differing = {
         name.partition("=")[0] if name in indicator_names(outputs, caller.facts) else name: None
         for name, rows in rows_by_name(outputs).items()
@@ -134,6 +135,11 @@ def _check_repeat(caller: Caller, first: Array, second: Array, draws: bool) -> N
             f"between calls. {_SEED_ADVICE}"
         )
     listed = ", ".join(f'"{name}"' for name in names)
+    if draws and call.seconds < _SLOW_SECONDS and _accumulates(caller, first, second):
+        raise InputError(
+            f"{caller.name} keeps state between calls: {listed} only ever grows, so its samples are not independent. "
+            "Reset any global total or list at the start of each call."
+        )
     raise InputError(
         f"{caller.name} gave different results twice from the same random stream, in {listed}. {cause} If each sample "
         f"is independent all the same, run it as it is with --unrepeatable {','.join(names)}; those bits are then not "
@@ -141,15 +147,19 @@ def _check_repeat(caller: Caller, first: Array, second: Array, draws: bool) -> N
     )
 
 
+def _accumulates(caller: Caller, first: Array, second: Array) -> bool:
+    """Whether every value that differs between calls on one stream goes on growing from call to call."""
+    moved = (first != second).any(axis=1)
+    calls = [caller(counting(0), 4 if caller.facts.vectorized else 1)[moved, 0] for _ in range(_ACCUMULATION_CALLS)]
+    return bool((np.diff(calls, axis=0) > 0).all())
+
+
 def _check_reseeding(caller: Caller, first: _Call, second: _Call) -> None:
     """Raise if calls on two streams leave a global generator in one state: the model seeds it with a constant."""
     for name, state in first.rng.global_states.items():
         is_fixed_design = name not in (NUMPY, RANDOM, NUMBA) and first.rng.was_used  # it resets a generator of its own
-        if (
-            name in second.rng.global_states
-            and share_a_seed(state, second.rng.global_states[name])
-            and not is_fixed_design
-        ):
+        other = second.rng.global_states.get(name)
+        if other and not is_fixed_design and share_a_seed(state, other):
             raise InputError(
                 f"{caller.name} repeats its numbers whatever the seed: it seeds a generator ({name}) with a constant "
                 "or the time, so every chunk would be alike. Remove that call, since mcdist seeds that generator for "

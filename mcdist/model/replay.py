@@ -16,6 +16,7 @@ from mcdist.stats.moments import Moments
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 _FIRST_SAMPLES = 4
+SET_ORDER = "or it loops over a set of text, whose order differs between processes unless it is sorted"
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,12 @@ class Replay:
         caller = Caller(experiment, self.params, labels=self.labels)
         if self.lane and (caller.facts.skip_failures or caller.facts.undefined):
             first_success(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1)
-        return self._difference(self.digests, _digests(caller, replayed_sample(caller, self.n, self.lane)))
+        for _ in range(1 + caller.seeds_globals):  # a process's first call may import a module that seeds or draws
+            if not (
+                found := self._difference(self.digests, _digests(caller, replayed_sample(caller, self.n, self.lane)))
+            ):
+                break
+        return found
 
     def repeated(self, experiment: Experiment) -> "Replay":
         """Make the same replay afresh, from `experiment`."""

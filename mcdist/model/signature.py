@@ -6,6 +6,7 @@ A reading is the experiment's `Facts` with `vectorized` and `arguments` filled i
 
 import functools
 import inspect
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -17,7 +18,9 @@ import numpy as np
 from mcdist.config.definition import Facts
 
 _RNG = re.compile(r"_?p?rng|_")
-_SEED = re.compile(r"(\w+_)?seed|random_?state|seed_?(value|val|number)", re.IGNORECASE)
+# Not every name with "seed" in it: an epidemic's `n_seed` is a number of cases.
+_SEED = re.compile(r"((random|rng|np|numpy|master|base)_?)?seed(_?(value|val|number))?|random_?state", re.IGNORECASE)
+_LARGE_COUNT = 1000
 _COUNT = re.compile(
     r"n|size|(n|num|nb|no|number)?_?(of_)?(mc_?)?"
     r"(sims?|simulations?|samples?|paths?|trials?|reps?|replications?|runs?|draws?|iter(ation)?s?|scenarios?|mc)",
@@ -41,6 +44,17 @@ def names_a_count(name: str) -> bool:
     return bool(_COUNT.fullmatch(name))
 
 
+def is_plainly_a_count(param: Parameter) -> bool:
+    """Whether an argument must be a number of samples, if any is: it has no default, or is a count with a large one."""
+    is_large = isinstance(param.default, int | float) and param.default >= _LARGE_COUNT
+    return param.default is Parameter.empty or param.default is None or (is_large and names_a_count(param.name))
+
+
+def _may_count(param: Parameter) -> bool:
+    """Whether an argument may be the number of samples. A small `N` or `iterations` is rather the model's own size."""
+    return names_a_count(param.name) and (is_plainly_a_count(param) or not re.fullmatch(r"N|.*iter.*", param.name))
+
+
 def names_a_generator(name: str) -> bool:
     return bool(_RNG.fullmatch(name))
 
@@ -56,13 +70,13 @@ def readings(function: Callable[..., Any], facts: Facts) -> list[Facts]:
         param for param in signature.parameters.values() if param.kind not in (param.VAR_KEYWORD, param.VAR_POSITIONAL)
     ]
     found = [facts] if _may_take_by_position(signature, facts) else []
-    source = _random_source(named)
+    sources = _random_sources(named)
     bound = function.keywords if isinstance(function, functools.partial) else {}
-    counts = sorted((param.name for param in named if names_a_count(param.name)), key=lambda name: name != "n")
-    for count in counts if facts.vectorized else ():
+    counts = sorted((param.name for param in named if _may_count(param)), key=lambda name: name != "n")
+    for count, source in itertools.product(counts if facts.vectorized else (), sources):
         found += [] if count in bound else [replace(facts, arguments=source | {"n": count})]
-    found.append(replace(facts, vectorized=False, arguments=source))
-    if not source and named and named[0].default is Parameter.empty and not names_a_count(named[0].name):
+    found += [replace(facts, vectorized=False, arguments=source) for source in sources]
+    if sources == [{}] and named and named[0].default is Parameter.empty and not names_a_count(named[0].name):
         found.append(replace(facts, vectorized=False))  # it may be a generator by another name
         if _INDEX.fullmatch(named[0].name):
             found.append(replace(facts, vectorized=False, arguments={"seed": named[0].name}))
@@ -73,13 +87,18 @@ def readings(function: Callable[..., Any], facts: Facts) -> list[Facts]:
     return list(distinct.values())
 
 
-def _random_source(named: list[Parameter]) -> dict[str, str]:
-    """The argument through which the model takes its randomness, as {"rng": name} or {"seed": name}; or nothing."""
+def _random_sources(named: list[Parameter]) -> list[dict[str, str]]:
+    """The ways in which the model may take its randomness: {"rng": name}, {"seed": name}, or {} for none."""
     for param in named:
-        if names_a_generator(param.name) or re.search(r"random\W.*\bGenerator\b", str(param.annotation)):
-            return {"rng": param.name}
-    seeds = [param.name for param in named if _SEED.fullmatch(param.name)]
-    return {"seed": "seed"} if "seed" in seeds else {"seed": seeds[0]} if len(seeds) == 1 else {}
+        is_annotated = re.search(r"random\W.*\bGenerator\b", str(param.annotation))
+        if names_a_generator(param.name) or is_annotated or (param.name == "gen" and param.default is param.empty):
+            return [{"rng": param.name}]
+    seeds = [param for param in named if param.name == "seed"] or [
+        param for param in named if _SEED.fullmatch(param.name)
+    ]
+    if len(seeds) == 1 and seeds[0].name == "random_state" and seeds[0].default is None:
+        return [{"rng": "random_state"}, {}]  # it may go to several draws, which one integer would make alike
+    return [{"seed": seeds[0].name} if len(seeds) == 1 else {}]
 
 
 def _may_take_by_position(signature: Signature, facts: Facts) -> bool:

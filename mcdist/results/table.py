@@ -54,7 +54,7 @@ def estimate_rows(view: RunView, max_points: int | None) -> list[list[str]]:
     rows = [[*map(printable, swept), "output", "value", "stderr", heading, "n", "warnings"]]
     for index, point in enumerate(points):
         values = (point.get(name, "default") for name in swept)
-        where = [f"{value:.12g}" if isinstance(value, float) else printable(value) for value in values]
+        where = [f"{value:.12g}" if isinstance(value, float) else _shortened(printable(value), 60) for value in values]
         for estimate in view.estimates_at(index):
             codes = ", ".join(warning.code for warning in estimate.warnings)
             first, *rest = _cells(estimate)
@@ -120,7 +120,12 @@ def title(view: RunView) -> str:
         parts.insert(0, f"P({event.output or 'output'} {'>' if event.side == 'exceeds' else '<'} {threshold})")
     parts += ["NumPy's streams"] * (record.definition.generator == "numpy")
     parts.append(f"seed{'s' * (len(record.seeds) > 1)} {' '.join(map(str, record.seeds))}")
-    return f"{view.record.definition.name}{fixed and f'({fixed[:200]})'}: {', '.join(parts)}, {view.ledger.status}"
+    call = record.definition.name + (fixed and f"({_shortened(fixed, 200)})")
+    return f"{call}: {', '.join(parts)}, {view.ledger.status}"
+
+
+def _shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[: length - 3]}..."
 
 
 def _cells(estimate: Estimate) -> Iterator[list[str]]:

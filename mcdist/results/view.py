@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-from mcdist.config.values import Opaque, PointLabel, describe, identity
+from mcdist.config.values import Opaque, PointLabel, describe, identity, is_same
 from mcdist.engine.stopping_rule import is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.pooling import pooled_sketches
@@ -91,7 +91,8 @@ class RunView:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
         if len(matches := self.matching(params)) != 1:
             problem = f"{len(matches)} points match" if matches else f"No point has {describe(params)}"
-            raise InputError(f"{problem}. Pick one by its parameters, as in ({describe(swept[(matches or [0])[0]])}).")
+            example = describe(swept[(matches or [0])[0]] or points[0].params)
+            raise InputError(f"{problem}. Pick one by its parameters, as in ({example}).")
         return matches[0]
 
     def matching(self, params: dict[str, Any]) -> list[int]:
@@ -132,4 +133,4 @@ def _same(stored: Any, given: Any) -> bool:
         return stored == str(given)
     if isinstance(stored, float) and isinstance(given, int | float):
         return stored == given or abs(stored - given) <= 1e-12 * abs(stored)
-    return identity(stored) == identity(given)
+    return is_same(stored, given)

@@ -8,7 +8,7 @@ from typing import Any
 from mcdist.config.definition import Definition, Event, Facts
 from mcdist.config.sweep import filled
 from mcdist.config.target import Target
-from mcdist.config.values import Opaque, from_json, identity, to_json
+from mcdist.config.values import Opaque, as_shown, from_json, identity, to_json
 from mcdist.model.code.code_changes import changed_pieces
 from mcdist.model.fingerprint import Fingerprint, library_versions, stream_changes
 from mcdist.model.replay import Replay
@@ -49,6 +49,14 @@ class Record:
         """The name and the stand-in of each parameter value that the store does not hold."""
         groups = (self.params, *self.points, self.definition.baseline or {})
         return [(name, value) for group in groups for name, value in group.items() if isinstance(value, Opaque)]
+
+    def as_stored(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Parameters with an object's plain value where the run holds that, as format 1 did for a named tuple."""
+        if not any(isinstance(value, Opaque) for value in params.values()):
+            return params
+        groups = (self.params, *self.points, self.definition.baseline or {})
+        held = {(name, identity(group[name])) for group in groups for name in group.keys() & params.keys()}
+        return params | {name: value for name, value in as_shown(params).items() if (name, identity(value)) in held}
 
     def code_changes(self, pieces: dict[str, str]) -> list[str]:
         """The labels of the pieces of code that differ in meaning from the run's."""

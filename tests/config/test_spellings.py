@@ -16,7 +16,7 @@ from tests.support import HERE, bits, cli, cli_json, run
 
 quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)
 MODEL = "def call(rng, n, strike=100.0, vol=0.2, kind='call'):\n    return strike * vol * rng.random(n)\n"
-POINTS = [{"scenario": "calme", "strike": 90, "vol": 0.1}, {"scenario": "agité", "strike": 110.5, "vol": 0.3}]
+POINTS = [{"scenario": "calme", "strike": 90.5, "vol": 0.1}, {"scenario": "agité", "strike": 110.5, "vol": 0.3}]
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def workbook(path, rows, **more):
 def tables(folder):
     frame = pd.DataFrame(POINTS)
     (folder / "fr.csv").write_bytes(
-        "scenario;strike;vol\r\ncalme;90;0,1\r\nagité;110,5;0,3\r\nTotal;200,5;\r\n".encode("cp1252")
+        "scenario;strike;vol\r\ncalme;90,5;0,1\r\nagité;110,5;0,3\r\nTotal;201;\r\n".encode("cp1252")
     )
     rows = [[None, "Scénarios"], [], *([None, *row] for row in [list(frame), *frame.to_numpy().tolist()])]
     yield from (folder / "fr.csv", frame, pd.concat([frame, frame.sum().to_frame("Total").T]))
@@ -115,7 +115,7 @@ def test_every_kind_of_table_gives_the_same_labelled_points_and_no_total(call, t
 
 def test_labels_reach_every_output_and_never_the_model_or_its_streams(call, tmp_path):
     found = run(call, tmp_path / "s", n=100, sweep=POINTS, independent=True)
-    bare = run(call, n=100, sweep=[{"strike": 90, "vol": 0.1}], independent=True)
+    bare = run(call, n=100, sweep=[{"strike": 90.5, "vol": 0.1}], independent=True)
     assert found.estimate(scenario="calme").value == bare.estimate().value
     stored = mc.refine(tmp_path / "s", sweep=[{"scenario": "=1+1", "strike": 1, "vol": 1}], **HERE)
     stored.report(tmp_path / "report.html")

@@ -6,7 +6,9 @@ import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 import traceback
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,12 +28,12 @@ def test_a_run_in_memory_is_refined_and_resumed_and_stays_as_it_was():
     exec("def cell(rng, n, shift=0.0):\n    return rng.random(n) + shift", namespace)
     first = run(namespace["cell"], rtol=1e-3, max_n=5000, sweep={"shift": [0]})
     before = bits(first)
-    resumed = first.resume(max_n=1e6)
+    resumed = first.resume(max_n=1e7)
     assert bits(resumed) == bits(run(uniform, rtol=1e-3, sweep={"shift": [0]}))
-    refined = resumed.with_interval(0.9).refine(n=400_000, sweep={"shift": [1]})
-    assert bits(refined) == bits(run(uniform, n=400_000, sweep={"shift": [0, 1]}))
+    refined = resumed.with_interval(0.9).refine(n=2e6, sweep={"shift": [1]})
+    assert bits(refined) == bits(run(uniform, n=2e6, sweep={"shift": [0, 1]}))
     assert bits(first) == before == bits(pickle.loads(pickle.dumps(first))) and first.status == "budget-exhausted"
-    with pytest.raises(mc.InputError, match='no argument "rtoll". Did you mean "rtol"'):
+    with pytest.raises(mc.InputError, match='Did you mean "rtol"'):
         first.refine(rtoll=0.1)
 
 
@@ -126,31 +128,29 @@ def test_an_open_client_is_used_if_its_workers_are_fit(capsys):
         assert "not used" not in unplaced() and tasks() >= 2
         client.run(lambda: os.environ.update(SHIFT="1"))
         assert (
-            'not used, and local workers run instead: its workers are not fit: there, it gives other numbers for "shift"'
+            'local workers run instead: its workers are not fit: there, it gives other numbers for "shift"'
             in unplaced()
         )
         client.retire_workers(list(client.nthreads()), close_workers=True)
         assert "it has no workers" in unplaced()
 
 
-def test_a_complete_run_is_repeated_on_a_store_that_cannot_be_written(tmp_path):
-    first = run(uniform, tmp_path / "s", rtol=0.01)
-    before = contents(tmp_path / "s")
+def test_a_complete_run_is_repeated_on_a_store_that_cannot_be_written():
     with contextlib.ExitStack() as stack:
-        for folder in (tmp_path, *tmp_path.parents):  # so that another user may reach it
-            if folder.stat().st_uid == os.getuid() and not folder.stat().st_mode & 0o001:
-                stack.callback(folder.chmod, folder.stat().st_mode)
-                folder.chmod(folder.stat().st_mode | 0o001)
-        for folder in (tmp_path / "s").rglob(""):
+        store = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # which another user can reach
+        namespace = {}
+        exec("def cell(rng, n):\n    return rng.random(n)", namespace)
+        first, before = bits(run(namespace["cell"], store, rtol=0.01)), contents(store)
+        for folder in (store, *(path for path in store.rglob("*") if path.is_dir())):
             folder.chmod(0o555)
             stack.callback(folder.chmod, 0o755)
         if os.getuid() == 0:  # who may write anywhere
             os.seteuid(65534)
             stack.callback(os.seteuid, 0)
-        assert bits(run(uniform, tmp_path / "s", rtol=0.01)) == bits(first)
+        assert bits(run(namespace["cell"], store, rtol=0.01)) == first
         with pytest.raises(mc.StoreError, match="cannot be written"):
-            run(uniform, tmp_path / "s", rtol=1e-3)
-    assert contents(tmp_path / "s") == before
+            run(namespace["cell"], store, rtol=1e-3)
+        assert contents(store) == before
 
 
 def test_an_output_that_is_always_zero_costs_the_others_nothing_unless_it_is_named():

@@ -104,7 +104,7 @@ def test_max_time_ends_a_hang_that_no_signal_can():
 def test_max_time_ends_a_hung_probe(monkeypatch, tmp_path):
     monkeypatch.setattr("mcdist.engine.probing._MIN_PATIENCE_SECONDS", 0.1)
     found = run(sleeper, tmp_path / "s", n=10, params={"at": -1}, max_time=0.2)
-    assert (found.status, found.n) == ("budget-exhausted", 0) and "in the probe" in str(found)
+    assert (found.status, found.n) == ("budget-exhausted", 0) and "in the probe" in found.notes[0]
     assert not (tmp_path / "s").exists()
 
 
@@ -150,7 +150,7 @@ def test_large_data_goes_in_pieces_and_each_copy_may_change_its_own(client):
 
 
 GUESTS = """
-import ctypes, ctypes.util, multiprocessing, signal
+import ctypes, ctypes.util, functools, multiprocessing, signal
 import numpy as np
 import mcdist as mc
 
@@ -166,10 +166,14 @@ def pooled(rng):
     with multiprocessing.Pool(2) as pool:
         return sum(pool.map(square, rng.random(3)))
 
+@functools.cache
+def fibonacci(k):
+    return k if k < 2 else fibonacci(k - 1) + fibonacci(k - 2)
+
 def alarmed(rng):
     signal.signal(signal.SIGALRM, print)
     signal.alarm(0)
-    return rng.random()
+    return rng.random() + fibonacci(40)
 
 def native(rng):
     return sqrt(LIBM.modf(5 + rng.random(), ctypes.c_double()))

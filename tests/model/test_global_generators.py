@@ -1,6 +1,7 @@
 """Models that draw from generators which they are not handed."""
 
 import concurrent.futures
+import functools
 import random
 import time
 
@@ -147,6 +148,28 @@ def test_scikit_learn_keeps_the_samples_of_a_bare_loop(fit):
     assert found.estimate().value == pytest.approx(by_hand, rel=1e-13)
 
 
+def test_data_that_is_drawn_once_from_the_models_own_generator_stays_as_it_was_written():
+    source = np.random.default_rng(5)
+    book = functools.cache(lambda k: source.normal())
+    found = run(lambda rng, n, k=1: 1e-9 * rng.random(n) + book(k), n=10, sweep={"k": [1, 2]})
+    assert [estimate.value for estimate in found.estimates] == pytest.approx(np.random.default_rng(5).normal(size=2))
+
+
+def test_a_module_that_seeds_when_a_call_first_imports_it_changes_no_sample(client, tmp_path):
+    (tmp_path / "seeded_library.py").write_text("import numpy as np\nnp.random.seed(42)\ndraw = np.random.rand\n")
+    (tmp_path / "late.py").write_text("def model():\n    import seeded_library\n    return seeded_library.draw()\n")
+    model = f"{tmp_path}/late.py:model"
+    assert bits(run(model, n=50, workers=None, client=client)) == bits(run(model, n=50))
+
+
+def test_a_constant_seed_beside_real_draws_is_pointed_out(capsys):
+    def model():
+        return np.random.normal() + stats.norm.rvs(random_state=42)
+
+    run(model, n=10)
+    assert "constant seed in rvs(random_state=42)" in capsys.readouterr().err
+
+
 def _after(seeding, draw):
     return lambda: seeding() or draw()
 
@@ -162,7 +185,7 @@ def ignores_its_seed(seed):
         _after(lambda: random.seed(0), random.random),
         _after(numba.njit(lambda: np.random.seed(3)), lambda: compiled(1)[0]),
         _after(lambda: Simulator.stream.seed(1), lambda: Simulator().draw()),
-        lambda rng: np.random.seed(0) or np.random.rand(rng.integers(1, 50)).sum(),
+        lambda rng: np.random.seed(0) or np.random.rand(rng.integers(1, 50_000)).sum(),
         lambda: np.random.default_rng(7).random(),
         ignores_its_seed,
     ],

@@ -97,6 +97,45 @@ def test_a_value_that_was_changed_in_place_is_not_used_to_refine():
         first.refine(n=20)
 
 
+def test_equal_objects_stay_apart_and_so_do_equal_numbers_in_other_types():
+    def match(rng, home, away):
+        home.a, away.a = rng.random(2)
+        return max(home.a, away.a)
+
+    assert_near(run(match, n=500, params={"home": Config(0), "away": Config(0)}).estimate(), 2 / 3)
+    other, classes = collections.namedtuple("Other", "a b"), [type("Policy", (), {"rate": rate}) for rate in (1, 2)]
+    values = [
+        Pair(2, 3),
+        other(2, 3),
+        *classes,
+        *(pd.Series(pd.Categorical(["a"], order)) for order in (["a", "b"], ["b", "a"])),
+    ]
+    assert len(run(lambda rng, n, p: rng.random(n), n=10, sweep={"p": values}).estimates) == 6
+
+
+@pytest.mark.parametrize("chance", [1, 0.002])
+def test_a_list_that_a_call_changes_is_fresh_for_the_next(chance, client, tmp_path):
+    def injury(rng, sides):
+        sides[0]["elo"] -= rng.random() < chance
+        return sides[0]["elo"] + rng.random()
+
+    settings = {"n": 4000, "params": {"sides": [{"elo": 5}]}}
+    found = run(injury, tmp_path / "s", **settings)
+    assert_near(found.estimate(), 5.5 - chance)
+    assert bits(run(injury, **settings, workers=None, client=client)) == bits(found) == bits(mc.load(tmp_path / "s"))
+    assert found.estimate().params == settings["params"]
+
+
+def test_a_run_that_holds_a_named_tuple_as_a_tuple_goes_on(tmp_path):
+    def first(rng, n, p, q):
+        return p[0] + q[0] + rng.random(n)
+
+    settings = {"independent": True, "n": 20}
+    run(first, tmp_path / "s", params={"p": (1, 2)}, sweep={"q": [(3, 4)]}, independent=True, n=10)
+    given = {"params": {"p": Pair(1, 2)}, "sweep": {"q": [Pair(3, 4)]}}
+    assert bits(run(first, tmp_path / "s", **given, **settings)) == bits(run(first, **given, **settings))
+
+
 def test_what_partial_binds_is_restored_asked_for_and_compared(tmp_path):
     law, table = (functools.partial(model, kind=kind, p=KINDS[kind][0](1)) for kind in ("frozen law", "DataFrame"))
     run(law, tmp_path / "law", n=10)
@@ -136,7 +175,7 @@ SCALARS = (
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text() | st.dates() | st.timedeltas()
 )
 VALUES = st.recursive(
-    SCALARS | st.datetimes() | st.builds(range, st.integers(-9, 9)),
+    SCALARS | st.datetimes().map(lambda moment: moment.replace(fold=0)) | st.builds(range, st.integers(-9, 9)),
     lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(SCALARS | st.just("$type"), inner),
     max_leaves=10,
 )

@@ -38,6 +38,8 @@ Side = enum.Enum("Side", "HEADS TAILS")
             lambda rng, n: pd.DataFrame({"u": rng.random(n), "c": rng.choice(["a", "b"], n)}),
             {"u": 0.5, "c=a": 0.5, "c=b": 0.5},
         ),
+        (lambda rng: pd.Series({"u": rng.random(), "who": "x"}), {"u": 0.5, "who=x": 1}),
+        (lambda rng: rng.choice(["H", "T"], 2), {"value=H": [0.5, 0.5], "value=T": [0.5, 0.5]}),
         (lambda rng, n: np.exp(1j * rng.random(n)), {"value.real": np.sin(1), "value.imag": 1 - np.cos(1)}),
     ],
 )
@@ -70,7 +72,7 @@ def test_a_label_that_the_probe_never_saw_gets_the_estimate_of_its_own_indicator
 
 
 def test_under_another_method_unseen_labels_are_pooled_and_never_lost():
-    found = run(grade, n=2**18, method="antithetic")
+    found = run(grade, n=2**21, method="antithetic", params={"top": 5e-6})
     assert [estimate.name for estimate in found.estimates] == ["grade=high", "grade=low", "grade=(other)"]
     assert sum(estimate.value for estimate in found.estimates) == pytest.approx(1)
 
@@ -105,7 +107,7 @@ def test_its_quantiles_events_and_differences_are_conditional_too():
     assert_near(run(retire, n=1e5, undefined="year", baseline={"p": 0.5}).estimate("year-baseline"), 0)
 
 
-@pytest.mark.parametrize("missing", [{"path": None}, {"path": np.nan}, {}])
+@pytest.mark.parametrize("missing", [{"path": None}, {"path": [np.nan] * 2}, {}])
 def test_none_and_a_missing_key_are_undefined_too(missing, client):
     def model(rng):
         return {"u": (u := rng.random())} | ({"path": [u, 2 * u]} if u < 0.05 else missing)
@@ -113,6 +115,15 @@ def test_none_and_a_missing_key_are_undefined_too(missing, client):
     found = run(model, n=2000, undefined="path")
     assert_near(found.estimate("path"), np.array([0.025, 0.05]))
     assert bits(run(model, n=2000, undefined="path", workers=None, client=client)) == bits(found)
+
+
+def test_an_undefined_record_may_hold_text():
+    def model(rng):
+        return {"fit": None if rng.random() < 0.8 else {"status": "ok", "slope": rng.random()}}
+
+    found = run(model, n=1000, undefined="fit")
+    for name, truth in {"fit.status=ok": 0.2, "fit.status=None": 0.8, "fit.slope": 0.5}.items():
+        assert_near(found.estimate(name), truth)
 
 
 def test_one_that_is_never_defined_says_so_and_holds_nothing_up():
@@ -131,6 +142,7 @@ def test_one_that_is_never_defined_says_so_and_holds_nothing_up():
         (lambda rng, n: rng.normal(size=(51, n)).cumsum(axis=0), {}, r"transpose, x\.T"),
         (lambda rng, n: rng.normal(size=(3, 2, n)), {}, r"np.moveaxis\(x, 2, 0\)"),
         (lambda rng: f"{rng.random()}\n", {}, r"with float\(\)"),
+        (lambda rng: collections.Counter(rng.choice(list("abc"), 2)), {}, "If a missing one means 0"),
         (lambda rng: print, {}, "An output is a number"),
         (lambda rng: None, {}, "only prints its results"),
     ],

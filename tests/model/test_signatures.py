@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcdist as mc
-from tests.support import HERE, assert_near, bits, run
+from tests.support import HERE, assert_near, bits, cli, run
 
 
 def last(mu, sigma, n_sims=1000, rng=None):
@@ -92,3 +93,42 @@ def test_n_may_be_a_parameter_in_a_sweep_and_after_a_restart(tmp_path):
 def test_a_slip_is_named(model, params, message):
     with pytest.raises(mc.Error, match=message):
         run(model, n=10, params=params)
+
+
+def degrees(N=20):
+    edges = np.triu(np.random.rand(N, N) < 0.1, 1)
+    return (edges + edges.T).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (degrees, np.full(20, 1.9)),
+        (lambda rng, days=7: rng.poisson(100 / days, size=days), np.full(7, 100 / 7)),
+        (lambda n=10: np.random.permutation(n) == np.arange(n), np.full(10, 0.1)),
+        (lambda rng, n=5: rng.dirichlet(np.ones(n)), np.full(5, 0.2)),
+        (lambda size=8: np.random.rand(size, size).sum(axis=1), np.full(8, 4.0)),
+        (lambda infected_seed=10: np.random.binomial(infected_seed, 0.3), 3),
+        (lambda random_state=None: max(stats.expon.rvs(random_state=random_state) for _ in range(2)), 1.5),
+    ],
+)
+def test_an_argument_of_the_models_own_is_not_taken_for_a_count_or_a_seed(model, truth):
+    found = run(model, n=1000).estimate()
+    assert np.shape(found.value) == np.shape(truth)
+    assert_near(found, truth)
+
+
+def test_a_doubtful_count_is_pointed_out(capsys):
+    run(lambda rng, days=7: rng.poisson(3, days), n=10)
+    assert '"days" is taken for the number of samples' in capsys.readouterr().err
+
+
+def test_a_script_does_not_parse_the_commands_arguments_and_its_method_is_found_again(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import argparse, random\nparser = argparse.ArgumentParser()\nparser.add_argument('-n', type=int, default=2)\n"
+        "SIZE = parser.parse_args().n\nclass Study:\n    def once(self):\n        return SIZE * random.random()\n"
+        "study = Study()\n"
+    )
+    cli("run", "script.py:study.once", "-n", 100, "--store", "s", "--seed", 1, "--workers", 0, cwd=tmp_path)
+    cli("refine", "s", "-n", 400, "--workers", 0, cwd=tmp_path)
+    assert_near(mc.load(tmp_path / "s").estimate(), 1)

@@ -33,7 +33,7 @@ def test_a_timing_is_named_and_then_run_beside_outputs_that_keep_their_bits(clie
 
 
 def test_a_program_that_seeds_itself_is_named_and_then_run():
-    with pytest.raises(mc.InputError, match='in "value".*a program that seeds itself'):
+    with pytest.raises(mc.InputError, match=r'in "value".*a program that seeds itself'):
         run(seeds_itself, n=10)
     found = run(seeds_itself, n=200, unrepeatable="value").estimate()
     assert_near(found, 0.5)
@@ -48,6 +48,17 @@ def test_a_seed_from_the_clock_is_refused_or_warned_of():
         run(program, n=100, unrepeatable="value")
     draws = np.repeat(np.random.default_rng(1).random(100), 10).tolist()
     assert "repeated-samples" in codes(run(lambda: draws.pop(), n=400, unrepeatable="value").estimate())
+
+
+def test_a_running_total_is_not_offered_the_opt_out():
+    totals = [0.0]
+
+    def packet():
+        totals[0] += np.random.rand()
+        return totals[0]
+
+    with pytest.raises(mc.InputError, match="only ever grows"):
+        run(packet, n=100)
 
 
 def test_a_failing_program_is_reported_with_its_code_and_its_errors():

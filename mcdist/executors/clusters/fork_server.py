@@ -30,7 +30,7 @@ _MAX_FALSE_STARTS = 3
 
 def main() -> None:
     """Read the driver's settings from standard input, then keep its workers running until it ends."""
-    driver = int(sys.argv[1])
+    driver = int(sys.argv.pop())
     try:
         with contextlib.suppress(EOFError):
             address, count, config, sys.path[:], environment, folder = pickle.load(sys.stdin.buffer)

@@ -25,7 +25,7 @@ from mcdist.executors.dask_internals import mark_closed
 from mcdist.executors.subtasks import Outcome
 from mcdist.model.calls.monitor import Position
 from mcdist.model.experiment import RunSetup
-from mcdist.model.replay import Replay
+from mcdist.model.replay import SET_ORDER, Replay
 from mcdist.model.shipping.serialization import SerializedModel
 
 TASKS_PER_SECOND = 50  # at most, on a cluster of any size
@@ -252,6 +252,8 @@ def _all_rejected(rejections: dict[str, str]) -> ClusterError:
         f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}. "
         "Give the workers the driver's versions of mcdist, Python, NumPy and SciPy, and what the model needs."
     )
+    if "other numbers" in first:
+        message += f" The model may read other data there, {SET_ORDER}."
     return ClusterError(f"{message}\n{trace}".rstrip())
 
 

@@ -31,7 +31,7 @@ from mcdist.model.experiment import Experiment
 from mcdist.model.shipping.blob import anonymous_file
 
 _MAX_UNEXPLAINED_DEATHS = 8
-_MAX_LOADING_SECONDS = 300.0
+_MAX_LOADING_SECONDS, _LOADING_SLACK_SECONDS = 300.0, 2.0
 _LOADING = re.compile(r"<frozen importlib|.*[/\\]numba[/\\]core[/\\]")
 
 
@@ -111,7 +111,8 @@ class Supervisor:
                 key, seconds = timer.look()
                 if is_due(seconds):
                     raise OutOfTime
-                if seconds > limit:
+                # An import or a compilation may hold the interpreter lock, and so keep the fork from saying so.
+                if seconds > limit + _LOADING_SLACK_SECONDS * self._monitor.was_loading:
                     return None, key
             if fork.pipe.poll():
                 return fork.pipe.recv(), b""
@@ -149,6 +150,6 @@ def _excuse_loading(monitor: Monitor, thread: int) -> None:
         frames = traceback.walk_stack(sys._current_frames()[thread])
         # Only frames above the model's call count: the run itself may have been started by an import.
         inner = itertools.takewhile(lambda entry: entry[0].f_code is not guarded.__code__, frames)
-        if monitor.call() and any(_LOADING.match(frame.f_code.co_filename) for frame, _ in inner):
-            monitor.restart_call()
-            loading += POLL_SECONDS
+        is_loading = bool(monitor.call()) and any(_LOADING.match(frame.f_code.co_filename) for frame, _ in inner)
+        monitor.mark_loading(is_loading)
+        loading += POLL_SECONDS * is_loading

@@ -26,7 +26,7 @@ from mcdist.stats.codec import Array
 
 _DELAY_SECONDS = 0.1  # by which time the driver is done with a quick model
 _MAX_MODEL_BYTES = 2**25
-# State that a pickle does not show: in a cache, or in a neighbouring module that is imported during the call.
+# State that a pickle does not show: in a cache, or in a module that is imported, and may seed, during the call.
 _CACHE, _LATE_IMPORT = re.compile(r"cache|memoi[sz]e"), re.compile(r"(?m)^\s+(import|from) ")
 
 
@@ -36,7 +36,9 @@ class Twin:
     def __init__(self, experiment: Experiment, sources: Sources, params: dict[str, Any]) -> None:
         self._experiment, self._sources, self._params = experiment, sources, params
         code = "\n".join(sources.pieces.values()).replace("cache=True", "")
-        hides_state = _CACHE.search(code) or (len(sources.modules) > 1 and _LATE_IMPORT.search(code))
+        hides_state = _CACHE.search(code) or (
+            _LATE_IMPORT.search(code) and (len(sources.modules) > 1 or experiment.setup.seeded)
+        )
         is_parallel = experiment.setup.workers not in (0, 1)  # else two calls at once may clash, as over a file
         is_useful = is_parallel and not (experiment.facts.vectorized or hides_state)
         self._fork = Fork(self._serve) if is_useful and is_safe_to_fork() else None

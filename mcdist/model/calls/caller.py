@@ -1,14 +1,16 @@
 """Calling a model at one point: its arguments, its global generators, and the failures that are skipped."""
 
+import contextlib
 import hashlib
 import math
+import pickle
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mcdist.config.values import identity, live_values
+from mcdist.config.values import identity, live_values, to_json
 from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.labels import Labels
@@ -24,7 +26,9 @@ from mcdist.streams.seeding import call_key
 
 T = TypeVar("T")
 _SURVEY_ROWS = 32
+_CHECKED_CALLS = 3  # outside a probe; after that, changed parameters are looked for at the end of a subtask
 _SKIP_ADVICE = "To count such replications and go on, give --skip-failures."
+_SLIPS = ("NameError", "AttributeError", "ModuleNotFoundError", "FileNotFoundError", "SystemExit")  # not worth skipping
 
 
 class _Stopped(ModelFault):
@@ -44,15 +48,40 @@ class Caller(OutputReader):
         params: Mapping[str, Any],
         outputs: Outputs | None = None,
         labels: Labels | None = None,
+        is_probing: bool = True,
     ) -> None:
         super().__init__(experiment, outputs, labels)
-        self.params = live_values(params, experiment.setup.objects)
-        self._experiment, self._function = experiment, bind(experiment.function, self.facts, self.params)
+        self._experiment, self.params = experiment, live_values(params, experiment.setup.objects)
+        self._mutable = [name for name, value in params.items() if isinstance(value, list | dict | np.ndarray | tuple)]
+        self._original = pickle.dumps({name: params[name] for name in self._mutable}) if self._mutable else b""
+        self._calls_to_check = (math.inf if is_probing else _CHECKED_CALLS) if self._mutable else 0
+        self._bind()
         self._generators, self._monitor = generators_of(experiment), current_monitor()
         self._point = identity(params) if self._monitor.watches_calls else ""
         self._edited_calls = 0
         self._surveyed: dict[str, bytes] = {}  # the states that a call left, before a survey of labels moved them
         self.failed, self.counted_labels = Tally(), Tally()
+
+    @property
+    def seeds_globals(self) -> bool:
+        """Whether any global generator is seeded for each call."""
+        return bool(self._generators.seeded)
+
+    def changed_parameters(self) -> bool:
+        """Whether the model has just been found to change a list, dict or array that it is given.
+
+        Each later call then gets a fresh copy, as in a loop that is written with care.
+        """
+        setup = self._experiment.setup
+        if setup.copies_parameters or not self._mutable:
+            return False
+        given = pickle.loads(self._original)
+        setup.copies_parameters = not all(_is_unchanged(self.params[name], given[name]) for name in self._mutable)
+        return setup.copies_parameters
+
+    def _bind(self) -> None:
+        self.params |= pickle.loads(self._original) if self._mutable else {}
+        self._function = bind(self._experiment.function, self.facts, self.params)
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
         if not (self._generators.seeded or self._monitor.watches_calls):
@@ -122,6 +151,11 @@ class Caller(OutputReader):
         return columns[0] if n == 1 else np.concatenate(columns, axis=1)
 
     def _call(self, key: bytes, *arguments: Any) -> Any:
+        if self._calls_to_check:
+            self._calls_to_check -= 1
+            self.changed_parameters()
+        if self._mutable and self._experiment.setup.copies_parameters:
+            self._bind()
         try:
             if self._monitor.watches_calls:
                 return self._watched(
@@ -171,7 +205,9 @@ class Caller(OutputReader):
     def _skipped(self, fault: ModelFault, n: int) -> Array:
         """Count a failure and return its columns of NaN; or raise it, unless failures are skipped."""
         if not self.facts.skip_failures:
-            raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE, fault.trace) from fault.__cause__
+            raise ModelFault(
+                fault.what, fault.advice or _SKIP_ADVICE * (fault.kind not in _SLIPS), fault.trace
+            ) from fault.__cause__
         self._note_failure(fault, n)
         return self._nan_columns(n)
 
@@ -191,3 +227,9 @@ class Caller(OutputReader):
         if self.late_labels:
             self.counted_labels = self.counted_labels.merge(Tally(dict(self.late_labels)))
         self.failures, self.late_labels = [], Counter()
+
+
+def _is_unchanged(now: Any, given: Any) -> bool:
+    with contextlib.suppress(Exception):  # the model may have put anything in it
+        return pickle.dumps(now) == pickle.dumps(given) or repr(to_json(now)) == repr(to_json(given))
+    return False

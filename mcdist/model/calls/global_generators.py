@@ -26,6 +26,7 @@ from mcdist.model.experiment import Experiment
 
 T = TypeVar("T")
 NUMPY, RANDOM, NUMBA = "np.random", "random", "Numba"
+_MAX_DRAWS_APART = 624 * 1000
 
 
 class _Accessors(NamedTuple):
@@ -85,10 +86,12 @@ class GlobalGenerators:
         self.unwatched: set[str] = set()
         self._before: dict[str, Any] = {}
         self._seen_in_use: set[str] = set()
+        self._used_once: set[str] = set()
 
     def run(self, work: Callable[[], T]) -> T:
         """Do work that calls the model, and leave every generator as it was. `work` may be started several times."""
         saved: dict[str, Any] = {}
+        self._used_once = set()
         while True:
             with _LOCK.held(exclusive=bool(self.seeded)):
                 self._before = self._states(self._present())
@@ -110,8 +113,11 @@ class GlobalGenerators:
         """Within `run`: if a generator that is not seeded has been used, seed it from now on and start again."""
         now = self._states(self._present() - self.seeded - self.unwatched)
         if used := {name for name, state in now.items() if _bytes(state) != _bytes(self._before.get(name))}:
-            self.seeded |= used
-            self._seen_in_use |= used
+            # A model may draw from a generator of its own just once, to fill a cache. That is left as it was written.
+            lasting = {name for name in used if name in _OF_THE_PROCESS or name in self._used_once}
+            self._used_once |= used
+            self.seeded |= lasting
+            self._seen_in_use |= lasting
             raise _Unseeded
 
     def expect_use(self, own: bool) -> None:
@@ -153,9 +159,21 @@ def generators_of(experiment: Experiment) -> GlobalGenerators:
 
 
 def share_a_seed(first: bytes, second: bytes) -> bool:
-    """Whether two states of a `snapshot` come from one seed, as far as a few hundred draws from it."""
+    """Whether two states of a `snapshot` lie on one stream: equal; or, for Mersenne Twisters, not far apart on it."""
     ours, theirs = (_twisters(pickle.loads(state)) for state in (first, second))
-    return first == second or any(map(np.array_equal, ours, theirs))
+    pairs = zip(ours, theirs, strict=True)
+    return first == second or any(_leads_to(one, other) or _leads_to(other, one) for one, other in pairs)
+
+
+def _leads_to(words: Any, later: Any) -> bool:
+    """Whether a Mersenne Twister with these words comes to the `later` ones within `_MAX_DRAWS_APART` draws."""
+
+    def outputs(key: Any, count: int) -> Any:
+        bits = np.random.MT19937(0)
+        bits.state = {"bit_generator": "MT19937", "state": {"key": np.array(key, np.uint32), "pos": len(key)}}
+        return bits.random_raw(count).reshape(-1, len(key))[:, :4]
+
+    return bool((outputs(words, _MAX_DRAWS_APART) == outputs(later, len(later))).all(axis=1).any())
 
 
 def _twisters(state: Any) -> list[Any]:

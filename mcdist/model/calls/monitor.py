@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 SIZE = 64
 TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
-_SUBTASK, _CHUNK, _SINCE, _CALL = range(4)
-_KEY = slice(32, 48)
+_SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING = range(5)
+_KEY = slice(48, 64)
 _MAX_STEP_SECONDS = 0.25  # a longer gap between two looks means that the watcher was suspended too
 _THREAD = threading.local()
 
@@ -68,14 +68,20 @@ class Monitor:
         self._calls += 1
         self._numbers[_CALL] = self._calls
 
-    def restart_call(self) -> None:
-        """Make the present call, if there is one, look as if it had just begun."""
-        if self._numbers[_CALL]:
+    def mark_loading(self, is_loading: bool) -> None:
+        """Note whether the call is importing or compiling. While it is, it looks as if it had just begun."""
+        self._numbers[_LOADING] = is_loading
+        if is_loading and self._numbers[_CALL]:
             self._calls += 1
             self._numbers[_CALL] = self._calls
 
+    @property
+    def was_loading(self) -> bool:
+        """Whether the call was importing or compiling when that was last noted."""
+        return bool(self._numbers[_LOADING])
+
     def end_call(self) -> None:
-        self._numbers[_CALL] = 0
+        self._numbers[_CALL] = self._numbers[_LOADING] = 0
 
     def call(self) -> tuple[float, bytes] | None:
         """The number and the key of the call that is under way."""

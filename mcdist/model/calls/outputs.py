@@ -109,12 +109,14 @@ class OutputReader:
         named = self.flattened(result, len(leading))
         if self.labels is None:
             self.labels = self._learn_labels(named, len(leading))
+        for name in (key[:-1] for key in self.labels if key[-1:] == "=" and self.facts.may_be_undefined(key[:-1])):
+            named[name] = named.pop(name, None)  # where it is missing its label is "None", and it always comes last
         arrays: dict[str, np.ndarray] = {}
         for name, value in named.items():
             if value is not None or not self.facts.may_be_undefined(name) or f"{name}=" in self.labels:
                 arrays |= self._arrays(name, value, len(leading))
         if self.facts.undefined:
-            arrays = self._with_undefined(arrays, leading)
+            arrays = self._with_undefined(arrays, named, leading)
         for name, array in arrays.items():
             if array.shape[: len(leading)] != leading:
                 raise self._shape_fault(name, array.shape, leading[0])
@@ -148,13 +150,13 @@ class OutputReader:
             f"{name}.": (fields,) for name, value in first.items() if not leading and (fields := field_names(value))
         }
         samples = [first]
-        if blank := {name for name, value in first.items() if _is_blank(value)}:  # it may be text in other samples
-            for sample in itertools.islice(self._survey_calls(), _LABEL_CALLS):
-                samples.append(sample)
-                if not (blank := {name for name in blank if _is_blank(sample.get(name))}):
-                    break
+        blank = [name for name in (*first, *self.facts.undefined) if not _has_value(first, name)]
+        for sample in itertools.islice(self._survey_calls(), _LABEL_CALLS if blank else 0):  # it may be text there
+            samples.append(sample)
+            if not (blank := [name for name in blank if not _has_value(sample, name)]):
+                break
         texts = dict.fromkeys(name for sample in samples for name, value in sample.items() if is_text(value))
-        if texts and not self._counts_labels:
+        if texts and not (self._counts_labels and all(np.ndim(first.get(name, "")) <= leading for name in texts)):
             samples += itertools.islice(self._survey_calls(), _LABEL_CALLS if leading else _LABEL_REPLICATIONS)
         for name in texts:
             counts = Counter(label for sample in samples for label in as_labels(sample.get(name)).ravel().tolist())
@@ -184,9 +186,11 @@ class OutputReader:
             self._shapes = dict(self.outputs)
         return self._shapes is not None and name in self._shapes
 
-    def _with_undefined(self, arrays: dict[str, np.ndarray], leading: tuple[int, ...]) -> dict[str, np.ndarray]:
+    def _with_undefined(
+        self, arrays: dict[str, np.ndarray], named: dict[str, Any], leading: tuple[int, ...]
+    ) -> dict[str, np.ndarray]:
         """The arrays with NaN for any undefined output that is missing, and an indicator for each. Those come last."""
-        shapes = dict(self.outputs) if self.outputs else self._undefined_shapes(arrays, len(leading))
+        shapes = dict(self.outputs) if self.outputs else self._undefined_shapes(named, len(leading))
         indicators = indicator_names(shapes.items(), self.facts)
         last: dict[str, np.ndarray] = {}
         for name in sorted(name for name in shapes if self.facts.may_be_undefined(name) and name not in indicators):
@@ -196,28 +200,26 @@ class OutputReader:
             last |= {name: values, name + DEFINED: ~np.isnan(values)}
         return arrays | last
 
-    def _undefined_shapes(self, first: dict[str, np.ndarray], leading: int) -> dict[str, tuple[int, ...]]:
-        """The shape of each output, from more calls if `first` lacks one that may be undefined."""
-        shapes = {name: array.shape[leading:] for name, array in first.items()}
-
-        def missing() -> list[str]:
-            seen = [name.partition("=")[0] for name in shapes]
-            return [name for name in self.facts.undefined if not any(f"{own}.".startswith(f"{name}.") for own in seen)]
-
-        returned = set(first)
-        for sample in self._survey_calls() if missing() else ():
+    def _undefined_shapes(self, first: dict[str, Any], leading: int) -> dict[str, tuple[int, ...]]:
+        """The shape of each output that may be undefined, from more calls if `first` lacks one."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        blank, returned = list(self.facts.undefined), set[str]()
+        # One that is None is known to exist, so it is not worth as long a search.
+        calls = _LABEL_CALLS if all(name in first or _has_value(first, name) for name in blank) else _MAX_SURVEY_CALLS
+        for sample in itertools.chain([first], itertools.islice(self._survey_calls(), calls)):
             returned |= set(sample)
             for name, value in sample.items():
-                if value is not None and self.facts.may_be_undefined(name):
-                    shapes |= {own: array.shape[leading:] for own, array in self._arrays(name, value, leading).items()}
-            if not missing():
+                if value is not None and self.facts.may_be_undefined(name) and f"{name}=" not in (self.labels or ()):
+                    arrays = self._arrays(name, value, leading)
+                    shapes = {own: array.shape[leading:] for own, array in arrays.items()} | shapes
+            if not (blank := [name for name in blank if not _has_value(sample, name)]):
                 break
-        for name in set(missing()) - returned:
+        for name in set(blank) - returned:
             raise InputError(
                 f'{self.name} returns no output "{name}" to leave undefined. {did_you_mean(name, returned)} If it is '
                 "returned only rarely, return it as None in the other samples."
             )
-        return shapes | dict.fromkeys(missing(), ())
+        return dict.fromkeys(blank, ()) | shapes
 
     def _fill_undefined(self, matrix: Array) -> None:
         rows = rows_by_name(self.outputs or ())
@@ -255,12 +257,17 @@ class OutputReader:
                 "Look for a root or a logarithm of a negative number. If it is meant, return complex(x) every time.",
             )
         if now.keys() != before.keys():
-            changed = ",".join(sorted(now.keys() ^ before.keys()))
+            changed = ",".join(sorted({name.partition("=")[0] for name in now.keys() ^ before.keys()}))
             return ModelFault(
                 what,
-                f"Return the same names from every call; or, if some samples lack one, give --undefined {changed}.",
+                "Return the same names from every call. If a missing one means 0, as in a count, fill it in: "
+                f"dict.fromkeys(NAMES, 0) | counts. Only if it has no value there, give --undefined {changed}.",
             )
         name = next(name for name in now if now[name] != before[name])
+        if self.facts.may_be_undefined(name) and not before[name]:
+            return ModelFault(
+                what, f"Where it is undefined, return NaN in its own shape: np.full({now[name]}, np.nan)."
+            )
         if self.labels and self.labels.get(name, ()) != ():
             return ModelFault(what, "Give a pandas output every label each time, with .reindex(LABELS).")
         advice = (
@@ -334,7 +341,9 @@ class OutputReader:
             return ModelFault(what, _undefined_advice(name))
         if is_text(value):
             return ModelFault(
-                what, f"It held numbers before. Return NaN in place of that text, and give --undefined {name}."
+                what,
+                'It held no text before. If it is a label, return one such as "none" in every sample. If it is a '
+                f"number, return NaN in place of text, and give --undefined {name}.",
             )
         return ModelFault(what, "An output is a number, a boolean or text, or an array or a record of those.")
 
@@ -398,8 +407,13 @@ def _listed(outputs: Outputs) -> str:
     return "{" + ", ".join(f'"{name}": {shape}' for name, shape in outputs) + "}"
 
 
-def _is_blank(value: Any) -> bool:
-    return value is None or (isinstance(value, list) and bool(value) and all(item is None for item in value))
+def _has_value(outputs: dict[str, Any], name: str) -> bool:
+    """Whether an output, or any field of the record of that name, is there and is not None."""
+    values = (value for own, value in outputs.items() if f"{own}.".startswith(f"{name}."))
+    return any(
+        any(item is not None for item in value or [0]) if isinstance(value, list) else value is not None
+        for value in values
+    )
 
 
 def _undefined_advice(name: str) -> str:
@@ -409,5 +423,6 @@ def _undefined_advice(name: str) -> str:
 def _ragged_advice(name: str) -> str:
     return (
         "An output whose length varies (a ragged one) has no mean. Return summaries of it, such as len(x) and "
-        f"np.sum(x); or pad it to a fixed length with NaN, and give --undefined {name}."
+        f"np.sum(x); or pad it to a fixed length with NaN, and give --undefined {name}. If it is not wanted, "
+        "run a wrapper that returns only the rest."
     )

@@ -79,7 +79,9 @@ def _fields(value: Any, leading: int) -> Mapping[Any, Any] | None:
             return _tuple_fields(value) if hasattr(value, "_asdict") else dict(enumerate(value))
         return None
     if isinstance(value, list):
-        return _columns(value, leading)
+        return dict(enumerate(value)) if not leading and _is_mixed(value) else _columns(value, leading)
+    if not leading and getattr(value, "ndim", 0) == 1 and hasattr(value, "items") and value.dtype == object:
+        return dict(value.items()) if _is_mixed(list(value)) else None  # a row of a table
     if hasattr(value, "columns"):
         return dict(value.items()) if any(is_text(column) for _, column in value.items()) else None
     if isinstance(value, enum.Enum) or any(hasattr(value, name) for name in ("__float__", "__array__", "__len__")):
@@ -92,6 +94,12 @@ def _tuple_fields(value: Any) -> Mapping[Any, Any]:
     fields = value._asdict()
     private = (item for name, item in fields.items() if name.startswith("_"))
     return _usable(fields) if any(not isinstance(item, numbers.Number | np.ndarray) for item in private) else fields
+
+
+def _is_mixed(items: list[Any]) -> bool:
+    return any(isinstance(item, str) for item in items) and any(
+        isinstance(item, numbers.Real) and item == item for item in items
+    )
 
 
 def _is_compound(item: Any) -> bool:

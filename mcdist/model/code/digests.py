@@ -9,12 +9,15 @@ import hashlib
 import inspect
 import os
 import random
+import sys
 from collections.abc import Iterator, Mapping
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
+from mcdist.config.values import is_storable
+from mcdist.model.code.installed import is_installed
 from mcdist.model.code.sources import bytecode_text, sources_of
 
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
@@ -105,6 +108,10 @@ class _Hasher:
         )
         if isinstance(value, type):
             yield getattr(value, "_fields", None)
+            if not isinstance(value, enum.EnumType) and _is_users(value):
+                yield {
+                    name: part for name, part in sorted(vars(value).items()) if name[:1] != "_" and is_storable(part)
+                }
             return
         if not pieces:
             yield value.__module__
@@ -113,7 +120,12 @@ class _Hasher:
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):  # a cell that is not bound yet
                 yield cell.cell_contents
-        yield from (value.__defaults__, value.__kwdefaults__) if pieces else ()
+        yield from (value.__defaults__, value.__kwdefaults__, _state(value)) if pieces else ()
+
+
+def _is_users(kind: type) -> bool:
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return kind.__module__ != "builtins" and not (file and is_installed(file))
 
 
 def _array_parts(array: np.ndarray) -> Iterator[Any]:
@@ -133,11 +145,16 @@ def _array_parts(array: np.ndarray) -> Iterator[Any]:
 def _pandas_parts(value: Any) -> Iterator[Any]:
     """A table's, a series' or an index's labels and values, whatever blocks pandas keeps them in."""
     if value.ndim == 2:
-        yield from (value.columns, value.index)
-        yield from (value.iloc[:, place].to_numpy() for place in range(value.shape[1]))
+        yield from (value.columns, value.index, value.attrs)
+        yield from (_column(value.iloc[:, place]) for place in range(value.shape[1]))
     else:
         yield from (getattr(value, "name", None), list(getattr(value, "names", ())), getattr(value, "index", None))
-        yield value.to_numpy()
+        yield _column(value)
+
+
+def _column(values: Any) -> Any:
+    categories = getattr(values.dtype, "categories", None)
+    return values.to_numpy() if categories is None else (values.to_numpy(), categories, values.dtype.ordered)
 
 
 def _reduced_parts(value: Any) -> Iterator[Any]:
@@ -173,6 +190,7 @@ def _lasting(value: Any, state: dict[Any, Any]) -> dict[Any, Any]:
 
     def is_cache(name: Any) -> bool:
         cached = isinstance(getattr(type(value), str(name), None), functools.cached_property)
-        return cached or name == "__doc__" or (str(name).startswith("_") and "cache" in str(name))
+        is_store = isinstance(state[name], dict | None) and str(name).startswith("_") and "cache" in str(name)
+        return cached or is_store or name == "__doc__"
 
     return {name: state[name] for name in sorted(state, key=str) if not is_cache(name)}

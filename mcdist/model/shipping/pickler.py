@@ -1,6 +1,7 @@
 """Pickling a model: cloudpickle, corrected where it would lose something, copy too much, or fail."""
 
 import ctypes
+import functools
 import io
 import marshal
 import operator
@@ -15,6 +16,7 @@ import numpy as np
 from mcdist.model.code.reachable import PROCESS_GENERATORS
 
 _LARGE_BYTES = 2**16
+_CACHED: Any = type(functools.cache(len))
 
 
 class ModelPickler(cloudpickle.Pickler):
@@ -41,12 +43,18 @@ class ModelPickler(cloudpickle.Pickler):
         for name, generator in PROCESS_GENERATORS.items():
             if obj is generator:  # or a frozen SciPy law would take a copy along, which nothing seeds
                 return pkgutil.resolve_name, (name,)
+        if isinstance(obj, _CACHED) and obj.__module__ == "__main__":  # pickle would look for it by name
+            return _cached, (obj.__wrapped__, obj.cache_parameters())
         if reduced := _reduce_view(obj) or _reduce_ctypes(obj):
             return reduced
         reduced = super().reducer_override(obj)
         if isinstance(obj, FunctionType | type) and reduced is not NotImplemented and obj.__qualname__.isidentifier():
             self.by_value += [obj] if isinstance(obj.__module__, str) and obj.__module__ != "builtins" else []
         return reduced
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 def _reduce_view(array: Any) -> Any:
