@@ -18,7 +18,8 @@ from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.calls.indicators import DEFINED, indicator_names
 from mcdist.model.calls.labels import Aligner, LabelError, Labels
 from mcdist.model.calls.monitor import TIME_OUT
-from mcdist.model.calls.outputs import Outputs, rows_by_name
+from mcdist.model.calls.output_faults import Outputs
+from mcdist.model.calls.outputs import rows_by_name
 from mcdist.model.experiment import Experiment, call_with
 from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable

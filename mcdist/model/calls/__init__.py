@@ -2,6 +2,8 @@
 
 caller.py             `Caller`: one point's calls, and the failures that are skipped
 outputs.py            from a return value to a checked matrix
+output_faults.py      what is wrong with a return value
+survey.py             labels and shapes that take several calls to learn
 records.py            the fields of dicts, dataclasses and result objects
 labels.py             aligning pandas outputs by label
 indicators.py         the 0/1 outputs that stand for text, and for "is defined"

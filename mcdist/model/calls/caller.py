@@ -15,7 +15,8 @@ from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.monitor import Journal, current_monitor
-from mcdist.model.calls.outputs import OutputReader, Outputs
+from mcdist.model.calls.output_faults import Outputs
+from mcdist.model.calls.outputs import OutputReader
 from mcdist.model.experiment import Experiment
 from mcdist.model.signature import bind, names_a_generator, roles_of
 from mcdist.stats.codec import Array

@@ -1,34 +1,32 @@
 """Turning what a model returns into one checked float64 matrix."""
 
-import contextlib
 import functools
-import itertools
 import math
-import re
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mcdist.config.limits import MAX_OUTPUT_VALUES
-from mcdist.errors import InputError, did_you_mean
+from mcdist.errors import InputError
 from mcdist.model.calls import labels as pandas_labels
 from mcdist.model.calls.faults import ModelFault
-from mcdist.model.calls.indicators import DEFINED, MAX_KNOWN_LABELS, OTHER, as_labels, indicator_names, label_indicators
+from mcdist.model.calls.indicators import DEFINED, OTHER, as_labels, indicator_names, label_indicators
 from mcdist.model.calls.labels import Aligner, LabelError, Labels
-from mcdist.model.calls.records import field_names, flatten, is_text
+from mcdist.model.calls.output_faults import (
+    Outputs,
+    changed_fault,
+    empty_fault,
+    shape_fault,
+    type_fault,
+    undefined_advice,
+)
+from mcdist.model.calls.records import flatten, is_text
+from mcdist.model.calls.survey import Survey
 from mcdist.model.experiment import Experiment
 from mcdist.stats.codec import Array
-from mcdist.streams.seeding import PROBE_SEED, Stage, generator
-
-# Each output's name, and the shape of one sample of it.
-Outputs = tuple[tuple[str, tuple[int, ...]], ...]
 
 _ONE_SCALAR: Outputs = (("value", ()),)
-_MAX_SURVEY_CALLS = 200
-# Calls from which a text output's labels are learnt, where later ones cannot simply be counted.
-_LABEL_CALLS, _LABEL_REPLICATIONS = 32, 100
 
 
 def rows_by_name(outputs: Outputs) -> dict[str, slice]:
@@ -108,7 +106,7 @@ class OutputReader:
         """Check the names, shapes and types of any return value, and stack its outputs as rows."""
         named = self.flattened(result, len(leading))
         if self.labels is None:
-            self.labels = self._learn_labels(named, len(leading))
+            self.labels = self._survey.labels(named, self._counts_labels)
         for name in (key[:-1] for key in self.labels if key[-1:] == "=" and self.facts.may_be_undefined(key[:-1])):
             named[name] = named.pop(name, None)  # where it is missing its label is "None", and it always comes last
         arrays: dict[str, np.ndarray] = {}
@@ -119,12 +117,12 @@ class OutputReader:
             arrays = self._with_undefined(arrays, named, leading)
         for name, array in arrays.items():
             if array.shape[: len(leading)] != leading:
-                raise self._shape_fault(name, array.shape, leading[0])
+                raise shape_fault(self.name, name, array.shape, leading[0])
         found = tuple([(name, array.shape[len(leading) :]) for name, array in arrays.items()])
         if self.outputs is None:
             self._set_outputs(found)
         elif found != self.outputs and dict(found) != dict(self.outputs):
-            raise self._changed_fault(found, self.outputs)
+            raise changed_fault(self.name, self.facts, self.labels, found, self.outputs)
         n = leading[0] if leading else 1
         rows = [arrays[name].reshape(n, -1).T for name, _ in self.outputs or ()]
         if len(rows) == 1:
@@ -141,34 +139,6 @@ class OutputReader:
                 raise ModelFault(f'{self.name} returned two outputs named "{name}"', "Rename one.")
             named[name] = pandas_labels.as_pandas(value)
         return named
-
-    def _learn_labels(self, first: dict[str, Any], leading: int) -> Labels:
-        """Find the labels of pandas and text outputs, from the `first` return value and as few more as will do."""
-        labelled = any(pandas_labels.labelled_parts(value, leading) for value in first.values() if not is_text(value))
-        labels = dict(pandas_labels.learn(self._survey_calls(), leading)) if labelled else {}
-        labels |= {
-            f"{name}.": (fields,) for name, value in first.items() if not leading and (fields := field_names(value))
-        }
-        samples = [first]
-        blank = [name for name in (*first, *self.facts.undefined) if not _has_value(first, name)]
-        for sample in itertools.islice(self._survey_calls(), _LABEL_CALLS if blank else 0):  # it may be text there
-            samples.append(sample)
-            if not (blank := [name for name in blank if not _has_value(sample, name)]):
-                break
-        texts = dict.fromkeys(name for sample in samples for name, value in sample.items() if is_text(value))
-        if texts and not (self._counts_labels and all(np.ndim(first.get(name, "")) <= leading for name in texts)):
-            samples += itertools.islice(self._survey_calls(), _LABEL_CALLS if leading else _LABEL_REPLICATIONS)
-        for name in texts:
-            counts = Counter(label for sample in samples for label in as_labels(sample.get(name)).ravel().tolist())
-            if number := next(
-                (label for label in counts if re.fullmatch(r"\s*[-+]?\d*\.\d{3,}([eE][-+]?\d+)?\s*", label)), None
-            ):
-                raise ModelFault(
-                    f'{self.name} returned the text {number!r} in output "{name}"', "Make it a number, with float()."
-                )
-            labels.pop(name, None)
-            labels[f"{name}="] = (tuple(sorted(label for label, _ in counts.most_common(MAX_KNOWN_LABELS))),)
-        return labels
 
     def _arrays(self, name: str, value: Any, leading: int) -> dict[str, np.ndarray]:
         """One output as real arrays by name: itself, its real and imaginary parts, or the indicators of its labels."""
@@ -201,25 +171,9 @@ class OutputReader:
         return arrays | last
 
     def _undefined_shapes(self, first: dict[str, Any], leading: int) -> dict[str, tuple[int, ...]]:
-        """The shape of each output that may be undefined, from more calls if `first` lacks one."""
-        shapes: dict[str, tuple[int, ...]] = {}
-        blank, returned = list(self.facts.undefined), set[str]()
-        # One that is None is known to exist, so it is not worth as long a search.
-        calls = _LABEL_CALLS if all(name in first or _has_value(first, name) for name in blank) else _MAX_SURVEY_CALLS
-        for sample in itertools.chain([first], itertools.islice(self._survey_calls(), calls)):
-            returned |= set(sample)
-            for name, value in sample.items():
-                if value is not None and self.facts.may_be_undefined(name) and f"{name}=" not in (self.labels or ()):
-                    arrays = self._arrays(name, value, leading)
-                    shapes = {own: array.shape[leading:] for own, array in arrays.items()} | shapes
-            if not (blank := [name for name in blank if not _has_value(sample, name)]):
-                break
-        for name in set(blank) - returned:
-            raise InputError(
-                f'{self.name} returns no output "{name}" to leave undefined. {did_you_mean(name, returned)} If it is '
-                "returned only rarely, return it as None in the other samples."
-            )
-        return dict.fromkeys(blank, ()) | shapes
+        values = self._survey.undefined_values(first).items()
+        arrays = (self._arrays(name, value, leading) for name, value in values if f"{name}=" not in (self.labels or ()))
+        return {name: array.shape[leading:] for part in arrays for name, array in part.items()}
 
     def _fill_undefined(self, matrix: Array) -> None:
         rows = rows_by_name(self.outputs or ())
@@ -234,54 +188,9 @@ class OutputReader:
                 self.late_labels.update(f"{name}={label}" for label in labels.ravel()[late[0]].tolist())
         self._texts = {}
 
-    def _shape_fault(self, name: str, shape: tuple[int, ...], n: int) -> ModelFault:
-        what = f'{self.name} returned the shape {shape} in output "{name}" for n={n}'
-        if n in shape:
-            edit = "its transpose, x.T" if len(shape) == 2 else f"np.moveaxis(x, {shape.index(n)}, 0)"
-            return ModelFault(what, f"Its samples are not on the first axis. For one sample per row, return {edit}.")
-        advice = (
-            "Return one sample per row, of shape (n,) or (n, ...), or a dict of such arrays. For a model that makes "
-            "one replication a call, use @mc.experiment(vectorized=False)."
-        )
-        if len(shape) == 1 and shape[0] < n:
-            advice += f" If samples were filtered out, keep them as NaN, with np.where, and give --undefined {name}."
-        return ModelFault(what, advice)
-
-    def _changed_fault(self, found: Outputs, known: Outputs) -> ModelFault:
-        """The fault of a call whose outputs are not those of earlier calls."""
-        now, before = dict(found), dict(known)
-        what = f"{self.name} returned the outputs {_listed(found)} after {_listed(known)}"
-        for name in (name for name in before if name not in now and f"{name}.imag" in now):
-            return ModelFault(
-                f'{self.name} returned a complex number in output "{name}", which was real before',
-                "Look for a root or a logarithm of a negative number. If it is meant, return complex(x) every time.",
-            )
-        if now.keys() != before.keys():
-            changed = ",".join(sorted({name.partition("=")[0] for name in now.keys() ^ before.keys()}))
-            return ModelFault(
-                what,
-                "Return the same names from every call. If a missing one means 0, as in a count, fill it in: "
-                f"dict.fromkeys(NAMES, 0) | counts. Only if it has no value there, give --undefined {changed}.",
-            )
-        name = next(name for name in now if now[name] != before[name])
-        if self.facts.may_be_undefined(name) and not before[name]:
-            return ModelFault(
-                what, f"Where it is undefined, return NaN in its own shape: np.full({now[name]}, np.nan)."
-            )
-        if self.labels and self.labels.get(name, ()) != ():
-            return ModelFault(what, "Give a pandas output every label each time, with .reindex(LABELS).")
-        advice = (
-            _ragged_advice(name) + " If its length follows n, it has no row for each sample." * self.facts.vectorized
-        )
-        return ModelFault(what, advice)
-
-    def _survey_calls(self) -> Iterator[dict[str, Any]]:
-        """Yield outputs from which to learn labels. The streams are fixed, so every seed gets one order of labels."""
-        for index in range(_MAX_SURVEY_CALLS):
-            with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
-                yield self.flattened(
-                    self._survey_call(generator(PROBE_SEED, Stage.LABELS, 0, index)), self.facts.vectorized
-                )
+    @property
+    def _survey(self) -> Survey:
+        return Survey(self.name, self.facts, lambda rng: self.flattened(self._survey_call(rng), self.facts.vectorized))
 
     def _survey_call(self, rng: np.random.Generator) -> Any:
         """Call the model for a few samples, and return its value unchecked."""
@@ -313,7 +222,7 @@ class OutputReader:
         except (TypeError, ValueError, OverflowError):
             array = np.empty(0, dtype=object)
         if array.dtype.kind not in "biufc":
-            raise self._type_fault(name, value)
+            raise type_fault(self.name, name, value)
         self.single_precision |= array.dtype in (np.float16, np.float32, np.complex64)
         return array
 
@@ -325,33 +234,10 @@ class OutputReader:
         filled = np.where(np.reshape(missing, array.shape), np.nan, array)
         return filled.astype(complex if any(isinstance(item, complex) for item in array.flat) else np.float64)
 
-    def _type_fault(self, name: str, value: Any) -> ModelFault:
-        found = f"{value.dtype} values" if isinstance(value, np.ndarray) else repr(value)[:60]
-        what = f'{self.name} returned {found} in output "{name}"'
-        items = list(value) if isinstance(value, list) or getattr(value, "ndim", 0) == 1 else [value]
-        if len({len(item) for item in items if isinstance(item, list | np.ndarray) and np.shape(item[:0])}) > 1:
-            return ModelFault(
-                f'{self.name} returned rows of different lengths in output "{name}"', _ragged_advice(name)
-            )
-        if value is None and name == "value":
-            return ModelFault(
-                f"{self.name} returned None", f"If it only prints its results, return them. {_undefined_advice(name)}"
-            )
-        if any(item is None for item in items):
-            return ModelFault(what, _undefined_advice(name))
-        if is_text(value):
-            return ModelFault(
-                what,
-                'It held no text before. If it is a label, return one such as "none" in every sample. If it is a '
-                f"number, return NaN in place of text, and give --undefined {name}.",
-            )
-        return ModelFault(what, "An output is a number, a boolean or text, or an array or a record of those.")
-
     def _set_outputs(self, outputs: Outputs) -> None:
         sizes = [math.prod(shape) for _, shape in outputs]
         if not sizes or 0 in sizes:
-            advice = _ragged_advice(outputs[sizes.index(0)][0]) if sizes else _DICT_ADVICE
-            raise ModelFault(f"{self.name} returned an empty output: {_listed(outputs)}", advice)
+            raise empty_fault(self.name, outputs)
         if sum(sizes) > MAX_OUTPUT_VALUES:
             raise InputError(
                 f"{self.name} returns {sum(sizes):,} values a sample, over the limit of {MAX_OUTPUT_VALUES:,}. "
@@ -371,7 +257,7 @@ class OutputReader:
             if (new := bad[where].any(axis=0) & ~failed).any():
                 nans = int(np.isnan(matrix[where]).sum())
                 kind, count = ("NaN", nans) if nans else ("infinite values", int(bad[where].sum()))
-                advice = _undefined_advice(name) if nans and self.facts.kind == "independent" else ""
+                advice = undefined_advice(name) if nans and self.facts.kind == "independent" else ""
                 fault = ModelFault(f'{self.name} returned {count} {kind} in output "{name}"', advice)
                 if not self.facts.skip_failures:
                     raise fault
@@ -398,31 +284,3 @@ class OutputReader:
                 f'{self.name} returned the label {labels[wrong][0]:g} in output "{self.facts.label}"',
                 f"Labels are whole numbers from 0 to {len(self.facts.shares) - 1}, one for each probability.",
             )
-
-
-_DICT_ADVICE = 'Return an array, or a dict of arrays such as {"cost": cost, "time": time}.'
-
-
-def _listed(outputs: Outputs) -> str:
-    return "{" + ", ".join(f'"{name}": {shape}' for name, shape in outputs) + "}"
-
-
-def _has_value(outputs: dict[str, Any], name: str) -> bool:
-    """Whether an output, or any field of the record of that name, is there and is not None."""
-    values = (value for own, value in outputs.items() if f"{own}.".startswith(f"{name}."))
-    return any(
-        any(item is not None for item in value or [0]) if isinstance(value, list) else value is not None
-        for value in values
-    )
-
-
-def _undefined_advice(name: str) -> str:
-    return f"If it has no value in some samples, average it over the others with --undefined {name}."
-
-
-def _ragged_advice(name: str) -> str:
-    return (
-        "An output whose length varies (a ragged one) has no mean. Return summaries of it, such as len(x) and "
-        f"np.sum(x); or pad it to a fixed length with NaN, and give --undefined {name}. If it is not wanted, "
-        "run a wrapper that returns only the rest."
-    )

@@ -1,6 +1,7 @@
 """The user's code and objects, as things to inspect.
 
 sources.py       the source code that a model reaches
+syntax.py        what a statement binds, mentions and imports
 code_changes.py  which of that code differs in meaning between two versions
 installed.py     which files are a library's
 digests.py       a fingerprint of any value

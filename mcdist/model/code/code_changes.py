@@ -9,10 +9,11 @@ import ast
 import itertools
 from collections.abc import Collection, Iterable
 
+from mcdist.model.code.syntax import DEFINITION_NODES
+
 # With one of these, code can reach any name, or read a local by its name.
 _REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec", "__dict__", "getmembers"})
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
-_DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _NAME_FIELDS: dict[type, str] = {ast.Name: "id", ast.Attribute: "attr", ast.alias: "name"}
 # Decorators that do not register a function anywhere, so that only a mention of its name can reach it.
@@ -116,7 +117,7 @@ def _binds(statement: ast.stmt | None, defined: set[str]) -> set[str]:
 
     The set is empty if the statement may have other effects, as by calling something that the user has `defined`.
     """
-    if isinstance(statement, _DEFINITIONS):
+    if isinstance(statement, DEFINITION_NODES):
         inert = _decorators(statement) <= _INERT_DECORATORS
         subclass = any(_names(base) & defined for base in getattr(statement, "bases", ()))  # a base may register it
         return {statement.name} if inert and not subclass and not statement.name.startswith("__") else set()
@@ -209,7 +210,7 @@ def _rename_locals(node: ast.AST, names: dict[str, str], keywords: Collection[ob
 
 def _stored(node: ast.AST) -> list[str]:
     """The names that a statement binds in its own scope, in order."""
-    if isinstance(node, _DEFINITIONS):
+    if isinstance(node, DEFINITION_NODES):
         return [node.name]
     if isinstance(node, (ast.Lambda, *_COMPREHENSIONS)):
         return []

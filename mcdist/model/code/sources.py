@@ -17,9 +17,17 @@ from mcdist.config.text_files import read_text
 from mcdist.config.values import identity, nearest_json
 from mcdist.errors import InputError
 from mcdist.model.code.installed import in_site_packages, is_installed, target_record
+from mcdist.model.code.syntax import (
+    DEFINITION_NODES,
+    binding_text,
+    bound_names,
+    defines,
+    imported_names,
+    mentioned_names,
+    syntax_tree,
+    top_level,
+)
 from mcdist.model.experiment import Experiment
-
-_DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 @dataclass(frozen=True)
@@ -159,9 +167,9 @@ class _Finder:
         """Add a function that has no file, as in a notebook, and follow its live globals."""
         code = function.__code__
         try:
-            tree = _parse(textwrap.dedent(inspect.getsource(code)))
+            tree = syntax_tree(textwrap.dedent(inspect.getsource(code)))
             self.sources.add(function.__name__, ast.unparse(tree))
-            for name in _imported(ast.walk(tree), ""):
+            for name in imported_names(ast.walk(tree), ""):
                 self._add_module(name)
         except (OSError, SyntaxError):
             self.sources.add(function.__name__, repr(bytecode_text(code)))
@@ -174,21 +182,21 @@ class _Finder:
         """Add a function and only the top-level statements that it reaches, so a script's other lines may change."""
         self.sources.modules[module.name] = module
         self._add_parents(module.name)
-        tree = _parse(module.text)
-        own = [node for node in ast.walk(tree) if _defines(node, code)]
-        statements = list(_top_level(tree.body, with_main=True))
+        tree = syntax_tree(module.text)
+        own = [node for node in ast.walk(tree) if defines(node, code)]
+        statements = list(top_level(tree.body, with_main=True))
         for node in own:
             self.sources.add(code.co_name, ast.unparse(node))
-        needed = {name for node in own for name in _mentioned(node)} | {"*"}
+        needed = {name for node in own for name in mentioned_names(node)} | {"*"}
         reached = list(own)
-        while found := [node for node in statements if _bound(node, code.co_name) & needed]:
+        while found := [node for node in statements if bound_names(node, code.co_name) & needed]:
             statements = [node for node in statements if node not in found]
-            needed |= {name for node in found for name in _mentioned(node)}
+            needed |= {name for node in found for name in mentioned_names(node)}
             reached += found
         for statement in sorted(reached[len(own) :], key=lambda node: getattr(node, "lineno", 0)):
-            for name in sorted(_bound(statement, code.co_name) & needed):
-                self.sources.add(name, _binding(statement, name))
-        for name in _imported((node for root in reached for node in ast.walk(root)), _package(module)):
+            for name in sorted(bound_names(statement, code.co_name) & needed):
+                self.sources.add(name, binding_text(statement, name))
+        for name in imported_names((node for root in reached for node in ast.walk(root)), _package(module)):
             self._add_module(name)
 
     def _add_module(self, name: str) -> None:
@@ -198,12 +206,12 @@ class _Finder:
         self._added_modules.add(name)
         self.sources.modules[name] = module
         self._add_parents(name)
-        statements = list(_top_level(_parse(module.text).body, with_main=False))
+        statements = list(top_level(syntax_tree(module.text).body, with_main=False))
         file = "/".join(Path(module.path).parts[-2 if module.is_package else -1 :])
         for statement in statements:
-            label = f"{statement.name} in {file}" if isinstance(statement, _DEFINITIONS) else file
+            label = f"{statement.name} in {file}" if isinstance(statement, DEFINITION_NODES) else file
             self.sources.add(label, ast.unparse(statement))
-        for imported in _imported((node for root in statements for node in ast.walk(root)), _package(module)):
+        for imported in imported_names((node for root in statements for node in ast.walk(root)), _package(module)):
             self._add_module(imported)
 
     def _add_parents(self, name: str) -> None:
@@ -223,7 +231,7 @@ class _Finder:
             self._carry_library(top, path)
             return None
         try:
-            _parse(text := read_text(Path(path), python=True))
+            syntax_tree(text := read_text(Path(path), python=True))
         except (InputError, SyntaxError):
             return None
         return Module(name, str(Path(path).absolute()), text, self._is_library(path))
@@ -260,88 +268,8 @@ def _locate(name: str) -> str | None:
     return next((str(file) for file in files if file.is_file()), None)
 
 
-@functools.lru_cache(maxsize=64)
-def _parse(text: str) -> ast.Module:
-    """The syntax tree, without docstrings."""
-    tree = ast.parse(text)
-    for node in ast.walk(tree):
-        if isinstance(node, (ast.Module, *_DEFINITIONS)) and ast.get_docstring(node) is not None:
-            node.body = node.body[1:] or ([] if isinstance(node, ast.Module) else [ast.Pass()])
-    return tree
-
-
 def _package(module: Module) -> str:
     return module.name if module.is_package else module.name.rpartition(".")[0]
-
-
-def _defines(node: ast.AST, code: CodeType) -> bool:
-    """Whether `node` is the `def` or the lambda from which `code` was compiled."""
-    if isinstance(node, ast.FunctionDef):
-        lines = [node.lineno, *(decorator.lineno for decorator in node.decorator_list)]
-        return node.name == code.co_name and (code.co_qualname == node.name or code.co_firstlineno in lines)
-    return isinstance(node, ast.Lambda) and code.co_name == "<lambda>" and node.lineno == code.co_firstlineno
-
-
-def _top_level(body: list[ast.stmt], with_main: bool) -> Iterator[ast.stmt]:
-    """Yield a module's statements, with the body of `if __name__ == ...` inlined if `with_main`, and else left out."""
-    for statement in body:
-        if isinstance(statement, ast.If) and "__name__" in _mentioned(statement.test):
-            yield from _top_level(statement.body if with_main else [], with_main)
-        else:
-            yield statement
-
-
-def _mentioned(node: ast.AST) -> set[str]:
-    """The module-level names that a piece of code may read."""
-    if isinstance(node, ast.Name):
-        return {node.id}
-    names = {name for child in ast.iter_child_nodes(node) for name in _mentioned(child)}
-    if isinstance(node, ast.FunctionDef):
-        inner = [child for statement in node.body for child in ast.walk(statement)]
-        if not any(isinstance(child, ast.Global | ast.comprehension | ast.FunctionDef) for child in inner):
-            names -= {child.id for child in inner if isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store)}
-    if isinstance(node, ast.FunctionDef | ast.Lambda):
-        names -= {child.arg for child in ast.walk(node.args) if isinstance(child, ast.arg)} - _mentioned(node.args)
-        names |= {name for decorator in getattr(node, "decorator_list", ()) for name in _mentioned(decorator)}
-    return names
-
-
-def _bound(node: ast.AST, model: str) -> set[str]:
-    """The names that a top-level statement binds or changes."""
-    if isinstance(node, _DEFINITIONS):
-        return {node.name}
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        return {(alias.asname or alias.name).partition(".")[0] for alias in node.names}
-    stored = isinstance(getattr(node, "ctx", None), ast.Store)
-    # TABLE.append(x) changes TABLE; mc.run(model) and mc.refine(...) change nothing that the model reads.
-    called = isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) and model not in _mentioned(node)
-    if (stored and isinstance(node, ast.Name | ast.Attribute | ast.Subscript)) or called:
-        root: Any = node
-        while isinstance(root, ast.Expr | ast.Call | ast.Attribute | ast.Subscript):
-            root = root.func if isinstance(root, ast.Call) else root.value
-        return {root.id} - {"mc", "mcdist"} if isinstance(root, ast.Name) else set()
-    return {name for child in ast.iter_child_nodes(node) for name in _bound(child, model)}
-
-
-def _binding(statement: ast.AST, name: str) -> str:
-    """The statement as text; of an import, only the part that binds `name`."""
-    if isinstance(statement, ast.Import | ast.ImportFrom):
-        aliases = [alias for alias in statement.names if (alias.asname or alias.name).partition(".")[0] == name]
-        if isinstance(statement, ast.Import):
-            return ast.unparse(ast.Import(aliases))
-        return ast.unparse(ast.ImportFrom(statement.module, aliases, statement.level))
-    return ast.unparse(statement)
-
-
-def _imported(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:
-    """Yield the absolute name of everything that these nodes import and that may be a module."""
-    for node in nodes:
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            above = package.split(".")[: len(package.split(".")) + 1 - node.level] if node.level else []
-            if base := ".".join(filter(None, [*above, node.module])):
-                yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:
