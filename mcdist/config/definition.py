@@ -96,6 +96,18 @@ class Definition:
         return self.method == "plain" and not (self.facts.auxiliaries or self.baseline or names_a_label)
 
 
+def can_skip_failures(definition: Definition | None) -> bool:
+    """Whether a run of this kind may leave out the replications that fail."""
+    return definition is None or definition.method == "plain"
+
+
+def hang_advice(definition: Definition | None) -> str:
+    """What to do about a model that hangs at times, as the end of a sentence."""
+    if can_skip_failures(definition):
+        return "give --timeout SECONDS, and --skip-failures to count such a call and go on."
+    return "give --timeout SECONDS to end the run there, or limit its work inside it."
+
+
 @dataclass(frozen=True)
 class Variant:
     """The parameters and the event with which a chunk calls the model: those of the point, or of its baseline."""

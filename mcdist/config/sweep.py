@@ -12,7 +12,7 @@ from mcdist.config.limits import MAX_POINTS
 from mcdist.config.quantities import expand_range, real
 from mcdist.config.sweep_columns import Table, label_columns, total_rows
 from mcdist.config.sweep_table import read_points
-from mcdist.config.values import PointLabel, RawText, identity, parse_parameter, without_labels
+from mcdist.config.values import PointLabel, RawText, describe, identity, parse_parameter, without_labels
 from mcdist.errors import InputError, did_you_mean
 
 Points = list[dict[str, Any]]
@@ -74,9 +74,7 @@ class Parameters:
             sweep, notices = read_points(Path(sweep), known, self._any_name, fixed)
             self.notices += notices
         elif hasattr(sweep, "columns"):
-            index = [{"": label} if isinstance(label, str) else {} for label in getattr(sweep, "index", ())]
-            rows: Any = itertools.zip_longest(index, sweep.to_dict("records"), fillvalue={})
-            sweep = self._table([label | row for label, row in rows], known, fixed)
+            sweep = self._table(_frame_rows(sweep, known), known, fixed)
         elif isinstance(sweep, Mapping):
             sweep = grid({name: self._with_ranges(name, axis) for name, axis in sweep.items()})
         else:
@@ -90,6 +88,8 @@ class Parameters:
             return axis
         if isinstance(axis, str) and (values := expand_range(name, axis)):
             return list(map(RawText, values))
+        if isinstance(axis, str) and ":" in axis:
+            raise InputError(f'The range of "{name}" is "START:STOP:STEP", in plain numbers, not {axis!r}.')
         if not isinstance(axis, list) or not all(isinstance(item, RawText) for item in axis):
             return axis
         return (RawText(value) for item in axis for value in expand_range(name, item) or [item])
@@ -97,8 +97,8 @@ class Parameters:
     def _table(self, rows: Table, known: dict[str, Any], fixed: Collection[str]) -> Points:
         """The rows of a table in memory, without any totals, and with the cells of its label columns marked."""
         known = {name: None for row in rows for name in row if self._any_name and name} | known
-        totals = set(total_rows(rows, known))
-        self.notices += [f"Row {index + 1} of the sweep holds totals, so it is not run." for index in sorted(totals)]
+        totals, notices = total_rows(rows, known, lambda index: f"Row {index + 1} of the sweep")
+        self.notices += notices
         rows = [{name: row[name] for name in row if name != ""} for i, row in enumerate(rows) if i not in totals]
         try:
             labels, doubts = label_columns(rows, known, fixed)
@@ -129,6 +129,33 @@ class Parameters:
             if default is inspect.Parameter.empty and name not in point:
                 return f'{self._model} needs the parameter "{name}". Give it with -p {name}=VALUE.'
         return ""
+
+
+def _frame_rows(frame: Any, known: Collection[str]) -> Points:
+    """A DataFrame's rows, with each named level of its index as a column. A nameless one serves only to mark totals."""
+    names = list(getattr(getattr(frame, "index", None), "names", ()))
+    rows = []
+    for key, row in itertools.zip_longest(frame.index if names else (), frame.to_dict("records")):
+        for name, cell in zip(names, key if len(names) > 1 else [key], strict=False):
+            if isinstance(name, str) and name not in row:
+                row = {name: cell if name in known else PointLabel(cell)} | row
+            elif isinstance(cell, str):
+                row = {"": cell} | row
+        rows.append(row)
+    return rows
+
+
+def labelled_point(points: Points, given: Any) -> Any:
+    """`given`, with any labels in it replaced by the parameters of the point that has them."""
+    names = {name for point in points for name, value in point.items() if isinstance(value, PointLabel)}
+    if not isinstance(given, Mapping) or not (labels := {name: str(given[name]) for name in given if name in names}):
+        return given
+    matches = distinct(
+        without_labels(point) for point in points if labels.items() <= {(k, point.get(k)) for k in labels}
+    )
+    if len(matches) != 1:
+        raise InputError(f"{len(matches)} points of the sweep have {describe(labels)}. The baseline must pick one.")
+    return matches[0] | {name: value for name, value in given.items() if name not in names}
 
 
 def distinct(points: Iterable[dict[str, Any]]) -> Points:

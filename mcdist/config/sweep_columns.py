@@ -3,9 +3,10 @@
 import difflib
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from mcdist.config.values import PointLabel
 from mcdist.errors import InputError, did_you_mean
 
 Table = Sequence[Mapping[str, Any]]
@@ -13,6 +14,8 @@ Table = Sequence[Mapping[str, Any]]
 _LABEL_WORDS = re.compile(
     r"(?<![a-z])(id|no|nr|index|label|name|case|scenario|run|row|point|variant|notes?|comments?|description)(?![a-z])|#"
 )
+_AMOUNT = re.compile(r"[-+]?[$€£¥]?\s?\d[\d.,]*\s?[$€£¥%]?")
+_TOTAL_WORD = re.compile(r"(?i)(?<![a-z])((sub)?tota|(sum|summe|somme|suma|all|overall)(?![a-z])|gesamt)")
 _TOTAL = re.compile(
     r"\W*((grand|sub|sous)\W?)?(totals?|totale?s?|totaux|totaal|sum|summe|somme|suma|gesamt\w*)(\W+g[ée]n[ée]rale?)?\W*",
     re.IGNORECASE,
@@ -27,71 +30,98 @@ def label_columns(table: Table, known: Mapping[str, Any], fixed: Collection[str]
     """
     columns = list(dict.fromkeys(name for row in table for name in row))
     labels = [name for name in columns if name not in known]
-    unset = [name for name in known if name not in columns and name not in fixed]
-    numeric = [name for name in unset if not isinstance(known[name], str) and name not in ("exceeds", "below")]
+    unset = {name: known[name] for name in known if name not in columns and name not in fixed}
+    arguments = [name for name in unset if name not in ("exceeds", "below")]
+    is_number_unset = any(not isinstance(unset[name], str) for name in arguments)
     settings = {repr([row.get(name) for name in columns if name in known]) for row in table} if labels else ()
     notices = []
     for name in labels:
-        values = [row[name] for row in table if str(row.get(name)) not in ("None", "", "nan")]
-        is_text = not values or any(isinstance(value, str) for value in values)
-        named_as_label = isinstance(name, str) and _LABEL_WORDS.search(name.lower())
-        doubtful = numeric and not is_text and not named_as_label
-        counts_rows = len(settings) == len(table) and all(_number(value) % 1 == 0 for value in values)
-        near = _near_miss(str(name), unset if is_text or named_as_label else known, 0.8 if named_as_label else 0.66)
-        if near or labels == columns or not isinstance(name, str) or (doubtful and not counts_rows):
+        values = [row[name] for row in table if not _is_blank(row.get(name))]
+        is_text = 2 * sum(not isinstance(v, str) or bool(_AMOUNT.fullmatch(v)) for v in values) < max(len(values), 1)
+        is_named_label = bool(_LABEL_WORDS.search(str(name).lower())) or PointLabel in map(type, values)
+        near = _near_miss(str(name), unset if is_text or is_named_label else known, is_named_label)
+        is_doubtful = bool(arguments and values and not is_named_label)
+        if is_doubtful and is_text:  # it may hold the choices of a text parameter
+            choices = {str(value).casefold() for value in values}
+            near = near or next((k for k, v in unset.items() if isinstance(v, str) and v.casefold() in choices), None)
+        has_amounts = is_number_unset and not is_text and any(_number(value) % 1 != 0 for value in values)
+        # Rows that differ in nothing else would all give one result.
+        seems_swept = is_doubtful and (has_amounts or len(settings) < len(table))
+        if near or seems_swept or labels == columns or not isinstance(name, str):
             hint = f'Did you mean "{near}"?' if near else did_you_mean(name, known)
             raise InputError(
                 f'the model has no parameter "{name}", so rename or remove that column. {hint} If it only labels the '
                 'points, call it "label".'
             )
-        if doubtful:
+        if is_doubtful:
             notices.append(
-                f'The column "{name}" is no parameter, so it is only a label. Not swept: {", ".join(numeric)}.'
+                f'The column "{name}" is no parameter, so it is only a label. Not swept: {", ".join(arguments)}.'
             )
     return labels, notices
 
 
-def _near_miss(column: str, parameters: Collection[str], cutoff: float) -> str | None:
+def _near_miss(column: str, parameters: Collection[str], is_named_label: bool) -> str | None:
     """The parameter whose name a column's resembles: misspelt, cut short, or with a unit after it."""
     given = re.sub(r"[\W_]+", " ", column.casefold()).strip()
     for name in parameters:
         own = re.sub(r"[\W_]+", " ", name.casefold()).strip()
         shorter, longer = sorted((given, own), key=len)
-        extends = cutoff < 0.8 and (shorter in longer.split() or (len(shorter) > 2 and longer.startswith(shorter)))
-        if extends or difflib.SequenceMatcher(None, given, own).ratio() >= cutoff:
+        extends = shorter in longer.split() or (len(shorter) > 2 and longer.startswith(shorter))
+        is_part = f" {own} " in f" {given} " or (extends and not is_named_label)
+        if is_part or difflib.SequenceMatcher(None, given, own).ratio() >= (0.8 if is_named_label else 0.66):
             return name
     return None
 
 
-def total_rows(table: Table, known: Collection[str]) -> list[int]:
-    """The indices of the rows that add up the others. The name "" stands for a nameless first column.
+def total_rows(table: Table, known: Collection[str], place: Callable[[int], str]) -> tuple[set[int], list[str]]:
+    """The indices of the rows that add up the others, and notices about those and any that only look so.
 
-    "Total" marks one, unless it may be a parameter's value: then the row must hold the sums too. So must a last row
-    whose label is blank.
+    "Total" marks one, unless it may be a parameter's value. That, a label such as "Total cost" or "All", or a blank
+    one, marks a last row that holds sums. The name "" stands for a nameless first column. `place` names a row.
     """
+    totals, notices = set(), []
+    for index, row in enumerate(table if len(table) > 1 else ()):
+        texts = {name: cell for name, cell in row.items() if isinstance(cell, str)}
+        marked = [name for name, cell in texts.items() if _TOTAL.fullmatch(cell)]
+        is_total = any(name not in known or _is_numeric(table, name, index) for name in marked)
+        is_doubtful = bool(marked)
+        if index == len(table) - 1 and not is_total:
+            sums = _sums_in_last_row(table, known)
+            is_blank = any(
+                name not in known and _is_blank(row[name]) and not _is_blank(table[0].get(name)) for name in row
+            )
+            is_worded = any(map(_TOTAL_WORD.search, texts.values()))
+            is_sum = bool(sums) and False not in sums and (index > 2 or sums.count(True) != 1)
+            is_total = (bool(marked) and bool(sums) and (True in sums or False not in sums)) or (
+                is_sum and (is_blank or is_worded)
+            )
+            is_doubtful |= True in sums and (is_blank or is_worded)
+        if is_total:
+            totals.add(index)
+            notices.append(f"{place(index)} holds totals, so it is not run. If it is a point, give it another label.")
+        elif is_doubtful:
+            notices.append(f"{place(index)} is run as a point. If it holds totals, remove it.")
+    return totals, notices
 
-    def is_total(index: int, row: Mapping[str, Any]) -> bool:
-        marked = [name for name, cell in row.items() if isinstance(cell, str) and _TOTAL.fullmatch(cell)]
-        if any(name not in known or _is_numeric(table, name, index) for name in marked):
-            return True
-        blank = any(name not in known and str(row[name]) == "" != str(table[0].get(name)) for name in row)
-        return index == len(table) - 1 and (bool(marked) or (blank and index > 2)) and _ends_with_sums(table, known)
 
-    return [index for index, row in enumerate(table) if len(table) > 1 and is_total(index, row)]
+def _sums_in_last_row(table: Table, known: Collection[str]) -> list[bool | None]:
+    """For each numeric parameter, whether the last row has the sum of two or more above it; None where it is blank."""
+    *rows, last = table
+    sums = {name: sum(_number(row.get(name)) for row in rows) for name in last if name in known}
+    return [
+        # The cells above may have been rounded.
+        None if math.isnan(value := _number(last[name])) else len(rows) > 1 and math.isclose(value, total, rel_tol=0.02)
+        for name, total in sums.items()
+        if not math.isnan(total)
+    ]
+
+
+def _is_blank(cell: Any) -> bool:
+    return str(cell) in ("None", "", "nan", "<NA>")
 
 
 def _is_numeric(table: Table, name: str, but: int) -> bool:
     return not math.isnan(_number(table[1 if but == 0 else 0].get(name)))
-
-
-def _ends_with_sums(table: Table, known: Collection[str]) -> bool:
-    """Whether the last row's numbers are the sums of at least two rows above it, or are all blank."""
-    *rows, last = table
-    sums = {name: sum(_number(row.get(name)) for row in rows) for name in last if name in known}
-    sums = {name: total for name, total in sums.items() if not math.isnan(total)}
-    given = {name: _number(last[name]) for name in sums if not math.isnan(_number(last[name]))}
-    matching = all(len(rows) > 1 and math.isclose(value, sums[name], rel_tol=1e-3) for name, value in given.items())
-    return bool(sums) and matching
 
 
 def _number(cell: Any) -> float:

@@ -30,11 +30,18 @@ def read_points(
     default is text is read as text. `fixed` names the parameters that were given outside the table.
     """
     rows, delimiter = _sheet(path, known) if is_workbook(path) else _delimited(path, known)
+    comments = [(line, cells) for line, cells in rows[1:] if delimiter and _is_comment(cells)]
+    rows = rows[:1] + [row for row in rows[1:] if not (delimiter and _is_comment(row[1]))]
     if len(rows) < 2:
         raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
     if len(rows) > MAX_POINTS + 1:
         raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
     names = _column_names(path, rows[0], known)
+    # Where the first column holds labels, "#1" may be one.
+    lines = [str(line) for line, cells in comments if names[0] not in known and len(cells) == len(names) > 1]
+    left_out = [
+        f"{path}: a # at the start makes a comment of line {', '.join(lines[:10])}. Remove it to run that row."
+    ] * bool(lines)
     known = {name: None for name in names if any_name and name.isidentifier()} | dict(known)
     if len(rows[0][1]) == 1 and delimiter == ",":
         # A French sheet of one column has no separator at all: its commas are decimal.
@@ -45,8 +52,7 @@ def read_points(
     decimal = _decimal_mark(path, [(line, _ungrouped(cell)) for line, cell in written if type(cell) is str], delimiter)
 
     table = [{name: _guess(cell, decimal) for name, cell in cells.items()} for _, cells in body]
-    totals = set(total_rows(table, known))
-    notices = [f"{path}, line {body[index][0]} holds totals, so it is not run." for index in sorted(totals)]
+    totals, notices = total_rows(table, known, lambda index: f"{path}, line {body[index][0]}")
     table = [{name: row[name] for name in row if name} for index, row in enumerate(table) if index not in totals]
     try:
         labels, doubts = label_columns(table, known, fixed)
@@ -68,7 +74,7 @@ def read_points(
             points.append({name: value(name, cell) for name, cell in cells.items() if name})
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
-    return points, notices + doubts
+    return points, left_out + notices + doubts
 
 
 def _delimited(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
@@ -78,9 +84,19 @@ def _delimited(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
     candidates = [declared[1]] if declared else [",", ";", "\t", "|"]
     text = "\n" + text[declared.end() :] if declared else text
     tables = {delimiter: _rows(path, text, delimiter) for delimiter in candidates}
-    found = {delimiter: _find_header(rows, known) for delimiter, rows in tables.items()}
-    delimiter = max(candidates, key=lambda candidate: found[candidate][0])
-    return tables[delimiter][found[delimiter][1] :], delimiter
+    tables = {delimiter: _from_header(rows, known) for delimiter, rows in tables.items()}
+    delimiter = max(candidates, key=lambda candidate: _find_header(tables[candidate][:1], known)[0])
+    return tables[delimiter], delimiter
+
+
+def _from_header(rows: list[Row], known: Collection[str]) -> list[Row]:
+    """A text file's rows from its header on. That starts with # only if no other row names a parameter."""
+    plain = [row for row in rows if not _is_comment(row[1])]
+    # The column of row numbers is often called #, and numpy.savetxt writes its header as a comment.
+    marked = [(line, [cells[0][1:].strip() or "#", *cells[1:]]) for line, cells in rows[:50] if _is_comment(cells)]
+    (score, index), (marked_score, marked_index) = _find_header(plain, known), _find_header(marked, known)
+    header = marked[marked_index : marked_index + 1] if marked_score[0] and not score[0] else plain[index : index + 1]
+    return header + [row for row in rows if header and row[0] > header[0][0]]
 
 
 def _sheet(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
@@ -97,14 +113,18 @@ def _sheet(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[Row]:
-    """The line number and the cells of each row that is neither blank nor a comment."""
+    """The line number and the cells of each row that is not blank."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip().strip("\u200b\0") for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
-    # A row that starts with # is a comment, unless that is a spreadsheet's error, such as #N/A.
-    return [(line, cells) for line, cells in rows if any(cells) and not re.match(r"#(?![A-Z/0]+[!?A]$)", cells[0])]
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """Whether a row starts with #, unless that is a spreadsheet's error, such as #N/A."""
+    return bool(re.match(r"#(?![A-Z/0]+[!?A]$)", cells[0]))
 
 
 def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:

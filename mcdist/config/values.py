@@ -8,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -226,6 +226,13 @@ def live_values(params: Mapping[str, Any], objects: Mapping[tuple[str, str], Any
 def without_labels(point: Mapping[str, Any]) -> dict[str, Any]:
     """A point's parameters, less the cells of any label columns."""
     return {name: value for name, value in point.items() if not isinstance(value, PointLabel)}
+
+
+def blanks(points: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    """For each swept name, what results show where a point lacks it: no label, or the parameter's default."""
+    return {
+        name: "" if isinstance(value, PointLabel) else "default" for point in points for name, value in point.items()
+    }
 
 
 def _size(value: Any) -> int:

@@ -256,7 +256,7 @@ def extend(
     changes = model_identity.model_changes(record, experiment, sources)
     found, noted = record.fingerprint, dict[str, Any]()
     if changes.words and not extension.allow_changes:
-        raise _model_changed_error(record, changes, store or "this run")
+        raise _model_changed_error(record, changes, store)
     if changes.words or changes.other_numbers:
         found = _current_fingerprint(experiment, sources, ledger, store)
     if changes.words:
@@ -280,7 +280,7 @@ def extend(
     return Launch(experiment, sources, ledger, backend, snapshot)
 
 
-def _model_changed_error(record: Record, changes: model_identity.ModelChanges, store: str) -> InputError:
+def _model_changed_error(record: Record, changes: model_identity.ModelChanges, store: str | None) -> InputError:
     """The error that refuses to continue a run with a changed model."""
     flag = (
         "--allow-changes would pool the two models, and every result would then carry a warning."
@@ -288,8 +288,9 @@ def _model_changed_error(record: Record, changes: model_identity.ModelChanges, s
         else "Only if the change cannot affect any sample, go on with --allow-changes."
     )
     return InputError(
-        f"{record.definition.name} is not the model that {store} was run with: {'; '.join(changes.words)}. "
-        f"{_HINT} To continue the stored run, restore the model. {flag}"
+        f"{record.definition.name} is not the model that {store or 'this run'} was run with: "
+        f"{'; '.join(changes.words)}. {_HINT if store else 'Start a new run.'} "
+        f"To continue the old one, restore the model. {flag}"
     )
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mcdist.config.definition import Problem
+from mcdist.config.definition import Problem, hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe, identity
 from mcdist.errors import Error, InputError, ModelError
@@ -45,7 +45,8 @@ _NEEDS_PROCESS = re.compile(
     r"import.*\b(signal|multiprocessing|concurrent|joblib)\b|\b(signal|multiprocessing|concurrent|joblib)\b.* import"
 )
 _IMPORTS_RANDOM = re.compile(r"(?m)^\s*(import (.*, )?random\b|from random import)")
-_RESISTS_SIGNALS = re.compile(r"\b(numba|ctypes|cffi)\b|except( BaseException.*)?:")
+_RESISTS_SIGNALS = re.compile(r"\b(numba|ctypes|cffi|subprocess|os\.system|popen|Scratch)\b|except( BaseException.*)?:")
+_USES_THREADS = re.compile(r"\b(threading|multiprocessing|concurrent)\b")
 
 
 class ProbeOutOfTime(ModelError):
@@ -75,7 +76,7 @@ def call_model(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     except OutOfTime:
         raise ProbeOutOfTime(
             f"The time budget of {budget:g} s ran out before the run began: one call of {experiment.name} in the probe "
-            f"took over {patience:g} s. If it hangs at times, give --timeout SECONDS and --skip-failures."
+            f"took over {patience:g} s. If it hangs at times, {hang_advice(experiment.setup.definition)}"
         ) from None
 
 
@@ -97,6 +98,7 @@ def note_needs(experiment: Experiment, sources: Sources) -> None:
     if _IMPORTS_RANDOM.search(sources.code):  # a Dask worker could not tell a use that the probe has missed
         generators_of(experiment).assume_use(RANDOM)
     experiment.setup.resists_signals = bool(_RESISTS_SIGNALS.search(sources.code))
+    experiment.setup.uses_threads = bool(_USES_THREADS.search(sources.code))
     experiment.setup.needs_process = bool(_NEEDS_PROCESS.search(sources.code))
 
 

@@ -13,6 +13,7 @@ class Progress:
     """The state of a running session, for a progress display."""
 
     n: int  # over all points
+    pooled: int  # those of the n that the estimates hold; the rest wait for an earlier chunk
     expected: float  # n at the end; infinite while unknown
     rate: float  # evaluations a second
     points_done: int

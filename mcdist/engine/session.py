@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from mcdist.config.definition import hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe
 from mcdist.engine.driver import Driver
@@ -42,7 +43,7 @@ class Session:
         self._runners: list[TrackRunner] = []
         self._next_commit = time.monotonic() + _COMMIT_SECONDS / 2
         self._commit_seconds = deque([0.0], maxlen=3)
-        self._next_update = 0.0
+        self._next_update, self._report_seconds = 0.0, deque([0.0], maxlen=3)
         self._counts: deque[tuple[float, int]] = deque(maxlen=_RATE_SAMPLES)
         self._obstacle_reported = False
         self._initial_n = sum(point.n for point in ledger.points)
@@ -91,8 +92,7 @@ class Session:
         which = f"A chunk from {block.start} on, whose worker does not answer," if chunk is None else f"Chunk {chunk}"
         return (
             f"{which}{where and f' at {where}'} is overdue: it has run for {late.seconds:.0f} s, and no later chunk is "
-            f"pooled until it ends. If {record.definition.name} can hang, give --timeout SECONDS, and --skip-failures "
-            "to count such a call and go on."
+            f"pooled until it ends. If {record.definition.name} can hang, {hang_advice(record.definition)}"
         )
 
     def _drive(self, runners: list[TrackRunner]) -> bool:
@@ -113,7 +113,9 @@ class Session:
         now = time.monotonic()
         if now >= self._next_update:
             self._report(now)
-            self._next_update = now + max(_UPDATE_SECONDS, 50 * (time.monotonic() - now))
+            self._report_seconds.append(time.monotonic() - now)
+            # One slow report, as when it imports SciPy, must not hold up the next.
+            self._next_update = now + max(_UPDATE_SECONDS, 50 * min(self._report_seconds))
         if now >= self._next_commit:
             self._record_errors()
             began = time.monotonic()
@@ -159,6 +161,7 @@ class Session:
         total = sum(known) * len(expected) / len(known) if known else math.inf
         progress = Progress(
             n=int(max(min(self._initial_n + computed, total), sum(runner.point.n for runner in self._runners))),
+            pooled=sum(runner.point.n for runner in self._runners),
             expected=total,
             rate=(computed - before) / (now - since) if now > since else 0.0,
             points_done=len(self._runners) - len(running),

@@ -20,6 +20,7 @@ The one exception to fixed sizes is a time budget: when it runs out, the rule is
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,6 +79,12 @@ def is_constant(estimate: Estimate) -> bool:
     return any(warning.code == "no-variation" and warning._blocks_tolerance for warning in estimate.warnings)
 
 
+def excused_elements(estimate: Estimate, target: Target) -> Any:
+    """Which elements of an array have always been 0 beside others that vary, so that no rtol alone could hold them."""
+    is_flat = np.equal(estimate.stderr, 0)
+    return is_flat & np.equal(estimate.value, 0) & (not (is_flat.all() or target.outputs or target.atol))
+
+
 def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
     """The estimates that the tolerance applies to: those that the target names, or else the primary ones.
 
@@ -111,6 +118,7 @@ def _check_estimate(estimate: Estimate, target: Target, rate: float) -> Stopping
     with np.errstate(all="ignore"):
         half = half_width(estimate)
         allowed = np.fmax(target.atol or 0.0, (target.rtol or 0.0) * size)
+        half = np.where(excused_elements(estimate, target), 0.0, half)
         wide = ~((half <= allowed) & np.isfinite(half))
         growth = float(np.max(np.where(half == 0, 0.0, np.fmin(half / allowed, np.inf))))
     needed = estimate.n * min(growth, 1e100) ** (1 / rate)

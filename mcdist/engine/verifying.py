@@ -195,8 +195,9 @@ def _compare(track: Track, block: Block, fresh: Summary, ledger: Ledger, store: 
         if any("allowed_changes" in entry for entry in ledger.record.history)
         else "It may depend on something besides rng and its parameters, or a worker had other data."
     )
+    which = f"chunks {block.start} to {block.start + block.chunks - 1}" if block.chunks > 1 else f"chunk {block.start}"
     raise StoreError(
-        f"Chunks {block.start} to {block.start + block.chunks - 1} of {store} are not what the model gives now. "
+        f"The samples of {which} of {store} are not what the model gives now. "
         f"{cause} Run it afresh, with --overwrite or in a new store."
     )
 

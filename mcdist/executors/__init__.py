@@ -18,4 +18,5 @@ tuning.py                   the allocator, and single-threaded BLAS
 dask_internals.py           every use of Dask's undocumented parts
 jobqueue_internals.py       every use of dask-jobqueue's
 threadpoolctl_internals.py  the one use of threadpoolctl's
+pool_internals.py           those of Python's and joblib's pools, which a fork must renew
 """

@@ -7,6 +7,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any, Self
 
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_FORKING = threading.local()
+
 
 class Interrupted(BaseException):
     """A signal asked the run to stop. No `except Exception` in a model can swallow it."""
@@ -50,6 +53,8 @@ class Signals:
         try:
             self.check()
             yield
+            if not self._interruptible:  # the model swallowed it, and may have returned a false value
+                raise Interrupted
         except Exception:
             self.check()  # an interrupted import can turn Interrupted into an error of its own
             raise
@@ -70,17 +75,27 @@ class Signals:
             raise Interrupted
 
 
+def _hold_signals() -> None:
+    """Block the signals over a fork, since Python drops one that reaches the child before its handlers are put back."""
+    _FORKING.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
+
+
+def _release_signals() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _FORKING.mask)
+
+
 def _restore_handlers() -> None:
     """In a fork, put back the handlers that were there before any `Signals`.
 
     A `multiprocessing.Pool` ends its processes with SIGTERM, and would wait for ever for one that only recorded it.
     """
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _STOPPING:
         handler = found = signal.getsignal(number)
         while isinstance(owner := getattr(handler, "__self__", None), Signals):
             handler = owner._previous.get(number) or signal.SIG_DFL
         if handler is not found:
             signal.signal(number, handler)
+    _release_signals()
 
 
-os.register_at_fork(after_in_child=_restore_handlers)
+os.register_at_fork(before=_hold_signals, after_in_parent=_release_signals, after_in_child=_restore_handlers)

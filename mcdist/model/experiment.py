@@ -36,7 +36,9 @@ class RunSetup:
     needs_process
         Whether the model needs the main thread of a process, as one that sets an alarm or starts a pool does.
     resists_signals
-        Whether it may hang where no signal can stop it: in compiled code, or under a bare `except`.
+        Whether it may hang where no signal can stop it: in compiled code, another program, or under a bare `except`.
+    uses_threads
+        Whether it may rely on threads or pools that were started before the run.
     call_seconds
         How long the probe's call took.
     is_confirmed
@@ -54,6 +56,7 @@ class RunSetup:
     copies_parameters: bool = False
     needs_process: bool = False
     resists_signals: bool = False
+    uses_threads: bool = False
     call_seconds: float = 0.0
     is_confirmed: bool = False
 

@@ -173,12 +173,19 @@ def import_file(path: Path) -> ModuleType:
         raise InputError(f"{path} is not a Python file. Give FILE.py:FUNC, module:FUNC or JOB.toml.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     _LOADED_HERE.add(module)
+    execute(text, str(path), module)  # and not its cached bytecode, which misses an edit made within the same second
+    return module
+
+
+def execute(text: str, path: str, module: ModuleType) -> None:
+    """Run a module's source, as far as any run that it starts itself."""
+    token = _IMPORTING.set(path)
     try:
-        # Compiled from the text itself: cached bytecode misses an edit made within the same second.
-        exec(compile(text, str(path), "exec", dont_inherit=True), module.__dict__)
+        exec(compile(text, path, "exec", dont_inherit=True), module.__dict__)
     except _RunStarted:
         _UNFINISHED.add(module)
-    return module
+    finally:
+        _IMPORTING.reset(token)
 
 
 # When a model was last loaded from each folder.

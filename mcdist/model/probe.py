@@ -3,6 +3,7 @@
 A slow model is called as few times as will do. The clock decides only how much is checked, never a result.
 """
 
+import contextlib
 import dis
 import re
 import time
@@ -14,6 +15,7 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.errors import InputError
 from mcdist.model.calls.caller import Caller
+from mcdist.model.calls.faults import ModelFault
 from mcdist.model.calls.global_generators import NUMBA, NUMPY, RANDOM, generators_of, share_a_seed
 from mcdist.model.calls.indicators import DEFINED, indicator_names
 from mcdist.model.calls.outputs import rows_by_name
@@ -33,6 +35,7 @@ _DOUBTFUL_SEEDING = re.compile(rf"(?m)^(\s|.*\blambda\b).*({_SEEDING}(?!\s*(int\
 _OTHER_PROGRAMS = re.compile(r"\b(subprocess|os\.system|popen|Scratch|srand)\b")
 _MAX_SAMPLES, _MAX_REPLICATIONS = 1024, 64
 _ACCUMULATION_CALLS = 10
+_RECOVERY_CALLS, _RECOVERY_SECONDS = 16, 0.02
 _REPLAY_SECONDS, _SLOW_SECONDS = 0.1, 0.4
 _CLOCK_CALLS, _CLOCK_ROUNDS, _CLOCK_TICK_SECONDS = 6, 3, 1.01
 
@@ -104,6 +107,34 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
         _compare_streams(caller, call.matrix, found.dependence)
     replay = Replay.of(caller, params, call.matrix, opening and opening.matrix, lane)
     return Probed(found, replay, call.seconds / (1 if caller.facts.vectorized else n), is_confirmed)
+
+
+def check_recovery(problem: Problem, experiment: Experiment) -> None:
+    """Raise if a call that was cut short has left the model out of step, as with an unread answer from a server.
+
+    Each result would then belong to an earlier call, so the same streams in another order give other numbers.
+    """
+    caller = Caller(experiment, problem.variants[0].params)
+
+    def sample(index: int) -> Array | None:
+        with contextlib.suppress(ModelFault):
+            matrix = caller(counting(index), 4 if caller.facts.vectorized else 1)
+            return None if np.isnan(matrix).all() else caller.repeatable(matrix)
+        return None
+
+    started, firsts = time.perf_counter(), [sample(0)]
+    while len(firsts) < _RECOVERY_CALLS and time.perf_counter() - started < _RECOVERY_SECONDS:
+        firsts.append(sample(len(firsts)))
+    for index, first in reversed(list(enumerate(firsts))):
+        second = sample(index)
+        if first is None or second is None or first.shape != second.shape:
+            continue
+        if not np.array_equal(first, second, equal_nan=True):
+            raise ModelFault(
+                f"After a call that timed out or crashed, {caller.name} gives different results from one random stream",
+                "If it talks to a program that outlives its calls, that program's answers are now out of step. Start "
+                "the program inside the model, so that it is ended with the call.",
+            )
 
 
 def _draws_from_stream(experiment: Experiment, rng: CountingGenerator) -> bool:

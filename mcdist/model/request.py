@@ -11,7 +11,7 @@ from mcdist.config.definition import Definition, Event, Facts
 from mcdist.config.limits import MAX_CHUNK_SIZE
 from mcdist.config.quantities import proportion, real, sample_count, whole
 from mcdist.config.settings import keyword
-from mcdist.config.sweep import EVENT_SIDES, Parameters, Points, check_point_count, distinct, filled
+from mcdist.config.sweep import EVENT_SIDES, Parameters, Points, check_point_count, distinct, filled, labelled_point
 from mcdist.config.target import output_names
 from mcdist.config.values import is_storable, nearest_json, parse_parameter
 from mcdist.errors import InputError, did_you_mean
@@ -74,7 +74,9 @@ def parse_requests(settings: Mapping[str, Any]) -> list[Request]:
         raise InputError(f'The parameter "{name}" is both fixed and swept. Give it once.')
     event, points = _event(settings, points, parameters.thresholds)
     if (baseline := settings.get("baseline")) is not None:
-        baseline = parameters.parse(baseline, "baseline", thresholds=bool(event and event.threshold is None))
+        baseline = parameters.parse(
+            labelled_point(points, baseline), "baseline", thresholds=bool(event and event.threshold is None)
+        )
     definition = _definition(experiment, settings, event, baseline or None, generator)
     given = {*fixed, *(baseline or ()), *(name for point in points for name in point)}
 

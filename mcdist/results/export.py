@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.config.values import Opaque, PointLabel, as_shown
+from mcdist.config.values import Opaque, PointLabel, as_shown, blanks
 from mcdist.errors import InputError, import_extra
 from mcdist.results.text import element_labels
 from mcdist.stats.estimate import Estimate, jsonable
@@ -54,8 +54,9 @@ def to_xarray(estimates: list[list[Estimate]], points: Sequence[dict[str, Any]],
     It has the variable n, and for each estimate NAME: NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings.
     """
     xarray = import_extra("xarray", "tables")
-    parameters = dict.fromkeys(name for point in points for name in point)
-    swept = {name: [_label(as_shown(point).get(name, "default")) for point in points] for name in parameters}
+    swept = {
+        name: [_label(as_shown(point).get(name, blank)) for point in points] for name, blank in blanks(points).items()
+    }
     coordinates: dict[str, Any] = {name: ("point", values) for name, values in swept.items()}
     sizes = [found[0].n if found else 0 for found in estimates]
     variables: dict[str, Any] = {"n_samples" if "n" in swept else "n": ("point", sizes)}

@@ -115,5 +115,6 @@ def _estimate_text(progress: Progress) -> str:
     value, stderr, ci = rounded_last(estimate)
     name = estimate.name + ("[-1]" if np.ndim(estimate.value) else "")
     codes = "".join(f", {warning.code}" for warning in estimate.warnings)
+    behind = f", from the {progress.pooled:,} samples pooled so far" * (progress.pooled < progress.n / 2)
     where = f" at {describe(estimate.params)}" if progress.points > 1 else ""
-    return printable(f"{name} = {value} ± {stderr}, {percent(estimate.level)} {ci}{codes}{where}")
+    return printable(f"{name} = {value} ± {stderr}, {percent(estimate.level)} {ci}{codes}{where}{behind}")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcdist.config.values import describe
+from mcdist.config.values import blanks, describe
 from mcdist.invocation import worded
 from mcdist.results.driver_state import driver_lines
 from mcdist.results.text import WIDTH, columns, element_labels, figure, printable, wrapped
@@ -49,11 +49,11 @@ def run_table(view: RunView, max_points: int | None = None, reported: str = "") 
 def estimate_rows(view: RunView, max_points: int | None) -> list[list[str]]:
     """A header, then a row for each estimate, or for the first and last elements of an array."""
     confidence, points = view.confidence, view.record.points[:max_points]
-    swept = view.record.swept
+    swept, absent = view.record.swept, blanks(view.record.points)
     heading = f"{percent(confidence.level)} {'interval' if confidence.side == 'both' else confidence.side + ' bound'}"
     rows = [[*map(printable, swept), "output", "value", "stderr", heading, "n", "warnings"]]
     for index, point in enumerate(points):
-        values = (point.get(name, "default") for name in swept)
+        values = (point.get(name, absent[name]) for name in swept)
         where = [f"{value:.12g}" if isinstance(value, float) else _shortened(printable(value), 60) for value in values]
         for estimate in view.estimates_at(index):
             codes = ", ".join(warning.code for warning in estimate.warnings)

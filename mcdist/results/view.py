@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mcdist.config.values import Opaque, PointLabel, describe, identity, is_same
-from mcdist.engine.stopping_rule import is_constant, targeted
+from mcdist.engine.stopping_rule import excused_elements, is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.pooling import pooled_sketches
 from mcdist.invocation import worded
@@ -74,6 +74,8 @@ class RunView:
                 excused = {item.name for item in found if item._primary} - {
                     item.name for item in targeted(found, target)
                 }
+            if target.has_tolerance:
+                excused |= {item.name for item in found if item._primary and excused_elements(item, target).any()}
             self._estimates[index] = [_with_warnings(estimate, more, estimate.name in excused) for estimate in found]
         return self._estimates[index]
 

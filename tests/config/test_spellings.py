@@ -142,6 +142,19 @@ def test_labels_reach_every_output_and_never_the_model_or_its_streams(call, tmp_
         (",strike\na,90\nb,100\nTotal,190\n", 2),
         ("name,strike\na,1\nb,2\nc,4\n,7\n", 3),
         ("name,strike\na,1\nTotal loss,2\n", 2),
+        ("name,strike,vol\na,1,0\nb,0,1\nboth,1,1\n", 3),
+        ("name,strike,vol\na,100,0.1\nb,90,0.4\nTotal cost,190,0.5\n", 2),
+        ("name,strike,vol\na,100,0.1\nb,90,0.4\n,190,0.5\n", 2),
+        ("kind,strike,vol\ncall,100,0.1\nput,90,0.4\nTotal,190,0.25\n", 2),
+        ("kind,vol\nN,1.4\nS,2.4\nE,1.4\nTotal,5.3\n", 3),
+        ("vol,strike (base case)\n0.1,120\n0.2,90\n", 'Did you mean "strike"'),
+        ("strike,sigma\n90,0.1\n100,n/a\n", 'no parameter "sigma"'),
+        ("vol,Exercise price\n0.1,$120.5\n0.2,$90.5\n", 'no parameter "Exercise price"'),
+        ("strike,type\n90,put\n100,call\n", 'Did you mean "kind"'),
+        ("strike,type\n90,put\n90,digital\n", 'no parameter "type"'),
+        ("#,strike,vol\n1,90,0.1\n2,100,0.1\n", 2),
+        ("# strike,vol\n90,0.1\n# 95,0.1\n100,0.1\n", 2),
+        ("# strike, vol\nstrike\n90\n", 1),
     ],
 )
 def test_a_column_or_a_row_is_told_for_what_it_is(call, tmp_path, text, outcome):
@@ -151,6 +164,34 @@ def test_a_column_or_a_row_is_told_for_what_it_is(call, tmp_path, text, outcome)
             run(call, n=10, sweep=tmp_path / "points.csv")
     else:
         assert len(run(call, n=10, sweep=tmp_path / "points.csv").estimates) == outcome
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        ("scenario,strike\n#1,90\nbase,100\n", "makes a comment of line 2"),
+        ("kind,strike\nTotal,190\ncall,90\nput,100\n", "line 2 is run as a point"),
+        ("region,strike\nnorth,90\nsouth,100\n", "only a label. Not swept: vol, kind"),
+    ],
+)
+def test_a_doubtful_row_or_column_gets_a_notice(call, tmp_path, capsys, text, notice):
+    (tmp_path / "points.csv").write_text(text)
+    run(call, n=10, sweep=tmp_path / "points.csv")
+    assert notice in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("index", ["strike", "scenario", ["scenario", "vol"]])
+def test_a_frames_named_index_counts_as_a_column(call, index):
+    found, expected = (run(call, n=10, sweep=sweep) for sweep in (pd.DataFrame(POINTS).set_index(index), POINTS))
+    assert found.estimate(scenario="agité").value == expected.estimate(strike=110.5).value
+
+
+def test_a_label_can_pick_the_baseline(call):
+    found = run(call, n=100, sweep=POINTS, baseline={"scenario": "calme"})
+    assert bits(found) == bits(run(call, n=100, sweep=POINTS, baseline={"strike": 90.5, "vol": 0.1}))
+    assert "default" not in str(found.refine(sweep={"strike": [1], "vol": [1]}))
+    with pytest.raises(mc.InputError, match="0 points of the sweep have scenario"):
+        run(call, n=100, sweep=POINTS, baseline={"scenario": "calm"})
 
 
 def test_a_workbook_that_cannot_be_read_says_why(call, tmp_path):

@@ -163,3 +163,12 @@ def test_an_output_that_is_always_zero_costs_the_others_nothing_unless_it_is_nam
         "\n ", ""
     )
     assert run(model, rtol=0.01, max_n=1e5, outputs=["value", "overflow"]).status == "budget-exhausted"
+
+
+def test_so_does_an_element_of_an_array():
+    def path(rng, n):
+        return np.c_[np.zeros(n), rng.random(n)]
+
+    found = run(path, rtol=0.01)
+    assert found.status == "complete" and found.n < 1e5 and "not applied" in found.estimate().warnings[0].message
+    assert run(path, rtol=0.01, max_n=1e5, outputs="value").status == "budget-exhausted"

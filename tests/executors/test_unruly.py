@@ -1,17 +1,22 @@
 """Models that hang, crash, take long, hold much data, or use processes, signals and C libraries of their own."""
 
+import contextlib
 import ctypes
 import json
+import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import time
 
 import numba
 import numpy as np
+import psutil
 import pytest
 
 import mcdist as mc
+from mcdist.executors.signals import Signals
 from tests.support import HERE, assert_near, bits, cli, cli_json, run
 
 LIBC = ctypes.PyDLL(None)  # whose calls hold the interpreter lock
@@ -101,6 +106,46 @@ def test_max_time_ends_a_hang_that_no_signal_can():
     assert run(unruly, n=1e6, params={"how": "deaf", "p": 1e-3}, max_time=0.5).status == "budget-exhausted"
 
 
+def test_max_time_ends_another_program_too(tmp_path):
+    def model(rng):
+        if rng.bit_generator.seed_seq.spawn_key == (0, 0, 0, 3):
+            os.system(f"echo $$ > {tmp_path}/pid; exec sleep 1000")
+        return rng.random()
+
+    assert run(model, n=1000, max_time=1).status == "budget-exhausted"
+    with contextlib.suppress(psutil.NoSuchProcess):
+        assert psutil.Process(int((tmp_path / "pid").read_text())).status() == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.parametrize("how", ["max_time", "signal"])
+def test_a_call_that_swallows_its_interruption_gives_no_sample(how, tmp_path):
+    def model(rng):
+        value = -1e6
+        with contextlib.suppress(BaseException):
+            if rng.bit_generator.seed_seq.spawn_key == (0, 0, 0, 40) and not (tmp_path / "mended").exists():
+                os.kill(os.getpid(), signal.SIGINT if how == "signal" else 0)
+                time.sleep(1000)
+            value = rng.random()
+        return value
+
+    with contextlib.suppress(KeyboardInterrupt):
+        run(model, tmp_path / "s", n=100, max_time=0.5)
+    (tmp_path / "mended").touch()
+    assert bits(run(model, tmp_path / "s", n=100)) == bits(run(model, n=100))
+
+
+def test_a_server_that_a_time_out_leaves_out_of_step_stops_the_run():
+    echo = "import sys, time\nfor line in sys.stdin: time.sleep(0.7 * (float(line) > 0.999)); print(line.strip())"
+    with subprocess.Popen([sys.executable, "-uc", echo], stdin=-1, stdout=-1, text=True, bufsize=1) as server:
+
+        def model(rng):
+            server.stdin.write(f"{rng.random()}\n")
+            return float(server.stdout.readline())
+
+        with pytest.raises(mc.ModelError, match="out of step"):
+            run(model, n=20_000, timeout=0.5, skip_failures=True)
+
+
 def test_max_time_ends_a_hung_probe(monkeypatch, tmp_path):
     monkeypatch.setattr("mcdist.engine.probing._MIN_PATIENCE_SECONDS", 0.1)
     found = run(sleeper, tmp_path / "s", n=10, params={"at": -1}, max_time=0.2)
@@ -134,6 +179,16 @@ def test_a_slow_model_is_announced_and_called_twice_more_than_it_must_be(tmp_pat
     assert (tmp_path / "calls").read_text() == "." * 6
     assert mc.load(tmp_path / "s").estimate().value == run(lambda rng: rng.random(), n=4).estimate().value
     assert "state kept between calls" in cli(*words, "-p", "keeps=true", "--overwrite", cwd=tmp_path, expect=2).stderr
+
+
+@pytest.mark.parametrize("delay", [0, 0.5])
+def test_set_up_that_workers_would_lack_is_never_lost_silently(tmp_path, delay):
+    source = (
+        f"import math, time\nmath.e = 1\ndef model(rng):\n    time.sleep({delay})\n    return math.e * rng.random()\n"
+    )
+    (tmp_path / "m.py").write_text(source)
+    done = cli("run", "m.py:model", "-n", 4, "--workers", 2, cwd=tmp_path, expect=mc.ClusterError.exit_code)
+    assert "do it inside the model" in done.stderr
 
 
 def test_large_data_goes_in_pieces_and_each_copy_may_change_its_own(client):
@@ -170,9 +225,17 @@ def pooled(rng):
 def fibonacci(k):
     return k if k < 2 else fibonacci(k - 1) + fibonacci(k - 2)
 
+def ring(*_):
+    raise TimeoutError
+
+signal.signal(signal.SIGALRM, ring)
+
 def alarmed(rng):
-    signal.signal(signal.SIGALRM, print)
-    signal.alarm(0)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+        signal.pause()
+    except TimeoutError:
+        pass
     return rng.random() + fibonacci(40)
 
 def native(rng):
@@ -196,6 +259,52 @@ def test_they_work_in_a_file_on_dasks_own_workers(name, client, tmp_path):
     here = cli_json("run", f"{tmp_path}/guests.py:{name}", "-n", 6, "--seed", 1, "--workers", 0)
     there = run(f"{tmp_path}/guests.py:{name}", n=6, workers=None, client=client)
     assert there.estimate().value == here["estimates"][0]["value"]
+
+
+def test_a_module_that_sets_up_its_library_does_so_on_workers_too(client, tmp_path):
+    (tmp_path / "set_up.py").write_text(
+        "import ctypes\nLIBC = ctypes.CDLL(None)\nLIBC.setenv(b'MCDIST_TEST_SET_UP', b'1', 1)\n"
+        "def model(rng):\n    return rng.random() + bool(LIBC.getenv(b'MCDIST_TEST_SET_UP'))\n"
+        "import mcdist\nmcdist.run(model, n=1e12, workers=0)\n"
+    )
+    assert_near(run(f"{tmp_path}/set_up.py:model", n=100, workers=None, client=client).estimate(), 1.5)
+
+
+POOLS = """
+import concurrent.futures, joblib, numpy as np
+import mcdist as mc
+
+THREADS, PROCESSES = concurrent.futures.ThreadPoolExecutor(2), concurrent.futures.ProcessPoolExecutor(1)
+
+def threads(rng):
+    return sum(THREADS.map(abs, rng.random(3)))
+
+def processes(rng):
+    return sum(PROCESSES.map(abs, rng.random(3)))
+
+def jobs(rng):
+    return sum(joblib.Parallel(2)(map(joblib.delayed(abs), rng.random(3))))
+
+if __name__ == "__main__":
+    for model, limit in ((threads, {"timeout": 20}), (jobs, {"timeout": 20}), (processes, {"skip_failures": True})):
+        values = {mc.run(model, n=4, seed=1, workers=0, **more).estimate().value for more in ({}, limit, {})}
+        assert np.ptp(list(values)) < 1e-12
+"""
+
+
+def test_a_pool_that_has_been_used_still_works_under_supervision(tmp_path):
+    (tmp_path / "script.py").write_text(POOLS)
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, timeout=200)
+
+
+def test_a_fork_that_is_terminated_at_once_ends():
+    with Signals():
+        for _ in range(50):
+            child = multiprocessing.get_context("fork").Process(target=time.sleep, args=(5,))
+            child.start()
+            child.terminate()
+            child.join()
+            assert child.exitcode == -signal.SIGTERM
 
 
 def test_a_package_from_pip_target_is_a_library_and_still_reaches_the_workers(client, tmp_path, monkeypatch):

@@ -19,6 +19,7 @@ from dask.utils import parse_timedelta
 from mcdist.errors import ClusterError
 from mcdist.executors.base import Executor, LostTask, Task
 from mcdist.executors.clusters.base import ClusterManager
+from mcdist.executors.clusters.local import LocalClusterManager
 from mcdist.executors.clusters.remote import connect, connect_timeout
 from mcdist.executors.dask.dispatcher import Dispatcher
 from mcdist.executors.dask_internals import mark_closed
@@ -194,7 +195,8 @@ class DaskExecutor(Executor):
             if present or not workers or dispatcher.has_admitted:
                 last_viable = now
             elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
-                raise _all_rejected({address: dispatcher.rejections[address] for address in workers})
+                rejections = {address: dispatcher.rejections[address] for address in workers}
+                raise _all_rejected(rejections, isinstance(manager, LocalClusterManager))
             if any(worker.admitted and not worker.stalled for worker in workers.values()):
                 last_usable, next_notice = now, _WAITING_SECONDS
             elif now - last_usable > next_notice * (10 if workers else 1) and last_viable == now:
@@ -243,17 +245,23 @@ def _target_seconds() -> float:
     return float(parse_timedelta(dask.config.get("distributed.adaptive.target-duration")))
 
 
-def _all_rejected(rejections: dict[str, str]) -> ClusterError:
+def _all_rejected(rejections: dict[str, str], is_local: bool) -> ClusterError:
     """The error for a cluster whose workers have all been rejected."""
     address, why = next(iter(rejections.items()))
     others = f" (and {len(rejections) - 1} more)" if len(rejections) > 1 else ""
     first, _, trace = why.partition("\n")
-    message = (
-        f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}. "
-        "Give the workers the driver's versions of mcdist, Python, NumPy and SciPy, and what the model needs."
-    )
+    message = f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}."
+    if not is_local:
+        message += (
+            " Give the workers the driver's versions of mcdist, Python, NumPy and SciPy, and what the model needs."
+        )
     if "other numbers" in first:
         message += f" The model may read other data there, {SET_ORDER}."
+    if is_local or "other numbers" in first:
+        message += (
+            " Set-up outside the model, such as a call into a C library or a change to an installed module, does not "
+            "reach workers: do it inside the model, or give --workers 0."
+        )
     return ClusterError(f"{message}\n{trace}".rstrip())
 
 

@@ -3,6 +3,6 @@
 host.py          `Host`: where the model is called, in this process or in a supervised fork
 supervisor.py    time-outs and crashes, call by call
 interruption.py  cutting a call short in this process, when the time budget is over
-twin.py          a fork that repeats a slow model's first call at the same time
+twin.py          a process that repeats a slow model's first call at the same time
 fork.py          starting and killing a fork
 """

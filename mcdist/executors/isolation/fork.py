@@ -4,25 +4,34 @@ import contextlib
 import os
 import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 
+from mcdist.executors.pool_internals import has_thread_pools, renew_joblib_pool, renew_thread_pools
 from mcdist.executors.spawning import die_with_parent
+from mcdist.model.experiment import RunSetup
 from mcdist.model.scratch import remove_scratch_folders
 
 # Libraries whose threads or devices a fork does not inherit, so that it would hang in them.
 _UNSAFE_MODULES = ("jax", "tensorflow", "torch", "cupy", "polars", "jpype")
 
 
-def is_safe_to_fork() -> bool:
-    """False if a library is loaded that may not work in a fork."""
+def is_safe_to_fork(setup: RunSetup) -> bool:
+    """False if the model may not work in a fork, for a library that is loaded or for threads that it relies on."""
     if "numba" in sys.modules:
         with contextlib.suppress(ValueError):  # no parallel function has run
             if sys.modules["numba"].threading_layer() == "omp":
                 return False
-    return not any(name in sys.modules for name in _UNSAFE_MODULES)
+    return not (may_miss_threads(setup) or any(name in sys.modules for name in _UNSAFE_MODULES))
+
+
+def may_miss_threads(setup: RunSetup) -> bool:
+    """Whether the model uses threads or pools, and this process has threads, which a fork would lack."""
+    others = set(threading.enumerate()) - {threading.current_thread(), threading.main_thread()}
+    return setup.uses_threads and any(not thread.name.startswith("mcdist-") for thread in others)
 
 
 class Fork:
@@ -31,6 +40,7 @@ class Fork:
     def __init__(self, serve: Callable[[Connection], None]) -> None:
         self.pipe, theirs = Pipe()
         self._code: int | None = None
+        inherits_pools = has_thread_pools()
         flush()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # of threads: the fork uses none of their locks
@@ -40,6 +50,9 @@ class Fork:
                 die_with_parent()
                 signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
                 self.pipe.close()
+                renew_joblib_pool()
+                if inherits_pools:
+                    renew_thread_pools()
                 with contextlib.suppress(EOFError, ConnectionError):
                     serve(theirs)
             except BaseException:

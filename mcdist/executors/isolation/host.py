@@ -17,6 +17,7 @@ from mcdist.executors.tuning import single_threaded
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.monitor import CallTimer, current_monitor
 from mcdist.model.experiment import Experiment
+from mcdist.model.probe import check_recovery
 
 T = TypeVar("T")
 _GRACE_SECONDS = 1.0  # past the deadline, for a task that is about to end
@@ -42,7 +43,7 @@ class Host:
     def call(self, work: Callable[[Experiment], T], max_call_seconds: float = math.inf) -> T:
         """Do the work. Raises `OutOfTime` if one call of the model lasts longer than `max_call_seconds`."""
         if self._supervisor is not None:
-            return self._supervisor.call(work, lambda seconds: seconds > max_call_seconds, resumes=False)
+            return self._supervisor.call(work, lambda seconds: seconds > max_call_seconds)
         monitor = current_monitor()
         timer, watched, monitor.watches_calls = CallTimer(monitor), monitor.watches_calls, True
         try:
@@ -59,7 +60,8 @@ class Host:
             return time.monotonic() > deadline + _GRACE_SECONDS
 
         if self._supervisor is not None:
-            first, *rest = self._supervisor.call(work, is_due, resumes=True)
+            check = functools.partial(check_recovery, subtasks[0].problem)
+            first, *rest = self._supervisor.resume_until_done(work, is_due, check)
             # Counting the lost time makes the next blocks of a model that often hangs smaller.
             return [first._replace(seconds=first.seconds + self._supervisor.lost_seconds), *rest]
         with _interrupted_if(deadline < math.inf, is_due):
@@ -88,9 +90,9 @@ def _needs_fork(experiment: Experiment, on_worker: bool) -> bool:
     is_callers = setup.workers == 0 and not (on_worker or invocation.on_command_line)
     is_declared = setup.declared is not None and setup.declared.facts.skip_failures
     for_crashes = experiment.facts.skip_failures and not (is_callers and is_declared)
-    beyond_signals = setup.resists_signals or (setup.workers == 0 and not (is_callers and _in_main_thread()))
-    for_budget = setup.target.max_time and not on_worker and beyond_signals
-    return bool(for_crashes or for_budget) and is_safe_to_fork()
+    signal_will_do = is_callers and _in_main_thread() and not setup.resists_signals
+    for_budget = setup.target.max_time and not on_worker and not signal_will_do
+    return bool(for_crashes or for_budget) and is_safe_to_fork(setup)
 
 
 def _interrupted_if(has_limit: bool, is_due: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:

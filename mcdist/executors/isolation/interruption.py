@@ -18,10 +18,12 @@ class OutOfTime(BaseException):
 def interrupted_when(is_due: Callable[[], bool]) -> Iterator[None]:
     """In the main thread, raise `OutOfTime` from the `with` block once another thread finds that `is_due()`."""
     ended, thread = threading.Event(), threading.get_ident()
-    due = False
+    due = raised = False
 
     def interrupt(*_: object) -> None:
+        nonlocal raised
         if due and not ended.is_set():
+            raised = True
             raise OutOfTime
 
     def watch() -> None:
@@ -37,3 +39,5 @@ def interrupted_when(is_due: Callable[[], bool]) -> Iterator[None]:
     finally:
         ended.set()
         signal.signal(_SIGNAL, signal.SIG_DFL if previous is None else previous)
+        if raised:  # even if the model swallowed it: what that call returned is no sample
+            raise OutOfTime

@@ -7,6 +7,7 @@ finished are read back from a journal.
 """
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -22,14 +23,15 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from mcdist.errors import Error
-from mcdist.executors.isolation.fork import Fork, flush
+from mcdist.executors.isolation.fork import Fork, flush, may_miss_threads
 from mcdist.executors.isolation.interruption import POLL_SECONDS, OutOfTime
 from mcdist.model.calls.faults import ModelFault, ending, guarded
 from mcdist.model.calls.global_generators import generators_of
-from mcdist.model.calls.monitor import CRASH, TIME_OUT, CallTimer, Journal, Monitor, current_monitor
+from mcdist.model.calls.monitor import CRASH, TIME_OUT, CallTimer, Journal, Monitor, Verdicts, current_monitor
 from mcdist.model.experiment import Experiment
 from mcdist.model.shipping.blob import anonymous_file
 
+_NO_THREADS = ", in a fork that lacks any thread or pool that was started outside the model"
 _MAX_UNEXPLAINED_DEATHS = 8
 _MAX_LOADING_SECONDS, _LOADING_SLACK_SECONDS = 300.0, 2.0
 _LOADING = re.compile(r"<frozen importlib|.*[/\\]numba[/\\]core[/\\]")
@@ -45,25 +47,55 @@ class Supervisor:
         self._experiment, self._here, self._monitor = experiment, here, current_monitor()
         self._fork: Fork | None = None
         self._journal: int | None = None
+        self._check_verdicts: Verdicts = {}
+        self._unfit: Error | None = None
         self.lost_seconds = 0.0
 
-    def call(self, work: Any, is_due: Callable[[float], bool], resumes: bool) -> Any:
+    def call(self, work: Any, is_due: Callable[[float], bool]) -> Any:
         """Return the work's result, or raise its error.
 
-        `is_due` takes the present call's duration, and ends the work with `OutOfTime`. With `resumes`, replications
-        that were finished are not made again after a failure.
+        `is_due` takes the present call's duration, and ends the work with `OutOfTime`.
         """
-        experiment, started = self._experiment, time.monotonic()
-        verdicts: dict[bytes, tuple[str, str]] = {}
-        deaths: Counter[bytes] = Counter()
-        self.lost_seconds = 0.0
-        resumes &= experiment.facts.skip_failures and not experiment.facts.vectorized
+        return self._repeat(work, is_due, {})
+
+    def resume_until_done(self, work: Any, is_due: Callable[[float], bool], check: Any) -> Any:
+        """Like `call`, but the replications that were finished are not made again after a failure.
+
+        `check` is work that raises if a failure has left the model unfit. That error then ends all later work too.
+        """
+        if self._unfit is not None:
+            raise self._unfit
+        facts, started = self._experiment.facts, time.monotonic()
+        resumes = facts.skip_failures and not facts.vectorized
         if resumes and self._journal is None:
             self.close()  # a fork must inherit it
             self._journal = anonymous_file()
             weakref.finalize(self, os.close, self._journal)
         if self._journal is not None:
             os.ftruncate(self._journal, 0)
+
+        def recover() -> None:
+            try:
+                if facts.skip_failures:
+                    self._repeat(check, is_due, self._check_verdicts)
+            except Error as error:
+                self._unfit = error
+                raise
+            self.lost_seconds = time.monotonic() - started
+
+        self.lost_seconds = 0.0
+        return self._repeat(work, is_due, {}, resumes, recover)
+
+    def _repeat(
+        self,
+        work: Any,
+        is_due: Callable[[float], bool],
+        verdicts: Verdicts,
+        resumes: bool = False,
+        recover: Callable[[], None] = lambda: None,
+    ) -> Any:
+        """Start the work until it ends, adding to `verdicts` and calling `recover` each time that a fork is lost."""
+        experiment, deaths = self._experiment, Counter[bytes]()
         while True:
             fork = self._fork = self._fork or Fork(self._serve)
             try:
@@ -80,19 +112,19 @@ class Supervisor:
                 return result
             code = fork.exit_code()
             self.close()
-            self.lost_seconds = time.monotonic() - started
-            if code is None:
-                verdicts[key] = TIME_OUT, f"did not return within the timeout of {experiment.setup.target.timeout:g} s"
-                continue
-            # A process may be killed from outside too, so a call is blamed only if it ends that way twice.
             deaths[key] += 1
-            if key and (deaths[key] > 1 or experiment.facts.unrepeatable):
+            if code is None:
+                what = f"did not return within the timeout of {experiment.setup.target.timeout:g} s"
+                verdicts[key] = TIME_OUT, what + _NO_THREADS * may_miss_threads(experiment.setup)
+            # A process may be killed from outside too, so a call is blamed only if it ends that way twice.
+            elif key and (deaths[key] > 1 or experiment.facts.unrepeatable):
                 verdicts[key] = CRASH, f"crashed its process {ending(code)}"
             elif deaths[key] >= _MAX_UNEXPLAINED_DEATHS:
                 raise ModelFault(
                     f"The process that runs {experiment.name} died {deaths[key]} times in a row, {ending(code)}",
                     "Look for a fault in compiled code, or a lack of memory.",
                 )
+            recover()
 
     def close(self) -> None:
         """Kill the fork, if there is one."""
@@ -126,7 +158,8 @@ class Supervisor:
         monitor.install()
         monitor.watches_calls = True
         if self._experiment.setup.target.timeout:
-            threading.Thread(target=_excuse_loading, args=(monitor, threading.get_ident()), daemon=True).start()
+            watch = functools.partial(_excuse_loading, monitor, threading.get_ident())
+            threading.Thread(target=watch, name="mcdist-loading", daemon=True).start()
         while True:
             work, monitor.verdicts, resumes = pipe.recv()
             monitor.journal = Journal(self._journal) if resumes and self._journal is not None else None

@@ -1,16 +1,20 @@
-"""A fork that makes a slow model's first call at the same time as the driver does.
+"""A second process that makes a slow model's first call at the same time as the driver does.
 
-It runs the model as workers will get it. If it gives the driver's numbers, and the call leaves no trace in the model,
-then neither the driver nor the local workers need repeat that call. It can only ever spare checks: in any other case
-they are made as usual.
+A fork packs the model as it was before that call, and a new interpreter runs it as workers will get it: with nothing of
+the driver's that is not sent. If it gives the driver's numbers, and the call leaves no trace in the model, then neither
+the driver nor the local workers need repeat that call. In any other case the checks are made as usual.
 """
 
 import contextlib
 import functools
 import os
+import pickle
 import re
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -18,20 +22,22 @@ import numpy as np
 
 from mcdist.executors.isolation.fork import Fork, is_safe_to_fork
 from mcdist.executors.isolation.host import call_here
+from mcdist.executors.spawning import die_with_parent, spawn
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.probe import opening_call
-from mcdist.model.shipping.serialization import SerializedModel, state_digest
+from mcdist.model.shipping.serialization import SerializedModel
 from mcdist.stats.codec import Array
 
 _DELAY_SECONDS = 0.1  # by which time the driver is done with a quick model
+_START_SECONDS = 1.0
 _MAX_MODEL_BYTES = 2**25
 # State that a pickle does not show: in a cache, or in a module that is imported, and may seed, during the call.
 _CACHE, _LATE_IMPORT = re.compile(r"cache|memoi[sz]e"), re.compile(r"(?m)^\s+(import|from) ")
 
 
 class Twin:
-    """Starts the `opening_call` at these parameters in a fork, if that could be of use. Close it after use."""
+    """Starts the `opening_call` at these parameters in another process, if that could be of use. Close it after use."""
 
     def __init__(self, experiment: Experiment, sources: Sources, params: dict[str, Any]) -> None:
         self._experiment, self._sources, self._params = experiment, sources, params
@@ -41,12 +47,12 @@ class Twin:
         )
         is_parallel = experiment.setup.workers not in (0, 1)  # else two calls at once may clash, as over a file
         is_useful = is_parallel and not (experiment.facts.vectorized or hides_state)
-        self._fork = Fork(self._serve) if is_useful and is_safe_to_fork() else None
+        self._fork = Fork(self._serve) if is_useful and is_safe_to_fork(experiment.setup) else None
 
     def confirms(self, matrix: Array, seconds: float) -> bool:
-        """Whether the fork got `matrix` too. The driver took `seconds`, and waits only a little longer."""
+        """Whether the twin got `matrix` too. The driver took `seconds`, and waits only a little longer."""
         with contextlib.suppress(EOFError, OSError):
-            if self._fork is not None and self._fork.pipe.poll(0.5 + seconds / 2):
+            if self._fork is not None and self._fork.pipe.poll(_START_SECONDS + seconds):
                 return np.array_equal(self._fork.pipe.recv(), matrix, equal_nan=True)
         return False
 
@@ -62,11 +68,23 @@ class Twin:
             serialized = SerializedModel.pack(self._experiment, self._sources)
             if not serialized.is_by_value or serialized.blob.size > _MAX_MODEL_BYTES:
                 return
-            copy, publish = serialized.unpack()
-            call = functools.partial(call_here, copy, functools.partial(opening_call, self._params))
-            if serialized.needs_process:
-                publish()
-            before = state_digest(copy, self._sources)
-            matrix = call() if serialized.needs_process else ThreadPoolExecutor(1).submit(call).result()
-            if state_digest(copy, self._sources) == before:
-                pipe.send(matrix)
+            inherited = [pipe.fileno(), *filter(None, [serialized.blob.descriptor])]
+            message = pickle.dumps((replace(serialized, blob=serialized.blob.for_child()), self._params))
+            spawn(__name__, pipe.fileno(), pass_fds=inherited, stdin=subprocess.PIPE).communicate(message)
+
+
+def main() -> None:
+    """The new interpreter: read the model from standard input, call it, and send the driver what it gave."""
+    die_with_parent()
+    pipe = Connection(int(sys.argv.pop()))
+    with contextlib.suppress(Exception):
+        serialized, params = pickle.load(sys.stdin.buffer)
+        copy, take_process = serialized.unpack()
+        call = functools.partial(call_here, copy, functools.partial(opening_call, params))
+        if serialized.needs_process:
+            take_process()
+        before = serialized.state_digest(copy)
+        matrix = call() if serialized.needs_process else ThreadPoolExecutor(1).submit(call).result()
+        if serialized.state_digest(copy) == before:
+            pipe.send(matrix)
+    os._exit(0)

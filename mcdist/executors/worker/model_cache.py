@@ -77,9 +77,9 @@ class CachedModel:
             if self._idle:
                 host = self._idle.pop()
             else:
-                experiment, publish = self.serialized.unpack()
+                experiment, take_process = self.serialized.unpack()
                 if self.is_in_child and self.only_in_child:
-                    publish()
+                    take_process()
                 if not self.is_in_child:
                     generators_of(experiment).unwatched.add(RANDOM)  # Dask's own threads draw from it
                 host = Host(experiment, on_worker=True)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mcdist.config.definition import can_skip_failures
 from mcdist.config.values import identity, live_values, to_json
 from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.calls.global_generators import generators_of
@@ -206,9 +207,8 @@ class Caller(OutputReader):
     def _skipped(self, fault: ModelFault, n: int) -> Array:
         """Count a failure and return its columns of NaN; or raise it, unless failures are skipped."""
         if not self.facts.skip_failures:
-            raise ModelFault(
-                fault.what, fault.advice or _SKIP_ADVICE * (fault.kind not in _SLIPS), fault.trace
-            ) from fault.__cause__
+            could_skip = fault.kind not in _SLIPS and can_skip_failures(self._experiment.setup.definition)
+            raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE * could_skip, fault.trace) from fault.__cause__
         self._note_failure(fault, n)
         return self._nan_columns(n)
 

@@ -9,6 +9,8 @@ import threading
 import time
 from typing import Any, NamedTuple
 
+Verdicts = dict[bytes, tuple[str, str]]
+
 SIZE = 64
 TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
 _SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING = range(5)
@@ -45,7 +47,7 @@ class Monitor:
         self._numbers = memoryview(self._memory).cast("d")
         self._calls = 0
         self.watches_calls = False
-        self.verdicts: dict[bytes, tuple[str, str]] = {}
+        self.verdicts: Verdicts = {}
         self.journal: Journal | None = None
 
     def install(self) -> None:

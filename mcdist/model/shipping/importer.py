@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from mcdist.model.code.sources import Module
+from mcdist.model.loading import execute
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -52,7 +53,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         source = self._loaded[module.__name__] = self._by_name[module.__name__]
-        exec(compile(source.text, source.path, "exec", dont_inherit=True), module.__dict__)
+        execute(source.text, source.path, module)
 
 
 IMPORTER = _Importer()

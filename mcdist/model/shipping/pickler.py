@@ -22,10 +22,11 @@ _CACHED: Any = type(functools.cache(len))
 class ModelPickler(cloudpickle.Pickler):
     """Writes a pickle to `file`, less the memory of large arrays, which it lists in `buffers` without copying it.
 
-    `by_value` lists the top-level functions and classes that it has written out in full.
+    `by_value` lists the top-level functions and classes that it has written out in full. A ctypes library is an error,
+    unless `with_libraries`.
     """
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: Any, with_libraries: bool = False) -> None:
         buffers: list[pickle.PickleBuffer] = []
 
         def stays_in_band(buffer: pickle.PickleBuffer) -> bool:
@@ -34,7 +35,7 @@ class ModelPickler(cloudpickle.Pickler):
             return not is_large
 
         super().__init__(file, protocol=5, buffer_callback=stays_in_band)
-        self.buffers = buffers
+        self.buffers, self._with_libraries = buffers, with_libraries
         self.by_value: list[Any] = []
 
     def reducer_override(self, obj: Any) -> Any:
@@ -45,6 +46,8 @@ class ModelPickler(cloudpickle.Pickler):
                 return pkgutil.resolve_name, (name,)
         if isinstance(obj, _CACHED) and obj.__module__ == "__main__":  # pickle would look for it by name
             return _cached, (obj.__wrapped__, obj.cache_parameters())
+        if isinstance(obj, ctypes.CDLL | ctypes._CFuncPtr) and not self._with_libraries:  # type: ignore[attr-defined]
+            raise pickle.PicklingError("it holds a ctypes library")
         if reduced := _reduce_view(obj) or _reduce_ctypes(obj):
             return reduced
         reduced = super().reducer_override(obj)

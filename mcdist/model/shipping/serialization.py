@@ -1,10 +1,10 @@
 """Sending a model to workers that cannot see its files."""
 
 import contextlib
-import functools
 import hashlib
 import linecache
 import pickle
+import signal
 import sys
 import tempfile
 import threading
@@ -62,9 +62,12 @@ class SerializedModel:
         # Dask's own threads draw from `random`.
         needs_process = setup.needs_process or is_supervised(experiment) or RANDOM in setup.seeded
         script = getattr(sys.modules["__main__"], "__file__", None)
+        handlers = _alarm_handlers(sources) if setup.needs_process else {}
 
         def packed(is_by_value: bool) -> "SerializedModel":
-            return cls(*_pickled(experiment), modules, is_by_value, needs_process, bool(setup.seeded), script)
+            # A module that loads a C library may also set it up, which only importing that module repeats.
+            pickled = _pickled((experiment, handlers), with_libraries=not is_by_value)
+            return cls(*pickled, modules, is_by_value, needs_process, bool(setup.seeded), script)
 
         try:
             with _PACK_LOCK, _by_value(modules):
@@ -86,46 +89,66 @@ class SerializedModel:
             ) from None
 
     def unpack(self) -> tuple[Experiment, Callable[[], None]]:
-        """Load a copy of the model on a worker. Also returns a function that lets `multiprocessing` pickle it."""
+        """Load a copy of the model on a worker.
+
+        Also returns a function for a process that the model has to itself: it lets `multiprocessing` pickle the
+        model's functions, and sets its signal handlers.
+        """
         self.serve_imports()
         for module in self.modules:  # so that tracebacks show the model's lines
             linecache.cache[module.path] = (len(module.text), None, module.text.splitlines(True), module.path)
         memory = self.blob.private_copy() if self.spans else memoryview(b"")
         unpickler = pickle.Unpickler(self.blob.stream(), buffers=[memory[start:stop] for start, stop in self.spans])
-        experiment, by_value = guarded("Loading the model on a worker", lambda: (unpickler.load(), unpickler.load()))
-        return experiment, functools.partial(publish, by_value, self.script)
+        (experiment, handlers), by_value = guarded(
+            "Loading the model on a worker", lambda: (unpickler.load(), unpickler.load())
+        )
+
+        def take_process() -> None:
+            publish(by_value, self.script)
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+
+        return experiment, take_process
 
     def serve_imports(self) -> None:
         """Make this model's modules the importable ones, in place of an earlier run's on the same worker."""
         IMPORTER.serve(self.modules)
 
+    def state_digest(self, copy: Experiment) -> bytes:
+        """A hash of all that would be sent of an unpacked copy. It changes if a call leaves anything behind there."""
+        hashed = hashlib.sha256()
+        with _PACK_LOCK, _by_value(self.modules):
+            pickler = _StatePickler(SimpleNamespace(write=hashed.update))
+            pickler.dump([copy.code(), copy.setup.objects])
+        for buffer in pickler.buffers:
+            hashed.update(buffer.raw())
+        return hashed.digest()
 
-def _pickled(experiment: Experiment) -> tuple[Blob, tuple[tuple[int, int], ...]]:
-    pickler = ModelPickler(blob := Blob())
-    pickler.dump(experiment)
+
+class _StatePickler(ModelPickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # The marshalled form of code depends on reference counts.
+        return (str, (obj.co_name,)) if isinstance(obj, CodeType) else super().reducer_override(obj)
+
+
+def _alarm_handlers(sources: Sources) -> dict[int, Any]:
+    """The handlers of timers' signals that the user's code has set, as it may have on import."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGALRM, signal.SIGVTALRM, signal.SIGPROF)}
+    own = {"__main__", *sources.modules}
+    return {int(number): found for number, found in handlers.items() if getattr(found, "__module__", None) in own}
+
+
+def _pickled(
+    parts: tuple[Experiment, dict[int, Any]], with_libraries: bool
+) -> tuple[Blob, tuple[tuple[int, int], ...]]:
+    pickler = ModelPickler(blob := Blob(), with_libraries)
+    pickler.dump(parts)
     pickler.dump(list(pickler.by_value))
     spans = []
     for buffer in pickler.buffers:
         blob.write(bytes(-blob.size % _ALIGNMENT))
         spans.append((blob.size, blob.size + blob.write(buffer)))
     return blob, tuple(spans)
-
-
-def state_digest(experiment: Experiment, sources: Sources) -> bytes:
-    """A hash of all that would be sent of the model. It changes if a call leaves anything behind there."""
-    hashed = hashlib.sha256()
-
-    class _StatePickler(ModelPickler):
-        def reducer_override(self, obj: Any) -> Any:
-            # The marshalled form of code depends on reference counts.
-            return (str, (obj.co_name,)) if isinstance(obj, CodeType) else super().reducer_override(obj)
-
-    with _PACK_LOCK, _by_value(tuple(module for module in sources.modules.values() if module.name != "__main__")):
-        pickler = _StatePickler(SimpleNamespace(write=hashed.update))
-        pickler.dump([experiment.code(), experiment.setup.objects])
-    for buffer in pickler.buffers:
-        hashed.update(buffer.raw())
-    return hashed.digest()
 
 
 @contextlib.contextmanager
