@@ -11,7 +11,7 @@ from typing import Any
 from mcdist.config.limits import MAX_FILE_BYTES
 from mcdist.errors import InputError
 
-_NOT_WESTERN = re.compile(r"[\ufffdƒ†‡ˆ‹›˜¤¦¨¯¸]|[À-ÿ]{4}|\b[À-ÿ]{3}\b|[a-zA-Z][‚„…•‰¹³£¥][a-z]|[a-z][ŠŽŒŸ‚]")
+_NOT_WESTERN = re.compile(r"[\ufffdƒ†‡ˆ‹›˜¤¦¨¯¸]|[¡-ÿ]{4}|\b[À-ÿ]{3}\b|[a-zA-Z][‚„…•‰¹³£¥][a-z]|[a-z][ŠŽŒŸ‚]")
 _BOMS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 

@@ -65,6 +65,7 @@ def test_a_single_column_of_decimal_commas(folder):
         (b"rate\nfast\n", "line 2: .* is a number"),
         (b"rate\n", "holds no points"),
         (CLEAN.replace("Orléans", "Москва").encode("cp1251"), "Save it as UTF-8"),
+        (CLEAN.replace("Orléans", "뚱뷕뻠").encode("cp949"), "Save it as UTF-8"),
         (CLEAN.encode("cp850"), "Save it as UTF-8"),
         (CLEAN.encode("mac-roman"), "Save it as UTF-8"),
         (b"PK\x03\x04rest", "workbook"),
