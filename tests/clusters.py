@@ -79,9 +79,14 @@ def write_models(folder):
 
 
 def working(marks, driver=None):
-    """The live processes, the driver aside, that have called the model."""
-    pids = {int(path.name) for path in Path(marks).iterdir()} - {driver or os.getpid()}
-    return sorted(pid for pid in pids if is_alive(pid))
+    """The live processes that have called the model, the driver and its forks aside."""
+    found, own = [], None
+    with contextlib.suppress(psutil.Error):
+        own = psutil.Process(driver).cmdline()
+    for pid in sorted(int(path.name) for path in Path(marks).iterdir()):
+        with contextlib.suppress(psutil.Error):
+            found += [pid] if psutil.Process(pid).cmdline() not in (own, []) and is_alive(pid) else []
+    return found
 
 
 def is_alive(pid):

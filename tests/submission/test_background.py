@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import mcdist as mc
+from mcdist.results.run import view_of
 from mcdist.store import lease
 from tests.support import HERE, bits, cli, cli_json, run, saved_n, wait_until
 from tests.unattended import AWKWARD, SIZE, advanced, driver, ended, job, started_cli, tamper  # noqa: F401
@@ -149,12 +150,14 @@ def test_a_bad_job_is_refused_before_anything_is_written(job, settings, message)
     assert not list(job.folder.glob("run.zarr*"))
 
 
-def test_a_script_that_would_submit_again_when_imported_is_refused(job):
+def test_a_script_without_a_guard_submits_once(job):
     (job.folder / "script.py").write_text(
         "import mcdist as mc\ndef model(rng, n):\n    return rng.random(n)\nmc.submit(model, 'run.zarr', n=100)\n"
     )
-    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
-    assert 'if __name__ == "__main__"' in done.stderr and not list(job.folder.glob("run.zarr*"))
+    subprocess.run([sys.executable, "script.py"], check=True)
+    found = ended("run.zarr")
+    assert (found.status, found.n) == ("complete", 100)
+    assert [entry["action"] for entry in view_of(found).record.history].count("run") == 1
 
 
 def test_a_scheduler_that_cannot_be_reached_is_reported_at_once(job, monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 
 import mcdist as mc
 from mcdist.executors.clusters.cluster_file import read_cluster_file
+from mcdist.results.run import view_of
 from mcdist.store import lease
 from mcdist.submission import slurm_job as batch
 from mcdist.submission.detached_driver import MAX_IDLE_JOBS
@@ -139,7 +140,8 @@ def test_a_failure_ends_the_job(job, queue, message):
     if message == "the model broke":
         (job.folder / "broken").touch()
     else:
-        tamper(submission, {"idle": MAX_IDLE_JOBS - 1, "mark": zlib.crc32(b"[]")})
+        keys = sorted(key for key, _ in view_of(mc.load(submission)).ledger.entries())
+        tamper(submission, {"idle": MAX_IDLE_JOBS - 1, "mark": zlib.crc32(repr(keys).encode())})
     start(queue, submission)
     failed = ended(submission)
     assert failed.status == "failed" and message in failed.notes[0]

@@ -90,7 +90,7 @@ def _needs_fork(experiment: Experiment, on_worker: bool) -> bool:
     is_callers = setup.workers == 0 and not (on_worker or invocation.on_command_line)
     is_declared = setup.declared is not None and setup.declared.facts.skip_failures
     for_crashes = experiment.facts.skip_failures and not (is_callers and is_declared)
-    signal_will_do = is_callers and _in_main_thread() and not setup.resists_signals
+    signal_will_do = _in_main_thread() and not (invocation.on_command_line or setup.resists_signals)
     for_budget = setup.target.max_time and not on_worker and not signal_will_do
     return bool(for_crashes or for_budget) and is_safe_to_fork(setup)
 
