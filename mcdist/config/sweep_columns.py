@@ -76,26 +76,20 @@ def _near_miss(column: str, parameters: Collection[str], is_named_label: bool) -
 def total_rows(table: Table, known: Collection[str], place: Callable[[int], str]) -> tuple[set[int], list[str]]:
     """The indices of the rows that add up the others, and notices about those and any that only look so.
 
-    "Total" marks one, unless it may be a parameter's value. That, a label such as "Total cost" or "All", or a blank
-    one, marks a last row that holds sums. The name "" stands for a nameless first column. `place` names a row.
+    "Total" marks one. Where that may be a parameter's value, or the label is blank or only like "Total cost" or "All",
+    it must also be the last row and hold sums. The name "" stands for a nameless first column. `place` names a row.
     """
     totals, notices = set(), []
     for index, row in enumerate(table if len(table) > 1 else ()):
-        texts = {name: cell for name, cell in row.items() if isinstance(cell, str)}
-        marked = [name for name, cell in texts.items() if _TOTAL.fullmatch(cell)]
+        marked = [name for name, cell in row.items() if isinstance(cell, str) and _TOTAL.fullmatch(cell)]
         is_total = any(name not in known or _is_numeric(table, name, index) for name in marked)
-        is_doubtful = bool(marked)
-        if index == len(table) - 1 and not is_total:
-            sums = _sums_in_last_row(table, known)
-            is_blank = any(
-                name not in known and _is_blank(row[name]) and not _is_blank(table[0].get(name)) for name in row
-            )
-            is_worded = any(map(_TOTAL_WORD.search, texts.values()))
-            is_sum = bool(sums) and False not in sums and (index > 2 or sums.count(True) != 1)
-            is_total = (bool(marked) and bool(sums) and (True in sums or False not in sums)) or (
-                is_sum and (is_blank or is_worded)
-            )
-            is_doubtful |= True in sums and (is_blank or is_worded)
+        is_doubtful = any(row[name].istitle() for name in marked)
+        if index == len(table) - 1 and not is_total and (marked or _hints_at_totals(table, known)):
+            kinds = _last_row_kinds(table, known)
+            holds_totals = "other" not in kinds and ("sum" in kinds or set(kinds) == {"blank"})
+            # One number may well be the sum of two others by chance.
+            is_total = holds_totals and (bool(marked) or index > 2 or kinds.count("sum") != 1)
+            is_doubtful |= "sum" in kinds
         if is_total:
             totals.add(index)
             notices.append(f"{place(index)} holds totals, so it is not run. If it is a point, give it another label.")
@@ -104,16 +98,27 @@ def total_rows(table: Table, known: Collection[str], place: Callable[[int], str]
     return totals, notices
 
 
-def _sums_in_last_row(table: Table, known: Collection[str]) -> list[bool | None]:
-    """For each numeric parameter, whether the last row has the sum of two or more above it; None where it is blank."""
+def _hints_at_totals(table: Table, known: Collection[str]) -> bool:
+    """Whether a label of the last row has a word for totals in it, or is blank though the first row's is not."""
+    return any(
+        _TOTAL_WORD.search(str(cell)) or (_is_blank(cell) and not _is_blank(table[0].get(name)))
+        for name, cell in table[-1].items()
+        if name not in known
+    )
+
+
+def _last_row_kinds(table: Table, known: Collection[str]) -> list[str]:
+    """What the last row holds for each numeric parameter: "blank", the "mean" or "sum" of those above, or "other"."""
     *rows, last = table
-    sums = {name: sum(_number(row.get(name)) for row in rows) for name in last if name in known}
-    return [
-        # The cells above may have been rounded.
-        None if math.isnan(value := _number(last[name])) else len(rows) > 1 and math.isclose(value, total, rel_tol=0.02)
-        for name, total in sums.items()
-        if not math.isnan(total)
-    ]
+    kinds = []
+    for name in (name for name in last if name in known):
+        value, total = _number(last[name]), sum(_number(row.get(name)) for row in rows)
+        if not math.isnan(total):
+            expected = {"mean": total / len(rows), "sum": total}
+            # The cells above may have been rounded.
+            matching = (kind for kind in expected if math.isclose(value, expected[kind], rel_tol=0.02))
+            kinds.append("blank" if math.isnan(value) else next(matching, "other"))
+    return kinds
 
 
 def _is_blank(cell: Any) -> bool:

@@ -30,18 +30,13 @@ def read_points(
     default is text is read as text. `fixed` names the parameters that were given outside the table.
     """
     rows, delimiter = _sheet(path, known) if is_workbook(path) else _delimited(path, known)
-    comments = [(line, cells) for line, cells in rows[1:] if delimiter and _is_comment(cells)]
-    rows = rows[:1] + [row for row in rows[1:] if not (delimiter and _is_comment(row[1]))]
+    comments = {line: cells for line, cells in rows[1:] if delimiter and _is_comment(cells)}
+    rows = [(line, cells) for line, cells in rows if line not in comments]
     if len(rows) < 2:
         raise InputError(f"{path} holds no points. Give a header of parameter names, then one point a row.")
     if len(rows) > MAX_POINTS + 1:
         raise InputError(f"{path} holds more than {MAX_POINTS:,} points. Split it between runs.")
     names = _column_names(path, rows[0], known)
-    # Where the first column holds labels, "#1" may be one.
-    lines = [str(line) for line, cells in comments if names[0] not in known and len(cells) == len(names) > 1]
-    left_out = [
-        f"{path}: a # at the start makes a comment of line {', '.join(lines[:10])}. Remove it to run that row."
-    ] * bool(lines)
     known = {name: None for name in names if any_name and name.isidentifier()} | dict(known)
     if len(rows[0][1]) == 1 and delimiter == ",":
         # A French sheet of one column has no separator at all: its commas are decimal.
@@ -74,7 +69,13 @@ def read_points(
             points.append({name: value(name, cell) for name, cell in cells.items() if name})
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
-    return points, left_out + notices + doubts
+    # Where the first column holds labels, "#1" may be one.
+    lines = [str(line) for line, cells in comments.items() if names[0] not in known and len(cells) == len(names) > 1]
+    if lines:
+        notices.append(
+            f"{path}: a # at the start makes a comment of line {', '.join(lines[:10])}. Remove it to run that row."
+        )
+    return points, notices + doubts
 
 
 def _delimited(path: Path, known: Collection[str]) -> tuple[list[Row], str]:
