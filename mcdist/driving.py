@@ -27,8 +27,9 @@ from mcdist.results.run import Run, continuation_of, view_of
 from mcdist.results.view import mixed_versions
 from mcdist.store.backends.base import name_of
 from mcdist.store.backends.locations import open_backend
+from mcdist.store.lease import LEASE_SECONDS
 from mcdist.store.ledger import Ledger
-from mcdist.store.reader import read_if_present, read_store
+from mcdist.store.reader import Snapshot, read_if_present, read_store
 from mcdist.store.record import Record
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
@@ -126,12 +127,24 @@ def settled_request(settings: Mapping[str, Any], target: Target) -> Request:
         return probing.choose_reading(requests, target, _workers(settings))
 
 
+def _announce_wait(snapshot: Snapshot | None, settings: Mapping[str, Any]) -> None:
+    """Say so if the last driver's lease may have to be watched until it runs out."""
+    lease = snapshot and snapshot.ledger.lease
+    if lease and not (lease.waiting or lease.has_ended() or (lease.is_local and lease.looks_recent())):
+        with Display("", settings.get("progress", True)) as display:
+            display.notice(
+                f"Process {lease.pid} on {lease.host} has not released the store. It is watched for a heartbeat, for "
+                f"up to {LEASE_SECONDS:g} s."
+            )
+
+
 def launch_run(settings: Mapping[str, Any]) -> launch.Launch:
     """Prepare the launch for `run`: a new run, or one that overwrites or continues the run in the store."""
     target, workers = target_of(Target(), settings), _workers(settings)
     request = settled_request(settings, target)
     backend = None if settings.get("store") is None else open_backend(settings["store"])
-    snapshot = backend and read_if_present(backend, is_queued)
+    snapshot = read_if_present(backend, is_queued) if backend else None
+    _announce_wait(snapshot, settings)
     if not isinstance(overwrite := settings.get("overwrite", False), bool):
         raise InputError(f"overwrite is True or False, not {overwrite!r}.")
     if backend and snapshot and not overwrite:
@@ -151,6 +164,7 @@ def launch_extension(action: str, settings: Mapping[str, Any]) -> launch.Launch:
     location: Any = source.store if isinstance(source, Run) else source
     backend = None if location is None and isinstance(source, Run) else open_backend(location)
     snapshot = read_store(backend, is_queued) if backend else None
+    _announce_wait(snapshot, settings)
     ledger = snapshot.ledger if snapshot else view_of(source).ledger.copy()
     record, target = ledger.record, target_of(ledger.record.target, settings)
     if not record.fingerprint.replay.n:

@@ -11,7 +11,7 @@ on_command_line = False  # `cli.main` sets it
 _SWITCHES = "overwrite|allow-changes|histogram|skip-failures"
 _VALUED = "rtol|atol|max-n|max-time|timeout|exceeds|below|method|model|store|sweep|cluster|workers|log|manifest|outputs"
 _DICTS = {"-p": "params", "--option": "options", "--baseline": "baseline", "--exceeds": "exceeds"}
-_PATH = r"(?:'[^']*'|\"'\"|[^\s'\"])+"
+_PATH = r"(?:'[^']*'|\"[^\"]*\"|[^\s'\"])+"
 _COMMAND = re.compile(rf"mcdist (resume|show|cancel|verify) ({_PATH})((?: --(?:chunk|point|lane) \d+)*)")
 _BEFORE = r"(?<![^\s(])"
 _RULES = (
@@ -49,4 +49,5 @@ def worded(message: str) -> str:
 def _as_call(command: re.Match[str]) -> str:
     verb, path, flags = command.groups()
     keywords = "".join(f", {name}={value}" for name, value in re.findall(r"--(\w+) (\d+)", flags))
-    return f"mc.{'load' if verb == 'show' else verb}({shlex.split(path)[0]!r}{keywords})"
+    is_bare = not path.startswith(("'", '"'))  # and so may have Windows' backslashes
+    return f"mc.{'load' if verb == 'show' else verb}({path if is_bare else shlex.split(path)[0]!r}{keywords})"

@@ -1,12 +1,15 @@
 """What tests share: running in this process, running the command, and comparing bits."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mcdist as mc
 
@@ -67,3 +70,34 @@ def saved_n(store):
 
 def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def pretending(clock=None, host=None, posix=True):
+    """The variables of a process with another host name, without POSIX's calls, or with a `set_clock` file."""
+    variables = {"PYTHONPATH": ROOT / "tests" / "pretend", "PRETEND_CLOCK": clock, "PRETEND_HOST": host}
+    variables |= {"PRETEND_NO_POSIX": None if posix else 1}
+    return os.environ | {name: str(value) for name, value in variables.items() if value is not None}
+
+
+def set_clock(path, seconds):
+    """Put the clock of the processes that go by this file so many seconds ahead."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT), "w") as file:
+        file.write(f"{seconds:<32}")
+    return path
+
+
+def program(name):
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin")
+
+
+def require_root(purpose, packages):
+    """Skip the test, saying why, without root or the programs of these Debian packages. In CI, fail it."""
+    if missing := [package for package, names in packages.items() if not all(map(program, names))]:
+        reason = f"{purpose}: not installed (apt-get install {' '.join(missing)})"
+    elif os.geteuid() != 0:
+        reason = f"{purpose}: only root can start that"
+    else:
+        return
+    if os.environ.get("CI"):
+        pytest.fail(f"{reason}. In CI these tests may not be skipped.", pytrace=False)
+    pytest.skip(reason)

@@ -15,11 +15,14 @@ from mcdist import invocation
 from mcdist.cli.commands import app
 from mcdist.errors import Error
 from mcdist.executors.signals import Interrupted, Signals
+from mcdist.portability import ACCELERATE_THREADS
 
 
 def main() -> None:
     """Run the `mcdist` command, and turn errors and signals into exit codes."""
     invocation.on_command_line = True
+    if sys.platform == "darwin":
+        os.environ[ACCELERATE_THREADS] = "1"  # before NumPy is imported; only macOS 15 can set it later
     try:
         with Signals() as signals, signals.interruptible():
             app(prog_name="mcdist")

@@ -3,7 +3,6 @@
 import gc
 import json
 import os
-import shlex
 import signal
 import sys
 from pathlib import Path
@@ -15,6 +14,7 @@ import mcdist as mc
 from mcdist.cli import detached
 from mcdist.cli.flags import given_settings, taking
 from mcdist.cli.output import emit, finish, quietly, write
+from mcdist.portability import shell_word
 
 job_argument = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
 store_argument = click.argument("store")
@@ -100,7 +100,7 @@ def cancel(store: str, **flags: Any) -> None:
     """Stop a run, and leave it resumable."""
     stopped = mc.cancel(store)
     if stopped.status == "interrupted":
-        print(f"To continue: mcdist resume {shlex.quote(store)}, or submit it again.", file=sys.stderr)
+        print(f"To continue: mcdist resume {shell_word(store)}, or submit it again.", file=sys.stderr)
     elif stopped.status != "running":
         print(f"There was nothing to stop: the run's status is {stopped.status}.", file=sys.stderr)
     emit(stopped, flags)
@@ -116,7 +116,7 @@ def drive(spec: str) -> None:
 @app.command(epilog=example("mcdist show walk.zarr --level 0.99 --side upper", "mcdist show --watch walk.zarr"))
 @stores_argument
 @click.option("--side", default="both", metavar="SIDE", help="both, or upper or lower for a one-sided bound.")
-@click.option("--watch", is_flag=True, help="Follow live runs, and print them when they end.")
+@click.option("--watch", is_flag=True, help="Follow live runs, and print them; exit with 1 if one fails.")
 @taking("confidence", "json", "csv")
 def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     """Print stored runs, finished or live."""
@@ -134,11 +134,13 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     runs = detached.watch(load) if watch else load()
     if flags["json"] and len(runs) > 1:
         write(json.dumps([run.to_dict() for run in runs], allow_nan=False))
-        return
-    for index, run in enumerate(runs):
-        if len(runs) > 1:
-            write("\n" * bool(index) + f"{run.store}:")
-        emit(run, flags)
+    else:
+        for index, run in enumerate(runs):
+            if len(runs) > 1:
+                write("\n" * bool(index) + f"{run.store}:")
+            emit(run, flags)
+    if watch and any(run.status == "failed" for run in runs):
+        sys.exit(mc.Error.exit_code)
 
 
 @app.command(epilog=example("mcdist merge monday.zarr tuesday.zarr -o both.zarr"))

@@ -4,11 +4,11 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from shlex import quote
 from typing import Any
 
 from mcdist.cli.output import emit, finish, write
 from mcdist.errors import ModelError, StoreError
+from mcdist.portability import shell_word
 
 _WATCH_SECONDS = 2.0
 _QUEUE_SECONDS = 5.0  # longer, since each poll of a queued run queries SLURM's controller
@@ -17,9 +17,9 @@ _OUTAGE_SECONDS = 300.0
 
 def announce(submission: Any) -> None:
     """Say on standard error where a submitted run is, and how to follow or stop it."""
-    store = quote(submission.store)
+    store = shell_word(submission.store)
     if submission.manifest:
-        lines = [f"Nothing runs yet. To start it: kubectl create -f {quote(submission.manifest)}"]
+        lines = [f"Nothing runs yet. To start it: kubectl create -f {shell_word(submission.manifest)}"]
     else:
         driver = f"queued as SLURM job {submission.job}" if submission.job else f"process {submission.pid}"
         lines = [f"The driver is {driver}, with seed {submission.seed}. Log: {submission.log}"]

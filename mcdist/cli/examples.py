@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import shlex
 import sys
 import textwrap
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from mcdist.errors import InputError, did_you_mean
 from mcdist.model.experiment import Experiment
 from mcdist.model.loading import import_file
 from mcdist.paths import PACKAGE
+from mcdist.portability import shell_word
 
 # A rare event's docstring names its event, as in "With --exceeds 0, the probability is ...".
 _EVENT = re.compile(r"--(exceeds|below)\s+(-?[\d.]+(?:e-?\d+)?)")
@@ -36,7 +36,7 @@ class Example:
     def command(self, folder: Path) -> str:
         """The command line that runs this example from its file in `folder`."""
         flags = (f"{'-' if key == 'n' else '--'}{key} {value}" for key, value in self.flags.items())
-        return f"mcdist run {shlex.quote(f'{folder / self.file.name}:{self.function}')} {' '.join(flags)}"
+        return f"mcdist run {shell_word(f'{folder / self.file.name}:{self.function}')} {' '.join(flags)}"
 
 
 def folder() -> Path:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import shlex
 import signal
 import threading
 from collections.abc import Callable
@@ -23,7 +22,8 @@ from mcdist.estimators.columns import check_combination
 from mcdist.estimators.residuals import needs_residuals
 from mcdist.executors.base import Executor
 from mcdist.executors.placement import Placement
-from mcdist.executors.signals import Interrupted, Signals
+from mcdist.executors.signals import Interrupted, Signals, terminate_main_thread
+from mcdist.executors.slurm import is_queued
 from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
 from mcdist.model.code.sources import Sources
@@ -33,6 +33,7 @@ from mcdist.model.loading import reference_to
 from mcdist.model.objects import Objects
 from mcdist.model.replay import Replay
 from mcdist.model.request import Request
+from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
 from mcdist.store.lease import Lease, SubmittedDriver
@@ -135,7 +136,7 @@ class Launch:
                 saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
                 how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
                 unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
-                listener.final_message(f"{how}. {saved + shlex.quote(store) if store and writer else unsaved}")
+                listener.final_message(f"{how}. {saved + shell_word(store) if store and writer else unsaved}")
             elif store and not (writer or only_reads):
                 listener.alert(f"No sample was finished, so {store} still holds its earlier run.")
         signals.pass_on()
@@ -148,7 +149,7 @@ def _stopper(signals: Signals) -> Callable[[], None]:
     def stop() -> None:
         signals.received = signals.received or signal.SIGTERM
         if thread is threading.main_thread():  # there, a real signal also cuts a wait or a call of the model short
-            signal.pthread_kill(thread.ident or 0, signal.SIGTERM)
+            terminate_main_thread()
 
     return stop
 
@@ -197,7 +198,7 @@ def _check_definition(definition: Definition) -> None:
 
 def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snapshot, workers: int | None) -> Launch:
     """Set up a new run in the place of a stored one. Its snapshot lists no segments, so the writer deletes them all."""
-    require_free(backend, snapshot)
+    require_free(backend, snapshot, is_queued)
     return replace(start(request, target, backend, workers), snapshot=replace(snapshot, segments={}), overwrites=True)
 
 
@@ -247,7 +248,7 @@ def extend(
     """
     record, store = ledger.record, name_of(backend)
     if backend and snapshot:
-        require_free(backend, snapshot)
+        require_free(backend, snapshot, is_queued)
     experiment, sources = model_identity.set_up_again(declared, record, objects, extension.target, extension.workers)
     if differences := model_identity.definition_changes(
         record.definition, replace(record.definition, facts=experiment.facts)

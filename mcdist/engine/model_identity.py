@@ -43,7 +43,11 @@ def references(reference: str | None, store: str | None) -> tuple[str, ...]:
         return ()
     if store is None or "://" in store or not is_file_reference(reference):
         return (reference,)
-    return f"./{os.path.relpath(reference, Path(store).expanduser().absolute().parent)}", reference
+    try:
+        relative = os.path.relpath(reference, Path(store).expanduser().absolute().parent)
+    except ValueError:  # they are on different drives
+        return (reference,)
+    return f"./{relative.replace(os.sep, '/')}", reference
 
 
 def find_reference(record: Record, store: str) -> str | None:

@@ -66,13 +66,16 @@ def ending_in(ledger: Callable[[], Ledger]) -> Iterator[None]:
         raise
 
 
-def call_model(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
-    """Do picklable work that calls the model, within the run's limits on time."""
+def call_model(
+    experiment: Experiment, work: Callable[[Experiment], T], check: Callable[[Host, T], None] = lambda *_: None
+) -> T:
+    """Do picklable work that calls the model, within the run's limits on time. `check` gets the host and the result."""
     budget = experiment.setup.target.max_time
     patience = max(budget, _MIN_PATIENCE_SECONDS) if budget else math.inf
     try:
         with contextlib.closing(Host(experiment)) as host:
-            return host.call(work, patience)
+            check(host, result := host.call(work, patience))
+            return result
     except OutOfTime:
         raise ProbeOutOfTime(
             f"The time budget of {budget:g} s ran out before the run began: one call of {experiment.name} in the probe "
@@ -211,7 +214,8 @@ def probe_first(experiment: Experiment, sources: Sources, problems: list[Problem
     faults = []
     for index in range(0, len(problems), -(-len(problems) // _MAX_PROBED_POINTS)):
         try:
-            probed = call_model(experiment, functools.partial(_probe, problems[index], sources))
+            work = functools.partial(_probe, problems[index], sources)
+            probed = call_model(experiment, work, lambda host, found: host.confirm(found.replay))
         except ModelFault as fault:
             faults.append(fault)
         else:

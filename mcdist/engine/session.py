@@ -1,7 +1,6 @@
 """One session of a driver: it takes a run from its present ledger to its target, and saves along the way."""
 
 import math
-import shlex
 import time
 from collections import deque
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from mcdist.errors import Error, InputError, ModelError
 from mcdist.executors.overdue import Overdue
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
+from mcdist.portability import shell_word
 from mcdist.stats.estimate import Estimate
 from mcdist.store.credentials import scrubbed
 from mcdist.store.ledger import Ledger, Point
@@ -192,7 +192,7 @@ class Session:
             return kind(f"At {swept}: {error}") if swept else error
         flags = f"--chunk {error.number}" + (f" --point {index}" if len(record.points) > 1 else "")
         flags += f" --lane {runner.failed[0].lane}" if runner.failed[0].lane else ""
-        advice = f"To reproduce it: mcdist verify {shlex.quote(self._store)} {flags}" if self._store else ""
+        advice = f"To reproduce it: mcdist verify {shell_word(self._store)} {flags}" if self._store else ""
         located = ModelError(str(error.at(f"chunk {error.number}" + (f", at {swept}" if swept else ""), advice)))
         located.__cause__ = error.__cause__
         return located

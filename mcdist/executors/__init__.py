@@ -13,7 +13,8 @@ worker/                     the workers' side
 clusters/                   starting or reaching a cluster: local, already running, or through a batch system
 slurm.py                    running SLURM's commands
 signals.py                  stopping cleanly on Ctrl-C and SIGTERM
-spawning.py                 starting helper interpreters
+spawning.py                 starting and killing helper interpreters
+windows.py                  what starting one takes on Windows
 tuning.py                   the allocator, and single-threaded BLAS
 dask_internals.py           every use of Dask's undocumented parts
 jobqueue_internals.py       every use of dask-jobqueue's

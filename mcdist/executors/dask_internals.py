@@ -1,10 +1,14 @@
 """Every use of Dask's undocumented parts. If a release drops one, `tests/executors/test_internals.py` says which."""
 
+import asyncio
 import contextlib
 import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
+
+NO_WORKER = "mcdist-wants-more-workers"  # a task that is tied to a worker that does not exist waits, and never runs
+_VERSION_SECONDS = 10.0
 
 
 def mark_closed(client: Any) -> None:
@@ -19,6 +23,29 @@ async def fetch(client: Any, key: Any) -> Any:
     """
     answer = await client.scheduler.gather(keys=[key])
     return (answer["data"] if answer.get("status") == "OK" else {})[key]
+
+
+async def knows_task(client: Any, key: str) -> bool:
+    """Whether the scheduler has a task of that key."""
+    return (await client.scheduler.get_task_status(keys=[key]))[key] is not None
+
+
+async def scheduler_version(address: str, security: Any) -> str | None:
+    """A scheduler's version of `distributed`, or None. It is asked without a client, which may fail to connect."""
+    from distributed import rpc
+
+    with contextlib.suppress(Exception):
+        async with rpc(address, connection_args=security.get_connection_args("client")) as scheduler:
+            return str((await asyncio.wait_for(scheduler.versions(), _VERSION_SECONDS))["packages"]["distributed"])
+    return None
+
+
+async def worker_version(client: Any, address: str) -> str | None:
+    """A worker's version of `distributed`, or None. `Client.get_versions` would wait for every worker."""
+    with contextlib.suppress(Exception):
+        answers = await client.scheduler.broadcast(msg={"op": "versions"}, workers=[address], on_error="ignore")
+        return str(answers[address]["packages"]["distributed"])
+    return None
 
 
 def stop_housekeeping(server: Any) -> None:

@@ -13,7 +13,7 @@ from mcdist.model.experiment import Experiment
 
 
 class InlineExecutor(Executor):
-    """Runs each task in the calling process, or in its supervised fork."""
+    """Runs each task in the calling process, or in a supervised one."""
 
     def __init__(self, experiment: Experiment, signals: Signals) -> None:
         super().__init__()

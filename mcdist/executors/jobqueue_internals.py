@@ -3,7 +3,7 @@
 If a release drops one, `tests/executors/test_internals.py` says which.
 """
 
-import functools
+import contextlib
 import signal
 import threading
 from types import ModuleType
@@ -30,12 +30,30 @@ def job_options(cluster: Any) -> dict[str, Any]:
     return dict(cluster.new_spec["options"])
 
 
-async def submit_job(job: Any) -> None:
-    """Submit a job from a new process session, since a Ctrl-C that reached the command could lose a queued job's id."""
-    job._call = functools.partial(job._call, start_new_session=True)
+async def submit_job(job: Any, env: dict[str, str] | None = None) -> str:
+    """Submit a job with these variables, and return what the command printed.
+
+    It runs in a new process session, since a Ctrl-C that reached the command could lose a queued job's id.
+    """
+    call, answers = job._call, [""]
+
+    async def recorded(*arguments: Any, **options: Any) -> str:
+        answers.append(await call(*arguments, **options, env=env, start_new_session=True))
+        return answers[-1]
+
+    job._call = recorded
     await job.start()
+    return answers[-1]
 
 
-async def run_command(job_class: Any, words: list[str]) -> str:
+async def run_command(job_class: Any, words: list[str], env: dict[str, str] | None = None) -> str:
     """Run a command as dask-jobqueue runs its own, and return its output. Raises RuntimeError if it fails."""
-    return str(await job_class._call(words, start_new_session=True))
+    return str(await job_class._call(words, env=env, start_new_session=True))
+
+
+def remove_temporary_keys(cluster: Any) -> None:
+    """Remove the files that `security = true` wrote for the workers. Otherwise only garbage collection does."""
+    for name in ("ca_file", "cert", "key"):
+        if (file := getattr(cluster, f"_job_{name}", None)) is not None:
+            with contextlib.suppress(OSError):
+                file.close()

@@ -28,13 +28,15 @@ class Placement:
     """Where a run computes: on local workers (0 for this process), a running scheduler, or a batch system.
 
     At most one of the first three fields is set. If none is, `open_client` is any Dask client that the user's program
-    has open, which is tried before local workers.
+    has open, which is tried before local workers. With `awaits_scheduler`, the run waits for a scheduler that is
+    not there, or goes.
     """
 
     workers: int | None = None
     client: Any = None
     cluster: ClusterFile | None = None
     open_client: Any = None
+    awaits_scheduler: bool = False
     _prestarted: list[ForkServer] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
@@ -120,8 +122,12 @@ class Placement:
         from mcdist.executors.clusters.batch import BatchClusterManager
         from mcdist.executors.clusters.remote import remote_manager
 
+        if self.cluster is not None:
+            return BatchClusterManager(self.cluster)
         if fork_server is None:
-            return BatchClusterManager(self.cluster) if self.cluster else remote_manager(self.client)
+            manager = remote_manager(self.client)
+            manager.awaits_scheduler = self.awaits_scheduler
+            return manager
         if (
             self.workers is None
             and self.open_client is None

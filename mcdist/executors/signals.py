@@ -1,13 +1,16 @@
 """Ctrl-C, SIGTERM and a closed terminal stop a run between steps, never in the middle of a write."""
 
 import contextlib
-import os
 import signal
 import threading
 from collections.abc import Iterator
 from typing import Any, Self
 
-_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+from mcdist.portability import register_at_fork
+
+# A closed terminal; on Windows, Ctrl-Break.
+_HANGUP = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+_STOPPING = (signal.SIGINT, signal.SIGTERM, *_HANGUP)
 _FORKING = threading.local()
 
 
@@ -29,7 +32,7 @@ class Signals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            hangup = [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL else []  # not under nohup
+            hangup = [number for number in _HANGUP if signal.getsignal(number) == signal.SIG_DFL]  # not under nohup
             outer = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
             numbers = (signal.SIGINT, signal.SIGTERM, *(outer._previous if isinstance(outer, Signals) else hangup))
             self._previous = {number: signal.signal(number, self._handle) for number in set(numbers)}
@@ -75,6 +78,27 @@ class Signals:
             raise Interrupted
 
 
+def signal_main_thread(number: int) -> None:
+    """From another thread, run a signal's handler in the main thread, and cut short any wait there.
+
+    On Windows only SIGINT ends a wait.
+    """
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident or 0, number)
+    else:
+        signal.raise_signal(number)
+
+
+def terminate_main_thread() -> None:
+    """From another thread, stop the run in the main thread as SIGTERM does."""
+    signals = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
+    if isinstance(signals, Signals) and not hasattr(signal, "pthread_kill"):
+        signals.received = signals.received or signal.SIGTERM
+        signal_main_thread(signal.SIGINT)
+    else:
+        signal_main_thread(signal.SIGTERM)
+
+
 def _hold_signals() -> None:
     """Block the signals over a fork, since Python drops one that reaches the child before its handlers are put back."""
     _FORKING.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
@@ -98,4 +122,4 @@ def _restore_handlers() -> None:
     _release_signals()
 
 
-os.register_at_fork(before=_hold_signals, after_in_parent=_release_signals, after_in_child=_restore_handlers)
+register_at_fork(before=_hold_signals, after_in_parent=_release_signals, after_in_child=_restore_handlers)

@@ -2,23 +2,27 @@
 
 import functools
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from mcdist.config.definition import Problem
 from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.residuals import with_residuals
 from mcdist.estimators.tallies import FAILURES, LATE_LABELS
-from mcdist.executors.tuning import tune_allocator
+from mcdist.executors.tuning import single_threaded, tune_allocator
 from mcdist.methods import METHODS
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block, BoundModel, PilotCall
+from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile, profile
 from mcdist.stats.summary import Summary, merge_all
 from mcdist.store.credentials import scrubbed
+
+T = TypeVar("T")
 
 
 class Subtask(NamedTuple):
@@ -52,6 +56,12 @@ def profile_call() -> PilotCall:
 def block_subtask(problem: Problem, plan: Plan, block: Block, previous: Summary | None = None) -> Subtask:
     """The subtask that computes a block. A sequential method continues from `previous`, the block before it."""
     return Subtask(problem, plan.profile, functools.partial(_run_block, plan, block, previous))
+
+
+def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
+    """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
+    with single_threaded():
+        return generators_of(experiment).run(functools.partial(work, experiment))
 
 
 def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment) -> list[Outcome]:

@@ -13,6 +13,8 @@ import threadpoolctl
 from mcdist.executors.threadpoolctl_internals import set_num_threads
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_BLAS_THREADING_SINGLE_THREADED = 1
 
 
 @functools.cache
@@ -52,10 +54,34 @@ def single_threaded() -> Iterator[None]:
                 set_num_threads(library, 1)
         _ThreadLimits.users += 1
     try:
-        yield
+        with _accelerate_pinned():
+            yield
     finally:
         with _ThreadLimits.lock:
             _ThreadLimits.users -= 1
             while _ThreadLimits.originals and not _ThreadLimits.users:
                 path, threads = _ThreadLimits.originals.popitem()
                 set_num_threads(_ThreadLimits.libraries[path], threads)
+
+
+@contextlib.contextmanager
+def _accelerate_pinned() -> Iterator[None]:
+    """Pin macOS's BLAS, which threadpoolctl does not know. The setting is the calling thread's own."""
+    if (library := _accelerate()) is None:
+        yield
+        return
+    original = library.BLASGetThreading()
+    library.BLASSetThreading(_BLAS_THREADING_SINGLE_THREADED)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(original)
+
+
+@functools.cache
+def _accelerate() -> ctypes.CDLL | None:
+    """Accelerate, if its threads can be set at run time, as they can from macOS 15 on."""
+    with contextlib.suppress(OSError):
+        if hasattr(library := ctypes.CDLL(_ACCELERATE), "BLASSetThreading"):
+            return library
+    return None

@@ -7,13 +7,14 @@ import socket
 import subprocess
 import tempfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from mcdist.errors import InputError
+from mcdist.portability import process_group
 
 _MAX_SEED = 2**31 - 1
 
@@ -58,7 +59,7 @@ class Scratch:
         self.seed = 1 + int(word) % _MAX_SEED
 
     def __enter__(self) -> Self:
-        self.folder = Path(tempfile.mkdtemp(prefix=f"mcdist-scratch-{_owner(os.getpgrp(), os.getpid())}-"))
+        self.folder = Path(tempfile.mkdtemp(prefix=f"mcdist-scratch-{_host()}-{process_group()}-{os.getpid()}-"))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -96,20 +97,22 @@ class Scratch:
         '42'
         """
         words = [str(word) for part in command for word in (part if isinstance(part, list | tuple) else [part])]
-        if words and os.sep in words[0] and os.path.exists(program := os.path.expanduser(words[0])):
+        if words and os.path.dirname(words[0]) and os.path.exists(program := os.path.expanduser(words[0])):
             words[0] = os.path.abspath(program)
         environment = os.environ | {name: str(value) for name, value in (env or {}).items()}
         options: Any = {"cwd": self.folder, "env": environment, "capture_output": True, "errors": "replace"}
         return str(subprocess.run(words, input=stdin, text=True, check=True, **options).stdout)
 
 
-def remove_scratch_folders(group: int, pid: int | str = "*") -> None:
-    """Remove the folders that a killed process, or a whole process group, has left."""
+def remove_scratch_folders(group: int | None = None, pids: Collection[int] = ()) -> None:
+    """Remove the folders that a killed process group, or these killed processes, have left."""
     with contextlib.suppress(OSError):
-        for folder in Path(tempfile.gettempdir()).glob(f"mcdist-scratch-{_owner(group, pid)}-*"):
-            shutil.rmtree(folder, ignore_errors=True)
+        for folder in Path(tempfile.gettempdir()).glob(f"mcdist-scratch-{_host()}-*-*-*"):
+            its_group, its_pid = folder.name.split("-")[3:5]
+            if its_group == str(group) or its_pid in map(str, pids):
+                shutil.rmtree(folder, ignore_errors=True)
 
 
-def _owner(group: int, pid: int | str) -> str:
-    """Part of a folder's name. It has the host's too, since several may share a temporary folder."""
-    return f"{zlib.crc32(socket.gethostname().encode()):08x}-{group}-{pid}"
+def _host() -> str:
+    """Part of a folder's name, since several hosts may share a temporary folder."""
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"

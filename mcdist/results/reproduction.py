@@ -3,6 +3,7 @@
 import datetime
 import json
 import math
+import re
 import shlex
 from dataclasses import replace
 from typing import Any
@@ -77,7 +78,8 @@ def _chunk_size(track: Track, merged: bool) -> int | None:
 
 def _run_command(record: Record, store: str, seed: int, stop: dict[str, Any], size: int | None, points: Points) -> str:
     """One `mcdist run` command. `stop` holds its target, and `size` is its chunk size."""
-    model = (record.fingerprint.references or [f"FILE.py:{record.definition.name}"])[0].rpartition("/")[2]
+    model = (record.fingerprint.references or [f"FILE.py:{record.definition.name}"])[0]
+    model = re.split(r"[/\\]", model)[-1]
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in stop.items() if value]
     own = replace(record, definition=replace(record.definition, chunk_size=size))
     flags += _question_flags(own, points)

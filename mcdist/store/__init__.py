@@ -4,11 +4,12 @@ ledger.py         a whole run in memory
 record.py         its definition, target and history, and the migration from earlier formats
 track.py          the plan and the blocks of one seed at one point
 lease.py          who drives the run, as a value with named transitions
+liveness.py       whether that driver is alive, whatever the hosts' clocks say
 reader.py         from a store to a ledger, even while a driver writes
 writer.py         the one writer: commits, the heartbeat, and fencing out a stale driver
 run_state.py      changing the lease or the status from outside, as `cancel` does
 root_document.py  the root document, and the number of the format
 segments.py       the arrays that hold plans and summaries
-credentials.py    finding S3's credentials, and keeping secrets out of stores and logs
+credentials.py    keeping secrets out of stores and logs
 backends/         a folder or an S3 bucket
 """

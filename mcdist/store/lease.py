@@ -121,11 +121,20 @@ class Lease:
         """Whether the process id means anything on this machine."""
         return self.machine == _machine()
 
-    def is_alive(self) -> bool:
-        """Whether a driver is at work."""
-        if self.released or time.time() - self.heartbeat > LEASE_SECONDS:
-            return False
-        return not self.is_local or (self.id in HELD if self.pid == os.getpid() else self.process_runs())
+    @property
+    def may_be_starting(self) -> bool:
+        """Whether it is reserved for a process on another host, of which only a heartbeat can tell."""
+        return self.waiting and not (self.cancelled or self.is_local or (self.submission and self.submission.job))
+
+    def has_ended(self) -> bool:
+        """Whether its driver has surely stopped. If not, `liveness.py` decides."""
+        if self.released or not self.is_local:
+            return self.released
+        return self.id not in HELD if self.pid == os.getpid() else self._process_start() is None
+
+    def looks_recent(self, seconds: float | None = None) -> bool:
+        """Whether the heartbeat is recent by this host's clock. If it is not, that clock may only be another."""
+        return abs(time.time() - self.heartbeat) < (seconds or LEASE_SECONDS)
 
     def is_expected(self, is_queued: IsQueued) -> bool:
         """Whether a submitted driver is on its way: a process that is starting, or a job that is queued or requeued."""
@@ -133,18 +142,21 @@ class Lease:
             return False
         if self.submission.job:
             return self.waiting if (queued := is_queued(self.submission)) is None else queued
-        is_recent = time.time() - self.heartbeat < _STARTUP_SECONDS
-        return self.waiting and (self.process_runs() if self.is_local else is_recent)
+        return self.waiting and (self.process_runs() if self.is_local else self.looks_recent(_STARTUP_SECONDS))
 
     def process_runs(self) -> bool:
-        """Whether the process of a local lease still exists."""
+        """Whether the process of a local lease still exists. Setting the clock can make it look like another."""
+        return (started := self._process_start()) is not None and abs(started - self.started) < 2
+
+    def _process_start(self) -> float | None:
+        """When the local process with the lease's id was created, or None if there is none."""
         import psutil
 
         try:
             process = psutil.Process(self.pid)
-            return bool(abs(process.create_time() - self.started) < 2 and process.status() != psutil.STATUS_ZOMBIE)
+            return None if process.status() == psutil.STATUS_ZOMBIE else float(process.create_time())
         except psutil.Error as error:
-            return not isinstance(error, psutil.NoSuchProcess)
+            return None if isinstance(error, psutil.NoSuchProcess) else self.started
 
 
 @functools.cache

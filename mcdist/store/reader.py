@@ -9,13 +9,14 @@ from mcdist.errors import InputError, StoreError
 from mcdist.store.backends.base import Backend, PermanentFailure
 from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.ledger import UNFINISHED, Key, Ledger
+from mcdist.store.liveness import seems_alive
 from mcdist.store.record import Record
 from mcdist.store.root_document import ROOT, SPARE, unpack
 from mcdist.store.segments import GROUP, Segment, read_segment
 
 _MAX_ATTEMPTS = 20
 # What desktops and file servers leave in a folder that is otherwise empty.
-_CLUTTER = (".DS_Store", "lost+found")
+_CLUTTER = (".DS_Store", "lost+found", "Thumbs.db", "desktop.ini")
 
 
 @dataclass
@@ -67,7 +68,7 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
         read = {name: read.get(name) or read_segment(backend, name) for name in run["segments"]}
         broken = [name for name, (segment, _) in read.items() if segment.damaged]
         lease = Lease.from_json(run["driver"])
-        undriven = run["progress"]["status"] in UNFINISHED and not (lease and lease.is_alive())
+        undriven = run["progress"]["status"] in UNFINISHED and not (lease and seems_alive(backend, lease, is_queued))
         expected = undriven and lease is not None and lease.is_expected(is_queued)
         # Since this root was read, its driver may have deleted a segment that it replaced, or finished and left.
         if not (broken or (undriven and not expected)) or (root := backend.get(ROOT)) is None or root[0] == data:
@@ -94,7 +95,7 @@ def _root_or_spare(backend: Backend, data: bytes | None) -> tuple[dict[str, Any]
         return spare | {"segments": names}, [f"{ROOT} is damaged or missing"]
     if b"mcdist_format" in (data or b""):
         raise StoreError(f"{backend.name} has lost both copies of its definition. Restore {ROOT} from a backup.")
-    if any(not (is_stray(name) or name in _CLUTTER) for name in backend.children("")):
+    if any(not (is_stray(name) or name in _CLUTTER or name.startswith(".nfs")) for name in backend.children("")):
         raise InputError(f"{backend.name} is not empty, and not an mcdist store. It is untouched; give another path.")
     return None, []
 

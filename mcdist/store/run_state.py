@@ -53,10 +53,3 @@ def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:
                 return state
             time.sleep(0.05)
     raise StoreError(f"{backend.name} keeps changing, so it could not be written. Try again.")
-
-
-def read_lease(backend: Backend) -> Lease | None:
-    """Read the present lease from the root document, without reading any segment."""
-    with reported(backend, "read"):
-        run = unpack((backend.get(ROOT) or (None,))[0], backend.name)
-    return Lease.from_json(run["driver"]) if run else None

@@ -6,16 +6,18 @@ conditional, so it is both the atomic commit and the fence that stops a driver t
 
 import contextlib
 import errno
-import shlex
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
 from mcdist.errors import InputError, StoreError
+from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, Conflict, PermanentFailure
-from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, LEASE_SECONDS, Lease
+from mcdist.store.backends.locking import LOCK
+from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, IsQueued, Lease
 from mcdist.store.ledger import Key, Ledger
+from mcdist.store.liveness import live_holder
 from mcdist.store.reader import Snapshot, is_stray, reported
 from mcdist.store.record import Record
 from mcdist.store.root_document import ROOT, SPARE, pack, unpack
@@ -31,25 +33,19 @@ class LeaseLost(StoreError):
     """Another driver holds the store now."""
 
 
-def require_free(backend: Backend, snapshot: Snapshot) -> None:
-    """Raise InputError if a live or a submitted driver holds the store.
-
-    A driver on another host is watched until its next heartbeat, or until its lease expires.
-    """
+def require_free(backend: Backend, snapshot: Snapshot, is_queued: IsQueued) -> None:
+    """Raise InputError if a live or a submitted driver holds the store. That can take as long as a lease lasts."""
     if (holder := snapshot.ledger.lease) is None:
         return
-    advice = f"Wait for it, or stop it with: mcdist cancel {shlex.quote(backend.name)}"
+    advice = f"Wait for it, or stop it with: mcdist cancel {shell_word(backend.name)}"
     process = f"process {holder.pid} on {holder.host}"
     if holder.waiting:
         where = f"SLURM job {holder.submission.job}" if holder.submission and holder.submission.job else process
         raise InputError(f"{backend.name} is held for a submitted driver ({where}). {advice}")
-    deadline = time.monotonic() + LEASE_SECONDS  # the other host's clock may be ahead of ours
-    while holder.is_alive() and time.monotonic() < deadline:
-        with reported(backend, "read"):
-            beating = holder.is_local or (backend.get(ROOT) or (None, None))[1] != snapshot.version
-        if beating:
-            raise InputError(f"{backend.name} is held by a live driver ({process}). {advice}")
-        time.sleep(0.5)
+    with reported(backend, "read"):
+        live = live_holder(backend, is_queued)
+    if live:
+        raise InputError(f"{backend.name} is held by a live driver (process {live.pid} on {live.host}). {advice}")
 
 
 class Writer:
@@ -73,7 +69,7 @@ class Writer:
         self._id, ledger.lease = lease.id, lease
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        self._written = 0
+        self._written, self._renewed = 0, 0.0
         self._failing_since: float | None = None
         self._record: tuple[Record | None, dict[str, Any]] = (None, {})
         self._run = self._describe(self._segments)
@@ -90,7 +86,7 @@ class Writer:
             if isinstance(error, LeaseLost):
                 raise InputError(
                     f"Another driver took {backend.name} just now, or it was cancelled. "
-                    f"See: mcdist show {shlex.quote(backend.name)}"
+                    f"See: mcdist show {shell_word(backend.name)}"
                 ) from None
             if isinstance(error, PermanentFailure):
                 raise InputError(f"{backend.name} cannot be written: {error}") from None
@@ -207,6 +203,7 @@ class Writer:
             document = pack(run | {"driver": self._lease.to_json()})
             try:
                 self._version = self._backend.swap(ROOT, document, self._version)
+                self._renewed = time.monotonic()
                 return
             except Conflict:
                 if self._reconcile() == document:
@@ -228,7 +225,7 @@ class Writer:
                 self._delete_unwanted(found["segments"])
             raise LeaseLost(
                 f"Another driver has taken over {self._backend.name}, or it was changed from outside, so this "
-                f"one has stopped without writing. See: mcdist show {shlex.quote(self._backend.name)}"
+                f"one has stopped without writing. See: mcdist show {shell_word(self._backend.name)}"
             )
         self._version = version
         if holder.cancelled and not self._lease.cancelled:
@@ -249,17 +246,18 @@ class Writer:
         while not self._closed.wait(HEARTBEAT_SECONDS / 3):
             # The next commit meets any lasting failure again, and reports it.
             with self._lock, contextlib.suppress(OSError, StoreError):
-                if not self._closed.is_set() and time.time() - self._lease.heartbeat > HEARTBEAT_SECONDS:
+                if not self._closed.is_set() and time.monotonic() - self._renewed > HEARTBEAT_SECONDS:
                     self._swap(self._run)
 
     def _strays(self) -> list[str]:
         """The keys of what a killed driver wrote but never committed."""
         segments = [name for name in self._backend.children(GROUP) if name != ROOT and name not in self._segments]
-        return [*filter(is_stray, self._backend.children("")), *(f"{GROUP}/{name}" for name in segments)]
+        partial = [name for name in self._backend.children("") if is_stray(name) and name != LOCK]
+        return [*partial, *(f"{GROUP}/{name}" for name in segments)]
 
     def _unwritable(self, error: OSError) -> StoreError:
         """The error for a store that cannot be written."""
         name = self._backend.name
-        step = f"What it last saved is intact; once that is mended, continue with: mcdist resume {shlex.quote(name)}"
+        step = f"What it last saved is intact; once that is mended, continue with: mcdist resume {shell_word(name)}"
         reason = str(error.strerror or error).rstrip(".")
         return StoreError(f"{name} cannot be written: {reason}. {step if self._version else 'Check the path.'}")

@@ -2,17 +2,18 @@
 
 import contextlib
 import os
-import shlex
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
 from mcdist.errors import ClusterError
 from mcdist.executors import slurm
+from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend
 from mcdist.store.lease import SubmittedDriver
-from mcdist.store.reader import read_store
-from mcdist.store.run_state import RunState, amend, read_lease
+from mcdist.store.liveness import present_lease, seems_alive
+from mcdist.store.reader import read_store, reported
+from mcdist.store.run_state import RunState, amend
 
 _SAVE_SECONDS = 120.0
 _EXIT_SECONDS = 60.0
@@ -27,13 +28,14 @@ def cancel(backend: Backend) -> None:
         return
 
     def has_saved() -> bool:
-        now = read_lease(backend)
-        return not now or now.id != holder.id or not now.is_alive()
+        with reported(backend, "read"):
+            now = present_lease(backend)
+            return not now or now.id != holder.id or not seems_alive(backend, now, slurm.is_queued)
 
     if not _wait(has_saved, _SAVE_SECONDS, 0.2):
         raise ClusterError(
             f"The driver (process {holder.pid} on {holder.host}) was told to stop, but has not within "
-            f"{_SAVE_SECONDS:g} s. Killing it is safe. See: mcdist show {shlex.quote(backend.name)}"
+            f"{_SAVE_SECONDS:g} s. Killing it is safe. See: mcdist show {shell_word(backend.name)}"
         )
     if holder.submission and holder.submission.job:
         _end_job(holder.submission, is_driving=not holder.released)
@@ -60,7 +62,7 @@ def _end_job(submission: SubmittedDriver, is_driving: bool) -> None:
         _wait(lambda: slurm.job_state(submission) != "RUNNING", _EXIT_SECONDS, 0.5)
     if submission.job and slurm.is_queued(submission):
         with contextlib.suppress(ClusterError):  # it may have just ended, or be another user's
-            slurm.call("scancel", submission.job)
+            slurm.call("scancel", *slurm.cluster_flags(submission.cluster), submission.job)
             _wait(lambda: not slurm.is_queued(submission), _EXIT_SECONDS, 0.5)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import threading
 import time
 import zlib
@@ -13,13 +12,14 @@ from mcdist.engine import launch
 from mcdist.engine.model_identity import model_changes, set_up_again, stored_experiment
 from mcdist.errors import ClusterError, Error, InputError, StoreError
 from mcdist.executors.placement import Placement
-from mcdist.executors.signals import Interrupted
-from mcdist.executors.slurm import call, is_queued
+from mcdist.executors.signals import Interrupted, terminate_main_thread
+from mcdist.executors.slurm import call, cluster_flags, is_queued
 from mcdist.model.objects import Objects
 from mcdist.model.request import Request
 from mcdist.store.backends.locations import open_backend
 from mcdist.store.credentials import scrubbed
 from mcdist.store.lease import LEASE_SECONDS, Lease, SubmittedDriver
+from mcdist.store.liveness import may_be_alive
 from mcdist.store.reader import Snapshot, read_if_present
 from mcdist.store.record import Record
 from mcdist.store.run_state import RunState, amend
@@ -68,8 +68,8 @@ class DetachedDriver:
                     f"The driver saved nothing in {MAX_IDLE_JOBS} jobs in a row, and has given up. Its workers "
                     "may wait in the queue, or a chunk may last, longer than its walltime. Raise it, and submit again."
                 )
-            with self._alarm(job):
-                placement = Placement.of(self._spec.placement or _operator_placement(self._spec))
+            with self._alarm(submission):
+                placement = _placement(self._spec)
                 self._prepared = self._launch(snapshot, submission)
                 drive(self._prepared, placement)
         except (Interrupted, SystemExit, Exception) as error:
@@ -97,7 +97,7 @@ class DetachedDriver:
                     raise
             else:
                 ours = self._our_lease(snapshot.ledger.lease if snapshot else None)
-                if not (ours and ours.is_alive()) or time.monotonic() - began > 2 * LEASE_SECONDS:
+                if not (ours and may_be_alive(self._backend, ours)) or time.monotonic() - began > 2 * LEASE_SECONDS:
                     return snapshot
             time.sleep(1)
 
@@ -107,7 +107,7 @@ class DetachedDriver:
             return SubmittedDriver(self._ticket, (pod := os.environ.get("HOSTNAME")) and f"kubectl logs {pod}")
         snapshot.ledger.update_lease(Lease.claim)
         mark = zlib.crc32(repr(sorted(key for key, _ in snapshot.ledger.entries())).encode())
-        spent = last.spent + ours.heartbeat - (last.since or ours.heartbeat)
+        spent = last.spent + max(ours.heartbeat - (last.since or ours.heartbeat), 0)
         return replace(last, mark=mark, spent=spent, idle=last.idle + 1 if last.mark == mark else 0)
 
     def _launch(self, snapshot: Snapshot | None, submission: SubmittedDriver) -> launch.Launch:
@@ -136,9 +136,9 @@ class DetachedDriver:
         return replace(prepared, submission=replace(submission, since=time.time()))
 
     @contextlib.contextmanager
-    def _alarm(self, job: str | None) -> Iterator[None]:
+    def _alarm(self, submission: SubmittedDriver) -> Iterator[None]:
         """Under SLURM, stop the driver with SIGTERM shortly before its job's time limit."""
-        seconds = slurm_job.seconds_to_work(job, self._spec.save_before) if job else None
+        seconds = slurm_job.seconds_to_work(submission, self._spec.save_before) if submission.job else None
         timer = threading.Timer(seconds or 0, self._on_alarm)
         if seconds is not None:
             timer.start()
@@ -152,7 +152,7 @@ class DetachedDriver:
         self._out_of_time = True
         if self._prepared:
             self._prepared.ledger.update_lease(Lease.reserve)  # so that its last save does not show the run as stopped
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+        terminate_main_thread()
 
     def _requeue(self, submission: SubmittedDriver) -> None:
         """Reserve the store for the next start and requeue the job, unless the run has ended or is no longer ours."""
@@ -167,7 +167,7 @@ class DetachedDriver:
         try:
             if goes_on(amend(self._backend, keep_store)):
                 self._say(f"Requeueing job {job}, which continues the run by itself.")
-                call("scontrol", "requeue", job)
+                call("scontrol", *cluster_flags(submission.cluster), "requeue", job)
         except ClusterError as error:
             failure = ClusterError(f"Job {job} was not requeued: {error}. Submit the store again.")
             self._say(str(failure))
@@ -179,7 +179,7 @@ class DetachedDriver:
 
         def note(state: RunState) -> RunState:
             ours = self._our_lease(state.lease)
-            if not ours or ours.is_alive() or ours.cancelled or state.status == "failed":
+            if not ours or may_be_alive(self._backend, ours) or ours.cancelled or state.status == "failed":
                 return state
             return RunState(ours.claim().release(), "failed", scrubbed(str(error)))
 
@@ -187,7 +187,11 @@ class DetachedDriver:
             amend(self._backend, note)
 
 
-def _operator_placement(spec: DriverSpec) -> dict[str, str]:
-    """The placement settings for the scheduler that the Dask operator gives a Kubernetes job, if there is one."""
-    address = os.environ.get("DASK_SCHEDULER_ADDRESS")
-    return {"client": address} if spec.record and address else {}
+def _placement(spec: DriverSpec) -> Placement:
+    """Where the spec says to run; or, for a Kubernetes job, on the scheduler that the Dask operator gives it.
+
+    The operator starts the two pods together, and Kubernetes restarts either by itself.
+    """
+    if not spec.placement and spec.record and (address := os.environ.get("DASK_SCHEDULER_ADDRESS")):
+        return replace(Placement.of({"client": address}), awaits_scheduler=True)
+    return Placement.of(spec.placement)

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import posixpath
 import re
 import tempfile
 from collections.abc import Mapping
@@ -82,7 +83,7 @@ def _parse(table: dict[str, Any], folder: Path) -> KubernetesFile:
 def checked_store(location: Any, cluster: KubernetesFile) -> str:
     """The store's name. Raises InputError unless it outlives the pod: on S3, or on the claimed volume."""
     store = store_name(location)
-    on_volume = PurePosixPath(os.path.normpath(store)).parent.is_relative_to(VOLUME_PATH)
+    on_volume = PurePosixPath(posixpath.normpath(store)).parent.is_relative_to(VOLUME_PATH)
     if "://" not in store and not (cluster.pods.volume_claim and on_volume):
         raise InputError(
             f"A pod's own disk ends with it, so {store} would be lost. Give an s3:// store, or name a volume_claim "
@@ -134,7 +135,7 @@ def _files_to_carry(launch: Launch, include: list[Path]) -> tuple[str, dict[str,
         while (root / "__init__.py").is_file() and root.name.isidentifier():
             root = root.parent
         places[file] = file.relative_to(root)
-        reference = f"./{places[file]}:{function}"
+        reference = f"./{places[file].as_posix()}:{function}"
     for module in (module for module in launch.sources.modules.values() if not module.installed):
         file = Path(os.path.abspath(module.path))
         # One that was found through PYTHONPATH goes where the pod will look for it.

@@ -12,7 +12,7 @@ from typing import Any
 from mcdist.config.quantities import duration, whole
 from mcdist.errors import ClusterError, InputError, did_you_mean
 from mcdist.executors.clusters.cluster_file import ClusterFile
-from mcdist.executors.slurm import call, cluster_name
+from mcdist.executors.slurm import call, cluster_flags, cluster_name, rows, submitted
 from mcdist.store.lease import SubmittedDriver
 from mcdist.submission.driver_spec import DriverSpec, driver_command, slug
 
@@ -47,7 +47,14 @@ def driver_job(cluster: ClusterFile) -> DriverJob | None:
                 f"only SLURM runs the driver as a job. Remove the table; with {cluster.kind} it runs here."
             )
         inherited = {ours: cluster.options[theirs] for ours, theirs in _INHERITED.items() if theirs in cluster.options}
-        return _parse(inherited | table) if batch else None
+        if not batch:
+            return None
+        job = _parse(inherited | table)
+        # A partition belongs to a cluster, so the driver that inherits the one follows the workers to the other.
+        theirs = re.search(r"(?m)^#SBATCH\s(?:.*\s)?(?:--clusters?[= ]|-M ?)(\S+)", cluster.job_script())
+        if theirs and "partition" in inherited.keys() - table.keys():
+            return replace(job, options=[f"--clusters={theirs[1]}", *job.options])
+        return job
     except InputError as error:
         raise InputError(f"In [driver] of {cluster.path}: {error}") from None
 
@@ -75,6 +82,8 @@ def _parse(table: dict[str, Any]) -> DriverJob:
     for option in table["options"]:
         if not re.fullmatch(r"--[a-z-]+(=.*)?", option) or not option.isprintable():
             raise InputError(f'each of options is one long option of sbatch, as in "--nice=10", not {option!r}.')
+        if option.partition("=")[0] in ("--array", "--wait", "--wrap", "--test-only"):
+            raise InputError(f"a driver is one job that runs its own script, unattended. Remove {option} from options.")
     return DriverJob(options + table["options"], table["prologue"], save_before)
 
 
@@ -106,8 +115,8 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
     """Queue the driver's job on hold. Release it if the `with` block succeeds, and otherwise cancel it."""
     # SLURM's own messages, such as why it ended the job. It expands % in this name, and drops backslashes.
     output = os.devnull if "\\" in log else log.replace("%", "%%")
-    fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}", "--open-mode=append"]
-    fixed += ["--parsable", "--hold", "--requeue", "--nodes=1", "--ntasks=1"]
+    fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}", f"--error={output}"]
+    fixed += ["--open-mode=append", "--parsable", "--hold", "--requeue", "--nodes=1", "--ntasks=1"]
     try:
         cluster = cluster_name()
         answer = call("sbatch", "--export=ALL", *job.options, *fixed, given=script(job, spec, log))
@@ -116,24 +125,27 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
             f"The driver's job was not queued: {error}. Submit from one of the cluster's login nodes, and check the "
             "cluster file's [driver] table."
         ) from None
-    number = answer.rpartition("\n")[2].partition(";")[0]
+    if (found := submitted(answer)) is None:
+        raise InputError(f"sbatch gave no job's id, but: {answer[-200:]!r}. Check options in the [driver] table.")
+    number, flags = found[0], [f"--clusters={found[1]}"] if found[1] not in ("", cluster) else []
     try:
-        yield SubmittedDriver(spec.ticket, log, number, cluster)
-        call("scontrol", "release", number)
+        yield SubmittedDriver(spec.ticket, log, number, found[1] or cluster)
+        call("scontrol", *flags, "release", number)
     except BaseException:
         with contextlib.suppress(ClusterError):
-            call("scancel", number)
+            call("scancel", *flags, number)
         raise
 
 
-def seconds_to_work(job: str, save_before: float | None) -> float | None:
+def seconds_to_work(submission: SubmittedDriver, save_before: float | None) -> float | None:
     """The seconds until the driver should save, or None if its job has no time limit.
 
     SLURM's own warning signal is not used, since it may come a minute early.
     """
+    job = str(submission.job)
     for pause in (1, 5, 15, 30, None):  # a busy controller turns some questions away
         try:
-            answer = call("squeue", "-h", "-j", job, "-o", "%L|%l")
+            answer = "".join(rows(call("squeue", *cluster_flags(submission.cluster), "-h", "-j", job, "-o", "%L|%l")))
             break
         except ClusterError as error:
             if pause is None:

@@ -21,6 +21,7 @@ from mcdist.errors import InputError
 from mcdist.executors.clusters.remote import connect, remote_manager
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Signals
+from mcdist.executors.spawning import detached
 from mcdist.model.loading import reference_to
 from mcdist.model.objects import Objects, Unrestorable
 from mcdist.store.credentials import looks_secret
@@ -139,7 +140,7 @@ def _held_process(spec: DriverSpec, log: str) -> Iterator[int]:
     """
     command = driver_command()
     with open(log, "ab") as file:
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file, start_new_session=True)
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file, **detached())
     assert process.stdin is not None
     try:
         yield process.pid
@@ -147,6 +148,6 @@ def _held_process(spec: DriverSpec, log: str) -> Iterator[int]:
         process.kill()
         process.communicate()
         raise
-    with contextlib.suppress(BrokenPipeError), process.stdin:  # a driver that died already shows as interrupted
+    with contextlib.suppress(OSError), process.stdin:  # a driver that died already shows as interrupted
         process.stdin.write(spec.text().encode())
     threading.Thread(target=process.wait, name="mcdist-reaper", daemon=True).start()

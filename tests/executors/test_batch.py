@@ -11,9 +11,10 @@ import pytest
 
 import mcdist as mc
 from mcdist.executors.clusters.cluster_file import read_cluster_file
+from mcdist.executors.slurm import sbatch_environment, submitted
 from tests.clusters import certificates, started, working, write_models
-from tests.slurm import slurm  # noqa: F401
-from tests.support import command, run, wait_until
+from tests.slurm import slurm, users_variables  # noqa: F401
+from tests.support import bits, cli, command, run, wait_until
 
 BASE = {"kind": "slurm", "jobs": 1, "cores": 1, "memory": "1GB"}
 
@@ -66,6 +67,7 @@ def test_a_cluster_file_is_read_outside_the_main_thread(tmp_path):
         ({"job_name": "a\ntouch x"}, "line break"),
         ({"job_extra_directives": ["--x\ntouch x"]}, "line break"),
         ({"queue": "a --wrap=b"}, "one word"),
+        ({"security": True, "shared_temp_directory": "~/no/such/folder"}, "there is no folder"),
     ],
 )
 def test_a_bad_cluster_file_is_refused(settings, message, tmp_path):
@@ -136,3 +138,73 @@ def test_jobs_that_cannot_work_end_the_run(settings, message, slurm, tmp_path):
     with pytest.raises(mc.ClusterError, match=message):
         run(lambda rng, n: rng.random(n), n=10, workers=None, cluster=slurm_file(tmp_path, **settings), max_time=200)
     assert not ours(slurm)
+
+
+def test_the_users_variables_neither_hide_nor_spare_nor_redirect_jobs(slurm, users_variables, tmp_path, monkeypatch):
+    monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
+    models, _ = write_models(tmp_path)
+    file = slurm_file(tmp_path, queue="main", job_script_prologue=["sleep 3"])  # so that the queue is read first
+    found = run(f"{models}:nap", n=640, chunk_size=64, workers=None, cluster=file, max_time=100)
+    assert found.status == "complete" and len(list((tmp_path / "logs").glob("under-test-*.err"))) == 1
+    assert not ours(slurm)
+
+
+def test_a_variable_of_sbatch_gives_way_only_to_a_directive_on_the_same_subject(monkeypatch):
+    names = ["SBATCH_ACCOUNT", "SBATCH_QOS", "SBATCH_PARTITION", "SBATCH_TIMELIMIT", "SBATCH_GRES", "SBATCH_WAIT"]
+    for name in names:
+        monkeypatch.setenv(name, "x")
+    kept = sbatch_environment("#SBATCH -pmain\n#SBATCH --time=5 --gres=gpu:1\necho -A\n")
+    assert [name for name in names if name in kept] == ["SBATCH_ACCOUNT", "SBATCH_QOS"]
+
+
+def test_a_jobs_id_is_found_among_a_sites_own_messages():
+    assert submitted("This job costs 25 units.\nSubmitted batch job 7\n") == ("7", "")
+    assert submitted("Submitted batch job 7 on cluster b2") == submitted("7;b2\n") == ("7", "b2")
+    assert submitted("no luck") is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "directive", "tasks"),
+    [
+        ("slurm", "--array=0-3", 4),
+        ("slurm", "-a 1,4-12:4%2", 4),
+        ("slurm", "--account=a-1", 1),
+        ("pbs", "-J 1-5", 5),
+        ("sge", "-t 2-10:2", 5),
+        ("lsf", '-J "name[1-3]"', 3),
+    ],
+)
+def test_the_size_of_an_array_is_read_from_its_directive(kind, directive, tasks, tmp_path):
+    extra = {"lsf_units": "mb"} if kind == "lsf" else {}
+    size, number = read_cluster_file(
+        cluster_file(tmp_path, kind=kind, job_extra_directives=[directive], **extra)
+    ).array()
+    assert size == tasks and bool(number) == (tasks > 1)
+
+
+def test_every_task_of_an_array_works_and_all_are_released(slurm, tmp_path):
+    models, marks = write_models(tmp_path)
+    file = slurm_file(tmp_path, job_extra_directives=["--array=0-1"], job_script_prologue=["sleep 3"])
+    words = command("run", f"{models}:nap", "-n", 1e9, "--chunk-size", 64, "-p", f"marks={marks}", "--cluster", file)
+    with started(words, stderr=subprocess.PIPE) as driver:
+        wait_until(lambda: len(working(marks, driver.pid)) == 2 or driver.poll(), 150)
+        assert sorted(job.partition("_")[2] for job in ours(slurm)) == ["0", "1"]
+        driver.terminate()
+        assert "ended before" not in driver.communicate(timeout=60)[1]
+    assert not ours(slurm) and len(list((tmp_path / "logs").glob("*.err"))) == 2
+
+
+def test_temporary_certificates_go_through_the_home_folder_and_are_removed(slurm, tmp_path):
+    models, _ = write_models(tmp_path)
+    (home := tmp_path / "my home").mkdir()
+    file, store = slurm_file(tmp_path, security=True, shared_temp_directory="~"), tmp_path / "run.zarr"
+    words = ("run", f"{models}:nap", "-n", 64, "--seed", 1, "--cluster", file, "--store", store, "--max-time", 100)
+    cli(*words, env=os.environ | {"HOME": str(home)})
+    assert bits(mc.load(store)) == bits(run(f"{models}:nap", n=64))
+    assert "tls://" in next((tmp_path / "logs").glob("*.err")).read_text() and not list(home.glob(".dask-jobqueue*"))
+
+
+def test_temporary_certificates_name_the_extra_that_they_need(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cryptography", None)
+    with pytest.raises(mc.InputError, match=r"needs cryptography.*mcdist\[jobqueue\]"):
+        read_cluster_file(cluster_file(tmp_path, security=True))

@@ -4,6 +4,7 @@ import asyncio
 import sys
 import threading
 
+import distributed
 import numpy as np
 import pytest
 import threadpoolctl
@@ -93,8 +94,8 @@ def test_jobqueue_gives_its_jobs_options_and_submits_from_a_new_session():
             assert (job_options["cores"], job_options["processes"]) == (2, 1)
             job = cluster.job_cls(cluster.scheduler.address, name="test", **job_options)
             job.submit_command, job.cancel_command = print_session, "true"
-            await jobqueue_internals.submit_job(job)
-            assert int(job.job_id) > 0, "Job.start no longer submits through Job._call"
+            answer = await jobqueue_internals.submit_job(job)
+            assert int(answer) == int(job.job_id) > 0, "Job.start no longer submits through Job._call"
             await job.close()
             assert await jobqueue_internals.run_command(cluster.job_cls, ["echo", "a b"]) == "a b\n"
             with pytest.raises(RuntimeError):
@@ -109,3 +110,13 @@ def test_threadpoolctl_has_the_setter_that_works_from_any_thread():
     if not libraries or tuple(map(int, threadpoolctl.__version__.split(".")[:2])) < (3, 8):
         pytest.skip("the public setter serves here")
     assert all(hasattr(library, "_real_set_num_threads") for library in libraries)
+
+
+def test_versions_and_tasks_can_be_asked_about_without_running_one():
+    async def check(scheduler, worker, client):
+        assert await dask_internals.scheduler_version(scheduler.address, client.security) == distributed.__version__
+        assert await dask_internals.worker_version(client, worker.address) == distributed.__version__
+        await (future := client.submit(int, key="known"))
+        assert await dask_internals.knows_task(client, future.key) and not await dask_internals.knows_task(client, "no")
+
+    on_a_cluster(check)

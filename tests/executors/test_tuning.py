@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -24,3 +25,27 @@ def test_any_thread_can_pin_blas_and_the_users_limit_comes_back():
             threads.submit(pinned).result()
             assert blas_threads() == {1}
         assert blas_threads() == before
+
+
+def test_accelerate_is_pinned_in_each_thread_and_restored(monkeypatch):
+    class Accelerate(threading.local):
+        """As Apple documents it: the setting is the thread's own, 0 for any number of threads and 1 for one."""
+
+        setting = 0
+
+        def BLASGetThreading(self):
+            return self.setting
+
+        def BLASSetThreading(self, setting):
+            self.setting = setting
+
+    def settings():
+        with single_threaded():
+            inside = library.setting
+        return inside, library.setting
+
+    library = Accelerate()
+    monkeypatch.setattr("mcdist.executors.tuning._accelerate", lambda: library)
+    with ThreadPoolExecutor(1) as threads, single_threaded():
+        assert (settings(), threads.submit(settings).result()) == ((1, 1), (1, 0))
+    assert library.setting == 0

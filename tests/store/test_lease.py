@@ -1,6 +1,8 @@
 """The lease's transitions, and its form in a store."""
 
 import json
+import subprocess
+import sys
 import time
 from dataclasses import replace
 
@@ -16,17 +18,25 @@ def elsewhere(submission=None, age=0.0):
     return replace(Lease.new(submission), machine="elsewhere", heartbeat=time.time() - age)
 
 
-def test_a_lease_on_another_host_lives_by_its_heartbeat_until_it_is_released():
-    stale = elsewhere(age=lease.LEASE_SECONDS + 1)
-    assert not stale.is_alive() and stale.renew().is_alive() and stale.renew().cancel().is_alive()
-    assert not stale.renew().release().is_alive()
+def test_no_clock_ends_a_lease_on_another_host():
+    old = elsewhere(age=86400)
+    assert not (old.has_ended() or old.cancel().has_ended()) and old.release().has_ended()
+    assert old.renew().looks_recent() and not (old.looks_recent() or elsewhere(age=-86400).looks_recent())
+
+
+def test_a_local_lease_ends_with_its_process_and_not_when_the_clock_is_set():
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
+        held = Lease.new(pid=process.pid)
+        assert not replace(held, started=held.started - 40, heartbeat=0.0).has_ended()
+        process.communicate(b"\n")
+    assert held.has_ended()
 
 
 def test_a_lease_of_this_process_lives_only_while_a_writer_holds_it(monkeypatch):
     own = Lease.new()
-    assert not own.is_alive()
+    assert own.has_ended()
     monkeypatch.setattr(lease, "HELD", {own.id})
-    assert own.is_alive()
+    assert not own.has_ended()
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,14 @@
-"""Stores on moto's S3 server, reached through a proxy that fails on demand. Everything is on loopback."""
+"""Stores on moto's S3 server, reached through a proxy that fails on demand."""
 
-import contextlib
-import http.client
-import http.server
 import itertools
-import logging
 import os
 import signal
 import sys
-import threading
 import time
 import traceback
-import uuid
 
 import pytest
 import zarr
-from moto.server import ThreadedMotoServer
 
 import mcdist as mc
 from mcdist.executors.slurm import is_queued
@@ -25,84 +18,13 @@ from mcdist.store.backends.locations import open_backend
 from mcdist.store.lease import Lease
 from mcdist.store.reader import read_store
 from mcdist.store.writer import LeaseLost, Writer
+from tests.s3 import KEY, SECRET, moto, proxy, store  # noqa: F401
 from tests.support import HERE, bits, cli, run, saved_n, wait_until
 from tests.unattended import SIZE, advanced, ended, job, started_cli  # noqa: F401
-
-KEY, SECRET = "AKIADUMMYKEYFORTESTS", "dummy/secret+for/tests"
 
 
 def normal(rng, n):
     return rng.standard_normal(n)
-
-
-class Proxy(http.server.BaseHTTPRequestHandler):
-    """`server.fault(method, path)` gives None, a status with a body, or the name of a mishap."""
-
-    def handle_any(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        fault = self.server.fault(self.command, self.path)
-        if isinstance(fault, tuple):
-            return self.answer(fault[0], [], fault[1].encode())
-        headers = {k: v for k, v in self.headers.items() if fault != "unconditional" or not k.lower().startswith("if-")}
-        # S3 compares and writes in one step, and moto does not.
-        with self.server.lock, contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.server.moto)) as moto:
-            moto.request(self.command, self.path, body, headers)
-            response = moto.getresponse()
-            data = response.read()
-        if fault != "answer lost":
-            kept = [(k, v) for k, v in response.getheaders() if k.lower() in ("etag", "last-modified")]
-            self.answer(response.status, kept, data, torn=fault == "torn")
-        return None
-
-    do_GET = do_PUT = do_POST = do_DELETE = handle_any
-
-    def answer(self, status, headers, data, torn=False):
-        with contextlib.suppress(OSError):  # the driver was killed
-            self.send_response(status)
-            for name, value in [*headers, ("Content-Length", len(data))]:
-                self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(data[: len(data) // 2] if torn else data)
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture(scope="module")
-def moto():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with contextlib.closing(http.client.HTTPConnection(*server.get_host_and_port())) as connection:
-        connection.request("PUT", "/runs")
-        assert connection.getresponse().status == 200
-    yield server.get_host_and_port()[1]
-    server.stop()
-
-
-@pytest.fixture(autouse=True)
-def proxy(moto, monkeypatch, tmp_path):
-    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy, bind_and_activate=False)
-    server.moto, server.lock, server.fault, server.request_queue_size = moto, threading.Lock(), lambda *_: None, 64
-    server.server_bind()
-    server.server_activate()
-    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-    address = f"http://127.0.0.1:{server.server_port}"
-    for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
-        monkeypatch.delenv(name)
-    variables = {"ENDPOINT_URL": address, "METADATA_ENDPOINT": address, "ACCESS_KEY_ID": KEY}
-    variables |= {"SECRET_ACCESS_KEY": SECRET, "CONFIG_FILE": tmp_path / "c", "SHARED_CREDENTIALS_FILE": tmp_path / "k"}
-    for name, value in variables.items():
-        monkeypatch.setenv(f"AWS_{name}", str(value))
-    monkeypatch.setattr(s3, "PAUSES", (0.001,) * len(s3.PAUSES))
-    yield server
-    server.shutdown()
-    server.server_close()
-
-
-@pytest.fixture
-def store():
-    return f"s3://runs/{uuid.uuid4().hex}/a b%é.zarr"
 
 
 def objects(store):
@@ -240,7 +162,10 @@ def test_a_missing_bucket_is_one_line():
         ((403, f"<Code>InvalidAccessKeyId</Code><AWSAccessKeyId>{KEY}</AWSAccessKeyId>"), "GET", "denies access"),
         ((403, "<Code>AccessDenied</Code>"), "PUT", "cannot be written: .* denies access"),
         ((400, "<Code>AuthorizationHeaderMalformed</Code>"), "GET", "AWS_REGION"),
+        ((403, "<Code>RequestTimeTooSkewed</Code>"), "GET", "Set the clock"),
+        ((400, "<Code>ExpiredToken</Code>"), "GET", "credentials have expired"),
         ("unconditional", "PUT", "does not honour conditional writes"),
+        ("no ETag fits", "PUT", "does not honour conditional writes"),
     ],
 )
 def test_a_refusal_names_its_cause_and_no_credential(proxy, store, fault, method, message):
@@ -277,17 +202,12 @@ def test_a_models_error_is_stored_without_the_secrets_in_it(store):
     assert "no luck at https://***@127.0.0.1 with ***" in mc.load(store).notes[0]
 
 
-def test_credentials_come_from_a_profile_or_their_absence_is_named(proxy, store, monkeypatch, tmp_path):
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    with pytest.raises(mc.InputError, match="no credentials"):
-        mc.load(store)
-    monkeypatch.setenv("AWS_PROFILE", "work")
-    with pytest.raises(mc.InputError, match='profile "work"'):
-        mc.load(store)
-    (tmp_path / "k").write_text(f"[work]\naws_access_key_id = {KEY}\naws_secret_access_key = {SECRET}\n")
-    assert run(normal, store, n=1000).n == 1000
+@pytest.mark.parametrize("server", ["Ceph", "older MinIO"])
+def test_other_servers_conditional_writes_work_and_still_keep_a_second_driver_out(proxy, store, server):
+    proxy.fault = lambda *_: server
+    test_of_two_drivers_that_read_the_same_root_one_wins(store)
+    assert bits(mc.refine(store, n=5000, model=normal, **HERE)) == bits(run(normal, n=5000))
+    assert not [key for key in objects(store) if "partial" in key]
 
 
 def test_a_server_that_is_down_and_a_missing_extra_are_named(proxy, store, monkeypatch):

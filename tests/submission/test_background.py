@@ -7,7 +7,6 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 
 import psutil
 import pytest
@@ -90,6 +89,7 @@ def test_a_failure_before_the_first_sample_reaches_the_store(job):
     (job.folder / "slow_helper.py").write_text("def scale(label):\n    return 2\n")
     failed = ended(submission)
     assert failed.status == "failed" and "the code changed" in failed.notes[0]
+    assert cli("show", "run.zarr").stdout and "failed" in cli("show", "--watch", "run.zarr", expect=1).stdout
 
 
 def test_cancel_stops_a_foreground_run_from_another_host(job, monkeypatch):
@@ -116,14 +116,6 @@ def test_cancel_stops_a_run_in_a_thread_and_leaves_a_finished_one_alone(job):
     before = (job.folder / "done.zarr/zarr.json").read_bytes()
     assert "nothing to stop" in cli("cancel", "done.zarr").stderr
     assert (job.folder / "done.zarr/zarr.json").read_bytes() == before
-
-
-def test_a_dead_lease_from_a_host_whose_clock_is_ahead_still_runs_out(job, monkeypatch):
-    job.hurry()
-    run(job.model, "run.zarr", n=100)
-    tamper("run.zarr", machine="elsewhere", released=False, heartbeat=time.time() + 1e6)
-    monkeypatch.setattr("mcdist.store.writer.LEASE_SECONDS", 0.5)
-    assert mc.refine("run.zarr", n=200, **HERE).n == 200
 
 
 @pytest.mark.parametrize(

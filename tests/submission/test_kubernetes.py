@@ -95,6 +95,29 @@ def test_a_pod_stays_cancelled_and_a_new_one_goes_on_until_a_failure_ends_it(job
     assert (mc.load(store).status, mc.load(store).seed) == ("failed", cancelled.seed)
 
 
+def test_the_driver_waits_for_a_scheduler_that_starts_late_or_again(job, volume):
+    store, folder, manifest = volume / "run.zarr", job.folder / "pod", job.folder / "job.yaml"
+    mc.submit(job.model, store, **SIZE, seed=1, cluster=cluster(job.folder, 'volume_claim = "runs"'), manifest=manifest)
+    port = free_port()
+    provided = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}", "DASK_WORKER_NAME": "worker-0"}
+    spec = list(yaml.safe_load_all(manifest.read_text()))[1]["spec"]["cluster"]["spec"]
+    others = [process_of(spec[part]["spec"]["containers"][0], provided) for part in ("scheduler", "worker")]
+    words, variables = pod(manifest, folder, **provided, DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="2s")
+
+    def waits(driver):
+        return any("Waiting for it to start" in line for line in driver.stderr) and mc.load(store).status == "running"
+
+    with started(words, env=variables, cwd=folder, stderr=subprocess.PIPE) as driver:
+        assert waits(driver)
+        with services(others, port, job.folder / "first"):
+            wait_until(lambda: saved_n(store), 120)
+        assert waits(driver)
+        job.hurry()
+        with services(others, port, job.folder / "second"):
+            assert driver.wait(120) == 0
+    assert bits(mc.load(store)) == job.expected()
+
+
 def test_data_files_are_asked_for_and_then_carried(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "pack").mkdir()

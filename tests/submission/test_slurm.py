@@ -14,7 +14,7 @@ from mcdist.results.run import view_of
 from mcdist.store import lease
 from mcdist.submission import slurm_job as batch
 from mcdist.submission.detached_driver import MAX_IDLE_JOBS
-from tests.slurm import slurm  # noqa: F401
+from tests.slurm import slurm, users_variables  # noqa: F401
 from tests.support import HERE, ROOT, assert_near, bits, cli, cli_json, wait_until
 from tests.unattended import AWKWARD, SIZE, advanced, driver, ended, job, tamper  # noqa: F401
 
@@ -80,7 +80,7 @@ def test_a_run_survives_a_cancelled_worker_job_and_a_requeued_driver(job, queue)
     assert not list(job.folder.rglob("pwned"))
 
 
-def test_the_driver_requeues_itself_before_its_walltime_until_it_is_cancelled(job, queue):
+def test_the_driver_requeues_itself_before_its_walltime_until_it_is_cancelled(job, queue, users_variables):
     file, log = cluster(job, 'walltime = "00:02:00"', 'save_before = "114s"'), job.folder / "run.zarr.log"
     submission = mc.submit(job.model, "run.zarr", **SIZE, seed=1, cluster=file)
     while restarts(queue, submission.job) == 0:
@@ -98,7 +98,7 @@ def test_the_driver_requeues_itself_before_its_walltime_until_it_is_cancelled(jo
     assert bits(mc.resume(submission, **HERE)) == job.expected()
 
 
-def test_a_queued_job_is_alive_for_as_long_as_slurm_has_it(job, queue):
+def test_a_queued_job_is_alive_for_as_long_as_slurm_has_it(job, queue, users_variables):
     submission = queued(job)
     tamper(submission, heartbeat=time.time() - 86400)
     assert f"queued as SLURM job {submission.job}" in cli("show", submission.store).stdout
@@ -178,6 +178,7 @@ def test_slurm_accepts_the_drivers_of_the_example_files(queue, name):
         ("memory = 4", "with its unit"),
         ('account = "a\\nb"', "one line"),
         ('options = ["script.sh"]', "long option"),
+        ('options = ["--array=0-3"]', "one job"),
         ('prologue = "module load x"', "list of texts"),
     ],
 )

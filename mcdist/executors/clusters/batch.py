@@ -2,20 +2,23 @@
 
 import asyncio
 import contextlib
-import getpass
 import itertools
 import math
+import os
+import re
 import shlex
 import shutil
-import socket
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from mcdist.errors import ClusterError, InputError
+from mcdist.executors import slurm
 from mcdist.executors.clusters.base import ClusterManager
-from mcdist.executors.clusters.cluster_file import ClusterFile
-from mcdist.executors.jobqueue_internals import job_options, run_command, submit_job
+from mcdist.executors.clusters.cluster_file import ClusterFile, quoted_for_node
+from mcdist.executors.clusters.network import scheduler_host
+from mcdist.executors.jobqueue_internals import job_options, remove_temporary_keys, run_command, submit_job
 
 _GONE_SECONDS = 10.0  # a job with no worker for this long is gone: a nanny restarts its worker sooner
 _IDLE_SECONDS = 30.0
@@ -32,6 +35,7 @@ class _JobState:
     """A submitted worker job, and when it was last of use."""
 
     job: Any
+    cluster: str = ""  # if SLURM was told to put it on one
     seen: float | None = None  # when it last had a worker
     used: float = field(default_factory=time.monotonic)  # when it was last busy, or else connected or was submitted
 
@@ -56,6 +60,7 @@ class BatchClusterManager(ClusterManager):
         super().__init__()
         self._file, self._cluster_class = file, file.cluster_class
         self._cluster: Any = None
+        self._tasks_per_job, self._task_number = file.array()
         self._jobs: dict[str, _JobState] = {}
         self._numbers = itertools.count()
         self._round: asyncio.Task[None] | None = None
@@ -80,7 +85,8 @@ class BatchClusterManager(ClusterManager):
         options["worker_extra_args"] = [*_NO_DASHBOARD, *extra]
         try:
             if not interface and not scheduler.keys() & {"host", "interface"}:
-                scheduler["host"] = socket.gethostbyname(socket.gethostname())  # one interface, not all
+                scheduler["host"], why = await asyncio.to_thread(scheduler_host, self._file.kind)
+                self._notices += [f"{why} To choose another, set interface in {self._file.path}."] if why else []
             options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **scheduler}
             self._cluster = self._cluster_class(asynchronous=True, silence_logs=False, **options)
             await self._cluster
@@ -98,8 +104,7 @@ class BatchClusterManager(ClusterManager):
         """
         now = time.monotonic()
         for address, worker in self._cluster.scheduler.workers.items():
-            name = str(worker.name)
-            if entry := self._jobs.get(name) or self._jobs.get(name.rpartition("-")[0]):
+            if entry := self._jobs.get(re.split(r"[.-]", str(worker.name))[0]):  # JOB[.TASK][-PROCESS]
                 if entry.seen is None:
                     self._failures, self._has_worked, entry.used = 0, True, now
                 entry.seen, entry.used = now, now if address in busy else entry.used
@@ -107,7 +112,7 @@ class BatchClusterManager(ClusterManager):
             if self._round is not None:
                 self._round.result()
             job = job_options(self._cluster)
-            per_job = job.get("cores") or job["processes"]
+            per_job = (job.get("cores") or job["processes"]) * self._tasks_per_job
             count = min(max(math.ceil(wanted / per_job), self._file.min_jobs, 1), self._file.max_jobs)
             self._round = asyncio.create_task(self._adjust(count, now))
         notices, self._notices = self._notices, []
@@ -159,14 +164,19 @@ class BatchClusterManager(ClusterManager):
         name, options = f"mcdist{next(self._numbers)}", job_options(self._cluster)
         if security := options.pop("security", None):  # dask-jobqueue would not quote these paths
             files = security.get_tls_config_for_role("worker")
-            flags = [f"--tls-{key.replace('_', '-')}={files[key]}" for key in ("ca_file", "cert", "key") if files[key]]
-            options["worker_extra_args"] = [*options["worker_extra_args"], *map(shlex.quote, flags)]
+            paths = {key.replace("_", "-"): files[key] for key in ("ca_file", "cert", "key") if files[key]}
+            flags = [f"--tls-{key}={_path_on_node(path)}" for key, path in paths.items()]
+            options["worker_extra_args"] = [*options["worker_extra_args"], *flags]
+        # The scheduler turns away a second worker of one name, so each task of an array adds its number.
+        workers, is_slurm = f"{name}.{self._task_number}" if self._task_number else name, self._file.kind == "slurm"
+        address = self._cluster.scheduler.contact_address or self.address
         try:
-            job = self._cluster.job_cls(self._cluster.scheduler.contact_address or self.address, name=name, **options)
-            await submit_job(job)
+            job = self._cluster.job_cls(address, name=workers, **options)
+            answer = await submit_job(job, slurm.sbatch_environment(job.job_script()) if is_slurm else None)
         except (RuntimeError, ValueError, OSError) as error:
             return " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".") or "it gave no reason"
-        self._jobs[name] = _JobState(job)
+        job.job_id, cluster = (is_slurm and slurm.submitted(answer)) or (job.job_id, "")
+        self._jobs[name] = _JobState(job, cluster)
         self._poll_gap = _POLL_SECONDS[0]
         self._next_poll = min(self._next_poll, time.monotonic() + self._poll_gap)
         return None
@@ -178,19 +188,31 @@ class BatchClusterManager(ClusterManager):
         if self._file.kind != "slurm" or not silent or now < self._next_poll:
             return set()
         self._next_poll, self._poll_gap = now + self._poll_gap, min(1.5 * self._poll_gap, _POLL_SECONDS[1])
-        try:
-            queued = (await self._command(["squeue", "--all", "-h", "-o", "%i", "-u", getpass.getuser()])).split()
-        except (RuntimeError, OSError, KeyError):
-            return set()
-        return {name for name in silent if self._jobs[name].job.job_id not in queued}
+        ended = set()
+        for flags, names in self._by_cluster(silent).items():
+            with contextlib.suppress(RuntimeError, OSError):
+                # %F is a job's id, and that of its array for each task of one.
+                answer = await self._command(["squeue", *flags, "--all", "-h", "-o", "%F", "-u", str(os.getuid())])
+                queued = set(slurm.rows(answer))
+                ended |= {name for name in names if self._jobs[name].job.job_id not in queued}
+        return ended
 
     async def _cancel(self, names: list[str]) -> None:
-        if jobs := [self._jobs.pop(name).job for name in names]:
+        for flags, group in self._by_cluster(names).items():
+            jobs = [self._jobs.pop(name).job for name in group]
             with contextlib.suppress(RuntimeError, OSError):  # some may have ended already
-                await self._command([*shlex.split(jobs[0].cancel_command), *(job.job_id for job in jobs)])
+                await self._command([*shlex.split(jobs[0].cancel_command), *flags, *(job.job_id for job in jobs)])
+
+    def _by_cluster(self, names: Iterable[str]) -> dict[tuple[str, ...], list[str]]:
+        """The jobs' names, by the flags that send a command to their cluster."""
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for name in names:
+            cluster = self._jobs[name].cluster
+            groups.setdefault((f"--clusters={cluster}",) if cluster else (), []).append(name)
+        return groups
 
     async def _command(self, words: list[str]) -> str:
-        return await asyncio.wait_for(run_command(self._cluster.job_cls, words), _COMMAND_SECONDS)
+        return await asyncio.wait_for(run_command(self._cluster.job_cls, words, slurm.environment()), _COMMAND_SECONDS)
 
     async def release(self) -> None:
         self._next_submit = math.inf
@@ -198,7 +220,13 @@ class BatchClusterManager(ClusterManager):
             with contextlib.suppress(ClusterError, TimeoutError):
                 await asyncio.wait_for(self._round, _COMMAND_SECONDS)
         await self._cancel(list(self._jobs))
+        remove_temporary_keys(self._cluster)
 
     async def close(self) -> None:
         if self._cluster is not None:
             await self._cluster.close()
+
+
+def _path_on_node(path: str) -> str:
+    """A TLS file's path as a word of the job's script. One from shared_temp_directory may hold ~ or $NAME."""
+    return shlex.quote(os.path.abspath(path)) if os.path.exists(path) else quoted_for_node(path)

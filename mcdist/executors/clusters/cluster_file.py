@@ -12,10 +12,17 @@ from typing import Any
 
 from mcdist.config.quantities import whole
 from mcdist.config.text_files import read_toml
-from mcdist.errors import InputError, did_you_mean
+from mcdist.errors import InputError, did_you_mean, import_extra
 from mcdist.executors.jobqueue_internals import import_jobqueue
 
 _CLASSES = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
+# For each kind, the directive that gives an array's indices, and the variable that holds a task's.
+_ARRAYS = {
+    "slurm": (r"#SBATCH\s(?:.*\s)?(?:--array[= ]|-a) *[\"']?([\d,:-]+)", "$SLURM_ARRAY_TASK_ID"),
+    "pbs": (r"#PBS\s(?:.*\s)?-[Jt] *[\"']?(\d[\d,:-]*)", "${PBS_ARRAY_INDEX:-$PBS_ARRAYID}"),
+    "sge": (r"#\$\s(?:.*\s)?-t +(\d[\d,:-]*)", "$SGE_TASK_ID"),
+    "lsf": (r"#BSUB\s(?:.*\s)?-J *\S*\[([\d,:-]+)\]", "$LSB_JOBINDEX"),
+}
 _MAX_JOBS = 100_000
 _OWN_KEYS = {"kind", "jobs", "adapt", "driver"}
 _CLUSTER_KEYS = {"scheduler_options", "shared_temp_directory"}
@@ -57,6 +64,14 @@ class ClusterFile:
         unused = {*_CLUSTER_KEYS, "security", "log_directory"}  # dask-jobqueue would create the log's folder
         options = {key: value for key, value in self.options.items() if key not in unused}
         return str(self.cluster_class.job_cls("SCHEDULER", name="NAME", **options).job_script())
+
+    def array(self) -> tuple[int, str]:
+        """How many tasks the directives make of each job; and if it is an array, shell text for a task's number."""
+        directive, number = _ARRAYS.get(self.kind, (None, ""))
+        if not directive or not (found := re.findall(rf"(?m)^{directive}", self.job_script())):
+            return 1, ""
+        ranges = re.findall(r"(\d+)(?:-(\d+)(?::(\d+))?)?", found[-1])
+        return max(sum(len(range(int(a), int(b or a) + 1, int(step or 1) or 1)) for a, b, step in ranges), 1), number
 
 
 def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
@@ -121,12 +136,17 @@ def _options(document: dict[str, Any], job_class: Any) -> dict[str, Any]:
     if options["processes"] > setting("cores"):
         raise InputError(f"processes is {options['processes']}, more than the {setting('cores')} cores of a job.")
     python = setting("python") or sys.executable
-    options["python"] = " ".join(map(_quoted, [python] if os.path.exists(python) else shlex.split(python)))
+    options["python"] = " ".join(map(quoted_for_node, [python] if os.path.exists(python) else shlex.split(python)))
+    if options.get("security"):
+        import_extra("cryptography", "jobqueue")
+        folder = options["shared_temp_directory"] = setting("shared_temp_directory") or os.getcwd()
+        if not os.path.isdir(os.path.expanduser(os.path.expandvars(folder))):
+            raise InputError(f'there is no folder "{folder}". As shared_temp_directory, give one that the nodes see.')
     if "local_directory" in options:
-        options["local_directory"] = _quoted(options["local_directory"])
+        options["local_directory"] = quoted_for_node(options["local_directory"])
     if "worker_extra_args" in options:
         words = (arg.split(maxsplit=1) if arg.startswith("-") else [arg] for arg in options["worker_extra_args"])
-        options["worker_extra_args"] = [_quoted(word) for group in words for word in group]
+        options["worker_extra_args"] = [quoted_for_node(word) for group in words for word in group]
     return options
 
 
@@ -162,7 +182,7 @@ def _checked(key: str, value: Any) -> Any:
     return value
 
 
-def _quoted(text: str) -> str:
+def quoted_for_node(text: str) -> str:
     """Quote text as one shell word, in which only $NAME and a leading ~ are expanded, to the node's own values."""
     parts = _VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", text))
     return "".join(f'"{part}"' if i % 2 else shlex.quote(part) for i, part in enumerate(parts) if part) or "''"

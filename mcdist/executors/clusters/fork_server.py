@@ -1,84 +1,90 @@
-"""The parent of the local workers: it imports what they need once, forks them, and replaces any that die.
+"""The parent of the local workers: it starts them, and replaces any that die.
+
+It imports what they need once, and forks them. On a system that cannot fork, each is a new interpreter instead.
 
 It leads a process group of its own, which a terminal's Ctrl-C does not reach, and kills the whole group, with any
-processes that the model started, as soon as its standard input closes: that is, when the driver ends in any way.
+processes that the model started, as soon as the driver ends in any way.
 """
 
-import asyncio
 import contextlib
-import logging
+import functools
+import importlib
 import os
 import pickle
 import select
 import signal
+import subprocess
 import sys
 import time
 import traceback
-from typing import NoReturn
+from collections.abc import Callable
 
-import dask
-from distributed import Worker
+from mcdist.executors.spawning import kill_tree, spawn
+from mcdist.portability import can_fork
 
-import mcdist.executors.worker.tasks  # noqa: F401
-from mcdist.executors.dask_internals import stop_housekeeping
-from mcdist.executors.spawning import die_with_parent
-
-_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.worker.http.routes": []}
-_CANNOT_START = 97  # the exit code of a worker that failed to start
+CANNOT_START = 97  # the exit code of a worker that failed to start
+_WORKER = f"{__package__}.local_worker"
 _MAX_FALSE_STARTS = 3
+
+Poll = Callable[[], int | None]  # gives a process's exit code, once it has ended
 
 
 def main() -> None:
     """Read the driver's settings from standard input, then keep its workers running until it ends."""
     driver = int(sys.argv.pop())
     try:
+        start = _spawn_worker
+        if can_fork():
+            start = functools.partial(_fork_worker, importlib.import_module(_WORKER).run)
         with contextlib.suppress(EOFError):
-            address, count, config, sys.path[:], environment, folder = pickle.load(sys.stdin.buffer)
-            os.environ.update(environment)  # loading the model may have changed these since this process began
-            os.chdir(folder)
-            dask.config.update(dask.config.config, config)
-            dask.config.set(_SETTINGS)
-            logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
-            logging.getLogger("tornado").setLevel(logging.CRITICAL + 1)
-            _keep_workers(address, count, driver)
+            count, settings = pickle.load(sys.stdin.buffer)
+            _keep_workers(functools.partial(start, settings), count, driver)
     except Exception:
         traceback.print_exc()
     finally:
-        os.killpg(0, signal.SIGKILL)
+        if hasattr(os, "killpg"):
+            os.killpg(0, signal.SIGKILL)
+        kill_tree(os.getpid())
 
 
-def _keep_workers(address: str, count: int, driver: int) -> None:
+def _keep_workers(start: Callable[[bool], Poll], count: int, driver: int) -> None:
     """Keep `count` workers running, until the driver ends or too many in a row fail to start."""
-    workers: set[int] = set()
+    workers: list[Poll] = []
     false_starts = 0
-    # A fork of the driver would hold the pipe open, hence the second test.
-    while not select.select([sys.stdin], [], [], 0.1 if workers else 0)[0] and os.getppid() == driver:
-        while workers and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            workers.discard(ended[0])
-            false_starts = false_starts + 1 if os.waitstatus_to_exitcode(ended[1]) == _CANNOT_START else 0
+    while _outlasts(driver, 0.1 if workers else 0):
+        for poll in list(workers):
+            if (code := poll()) is not None:
+                workers.remove(poll)
+                false_starts = false_starts + 1 if code == CANNOT_START else 0
         if false_starts >= _MAX_FALSE_STARTS * count:
             return
         time.sleep(0.2 if false_starts and not workers else 0)
         while len(workers) < count:
-            workers.add(os.fork() or _run_worker(address, last_try=false_starts >= (_MAX_FALSE_STARTS - 1) * count))
+            workers.append(start(false_starts >= (_MAX_FALSE_STARTS - 1) * count))
 
 
-def _run_worker(address: str, last_try: bool) -> NoReturn:
-    """Run a Dask worker in a forked process. On the `last_try`, a failure to start is printed."""
+def _outlasts(driver: int, seconds: float) -> bool:
+    """Wait, and return whether the driver is still there. On Windows its end kills this process."""
+    if sys.platform == "win32":
+        time.sleep(seconds)
+        return True
+    # The driver's end closes standard input, unless a fork of the driver holds that pipe open.
+    return not select.select([sys.stdin], [], [], seconds)[0] and os.getppid() == driver
 
-    async def serve() -> NoReturn:
-        options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        worker = await Worker(address, nthreads=1, memory_limit=0, **options)  # type: ignore[arg-type]
-        stop_housekeeping(worker)  # its scheduler ignores heartbeats and statistics
-        await worker.finished()
-        os._exit(0)
 
-    try:
-        die_with_parent()
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        asyncio.run(serve())
-    except Exception as error:
-        if last_try:
-            print(f"A local worker cannot start: {error.__cause__ or error}", file=sys.stderr)
-    finally:
-        os._exit(_CANNOT_START)
+def _fork_worker(run: Callable[[bytes, bool], int], settings: bytes, last_try: bool) -> Poll:
+    pid = os.fork() or run(settings, last_try)
+
+    def poll() -> int | None:
+        ended, status = os.waitpid(pid, os.WNOHANG)
+        return os.waitstatus_to_exitcode(status) if ended else None
+
+    return poll
+
+
+def _spawn_worker(settings: bytes, last_try: bool) -> Poll:
+    process = spawn(_WORKER, int(last_try), stdin=subprocess.PIPE)
+    assert process.stdin is not None
+    with contextlib.suppress(OSError), process.stdin:
+        process.stdin.write(settings)
+    return process.poll

@@ -11,21 +11,23 @@ from typing import Any
 from mcdist.errors import ClusterError
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.dask_internals import stop_housekeeping
-from mcdist.executors.spawning import spawn
+from mcdist.executors.spawning import kill_tree, spawn
 from mcdist.model.scratch import remove_scratch_folders
+from mcdist.portability import ONE_THREAD, can_fork
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _MAX_FALSE_STARTS = 3
 
 
 class ForkServer:
-    """The driver's handle on the process that forks the workers (fork_server.py).
+    """The driver's handle on the process that starts the workers (fork_server.py).
 
     Start it early: it imports Dask while this process does.
     """
 
     def __init__(self) -> None:
-        options = {"stdin": subprocess.PIPE, "start_new_session": True, "env": os.environ | _ONE_THREAD}
+        can_fork()  # which refuses a wrong start method
+        options: dict[str, Any] = {"stdin": subprocess.PIPE, "env": os.environ | ONE_THREAD}
+        options |= {"start_new_session": True} if hasattr(os, "killpg") else {}
         self._process = spawn(f"{__package__}.fork_server", os.getpid(), **options)
         self.pid = self._process.pid
 
@@ -40,21 +42,24 @@ class ForkServer:
 
         config = {key: dask.config.get(key, None) for key in ("distributed", "temporary-directory")}
         assert self._process.stdin is not None
-        settings = (address, count, config, sys.path, dict(os.environ | _ONE_THREAD), os.getcwd())
-        with contextlib.suppress(BrokenPipeError):
-            cloudpickle.dump(settings, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+        settings = cloudpickle.dumps((address, config, sys.path, dict(os.environ | ONE_THREAD), os.getcwd()))
+        with contextlib.suppress(OSError):  # it has died
+            pickle.dump((count, settings), self._process.stdin)
             self._process.stdin.flush()
 
     def kill(self) -> None:
         """Kill the fork server and its workers. A gentle close would wait for tasks whose results nobody wants."""
         assert self._process.stdin is not None
         if not self._process.stdin.closed:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            with contextlib.suppress(BrokenPipeError):
+            if hasattr(os, "killpg"):
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.killpg(self.pid, signal.SIGKILL)
+            elif self.alive:
+                kill_tree(self.pid)
+            with contextlib.suppress(OSError):
                 self._process.stdin.close()
             self._process.wait()
-            remove_scratch_folders(self.pid)
+            remove_scratch_folders(group=self.pid)
 
 
 class LocalClusterManager(ClusterManager):

@@ -1,6 +1,7 @@
 """Finding and reaching a scheduler that is already running."""
 
 import asyncio
+import contextlib
 import json
 import os
 import re
@@ -10,13 +11,19 @@ from typing import Any
 from mcdist.config.text_files import read_text
 from mcdist.errors import ClusterError, InputError
 from mcdist.executors.clusters.base import ClusterManager
-from mcdist.executors.dask_internals import mark_closed
+from mcdist.executors.clusters.versions import accepts_tasks, incompatible_scheduler, version_difference
+from mcdist.executors.dask_internals import mark_closed, scheduler_version
 from mcdist.store.credentials import scrubbed
 
 _CONNECT_SECONDS = 10.0
 _EXTRA_ATTEMPT_SECONDS = 2.0
+_CLOSING_SECONDS = 1.0
 _ADDRESS = re.compile(r"(\w+://)?(\[[\w:.%]+\]|[\w.-]+):\d+|(?!tcp:|tls:)\w+://.+")
 _TLS_SETTINGS = "distributed.comm.tls (ca-file, client.cert and client.key) in Dask's configuration"
+
+
+class NoScheduler(ClusterError):
+    """The scheduler cannot be reached, or has gone."""
 
 
 def check_scheduler(given: Any) -> None:
@@ -74,6 +81,28 @@ def connect_timeout() -> float:
 
 async def connect(manager: ClusterManager) -> Any:
     """Open an asynchronous client to the manager's scheduler, or raise a ClusterError that says why that failed."""
+    client = await _open_client(manager)
+    try:
+        theirs = None if manager.owns_workers else await scheduler_version(manager.address, client.security)
+        manager.difference = version_difference(theirs)
+        if manager.difference and not await accepts_tasks(client):
+            raise incompatible_scheduler(manager.address, theirs)
+    except BaseException:
+        await disconnect(client)
+        raise
+    return client
+
+
+async def disconnect(client: Any) -> None:
+    """Close a client, without waiting long for a scheduler that may have gone."""
+    try:
+        with contextlib.suppress(Exception):
+            await asyncio.wait_for(client.close(), _CLOSING_SECONDS)
+    finally:
+        mark_closed(client)
+
+
+async def _open_client(manager: ClusterManager) -> Any:
     from distributed import Client
 
     client = None
@@ -87,9 +116,13 @@ async def connect(manager: ClusterManager) -> Any:
         if not isinstance(error, Exception):
             raise
         cause = error
+    if client is not None and not isinstance(cause, OSError):  # it has answered
+        theirs = await scheduler_version(manager.address, client.security)
+        if version_difference(theirs):
+            raise incompatible_scheduler(manager.address, theirs)
     if client is not None and isinstance(cause.__cause__, TimeoutError):
         cause = await _connection_error(manager, client.security.get_connection_args("client")) or cause
-    raise ClusterError(f"The scheduler at {manager.address} cannot be reached: {_explain(manager, cause)}")
+    raise NoScheduler(f"The scheduler at {manager.address} cannot be reached: {_explain(manager, cause)}")
 
 
 async def _connection_error(manager: ClusterManager, connection_args: dict[str, Any]) -> Exception | None:

@@ -20,9 +20,8 @@ from mcdist.errors import ClusterError
 from mcdist.executors.base import Executor, LostTask, Task
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.clusters.local import LocalClusterManager
-from mcdist.executors.clusters.remote import connect, connect_timeout
+from mcdist.executors.clusters.remote import NoScheduler, connect, connect_timeout, disconnect
 from mcdist.executors.dask.dispatcher import Dispatcher
-from mcdist.executors.dask_internals import mark_closed
 from mcdist.executors.subtasks import Outcome
 from mcdist.model.calls.monitor import Position
 from mcdist.model.experiment import RunSetup
@@ -33,6 +32,7 @@ TASKS_PER_SECOND = 50  # at most, on a cluster of any size
 _EARLY_SECONDS = 4.0
 _WAITING_SECONDS = 3.0  # without a worker, before the user hears of it
 _ALL_REJECTED_SECONDS = 5.0  # to wait with only rejected workers, in case a usable one is just starting
+_SCHEDULER_NOTICE_SECONDS = 300.0
 _CLOSING_SECONDS = 1.0
 _POSITION_SECONDS = 0.5
 _FITNESS_SECONDS = 10.0  # to wait for an open client's workers to be checked, before relying on them
@@ -60,7 +60,7 @@ class DaskExecutor(Executor):
         self._released = threading.Event()
         self._quiet = contextlib.ExitStack()
         self._quiet.enter_context(_dask_silenced())
-        self._loop = asyncio.new_event_loop()
+        self._loop = asyncio.SelectorEventLoop()  # Tornado cannot use Windows' default
         self._loop.set_exception_handler(lambda *_: None)
         self._stop = asyncio.Event()
         self._thread = threading.Thread(target=self._run_loop, name=_THREAD_NAME, daemon=True)
@@ -111,7 +111,7 @@ class DaskExecutor(Executor):
     def unfitness(self, check: Callable[[], None]) -> str | None:
         """Wait briefly for a worker to be admitted, calling `check` meanwhile. Returns why none can be, or None."""
         dispatcher, workers = self._dispatcher, self._dispatcher.registry.workers
-        while not dispatcher.has_admitted:
+        while not dispatcher.admission.has_admitted:
             check()
             try:
                 self.collect(0.02)
@@ -119,7 +119,7 @@ class DaskExecutor(Executor):
                 return str(error).partition("\n")[0]
             known, waited = list(workers.values()), time.monotonic() - self._opened
             if known and all(worker.admitted is False for worker in known):
-                why = dispatcher.rejections[known[0].address].partition("\n")[0]
+                why = dispatcher.admission.rejections[known[0].address].partition("\n")[0]
                 return f"its workers are not fit: {why.rstrip('.')}."
             if waited > (_FITNESS_SECONDS if known else _WAITING_SECONDS):
                 return None if known else "it has no workers."
@@ -156,30 +156,45 @@ class DaskExecutor(Executor):
             await asyncio.wait(rest, timeout=0.1)
 
     async def _disconnect(self) -> None:
-        if (client := self._dispatcher.client) is not None:
-            try:
-                with contextlib.suppress(Exception):
-                    await client.close()
-            finally:
-                mark_closed(client)
+        if (client := self._dispatcher.calls.client) is not None:
+            await disconnect(client)
         await self._manager.close()
 
     async def _serve(self) -> None:
         """Open the cluster, connect to it and watch it. An error goes to the driver's thread."""
         try:
             await self._manager.open()
-            self._dispatcher.client = await connect(self._manager)
-            await self._watch(self._dispatcher)
+            next_notice = 0.0
+            while True:
+                try:
+                    await self._connect_and_watch(self._manager, self._dispatcher)
+                except NoScheduler as error:
+                    if not self._manager.awaits_scheduler:
+                        raise
+                    if self._dispatcher.calls.client is not None or time.monotonic() > next_notice:
+                        next_notice = time.monotonic() + _SCHEDULER_NOTICE_SECONDS
+                        self._events.put(f"{str(error).partition('. ')[0]}. Waiting for it to start.")
+                self.slots = 0
+                if (client := self._dispatcher.lose_scheduler()) is not None:
+                    await disconnect(client)
+                await asyncio.sleep(1)
         except Exception as error:
             self._events.put(error)
 
+    async def _connect_and_watch(self, manager: ClusterManager, dispatcher: Dispatcher) -> None:
+        dispatcher.calls.client = await connect(manager)
+        if manager.difference:
+            dispatcher.admission.scheduler_difference = f"its scheduler {manager.difference}"
+            self._events.put(f"The scheduler at {manager.address} {manager.difference}. If tasks fail, match them.")
+        await self._watch(dispatcher)
+
     async def _watch(self, dispatcher: Dispatcher) -> None:
         """Poll the scheduler's workers, scale the cluster to the work, and tell the user if no worker is usable."""
-        manager, workers = self._manager, dispatcher.registry.workers
+        manager, workers, admission = self._manager, dispatcher.registry.workers, dispatcher.admission
         began = last_usable = last_viable = time.monotonic()
         next_notice = _WAITING_SECONDS
         while True:
-            dispatcher.update_workers(await self._list_workers(dispatcher.client))
+            dispatcher.update_workers(await self._list_workers(dispatcher.calls.client))
             now = time.monotonic()
             present = sum(worker.threads for worker in workers.values() if worker.admitted is not False)
             self.slots = max(present, manager.expected_slots)
@@ -192,10 +207,10 @@ class DaskExecutor(Executor):
                 more = min(wanted, 2 * present + 2) if wanted > present and now - began > 1 else 0
                 dispatcher.advertise(min(more * _target_seconds(), _MAX_PLACEHOLDERS_SECONDS) if present else 0.5)
 
-            if present or not workers or dispatcher.has_admitted:
+            if present or not (workers or admission.has_unfit_version) or admission.has_admitted:
                 last_viable = now
             elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
-                rejections = {address: dispatcher.rejections[address] for address in workers}
+                rejections = {address: admission.rejections[address] for address in workers or admission.rejections}
                 raise _all_rejected(rejections, isinstance(manager, LocalClusterManager))
             if any(worker.admitted and not worker.stalled for worker in workers.values()):
                 last_usable, next_notice = now, _WAITING_SECONDS
@@ -234,7 +249,7 @@ class DaskExecutor(Executor):
             return asking.result()
         what = "has gone" if asking.done() or client.status != "running" else "has stopped answering"
         asking.cancel()
-        raise ClusterError(
+        raise NoScheduler(
             f"The scheduler at {self._manager.address} {what}. A run with a store has kept what was finished: "
             "start a scheduler again, and continue with mcdist resume."
         )
@@ -253,8 +268,9 @@ def _all_rejected(rejections: dict[str, str], is_local: bool) -> ClusterError:
     message = f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}."
     if not is_local:
         message += (
-            " Give the workers the driver's versions of mcdist, Python, NumPy and SciPy, and what the model needs."
+            " Give the workers the driver's versions of mcdist, Python, Dask, NumPy and SciPy, and what the model"
         )
+        message += " needs."
     if "other numbers" in first:
         message += f" The model may read other data there, {SET_ORDER}."
     if is_local or "other numbers" in first:

@@ -11,16 +11,19 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 
 from mcdist.executors.pool_internals import has_thread_pools, renew_joblib_pool, renew_thread_pools
-from mcdist.executors.spawning import die_with_parent
+from mcdist.executors.spawning import die_with_parent, kill_tree
 from mcdist.model.experiment import RunSetup
 from mcdist.model.scratch import remove_scratch_folders
+from mcdist.portability import can_fork
 
 # Libraries whose threads or devices a fork does not inherit, so that it would hang in them.
 _UNSAFE_MODULES = ("jax", "tensorflow", "torch", "cupy", "polars", "jpype")
 
 
 def is_safe_to_fork(setup: RunSetup) -> bool:
-    """False if the model may not work in a fork, for a library that is loaded or for threads that it relies on."""
+    """False if the model may not work in a fork, for the system, a loaded library or threads that it relies on."""
+    if not can_fork():
+        return False
     if "numba" in sys.modules:
         with contextlib.suppress(ValueError):  # no parallel function has run
             if sys.modules["numba"].threading_layer() == "omp":
@@ -73,21 +76,7 @@ class Fork:
             kill_tree(self.pid)
             self._code = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
         self.pipe.close()
-        remove_scratch_folders(os.getpgrp(), self.pid)
-
-
-def kill_tree(pid: int) -> None:
-    """Kill a child process that has not been waited for, and its descendants."""
-    import psutil
-
-    os.kill(pid, signal.SIGSTOP)  # so that it starts no more
-    descendants = []
-    with contextlib.suppress(psutil.Error):
-        descendants = psutil.Process(pid).children(recursive=True)
-    os.kill(pid, signal.SIGKILL)
-    for process in descendants:
-        with contextlib.suppress(psutil.Error):
-            process.kill()
+        remove_scratch_folders(pids=[self.pid])
 
 
 def flush() -> None:

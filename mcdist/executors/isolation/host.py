@@ -9,48 +9,69 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from mcdist import invocation
+from mcdist.errors import InputError
 from mcdist.executors.isolation.fork import is_safe_to_fork
-from mcdist.executors.isolation.interruption import interrupted_when
+from mcdist.executors.isolation.interruption import OutOfTime, interrupted_when
 from mcdist.executors.isolation.supervisor import Supervisor
-from mcdist.executors.subtasks import Outcome, Subtask, run_subtasks
-from mcdist.executors.tuning import single_threaded
-from mcdist.model.calls.global_generators import generators_of
-from mcdist.model.calls.monitor import CallTimer, current_monitor
+from mcdist.executors.subtasks import Outcome, Subtask, call_here, run_subtasks
+from mcdist.model.calls.monitor import CallTimer, Verdicts, current_monitor
+from mcdist.model.code.sources import find_sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.probe import check_recovery
+from mcdist.model.replay import Replay
+from mcdist.model.shipping.serialization import SerializedModel
+from mcdist.portability import can_fork
 
 T = TypeVar("T")
 _GRACE_SECONDS = 1.0  # past the deadline, for a task that is about to end
-
-
-def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
-    """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
-    with single_threaded():
-        return generators_of(experiment).run(functools.partial(work, experiment))
+_CONFIRMING_SECONDS = 30.0  # beyond the time-out, for imports and compilation
 
 
 class Host:
-    """Calls one copy of a model, in this process or in a supervised fork. Close it after use.
+    """Calls one copy of a model, in this process or in a supervised one. Close it after use.
 
-    Work is a picklable function of the experiment. `on_worker` is false in the driver.
+    Work is a picklable function of the experiment. On a worker, `serialized` is the model as it was sent there.
     """
 
-    def __init__(self, experiment: Experiment, on_worker: bool = False) -> None:
+    def __init__(self, experiment: Experiment, serialized: SerializedModel | None = None) -> None:
         self.experiment = experiment
-        forks = _needs_fork(experiment, on_worker)
-        self._supervisor = Supervisor(experiment, functools.partial(call_here, experiment)) if forks else None
+        self._supervisor = _supervisor_for(experiment, serialized)
 
     def call(self, work: Callable[[Experiment], T], max_call_seconds: float = math.inf) -> T:
         """Do the work. Raises `OutOfTime` if one call of the model lasts longer than `max_call_seconds`."""
         if self._supervisor is not None:
             return self._supervisor.call(work, lambda seconds: seconds > max_call_seconds)
+        return self._call_watched(work, max_call_seconds, {})
+
+    def confirm(self, replay: Replay) -> None:
+        """Raise InputError if this host's replay was made in a new interpreter, and this process gives other numbers.
+
+        A new interpreter lacks any set-up that is not part of the model, and so do the workers, which agree with it.
+        The calls are safe to make here: they have been seen to return, or else have a verdict.
+        """
+        experiment, supervisor = self.experiment, self._supervisor
+        if supervisor is None or can_fork() or experiment.facts.unrepeatable:
+            return
+        if experiment.facts.skip_failures:
+            self.call(replay.difference)
+        patience = _CONFIRMING_SECONDS + (experiment.setup.target.timeout or math.inf)
+        with contextlib.suppress(OutOfTime):
+            if difference := self._call_watched(replay.difference, patience, supervisor.verdicts):
+                raise InputError(
+                    f"On this system --timeout and --skip-failures run {experiment.name} in a new interpreter, and "
+                    f"there {difference}. Set-up outside the model, such as a call into a C library or a change to an "
+                    "installed module, does not reach that: do it inside the model."
+                )
+
+    def _call_watched(self, work: Callable[[Experiment], T], max_call_seconds: float, verdicts: Verdicts) -> T:
         monitor = current_monitor()
-        timer, watched, monitor.watches_calls = CallTimer(monitor), monitor.watches_calls, True
+        timer, before = CallTimer(monitor), (monitor.watches_calls, monitor.verdicts)
+        monitor.watches_calls, monitor.verdicts = True, monitor.verdicts | verdicts
         try:
             with _interrupted_if(max_call_seconds < math.inf, lambda: timer.look()[1] > max_call_seconds):
                 return call_here(self.experiment, work)
         finally:
-            monitor.watches_calls = watched
+            monitor.watches_calls, monitor.verdicts = before
 
     def run(self, subtasks: list[Subtask], seconds: float, deadline: float = math.inf) -> list[Outcome]:
         """Run a task's subtasks. Raises `OutOfTime` shortly after `deadline`, which is on `time.monotonic`."""
@@ -78,21 +99,30 @@ def run_subtask(experiment: Experiment, subtask: Subtask) -> Any:
         return host.run([subtask], 0)[0].result()
 
 
-def _needs_fork(experiment: Experiment, on_worker: bool) -> bool:
-    """Whether the model is called in a supervised fork.
+def _supervisor_for(experiment: Experiment, serialized: SerializedModel | None) -> Supervisor | None:
+    """The model's supervisor, if it needs one and can have one.
 
-    Only a time-out cannot do without one. A Python program that asks for `workers=0` may count on the model's side
+    Only a time-out cannot do without. A Python program that asks for `workers=0` may count on the model's side
     effects, so there it takes a setting that version 1.0 lacked, or a time budget that no signal could enforce.
     """
-    setup = experiment.setup
-    if setup.target.timeout:
-        return True
+    setup, on_worker = experiment.setup, serialized is not None
     is_callers = setup.workers == 0 and not (on_worker or invocation.on_command_line)
     is_declared = setup.declared is not None and setup.declared.facts.skip_failures
     for_crashes = experiment.facts.skip_failures and not (is_callers and is_declared)
-    signal_will_do = _in_main_thread() and not (invocation.on_command_line or setup.resists_signals)
-    for_budget = setup.target.max_time and not on_worker and not signal_will_do
-    return bool(for_crashes or for_budget) and is_safe_to_fork(setup)
+    if can_fork():
+        signal_will_do = _in_main_thread() and not (invocation.on_command_line or setup.resists_signals)
+        for_budget = setup.target.max_time and not on_worker and not signal_will_do
+        forks = setup.target.timeout or ((for_crashes or for_budget) and is_safe_to_fork(setup))
+        return Supervisor(experiment) if forks else None
+    if not (setup.target.timeout or for_crashes):
+        return None
+    try:
+        return Supervisor(experiment, serialized or SerializedModel.pack(experiment, find_sources(experiment)))
+    except InputError as error:
+        if not setup.target.timeout:
+            return None
+        cause = str(error).partition(" With --workers 0")[0]
+        raise InputError(f"On this system --timeout runs the model in a process of its own, but {cause}") from None
 
 
 def _interrupted_if(has_limit: bool, is_due: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:

@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 
 from mcdist.executors.isolation.fork import Fork, is_safe_to_fork
-from mcdist.executors.isolation.host import call_here
 from mcdist.executors.spawning import die_with_parent, spawn
+from mcdist.executors.subtasks import call_here
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.probe import opening_call
@@ -70,7 +70,7 @@ class Twin:
                 return
             inherited = [pipe.fileno(), *filter(None, [serialized.blob.descriptor])]
             message = pickle.dumps((replace(serialized, blob=serialized.blob.for_child()), self._params))
-            spawn(__name__, pipe.fileno(), pass_fds=inherited, stdin=subprocess.PIPE).communicate(message)
+            spawn(__name__, pipe.fileno(), handles=inherited, stdin=subprocess.PIPE).communicate(message)
 
 
 def main() -> None:

@@ -4,20 +4,15 @@ There the model has the main thread and the global generators to itself, and the
 """
 
 import contextlib
-import subprocess
-import sys
 import threading
 from dataclasses import replace
-from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 from mcdist.executors.dask_internals import worker_memory_limit
-from mcdist.executors.isolation.fork import kill_tree
-from mcdist.executors.spawning import die_with_parent, spawn
+from mcdist.executors.isolation.interpreter import Interpreter, join_parent
 from mcdist.executors.worker.model_cache import CachedModel
-from mcdist.model.calls import monitor
 from mcdist.model.calls.faults import ending
-from mcdist.model.shipping.blob import anonymous_file
+from mcdist.model.calls.monitor import Monitor
 
 _IDLE_SECONDS = 5.0
 _WATCH_SECONDS = 0.1
@@ -45,13 +40,9 @@ class Child:
         self.serves, self._model = (model.key, model.only_in_child), model
         self._checked: tuple[str | None, float] | None = None
         self._timer: threading.Timer | None = None
-        self._pipe, theirs = Pipe()
-        with theirs, open(anonymous_file(), "wb") as shared:
-            shared.truncate(monitor.SIZE)
-            self.monitor = monitor.Monitor(shared.fileno())
-            own = [theirs.fileno(), shared.fileno()]
-            inherited = [*own, *filter(None, [model.serialized.blob.descriptor])]
-            self._process = spawn(__name__, *own, pass_fds=inherited, stdin=subprocess.DEVNULL)
+        self.monitor = Monitor.shared()
+        self._process = Interpreter(__name__, self.monitor, model.serialized.blob.descriptor)
+        self._pipe = self._process.pipe
 
     def check(self) -> tuple[str | None, float]:
         """Send the child the model, once, and return what `CachedModel.check` says there."""
@@ -72,13 +63,10 @@ class Child:
         if self._timer is not None:
             self._timer.cancel()
             self._timer.join()
-        return self._process.poll() is None
+        return self._process.exit_code() is None
 
     def kill(self) -> None:
-        if self._process.poll() is None:
-            kill_tree(self._process.pid)
-            self._process.wait()
-        self._pipe.close()
+        self._process.kill()
 
     def _call(self, message: Any) -> Any:
         """Send a message and return the answer. The child is then killed unless it is used again soon."""
@@ -98,7 +86,7 @@ class Child:
         with contextlib.suppress(EOFError, OSError):
             self._pipe.send(message)
             # The pipe outlives a crash if the model has started processes of its own.
-            while not self._pipe.poll(_WATCH_SECONDS) and self._process.poll() is None:
+            while not self._pipe.poll(_WATCH_SECONDS) and self._process.exit_code() is None:
                 if limit and self._memory() > limit:
                     raise Crashed(f"by passing the worker's memory limit of {limit / 1e6:,.0f} MB")
             if self._pipe.poll():
@@ -106,7 +94,7 @@ class Child:
         raise Crashed(ending(self._process.wait()))
 
     def _memory(self) -> int:
-        """The child's memory; or, if that is more, that of the supervised fork in which it calls the model."""
+        """The child's memory; or, if that is more, that of the supervised process in which it calls the model."""
         import psutil
 
         try:
@@ -119,10 +107,7 @@ class Child:
 
 def main() -> None:
     """The child's loop: take a model, then its tasks, until the pipe closes."""
-    die_with_parent()
-    pipe = Connection(int(sys.argv[1]))
-    monitor.Monitor(int(sys.argv[2])).install()
-    del sys.argv[1:]  # a model that parses arguments must not see these
+    pipe = join_parent()
     with contextlib.suppress(EOFError, ConnectionError):
         model = pipe.recv()
         pipe.send(model.check())

@@ -82,7 +82,7 @@ class CachedModel:
                     take_process()
                 if not self.is_in_child:
                     generators_of(experiment).unwatched.add(RANDOM)  # Dask's own threads draw from it
-                host = Host(experiment, on_worker=True)
+                host = Host(experiment, self.serialized)
         try:
             yield host
         finally:

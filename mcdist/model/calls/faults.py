@@ -126,4 +126,6 @@ def _program_failure(error: subprocess.CalledProcessError) -> tuple[str, str]:
 def ending(code: int) -> str:
     """Describe how a process ended, from a return code that is negative for a signal."""
     names = {-member.value: member.name for member in signal.Signals}
-    return f"with {names[code]}" if code in names else f"with exit code {code}"
+    if code in names:
+        return f"with {names[code]}"
+    return f"with exit code 0x{code:X}" if code >= 2**30 else f"with exit code {code}"  # the former is Windows' way

@@ -9,7 +9,6 @@ lock, so only those that the model has been seen to use are. Work that turns out
 
 import contextlib
 import hashlib
-import os
 import pickle
 import random
 import sys
@@ -23,6 +22,7 @@ from mcdist.errors import Error
 from mcdist.model.calls import numba_internals
 from mcdist.model.code.reachable import own_generators
 from mcdist.model.experiment import Experiment
+from mcdist.portability import register_at_fork
 
 T = TypeVar("T")
 NUMPY, RANDOM, NUMBA = "np.random", "random", "Numba"
@@ -230,4 +230,4 @@ class _ReadWriteLock:
 
 
 _LOCK = _ReadWriteLock()
-os.register_at_fork(after_in_child=_LOCK.reset)
+register_at_fork(after_in_child=_LOCK.reset)

@@ -7,11 +7,14 @@ import os
 import pickle
 import threading
 import time
-from typing import Any, NamedTuple
+import weakref
+from typing import Any, NamedTuple, Self
+
+from mcdist.portability import anonymous_file, can_fork, read_at, register_at_fork
 
 Verdicts = dict[bytes, tuple[str, str]]
 
-SIZE = 64
+_SIZE = 64
 TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
 _SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING = range(5)
 _KEY = slice(48, 64)
@@ -43,12 +46,19 @@ class Monitor:
     """
 
     def __init__(self, descriptor: int = -1) -> None:
-        self._memory = mmap.mmap(descriptor, SIZE)
+        self.descriptor, self._memory = descriptor, mmap.mmap(descriptor, _SIZE)
         self._numbers = memoryview(self._memory).cast("d")
         self._calls = 0
         self.watches_calls = False
         self.verdicts: Verdicts = {}
         self.journal: Journal | None = None
+
+    @classmethod
+    def shared(cls) -> Self:
+        """A monitor in a file, which a new interpreter can inherit."""
+        os.ftruncate(descriptor := anonymous_file(), _SIZE)
+        weakref.finalize(monitor := cls(descriptor), os.close, descriptor)
+        return monitor
 
     def install(self) -> None:
         """Make this the calling thread's monitor."""
@@ -94,11 +104,11 @@ class Monitor:
 def current_monitor() -> Monitor:
     """The calling thread's monitor."""
     if not hasattr(_THREAD, "monitor"):
-        Monitor().install()
+        (Monitor() if can_fork() else Monitor.shared()).install()
     return _THREAD.monitor
 
 
-os.register_at_fork(after_in_child=lambda: vars(_THREAD).clear())  # or unrelated forks would share the memory
+register_at_fork(after_in_child=lambda: vars(_THREAD).clear())  # or unrelated forks would share the memory
 
 
 class CallTimer:
@@ -120,13 +130,14 @@ class Journal:
     """Results by their call's key, in a file that outlives the process that writes it."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._end = descriptor, 0
+        self._descriptor, end = descriptor, 0
         self.earlier: dict[bytes, Any] = {}
-        stream = io.BytesIO(os.pread(descriptor, os.fstat(descriptor).st_size, 0))
+        stream = io.BytesIO(read_at(descriptor, os.fstat(descriptor).st_size, 0))
         with contextlib.suppress(EOFError, pickle.UnpicklingError):  # the last entry may be cut short
             while True:
                 key, result = pickle.load(stream)
-                self.earlier[key], self._end = result, stream.tell()
+                self.earlier[key], end = result, stream.tell()
+        os.lseek(descriptor, end, os.SEEK_SET)
 
     def add(self, key: bytes, result: Any) -> None:
-        self._end += os.pwrite(self._descriptor, pickle.dumps((key, result)), self._end)
+        os.write(self._descriptor, pickle.dumps((key, result)))

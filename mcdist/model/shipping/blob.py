@@ -4,23 +4,13 @@ import io
 import mmap
 import os
 import pickle
-import tempfile
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
+from mcdist.portability import anonymous_file, from_handle, read_at, to_handle
+
 PIECE_BYTES = 2**22
-
-
-def anonymous_file() -> int:
-    """The descriptor of a new file that vanishes with the last process to hold it."""
-    try:
-        with tempfile.TemporaryFile() as file:
-            return os.dup(file.fileno())
-    except OSError:
-        if not hasattr(os, "memfd_create"):
-            raise
-        return os.memfd_create("mcdist")  # a container may have no folder to write in
 
 
 class Blob:
@@ -50,7 +40,7 @@ class Blob:
     def read(self, start: int, count: int) -> bytes:
         if self.descriptor is None:
             return bytes(self._memory[start : start + count])
-        return os.pread(self.descriptor, min(count, PIECE_BYTES), start)
+        return read_at(self.descriptor, min(count, PIECE_BYTES), start)
 
     def pieces(self) -> Iterator[bytes]:
         return (self.read(start, PIECE_BYTES) for start in range(0, self.size, PIECE_BYTES))
@@ -78,7 +68,12 @@ class _Inherited(Blob):
         self.descriptor, self.size = descriptor, size
 
     def __reduce__(self) -> Any:
-        return _Inherited, (self.descriptor, self.size)
+        assert self.descriptor is not None
+        return _inherit, (to_handle(self.descriptor), self.size)
+
+
+def _inherit(handle: int, size: int) -> Blob:
+    return _Inherited(from_handle(handle), size)
 
 
 class _BlobStream(io.RawIOBase):

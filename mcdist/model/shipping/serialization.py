@@ -133,7 +133,8 @@ class _StatePickler(ModelPickler):
 
 def _alarm_handlers(sources: Sources) -> dict[int, Any]:
     """The handlers of timers' signals that the user's code has set, as it may have on import."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGALRM, signal.SIGVTALRM, signal.SIGPROF)}
+    timers = [getattr(signal, name) for name in ("SIGALRM", "SIGVTALRM", "SIGPROF") if hasattr(signal, name)]
+    handlers = {number: signal.getsignal(number) for number in timers}
     own = {"__main__", *sources.modules}
     return {int(number): found for number, found in handlers.items() if getattr(found, "__module__", None) in own}
 

@@ -3,13 +3,19 @@
 import contextlib
 import os
 import shutil
+import sys
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mcdist.errors import InputError
 from mcdist.store.backends.base import Conflict
+from mcdist.store.backends.locking import locked
+
+T = TypeVar("T")
+_BUSY_SECONDS = 2.0
 
 
 class Folder:
@@ -29,7 +35,7 @@ class Folder:
 
     def get(self, key: str) -> tuple[bytes, Any] | None:
         try:
-            data = (self._root / key).read_bytes()
+            data = _patiently((self._root / key).read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
         return data, data
@@ -44,28 +50,14 @@ class Folder:
         try:
             partial.write_bytes(data)
             _sync(partial)
-            with self._unchanged(key, version):
-                os.replace(partial, path)
+            with locked(self._root):
+                if (self.get(key) or (None, None))[1] != version:
+                    raise Conflict
+                _patiently(lambda: os.replace(partial, path))
         finally:
             partial.unlink(missing_ok=True)
-        return data
-
-    @contextlib.contextmanager
-    def _unchanged(self, key: str, version: Any) -> Iterator[None]:
-        """Hold the folder's lock around a write, and raise `Conflict` if `key` no longer has `version`."""
-        import fcntl
-
-        folder = os.open(self._root, os.O_RDONLY)
-        try:
-            # Some network file systems have no locks; there the comparison alone guards the write.
-            with contextlib.suppress(OSError):
-                fcntl.flock(folder, fcntl.LOCK_EX)
-            if (self.get(key) or (None, None))[1] != version:
-                raise Conflict
-            yield
-        finally:
-            os.close(folder)
         _sync(self._root)
+        return data
 
     def children(self, prefix: str) -> list[str]:
         try:
@@ -91,8 +83,20 @@ class Folder:
                 self._root.rmdir()
 
 
+def _patiently(access: Callable[[], T]) -> T:
+    """Read or replace a file. Windows refuses either for as long as another process, or a virus scanner, is at it."""
+    deadline = time.monotonic() + (_BUSY_SECONDS if sys.platform == "win32" else 0)
+    while time.monotonic() < deadline:
+        with contextlib.suppress(PermissionError):
+            return access()
+        time.sleep(0.01)
+    return access()
+
+
 def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    if sys.platform == "win32" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError:

@@ -3,6 +3,7 @@
 obstore's errors quote whole requests and answers, which may hold credentials, so none of their text is passed on.
 """
 
+import contextlib
 import os
 import re
 import time
@@ -12,8 +13,8 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from mcdist.errors import InputError, import_extra
+from mcdist.store.backends.aws import ENDPOINT_VARIABLES, HINT, aws_settings
 from mcdist.store.backends.base import Conflict, PermanentFailure
-from mcdist.store.credentials import s3_settings
 from mcdist.store.root_document import ROOT
 
 T = TypeVar("T")
@@ -22,7 +23,6 @@ T = TypeVar("T")
 PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)
 _RETRY_SECONDS = 10.0
 _TIMEOUTS = {"connect_timeout": "5s", "timeout": "30s"}
-_HINT = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 
 
 class _Missing(Exception):
@@ -36,15 +36,18 @@ class Bucket:
         self.name = address(url)
         self._bucket, _, prefix = self.name.removeprefix("s3://").partition("/")
         obstore = import_extra("obstore.store", "s3")
-        settings, endpoint = s3_settings()
-        self._server = _host(endpoint) if endpoint else "Amazon S3"
-        self._honours_if_match = False
+        self._settings = settings = aws_settings()
+        self._server = _host(settings.endpoint) if settings.endpoint else "Amazon S3"
+        self._as_condition: Callable[[str], str] | None = None  # writes an ETag as this server's If-Match wants it
+        self._no_credentials: OSError | None = None
+        config = {"region": settings.region, "endpoint": settings.endpoint}
         try:
             self._store = obstore.S3Store(
                 self._bucket,
                 prefix=prefix or None,
-                config=settings,
-                client_options=_TIMEOUTS | ({"allow_http": True} if endpoint.startswith("http://") else {}),
+                config={name: value for name, value in config.items() if value},
+                credential_provider=None if settings.is_anonymous else self._credentials,
+                client_options=_TIMEOUTS | ({"allow_http": True} if settings.endpoint.startswith("http://") else {}),
                 retry_config={"max_retries": 0},  # its own retries leave out conditional writes and torn answers
             )
         except Exception:
@@ -71,10 +74,8 @@ class Bucket:
         self._request(lambda: self._store.put(key, data, use_multipart=False))
 
     def swap(self, key: str, data: bytes, version: Any) -> Any:
-        if not self._honours_if_match:
-            self._require_conditional_writes()
-        mode = "create" if version is None else {"e_tag": version}
-        return self._request(lambda: self._store.put(key, data, mode=mode))["e_tag"]
+        as_condition = self._as_condition = self._as_condition or self._working_condition()
+        return self._put_if(key, data, "create" if version is None else {"e_tag": as_condition(version)})
 
     def children(self, prefix: str) -> list[str]:
         found = self._request(lambda: self._store.list_with_delimiter(prefix or None))
@@ -96,19 +97,41 @@ class Bucket:
     def remove_if_new(self) -> None:
         """Do nothing: a prefix does not exist apart from its objects."""
 
-    def _require_conditional_writes(self) -> None:
-        """Check that the server refuses a write with a wrong ETag.
+    def _put_if(self, key: str, data: bytes, mode: Any) -> str:
+        return str(self._request(lambda: self._store.put(key, data, mode=mode, use_multipart=False))["e_tag"])
 
-        Some servers accept If-Match and ignore it. There, two drivers would silently overwrite each other.
+    def _working_condition(self) -> Callable[[str], str]:
+        """Find the form of ETag with which the server takes a right write to an object, and refuses a wrong one.
+
+        Some servers ignore If-Match, so that two drivers would overwrite each other; older MinIO does so only for a
+        missing object. Ceph and DigitalOcean refuse even the right ETag if it has its quotes.
         """
         key = f"{ROOT}.{uuid.uuid4().hex}.partial"
+
+        def accepts(etag: str) -> bool:
+            try:
+                return bool(self._put_if(key, b"probe", {"e_tag": etag}))
+            except Conflict:
+                return False
+
         try:
-            self._request(lambda: self._store.put(key, b"", mode={"e_tag": f'"{"0" * 32}"'}))
-        except Conflict:
-            self._honours_if_match = True
-            return
-        self.delete(key)
+            # Twice, since an answer may be lost, and another driver that starts deletes such objects.
+            for form in (str, _unquoted) * 2:
+                if accepts(form(self._put_if(key, b"probe", "overwrite"))) and not accepts(form(f'"{"0" * 32}"')):
+                    return form
+        finally:
+            with contextlib.suppress(OSError):
+                self._request(lambda: self._store.delete([key]))
         raise self._unconditional()
+
+    def _credentials(self) -> Any:
+        """obstore's provider. A failure is kept for `_translated`, since obstore passes on only its text."""
+        try:
+            credentials, self._no_credentials = self._settings.credentials(), None
+        except OSError as error:
+            self._no_credentials = error
+            raise
+        return credentials
 
     def _request(self, send: Callable[[], T]) -> T:
         """Call `send`, retry it after a transient failure, and raise any last error as `_translated` gives it."""
@@ -128,22 +151,26 @@ class Bucket:
         text, kind = str(error), type(error).__name__
         status = _first_group(r"status code: (\d{3})", text)
         code = _first_group(r"<Code>(\w{1,60})</Code>", text)
+        if self._no_credentials and not status:
+            return self._no_credentials
         if code == "NoSuchBucket":
             return PermanentFailure(
                 f'{self._server} has no bucket "{self._bucket}". Create it, or correct the address.'
             )
-        if kind in ("PreconditionError", "AlreadyExistsError"):
+        # A bare 404 may come from a gateway whose server is down, and must not pass for a lost block or a conflict.
+        if kind in ("PreconditionError", "AlreadyExistsError") and (status != "404" or code == "NoSuchKey"):
             return Conflict()
-        # A bare 404 may come from a gateway whose server is down, and must not pass for a lost block.
         if code == "NoSuchKey":
             return _Missing()
-        if "/latest/api/token" in text or "/latest/meta-data/" in text:
-            return PermanentFailure(f"no credentials were found. {_HINT}.")
+        if code == "RequestTimeTooSkewed":
+            return PermanentFailure(f"this host's clock is too far from that of {self._server}. Set the clock.")
+        if code in ("ExpiredToken", "TokenRefreshRequired"):
+            return self._expired()
         if code in ("PermanentRedirect", "AuthorizationHeaderMalformed") or "redirect without LOCATION" in text:
             return PermanentFailure(f'the bucket "{self._bucket}" is in another region. Set AWS_REGION to that region.')
-        if status in ("401", "403") or code in ("ExpiredToken", "InvalidToken"):
+        if status in ("401", "403") or code == "InvalidToken":
             return PermanentFailure(
-                f"{self._server} denies access ({code or status}). {_HINT}, for a user who may list the bucket and "
+                f"{self._server} denies access ({code or status}). {HINT}, for a user who may list the bucket and "
                 "get, put and delete its objects."
             )
         if status == "501":
@@ -155,6 +182,18 @@ class Bucket:
                 f"the TLS certificate of {self._server} is not trusted. Name its issuer in SSL_CERT_FILE."
             )
         return OSError(f"{self._server} does not answer")
+
+    def _expired(self) -> OSError:
+        """The error for credentials that botocore could not renew. It is transient if a login has left new ones."""
+        expired = self._settings
+        with contextlib.suppress(InputError):
+            self._settings = aws_settings()
+        if self._settings is not expired:
+            return OSError("its credentials have expired")
+        return PermanentFailure(
+            "its credentials have expired. Sign in again. Keys in variables are never renewed: for a long run, give "
+            "AWS_PROFILE with a role or a single sign-on."
+        )
 
     def _unconditional(self) -> PermanentFailure:
         """The error for a server without conditional writes."""
@@ -169,7 +208,7 @@ def address(url: str) -> str:
     bucket, _, prefix = url.partition("://")[2].partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII) or "?" in prefix:
         raise InputError(  # without the address, which is likely to hold a secret
-            f"An S3 store is s3://BUCKET/PATH, with no credentials and no query in it. {_HINT}, and give a server "
+            f"An S3 store is s3://BUCKET/PATH, with no credentials and no query in it. {HINT}, and give a server "
             "other than Amazon's in AWS_ENDPOINT_URL."
         )
     parts = [part for part in prefix.split("/") if part]
@@ -186,11 +225,13 @@ def _host(endpoint: str) -> str:
     except ValueError:
         valid = False
     if not valid or not re.fullmatch(r"[\w:/.\[\]~%-]+", endpoint, re.ASCII):
-        name = next((key for key in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT") if key in os.environ), None)
-        raise InputError(
-            f"{name or 'AWS_ENDPOINT_URL'} must be of the form https://HOST[:PORT], with no credentials in it. {_HINT}."
-        )
+        name = next((key for key in ENDPOINT_VARIABLES if os.environ.get(key) == endpoint), "AWS's endpoint_url")
+        raise InputError(f"{name} must be of the form https://HOST[:PORT], with no credentials in it. {HINT}.")
     return parts.netloc
+
+
+def _unquoted(etag: str) -> str:
+    return etag.strip('"')
 
 
 def _first_group(pattern: str, text: str) -> str:

@@ -1,0 +1,165 @@
+"""AWS's settings: the credentials, the region and the endpoint, found by botocore as AWS's own tools find them.
+
+botocore's errors may quote a line of a file or a server's answer, so little of their text is passed on.
+"""
+
+import codecs
+import contextlib
+import datetime
+import functools
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mcdist.config.text_files import read_text
+from mcdist.errors import InputError, import_extra
+from mcdist.store.backends.base import PermanentFailure
+
+HINT = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")  # the last is obstore's own
+_FILES = {
+    "config_file": ("AWS_CONFIG_FILE", "~/.aws/config"),
+    "credentials_file": ("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
+}
+# botocore's settings, by variables that only obstore and AWS's command line read.
+_OTHER_VARIABLES = {"region": "AWS_REGION", "ec2_metadata_service_endpoint": "AWS_METADATA_ENDPOINT"}
+_AMAZON = re.compile(r"https://s3(\.[a-z0-9-]+)?\.amazonaws\.com")
+_UNREACHABLE = ("EndpointConnectionError", "ConnectTimeoutError", "ReadTimeoutError", "ConnectionClosedError")
+
+
+class AwsSettings:
+    """One reading of the settings.
+
+    Attributes
+    ----------
+    region, endpoint
+        Each is "" where obstore's default is right.
+    is_anonymous
+        Whether requests go unsigned, so that no credentials are needed.
+    """
+
+    def __init__(self) -> None:
+        import_extra("boto3", "s3")
+        from obstore.auth.boto3 import Boto3CredentialProvider
+
+        self.is_anonymous = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("1", "true", "on", "yes", "y")
+        with _readable_files() as (files, originals):
+            try:
+                self._session = session = _session(files)
+                self.region = str(session.get_config_variable("region") or "")
+                self.endpoint = _endpoint(session, self.region)
+                has_credentials = self.is_anonymous or session.get_credentials() is not None
+            except Exception as error:
+                raise InputError(_explained(error, originals)) from None
+        if not has_credentials:
+            raise InputError(f"There are no credentials for S3. {HINT}.")
+        # With no lifetime of its own, obstore asks at each request, and botocore renews them when they are due.
+        self._provider: Any = self.is_anonymous or Boto3CredentialProvider(session, ttl=datetime.timedelta(0))
+
+    def credentials(self) -> Any:
+        """The credentials for one request. Raises OSError if they cannot be had."""
+        try:
+            return self._provider()
+        except Exception as error:
+            status = getattr(error, "response", None) or {}
+            is_transient = type(error).__name__ in _UNREACHABLE or _http_status(status) >= 500
+            if is_transient:
+                raise OSError("the service that renews its credentials does not answer") from None
+            raise PermanentFailure(_explained(error, {}, self._session.get_config_variable("profile"))) from None
+
+
+def aws_settings() -> AwsSettings:
+    """The present settings. They are read again only once a variable or a file has changed, as after a new login."""
+    variables = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
+    states = []
+    for path in _paths().values():
+        with contextlib.suppress(OSError):
+            states.append((str(path), path.stat().st_mtime_ns, path.stat().st_size))
+    return _cached(tuple(variables), tuple(states))
+
+
+@functools.lru_cache(maxsize=1)
+def _cached(*_: object) -> AwsSettings:
+    return AwsSettings()
+
+
+def _paths() -> dict[str, Path]:
+    found = {name: os.environ.get(variable) or usual for name, (variable, usual) in _FILES.items()}
+    return {name: Path(os.path.expanduser(os.path.expandvars(path))) for name, path in found.items()}
+
+
+@contextlib.contextmanager
+def _readable_files() -> Iterator[tuple[dict[str, str], dict[str, Path]]]:
+    """Yield the files for botocore to read, by its names for them, and the original of each by its path.
+
+    It cannot read one with a byte order mark, as Windows saves it, so that gets a private copy for the moment.
+    """
+    with contextlib.ExitStack() as stack:
+        files, originals = {}, {}
+        for name, original in _paths().items():
+            path = original
+            with contextlib.suppress(OSError), original.open("rb") as file:
+                if file.read(3).startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+                    path = Path(stack.enter_context(tempfile.TemporaryDirectory()), name)
+                    path.write_text(read_text(original), errors="replace")
+            files[name], originals[str(path)] = str(path), original
+        yield files, originals
+
+
+def _session(files: dict[str, str], use_profile: bool = True) -> Any:
+    import botocore.session
+    from botocore.config import Config
+
+    session = botocore.session.Session(None if use_profile else {"profile": (None, None, None, None)})
+    given = {name: os.environ[variable] for name, variable in _OTHER_VARIABLES.items() if os.environ.get(variable)}
+    for name, value in (files | given).items():
+        session.set_config_variable(name, value)
+    profile = session.get_config_variable("profile")
+    if profile is not None and profile not in session.available_profiles:
+        if not profile or os.environ.get("AWS_ACCESS_KEY_ID"):  # keys in the environment need no profile
+            return _session(files, use_profile=False)
+        session.get_scoped_config()  # which raises
+    session.set_default_client_config(Config(connect_timeout=5, read_timeout=30, retries={"total_max_attempts": 2}))
+    return session
+
+
+def _endpoint(session: Any, region: str) -> str:
+    """The endpoint of S3: from a variable, the profile's [services] section or the profile, or else the region's."""
+    from botocore import UNSIGNED
+    from botocore.config import Config
+
+    given = next(filter(None, map(os.environ.get, ENDPOINT_VARIABLES)), "")
+    if given and not session.get_config_variable("ignore_configured_endpoint_urls"):
+        return given
+    client = session.create_client("s3", region or "us-east-1", config=Config(signature_version=UNSIGNED))
+    found = str(client.meta.endpoint_url)
+    return "" if _AMAZON.fullmatch(found) and not given else found
+
+
+def _http_status(response: Any) -> int:
+    return int(response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)) if isinstance(response, dict) else 0
+
+
+def _explained(error: Exception, originals: dict[str, Path], profile: str | None = None) -> str:
+    """The cause of one of botocore's errors, and the next step."""
+    kind, details = type(error).__name__, getattr(error, "kwargs", {})
+    profile = profile or os.environ.get("AWS_DEFAULT_PROFILE") or os.environ.get("AWS_PROFILE") or "default"
+    if kind == "ConfigParseError":
+        return f"{originals.get(details['path'], details['path'])} is not a valid AWS settings file. Correct it."
+    if kind == "ProfileNotFound":
+        return f'The AWS profile "{details["profile"]}" does not exist. Correct AWS_PROFILE, or run: aws configure'
+    if kind == "PartialCredentialsError":
+        return f"The AWS credentials ({details['provider']}) lack {details['cred_var']}. Give that too."
+    if "SSO" in kind or kind == "TokenRetrievalError":
+        return f'The AWS profile "{profile}" is not signed in. Run: aws sso login --profile {profile}'
+    if isinstance(response := getattr(error, "response", None), dict):
+        code = re.sub(r"\W", "", str(response.get("Error", {}).get("Code", "")))[:60]
+        return f'AWS refuses credentials to the profile "{profile}" ({code}). Check its role_arn and its keys.'
+    if kind in ("InvalidConfigError", "InfiniteLoopConfigError", "InvalidRegionError"):  # these hold only names
+        return f"AWS's settings are not valid: {' '.join(str(error).split()).rstrip('.')}. Correct them."
+    if isinstance(error, ValueError) and "endpoint" in str(error):
+        return f'The endpoint_url of the AWS profile "{profile}" must be of the form https://HOST[:PORT]. Correct it.'
+    return f'The AWS profile "{profile}" gives no credentials ({kind}). To see why, run: aws sts get-caller-identity'
