@@ -1,11 +1,17 @@
 """Runs under a hail of random faults must end with the bits of an undisturbed run.
 
+    python -m benchmarks.faults [SEED [FAULTS]]
+
 Each run is a real `mcdist run` against a `dask scheduler`. A fault that may end the run must do so with one message,
 and the run is then resumed. The work lost is the share of the model's calls that the result did not need.
+
+The driver, the scheduler with four workers, and two more workers are on hosts of their own, each with its own clock.
+Those are network namespaces, so this needs root, or else: unshare --map-root-user python -m benchmarks.faults
 """
 
 import collections
 import contextlib
+import ctypes
 import json
 import os
 import random
@@ -23,37 +29,56 @@ from distributed import Client
 import mcdist as mc
 from benchmarks.harness import report
 from mcdist.executors.clusters.local import ForkServer
-from tests.clusters import HandCluster, started, unused_address, working, write_models
-from tests.support import command, wait_until
+from tests.clusters import started, unused_address, working, write_models
+from tests.hosts import Network
+from tests.support import command, pretending, set_clock, wait_until
 
-FAULTS = 100
-WORKERS, CHUNK, CHUNK_SECONDS = 6, 64, 0.05
-TARGETS = ({"n": 2400 * CHUNK}, {"rtol": 0.003})
-PASSING = ["killed"] * 4 + ["frozen", "straggler", "retired", "late joiner"] * 2
-PASSING += ["all gone", "preemption storm", "store unavailable"]
+FAULTS, FAULTS_A_RUN = 100, 50
+WORKERS, CHUNK, CHUNK_SECONDS = 4, 64, 0.05
+TARGETS = ({"n": 3200 * CHUNK}, {"rtol": 0.0026})
+SKEWS = (-86400, -3600, -40, 0, 40, 3600, 86400)
+PASSING = ["killed"] * 4 + ["frozen", "straggler", "retired", "late joiner", "worker's link cut", "clock set"] * 2
+PASSING += ["all gone", "preemption storm", "store unavailable", "driver's link cut", "rival with a skewed clock"]
+NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 class Trial(contextlib.ExitStack):
-    """One run, with its cluster. Workers are forked, so that a dead one is back in a moment."""
+    """One run, with its cluster. This process is on the head node, whose workers are forked, and so soon replaced."""
 
-    def __init__(self, folder, target, rng):
+    def __init__(self, folder, network, target, rng):
         super().__init__()
-        self.folder, self.target, self.rng = folder, target, rng
+        self.folder, self.network, self.target, self.rng = folder, network, target, rng
+        self.login, *self.nodes = network.nodes
+        self.clocks = {host.name: set_clock(folder / host.name, 0) for host in (network.head, *network.nodes)}
         self.models, self.marks = write_models(folder)
         # The store is reached through a link, which a fault points at a file for a while.
         (folder / "disk").mkdir()
         (folder / "mount").symlink_to("disk")
         self.store = folder / "mount" / "run.zarr"
         self.fork_servers, self.outage = [], threading.Lock()
+        self.cut = {host.name: threading.Lock() for host in network.nodes}
+        self.cluster = self.enter_context(contextlib.ExitStack())
         self.callback(self.remove_workers)
 
+    def start_on(self, host, words, stack, env=(), **options):
+        env = pretending(self.clocks[host.name]) | dict(env)
+        return stack.enter_context(started(host.words(*words, cwd=self.folder), env=env, **options))
+
     def start_cluster(self):
-        self.cluster = self.enter_context(HandCluster(tempfile.mkdtemp(dir=self.folder)))
+        head, silent = self.network.head, {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        (file := self.folder / "scheduler.json").unlink(missing_ok=True)
+        words = ["scheduler", "--host", head.address, "--port", 0, "--scheduler-file", file, *NO_DASHBOARD]
+        self.scheduler = self.start_on(head, [sys.executable, "-m", "dask", *words], self.cluster, **silent)
+        self.address = json.loads(wait_until(lambda: file.exists() and file.read_text()))["address"]
         self.add_workers(WORKERS)
+        for node in self.nodes:  # a worker that is dropped or retired exits, and the loop stands for a batch system
+            words = ["worker", self.address, "--host", node.address, "--nthreads", 1, "--no-nanny", *NO_DASHBOARD]
+            again = ["sh", "-c", 'while :; do "$@"; done', "sh", sys.executable, "-m", "dask", *words]
+            self.start_on(node, again, self.cluster, **silent)
 
     def add_workers(self, count):
         self.fork_servers.append(ForkServer())
-        self.fork_servers[-1].start_workers(self.cluster.address, count)
+        self.fork_servers[-1].start_workers(self.address, count)
 
     def remove_workers(self):
         while self.fork_servers:
@@ -66,7 +91,7 @@ class Trial(contextlib.ExitStack):
             "run", f"{self.models}:nap", *flags, "--store", self.store, "--scheduler", address, "--json", "-q"
         )
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        self.driver = self.enter_context(started(words, env=os.environ | env, **pipes))
+        self.driver = self.start_on(self.login, words, self, env, **pipes)
 
     def expect_refusal(self, words):
         said = self.driver.communicate(timeout=60)[1]
@@ -92,7 +117,7 @@ class Trial(contextlib.ExitStack):
                 later(second, victim.suspend)
                 later(second + 0.9, victim.resume)
         elif fault == "retired":
-            with Client(self.cluster.address, set_as_default=False) as client:
+            with Client(self.address, set_as_default=False) as client:
                 chosen = [self.rng.choice(sorted(client.nthreads()))]
                 # A frozen worker may be slow to retire, and nobody waits for that.
                 with contextlib.suppress(TimeoutError):
@@ -116,16 +141,43 @@ class Trial(contextlib.ExitStack):
         elif fault == "store unavailable" and self.outage.acquire(blocking=False):
             self.mount(self.models)
             later(3, lambda: (self.mount("disk"), self.outage.release()))
+        elif fault == "worker's link cut":
+            return self.cut_link(self.rng.choice(self.nodes), self.rng.choice([1, 3, 10, 40]))
+        elif fault == "driver's link cut":
+            return self.cut_link(self.login, self.rng.uniform(0.5, 5))
+        elif fault == "clock set":
+            set_clock(self.rng.choice(list(self.clocks.values())), self.rng.choice(SKEWS))
+        elif fault == "rival with a skewed clock":
+            return self.rival()
         elif fault == "scheduler killed":
-            with self.outage:
-                self.cluster.scheduler.send_signal(signal.SIGKILL)
+            with self.outage, self.cut[self.login.name]:
+                self.scheduler.send_signal(signal.SIGKILL)
                 self.expect_refusal("has gone")
             self.remove_workers()
+            self.cluster.close()
             self.start_cluster()
-            self.start_driver(self.cluster.address)
+            self.start_driver(self.address)
         else:
             return False
         return True
+
+    def cut_link(self, host, seconds):
+        if is_whole := self.cut[host.name].acquire(blocking=False):
+            self.network.cut(host)
+            mending = later(seconds, lambda: (self.network.mend(host), self.cut[host.name].release()))
+            self.callback(lambda: (mending.cancel(), self.network.mend(host)))
+        return is_whole
+
+    def rival(self):
+        """Try to resume the live run from a host whose clock is wrong. Only a run that has ended may allow that."""
+        env = pretending(set_clock(self.folder / "rival", self.rng.choice(SKEWS) or 40), "rival")
+        with self.outage:
+            done = subprocess.run(
+                command("resume", self.store, "--workers", 0), env=env, capture_output=True, text=True
+            )
+        is_refused = "held by a live driver" in done.stderr
+        assert is_refused or self.driver.wait(10) == 0, done.stderr
+        return is_refused
 
     def mount(self, target):
         (self.folder / "next").symlink_to(target)
@@ -138,8 +190,8 @@ class Trial(contextlib.ExitStack):
             self.start_cluster()
             self.expect_refusal("cannot be reached")
         counts["unreachable address"] += 1
-        self.start_driver(self.cluster.address)
-        faults = self.rng.choices(PASSING, k=FAULTS // len(TARGETS))
+        self.start_driver(self.address)
+        faults = self.rng.choices(PASSING, k=FAULTS_A_RUN)
         faults[self.rng.randrange(5, 25)] = "scheduler killed"
         for fault in faults:
             time.sleep(self.rng.uniform(0.1, 0.5))
@@ -162,16 +214,26 @@ def later(seconds, action):
     timer = threading.Timer(seconds, attempt)
     timer.daemon = True
     timer.start()
+    return timer
 
 
 def main():
+    """Make the hosts, and run `hail` on the head node."""
     seed = int(sys.argv[1]) if len(sys.argv) > 1 else random.randrange(10**6)
+    faults = int(sys.argv[2]) if len(sys.argv) > 2 else FAULTS
+    with tempfile.TemporaryDirectory() as folder, Network(folder, "login", "node1", "node2") as network:
+        with open(f"/proc/{network.head.pid}/ns/net") as namespace:
+            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+        hail(network, seed, faults)
+
+
+def hail(network, seed, faults):
     print(f"The faults' seed is {seed}.")
     rng, counts = random.Random(seed), collections.Counter()
     runs = same = calls = needed = 0
-    while counts.total() < FAULTS:
+    while counts.total() < faults:
         target = TARGETS[runs % len(TARGETS)]
-        with tempfile.TemporaryDirectory() as name, Trial(Path(name), target, rng) as trial:
+        with tempfile.TemporaryDirectory() as name, Trial(Path(name), network, target, rng) as trial:
             found, made = trial.run(counts)
             settings = {"seed": 1, "chunk_size": CHUNK, "params": {"seconds": 0}, "workers": 0, "progress": False}
             calm = mc.run(f"{trial.models}:nap", **settings, **target).to_dict()["estimates"][0]
@@ -179,7 +241,7 @@ def main():
         runs, calls, needed = runs + 1, calls + made, needed + calm["n"] / CHUNK
     for fault, count in counts.most_common():
         report(f"  {fault}", count)
-    report("faults survived", counts.total(), least=FAULTS)
+    report("faults survived", counts.total(), least=faults)
     report(f"of {runs} runs, those with the bits of an undisturbed one", same, least=runs)
     report("work lost, as a share of all work", 1 - needed / calls)
     report("work lost, worker-seconds a fault", (calls - needed) * CHUNK_SECONDS / counts.total())

@@ -161,7 +161,7 @@ def _accounting(stack, folder, head):
     (folder / "slurmdbd.conf").write_text(text)
     (folder / "slurmdbd.conf").chmod(0o600)
     stack.enter_context(_daemon(folder, head, "slurmdbd", "-D"))
-    _await(folder, lambda: "version" in (folder / "slurmdbd-head.log").read_text().rpartition("slurmdbd: slurmdbd")[2])
+    _await(folder, lambda: Slurm(folder, head).call("ss", "-Hltn", "sport = :6819"))
     settings = {"Type": "accounting_storage/slurmdbd", "Host": head.address, "Pass": folder / "munge.socket"}
     return "".join(f"AccountingStorage{key}={value}\n" for key, value in settings.items())
 
@@ -209,5 +209,5 @@ def _await(folder, ready):
             if ready():
                 return
         time.sleep(0.1)
-    logs = "\n".join(f"{log.name}:\n{log.read_text()[-2000:]}" for log in folder.rglob("*.log"))
+    logs = "\n".join(f"{log.name}:\n{log.read_text()[-2000:]}" for log in folder.rglob("[ms]*-*.log"))
     pytest.fail(f"SLURM did not start.\n{logs}", pytrace=False)

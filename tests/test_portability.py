@@ -23,10 +23,10 @@ import numpy as np
 TABLE = np.arange(1_000_000.0)  # large enough to travel in a file
 
 def unruly(rng, gently=False):
-    u = np.random.random()
-    if u < 0.03 or u > 0.97:
-        return np.nan if gently else time.sleep(1000) if u < 0.5 else os._exit(3)
-    return TABLE[int(1e6 * u)]
+    stage, _, _, number = rng.bit_generator.seed_seq.spawn_key
+    if stage == 0 and number in (5, 40):
+        return np.nan if gently else time.sleep(1000) if number == 5 else os._exit(3)
+    return TABLE[np.random.randint(len(TABLE))]
 
 def sleeper(rng):
     time.sleep(1000 * (rng.bit_generator.seed_seq.spawn_key == (0, 0, 0, 40)))

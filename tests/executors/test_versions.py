@@ -11,7 +11,7 @@ OTHER = """
 import distributed.versions
 
 real = distributed.versions.get_package_info
-distributed.versions.get_package_info = lambda names: real(names) | {"distributed": "2001.1.0"}
+distributed.versions.get_package_info = lambda names, real=real: real(names) | {"distributed": "2001.1.0"}
 
 def unexpected(**_):
     raise TypeError("got an unexpected keyword argument")

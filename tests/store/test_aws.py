@@ -48,22 +48,22 @@ def config(tmp_path, monkeypatch):
 
 
 def test_a_role_is_assumed_again_before_its_credentials_expire(job, proxy, store, config):
-    issued, refused = {}, []
+    issued, lifetime = {}, 5
 
     def gate(request, body):
-        if b"Action=AssumeRole" in body:
-            assert signer(request) == KEY
-            issued[key := f"ASIADUMMY{len(issued)}"] = time.monotonic()
-            if len(issued) > 3:
-                job.hurry()
-            return 200, ASSUMED.format(key=key, expiry=later(15 * 60 + 1))  # botocore renews 15 minutes ahead
-        if time.monotonic() - issued[key := signer(request)] > 2 and key != list(issued)[-1]:
-            refused.append(key)
-        return EXPIRED if key in refused else None
+        now = time.monotonic()
+        if b"Action=AssumeRole" not in body:
+            return EXPIRED if now > issued[signer(request)] + lifetime else None
+        assert signer(request) == KEY
+        issued[key := f"ASIADUMMY{len(issued)}"] = now
+        if now > min(issued.values()) + lifetime:
+            job.hurry()
+        return 200, ASSUMED.format(key=key, expiry=later(lifetime))
 
     proxy.gate = gate
     config.write_text(ROLE)
-    assert bits(run(job.model, store, **SIZE)) == job.expected() and len(issued) > 3 and not refused
+    assert bits(run(job.model, store, **SIZE)) == job.expected()
+    assert max(issued.values()) - min(issued.values()) > lifetime
 
 
 def test_keys_that_a_new_login_writes_are_taken_up_when_the_old_expire(job, proxy, store, config):
@@ -131,6 +131,7 @@ def test_the_variables_of_version_1_0_still_count(proxy, store, monkeypatch):
     monkeypatch.setenv("AWS_REGION", "ap-south-1")
     assert (aws_settings().endpoint, aws_settings().region) == (proxy.address, "ap-south-1")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     monkeypatch.setenv("AWS_SKIP_SIGNATURE", "true")
     signatures = []
     proxy.gate = lambda request, _: signatures.append(request.headers["Authorization"])

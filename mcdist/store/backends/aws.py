@@ -36,7 +36,7 @@ class AwsSettings:
     Attributes
     ----------
     region, endpoint
-        Each is "" where obstore's default is right.
+        The endpoint is "" where it is Amazon's usual one for the region.
     is_anonymous
         Whether requests go unsigned, so that no credentials are needed.
     """
@@ -49,8 +49,8 @@ class AwsSettings:
         with _readable_files() as (files, originals):
             try:
                 self._session = session = _session(files)
-                self.region = str(session.get_config_variable("region") or "")
-                self.endpoint = _endpoint(session, self.region)
+                self.region = str(session.get_config_variable("region"))
+                self.endpoint = _endpoint(session)
                 has_credentials = self.is_anonymous or session.get_credentials() is not None
             except Exception as error:
                 raise InputError(_explained(error, originals)) from None
@@ -71,8 +71,10 @@ class AwsSettings:
             raise PermanentFailure(_explained(error, {}, self._session.get_config_variable("profile"))) from None
 
 
-def aws_settings() -> AwsSettings:
-    """The present settings. They are read again only once a variable or a file has changed, as after a new login."""
+def aws_settings(afresh: bool = False) -> AwsSettings:
+    """The present settings. Unless `afresh`, they are read again only once a variable or a file has changed."""
+    if afresh:
+        _cached.cache_clear()
     variables = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
     states = []
     for path in _paths().values():
@@ -122,11 +124,12 @@ def _session(files: dict[str, str], use_profile: bool = True) -> Any:
         if not profile or os.environ.get("AWS_ACCESS_KEY_ID"):  # keys in the environment need no profile
             return _session(files, use_profile=False)
         session.get_scoped_config()  # which raises
+    session.set_config_variable("region", session.get_config_variable("region") or "us-east-1")
     session.set_default_client_config(Config(connect_timeout=5, read_timeout=30, retries={"total_max_attempts": 2}))
     return session
 
 
-def _endpoint(session: Any, region: str) -> str:
+def _endpoint(session: Any) -> str:
     """The endpoint of S3: from a variable, the profile's [services] section or the profile, or else the region's."""
     from botocore import UNSIGNED
     from botocore.config import Config
@@ -134,7 +137,7 @@ def _endpoint(session: Any, region: str) -> str:
     given = next(filter(None, map(os.environ.get, ENDPOINT_VARIABLES)), "")
     if given and not session.get_config_variable("ignore_configured_endpoint_urls"):
         return given
-    client = session.create_client("s3", region or "us-east-1", config=Config(signature_version=UNSIGNED))
+    client = session.create_client("s3", config=Config(signature_version=UNSIGNED))
     found = str(client.meta.endpoint_url)
     return "" if _AMAZON.fullmatch(found) and not given else found
 

@@ -40,6 +40,7 @@ class Bucket:
         self._server = _host(settings.endpoint) if settings.endpoint else "Amazon S3"
         self._as_condition: Callable[[str], str] | None = None  # writes an ETag as this server's If-Match wants it
         self._no_credentials: OSError | None = None
+        self._last_key = ""
         config = {"region": settings.region, "endpoint": settings.endpoint}
         try:
             self._store = obstore.S3Store(
@@ -131,6 +132,7 @@ class Bucket:
         except OSError as error:
             self._no_credentials = error
             raise
+        self._last_key = credentials["access_key_id"]
         return credentials
 
     def _request(self, send: Callable[[], T]) -> T:
@@ -184,12 +186,11 @@ class Bucket:
         return OSError(f"{self._server} does not answer")
 
     def _expired(self) -> OSError:
-        """The error for credentials that botocore could not renew. It is transient if a login has left new ones."""
-        expired = self._settings
-        with contextlib.suppress(InputError):
-            self._settings = aws_settings()
-        if self._settings is not expired:
-            return OSError("its credentials have expired")
+        """The error for expired credentials. It is transient if there are new ones, as after a login."""
+        with contextlib.suppress(InputError, OSError):
+            self._settings = aws_settings(afresh=True)
+            if self._settings.credentials()["access_key_id"] != self._last_key:
+                return OSError("its credentials have expired")
         return PermanentFailure(
             "its credentials have expired. Sign in again. Keys in variables are never renewed: for a long run, give "
             "AWS_PROFILE with a role or a single sign-on."
