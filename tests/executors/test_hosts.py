@@ -48,7 +48,8 @@ def test_workers_on_other_hosts_reach_the_scheduler_and_a_cut_link_changes_no_bi
         finally:
             site.network.mend(node)
     assert driver.returncode == 0 and f"listens on {site.network.head.address} (hub)" in said, said
-    assert bits(mc.load("run.zarr")) == bits(run(f"{models}:nap", params={"seconds": 0}, **size))
+    (found,), (local,) = bits(mc.load("run.zarr")), bits(run(f"{models}:nap", params={"seconds": 0}, **size))
+    assert found[2:] == local[2:]  # all but the parameters, which only set the pace
 
 
 def test_worker_jobs_on_another_cluster_are_followed_and_released_there(site, job):
