@@ -6,7 +6,7 @@ Each run is a real `mcdist run` against a `dask scheduler`. A fault that may end
 and the run is then resumed. The work lost is the share of the model's calls that the result did not need.
 
 The driver, the scheduler with four workers, and two more workers are on hosts of their own, each with its own clock.
-Those are network namespaces, so this needs root, or else: unshare --map-root-user python -m benchmarks.faults
+Those are network namespaces, so this needs root.
 """
 
 import collections
@@ -221,6 +221,8 @@ def main():
     """Make the hosts, and run `hail` on the head node."""
     seed = int(sys.argv[1]) if len(sys.argv) > 1 else random.randrange(10**6)
     faults = int(sys.argv[2]) if len(sys.argv) > 2 else FAULTS
+    if os.geteuid():
+        return print("Skipped: only root can make the network namespaces.")
     with tempfile.TemporaryDirectory() as folder, Network(folder, "login", "node1", "node2") as network:
         with open(f"/proc/{network.head.pid}/ns/net") as namespace:
             assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0

@@ -118,7 +118,7 @@ def run(
     max_time : float or str, optional
         Give up after this long: seconds, or text such as "15m", "1h30m" or "1-00:00:00".
     timeout : float or str, optional
-        A limit on one call of the model. A call that passes it is killed, and fails. The model then runs in a fork,
+        A limit on one call of the model. A call that passes it is killed, and fails. The model then runs in a child,
         even with `workers=0`.
     seed : int, str or numpy.random.SeedSequence, optional
         From 0 to 2**128 - 1. If it is left out, one is drawn, and kept as `Run.seed`. A `SeedSequence` selects
