@@ -97,11 +97,11 @@ def test_a_single_sign_on_is_used_and_its_end_is_named(proxy, store, config):
     assert "There is no run" in cli("show", store, expect=2).stderr and signers == {"ASIASIGNEDIN"}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("lines", ["endpoint_url = {}", "services = own\n[services own]\ns3 =\n  endpoint_url = {}"])
 def test_the_profile_gives_the_keys_the_region_and_the_endpoint(proxy, store, config, monkeypatch, lines, encoding):
     monkeypatch.delenv("AWS_ENDPOINT_URL")
-    text = f"[profile work]\n{KEYS}region = eu-north-1\n{lines.format(proxy.address)}\n"
+    text = f"# clés\n[profile work]\n{KEYS}region = eu-north-1\n{lines.format(proxy.address)}\n"
     config.write_text(text, encoding, newline="\r\n")
     assert (aws_settings().endpoint, aws_settings().region) == (proxy.address, "eu-north-1")  # before any request
     assert run(normal, store, n=1000).n == 1000

@@ -97,18 +97,26 @@ def _paths() -> dict[str, Path]:
 def _readable_files() -> Iterator[tuple[dict[str, str], dict[str, Path]]]:
     """Yield the files for botocore to read, by its names for them, and the original of each by its path.
 
-    It cannot read one with a byte order mark, as Windows saves it, so that gets a private copy for the moment.
+    It reads only the locale's encoding, with no byte order mark, so any other file gets a private copy for the moment.
     """
     with contextlib.ExitStack() as stack:
         files, originals = {}, {}
         for name, original in _paths().items():
             path = original
-            with contextlib.suppress(OSError), original.open("rb") as file:
-                if file.read(3).startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-                    path = Path(stack.enter_context(tempfile.TemporaryDirectory()), name)
-                    path.write_text(read_text(original), errors="replace")
+            if _needs_decoding(original):
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory()), name)
+                path.write_text(read_text(original), errors="replace")
             files[name], originals[str(path)] = str(path), original
         yield files, originals
+
+
+def _needs_decoding(path: Path) -> bool:
+    try:
+        return "\0" in path.read_text() or path.read_bytes().startswith(codecs.BOM_UTF8)
+    except UnicodeError:
+        return True
+    except OSError:
+        return False
 
 
 def _session(files: dict[str, str], use_profile: bool = True) -> Any:
