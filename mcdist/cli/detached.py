@@ -38,7 +38,7 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
 
     console, runs, shown, last_read = Console(stderr=True), load(), None, time.monotonic()
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-        while running := [run for run in runs if run.status == "running"]:
+        while running := [run for run in runs if run.status == "running" or _was_only_slow(run)]:
             text = "\n\n".join(f"{run.store}:\n{run!r}" if len(runs) > 1 else repr(run) for run in runs)
             states = [(run.n, (driver_state(view_of(run).ledger) or {}).get("state")) for run in running]
             if console.is_interactive:
@@ -53,6 +53,18 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
                 if time.monotonic() - last_read > _OUTAGE_SECONDS:
                     raise
     return runs
+
+
+def _was_only_slow(run: Any) -> bool:
+    """Whether a driver that a reader's short watch has given up on turns out to be alive."""
+    from mcdist.executors.slurm import is_queued
+    from mcdist.store.backends.locations import open_backend
+    from mcdist.store.liveness import live_holder
+
+    try:
+        return run.status == "interrupted" and live_holder(open_backend(run.store), is_queued) is not None
+    except OSError:
+        return True  # the next read tells
 
 
 def drive(spec_file: str) -> None:

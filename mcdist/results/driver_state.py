@@ -42,10 +42,9 @@ def driver_lines(ledger: Ledger) -> list[str]:
         return []
     job = f"SLURM job {driver['job']}" if driver["job"] else ""
     who = ", ".join(filter(None, [job, f"process {driver['pid']} on {driver['host']}"]))
-    beat = f"{span(max(round(time.time() - ledger.lease.heartbeat), 0))} ago"
-    if driver["state"] in ("running", "cancelling") and not ledger.lease.looks_recent():
-        ahead = ledger.lease.heartbeat - time.time()
-        beat = f"just now, by a clock that is {span(round(abs(ahead)))} {'ahead' if ahead > 0 else 'behind'}"
+    skew = ledger.clock_skew
+    beat = f"{span(max(round(time.time() + skew - ledger.lease.heartbeat), 0))} ago"
+    beat += f", by a clock that is {span(round(abs(skew)))} {'ahead' if skew > 0 else 'behind'}" * bool(skew)
     lines = {
         "queued": [f"Driver: queued as {job}; last heard from {beat}."],
         "starting": [f"Driver: starting, as {who}."],

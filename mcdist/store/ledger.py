@@ -63,6 +63,7 @@ class Ledger:
     failure: str | None = None  # of the cluster or the store; a model's failure belongs to its point
     damage: list[str] = field(default_factory=list)  # what reading the store found wrong
     lease: Lease | None = None  # the last driver's
+    clock_skew: float = 0.0  # how far its clock was ahead when the store was read, if that was more than a lease lasts
 
     def __post_init__(self) -> None:
         self.adopt(self.record)

@@ -12,7 +12,8 @@ from mcdist.store.backends.base import Backend
 from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.root_document import ROOT, unpack
 
-GLANCE_SECONDS = 6.0  # how long a reader watches: longer than the gap between two heartbeats
+# How long a reader watches: two heartbeats' time; or four, if the lease is no older than a common error of a clock.
+_GLANCE_SECONDS, _COMMON_SKEW_SECONDS = 2 * leases.HEARTBEAT_SECONDS, 600.0
 _POLL_SECONDS = 0.25
 _MAX_STEP_SECONDS = 10.0  # a longer gap between two looks may have been an outage for the driver too
 _MAX_WATCHES = 1000
@@ -37,15 +38,16 @@ def may_be_alive(backend: Backend, lease: Lease) -> bool:
 
 
 def seems_alive(backend: Backend, lease: Lease, is_queued: IsQueued) -> bool:
-    """A reader's verdict, which takes `GLANCE_SECONDS` at most. A heartbeat that looks recent is believed."""
+    """A reader's verdict, which takes a few heartbeats at most. A heartbeat that looks recent is believed."""
     if not may_be_alive(backend, lease):
         return False
     renewed_after = _look(backend, lease).renewed_after
     if lease.looks_recent() or (renewed_after and time.monotonic() - renewed_after < leases.LEASE_SECONDS):
         return True
-    if _has_left_queue(lease, is_queued):
+    if has_left_queue(lease, is_queued):
         return False
-    return _is_renewed(backend, lease, min(GLANCE_SECONDS, leases.LEASE_SECONDS))
+    seconds = _GLANCE_SECONDS * (2 if lease.looks_recent(_COMMON_SKEW_SECONDS) else 1)
+    return _is_renewed(backend, lease, min(seconds, leases.LEASE_SECONDS))
 
 
 def live_holder(backend: Backend, is_queued: IsQueued) -> Lease | None:
@@ -54,12 +56,13 @@ def live_holder(backend: Backend, is_queued: IsQueued) -> Lease | None:
         return None
     if lease.is_local and lease.looks_recent() and lease.process_runs():
         return lease
-    if not lease.looks_recent() and _has_left_queue(lease, is_queued):
+    if not lease.looks_recent() and has_left_queue(lease, is_queued):
         return None
     return lease if _is_renewed(backend, lease, leases.LEASE_SECONDS) else None
 
 
-def _has_left_queue(lease: Lease, is_queued: IsQueued) -> bool:
+def has_left_queue(lease: Lease, is_queued: IsQueued) -> bool:
+    """Whether the lease is a SLURM job's, and SLURM says that the job has ended."""
     return bool(lease.submission and lease.submission.job and is_queued(lease.submission) is False)
 
 

@@ -1,6 +1,7 @@
 """Reading a store, even while a driver writes to it. No code from the store is ever run."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -79,6 +80,8 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
     ledger.restore(run["progress"], {key: value for _, found in read.values() for key, value in found.items()})
     if undriven:
         ledger.status = "running" if expected else "interrupted"
+    elif lease and ledger.status == "running" and not lease.looks_recent():
+        ledger.clock_skew = lease.heartbeat - time.time()
     ledger.update_lease(Lease.reserve if expected else Lease.claim)
     return Snapshot(ledger, version, {name: segment for name, (segment, _) in read.items()})
 

@@ -11,7 +11,7 @@ from mcdist.executors import slurm
 from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend
 from mcdist.store.lease import SubmittedDriver
-from mcdist.store.liveness import present_lease, seems_alive
+from mcdist.store.liveness import has_left_queue, may_be_alive, present_lease
 from mcdist.store.reader import read_store, reported
 from mcdist.store.run_state import RunState, amend
 
@@ -30,13 +30,20 @@ def cancel(backend: Backend) -> None:
     def has_saved() -> bool:
         with reported(backend, "read"):
             now = present_lease(backend)
-            return not now or now.id != holder.id or not seems_alive(backend, now, slurm.is_queued)
+        if not now or now.id != holder.id or not may_be_alive(backend, now):
+            return True
+        return not now.looks_recent() and has_left_queue(now, slurm.is_queued)
 
-    if not _wait(has_saved, _SAVE_SECONDS, 0.2):
+    def released(state: RunState) -> RunState:
+        is_silent = state.lease and state.lease.id == holder.id and not state.lease.has_ended()
+        return replace(state, lease=state.lease.release()) if state.lease and is_silent else state
+
+    if not _wait(has_saved, _SAVE_SECONDS, 0.25):
         raise ClusterError(
             f"The driver (process {holder.pid} on {holder.host}) was told to stop, but has not within "
             f"{_SAVE_SECONDS:g} s. Killing it is safe. See: mcdist show {shell_word(backend.name)}"
         )
+    amend(backend, released)  # so that no reader need watch a dead driver's lease again
     if holder.submission and holder.submission.job:
         _end_job(holder.submission, is_driving=not holder.released)
     elif holder.submission and holder.is_local and holder.pid != os.getpid():

@@ -115,11 +115,11 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
     """Queue the driver's job on hold. Release it if the `with` block succeeds, and otherwise cancel it."""
     # SLURM's own messages, such as why it ended the job. It expands % in this name, and drops backslashes.
     output = os.devnull if "\\" in log else log.replace("%", "%%")
-    fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}", f"--error={output}"]
+    fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}"]
     fixed += ["--open-mode=append", "--parsable", "--hold", "--requeue", "--nodes=1", "--ntasks=1"]
     try:
         cluster = cluster_name()
-        answer = call("sbatch", "--export=ALL", *job.options, *fixed, given=script(job, spec, log))
+        answer = call("sbatch", "--export=ALL", f"--error={output}", *job.options, *fixed, given=script(job, spec, log))
     except ClusterError as error:
         raise InputError(
             f"The driver's job was not queued: {error}. Submit from one of the cluster's login nodes, and check the "

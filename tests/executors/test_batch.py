@@ -142,10 +142,12 @@ def test_jobs_that_cannot_work_end_the_run(settings, message, slurm, tmp_path):
 
 def test_the_users_variables_neither_hide_nor_spare_nor_redirect_jobs(slurm, users_variables, tmp_path, monkeypatch):
     monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "7:00:00")  # which counts, since the file gives no walltime
     models, _ = write_models(tmp_path)
     file = slurm_file(tmp_path, queue="main", job_script_prologue=["sleep 3"])  # so that the queue is read first
     found = run(f"{models}:nap", n=640, chunk_size=64, workers=None, cluster=file, max_time=100)
     assert found.status == "complete" and len(list((tmp_path / "logs").glob("under-test-*.err"))) == 1
+    assert "7:00:00" in slurm.call("squeue", "-h", "--states=all", "--name=under-test", "-o", "%l").split()
     assert not ours(slurm)
 
 

@@ -1,5 +1,7 @@
 """Other versions of `distributed`. A preload gives the version and the fault of a real one: see `.ci/oldest`."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from distributed import __version__
 
@@ -37,6 +39,14 @@ def test_a_scheduler_that_cannot_work_is_named_with_both_versions(fault, tmp_pat
     named = pytest.raises(mc.ClusterError, match=f'{NAMED}.*"distributed==2001.1.0"')
     with HandCluster(tmp_path, preload=OTHER + FAULTS[fault]) as cluster, named:
         remote(cluster)
+
+
+def test_a_worker_that_dies_on_trial_does_not_condemn_its_version(tmp_path):
+    with HandCluster(tmp_path) as cluster, ThreadPoolExecutor(1) as thread:
+        doomed, running = cluster.worker(preload=OTHER + FAULTS["a task kills it"]), thread.submit(remote, cluster)
+        doomed.wait(60)
+        cluster.worker(preload=OTHER)
+        assert running.result().status == "complete"
 
 
 def test_a_worker_that_cannot_work_is_named_and_a_difference_that_works_is_only_named(tmp_path, capfd):

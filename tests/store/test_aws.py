@@ -125,10 +125,19 @@ def test_sources_are_ranked_as_aws_ranks_them(config, monkeypatch):
     assert found() == "VARIABLE"
 
 
+def test_keys_in_their_last_minutes_are_not_fetched_for_every_request(store, config):
+    printed = json.dumps({"Version": 1, "AccessKeyId": KEY, "SecretAccessKey": SECRET, "Expiration": later(200)})
+    (script := config.with_name("keys.sh")).write_text(f"echo >> {config.parent}/calls; echo '{printed}'")
+    config.write_text(f"[profile work]\ncredential_process = sh {script}\n")
+    assert run(normal, store, n=1000).n == 1000 and len(config.with_name("calls").read_text()) < 6
+
+
 def test_the_variables_of_version_1_0_still_count(proxy, store, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])
     monkeypatch.delenv("AWS_ENDPOINT_URL")
     monkeypatch.setenv("AWS_REGION", "ap-south-1")
+    monkeypatch.setenv("AWS_CREDENTIAL_EXPIRATION", later(-3600))  # left over from other keys
+    assert aws_settings().credentials()["access_key_id"] == KEY
     assert (aws_settings().endpoint, aws_settings().region) == (proxy.address, "ap-south-1")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
@@ -148,6 +157,7 @@ def test_the_variables_of_version_1_0_still_count(proxy, store, monkeypatch):
         (f"[profile work]\naws_access_key_id = {KEY}", "lack aws_secret_access_key"),
         (f"{KEYS}[profile work]", "/c is not a valid AWS settings file"),
         (ROLE.replace("= base", "= gone"), 'not valid: .*"gone"'),
+        (f"{ROLE}mfa_serial = arn:aws:iam::123456789012:mfa/me", "asks for an MFA code"),
         (ROLE, r'refuses credentials to the profile "work" \(AccessDenied\)'),
         (f"[profile work]\ncredential_process = sh -c 'echo {KEY} >&2; exit 1'", "gives no credentials"),
     ],

@@ -1,12 +1,18 @@
 """A lease is judged by watching it, whatever the hosts' clocks say."""
 
+import signal
 import subprocess
+import threading
 import time
+from dataclasses import replace
 
 import pytest
 
 import mcdist as mc
+from mcdist.cli.detached import watch
 from mcdist.store import lease, liveness
+from mcdist.store.backends.locations import open_backend
+from mcdist.store.run_state import amend
 from tests.support import HERE, bits, cli, cli_json, command, pretending, run, saved_n, set_clock, wait_until
 from tests.unattended import SIZE, job, started, tamper  # noqa: F401
 
@@ -59,3 +65,24 @@ def test_a_killed_driver_on_another_host_shows_as_lost_whatever_its_clock_said(j
     wait_until(lambda: mc.load("run.zarr").to_dict()["driver"]["state"] == "lost")
     job.hurry()
     assert bits(mc.resume("run.zarr", **HERE)) == job.expected() and saved_n("run.zarr") == SIZE["n"]
+
+
+def test_cancel_releases_a_dead_lease_so_that_nobody_watches_it_again(job, monkeypatch):
+    run(job.model, "run.zarr", **SIZE, max_time=0.1)
+    amend(open_backend("run.zarr"), lambda state: replace(state, status="running"))
+    tamper("run.zarr", machine="elsewhere", released=False, heartbeat=0.0)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 0.5)
+    assert mc.cancel("run.zarr").status == "interrupted"
+    assert liveness.present_lease(open_backend("run.zarr")).has_ended()
+
+
+def test_watching_outlasts_a_pause_that_a_single_read_takes_for_death(job, monkeypatch):
+    monkeypatch.setattr(liveness, "_GLANCE_SECONDS", 0.1)
+    skewed = pretending(set_clock(job.folder / "clock", -40), "elsewhere")
+    with started(command("run", *job.words, "--store", "run.zarr", "--workers", 0, "-q"), env=skewed) as driver:
+        wait_until((job.folder / "run.zarr" / "blocks" / "zarr.json").exists)
+        driver.send_signal(signal.SIGSTOP)
+        assert mc.load("run.zarr").status == "interrupted"
+        job.hurry()
+        threading.Timer(1, driver.send_signal, [signal.SIGCONT]).start()
+        assert watch(lambda: [mc.load("run.zarr")])[0].status == "complete"

@@ -105,7 +105,7 @@ def test_the_driver_waits_for_a_scheduler_that_starts_late_or_again(job, volume)
     words, variables = pod(manifest, folder, **provided, DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="2s")
 
     def waits(driver):
-        return any("Waiting for it to start" in line for line in driver.stderr) and mc.load(store).status == "running"
+        return any("Waiting for the scheduler" in line for line in driver.stderr) and mc.load(store).status == "running"
 
     with started(words, env=variables, cwd=folder, stderr=subprocess.PIPE) as driver:
         assert waits(driver)

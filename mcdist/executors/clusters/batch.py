@@ -26,6 +26,7 @@ _POLL_SECONDS = (2.0, 60.0)  # between polls of SLURM's queue: the first gap, an
 _COMMAND_SECONDS = 60.0
 _MAX_SUBMITS_AT_ONCE = 8
 _MAX_FAILURES = 3
+_DEFAULT_DIRECTIVES = {"walltime": "#SBATCH -t 00:30:00", "job_name": "#SBATCH -J dask-worker"}
 # A worker's web pages would listen on every interface.
 _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -172,14 +173,20 @@ class BatchClusterManager(ClusterManager):
         address = self._cluster.scheduler.contact_address or self.address
         try:
             job = self._cluster.job_cls(address, name=workers, **options)
-            answer = await submit_job(job, slurm.sbatch_environment(job.job_script()) if is_slurm else None)
+            answer = await submit_job(job, self._sbatch_environment(job.job_script()) if is_slurm else None)
         except (RuntimeError, ValueError, OSError) as error:
             return " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".") or "it gave no reason"
         job.job_id, cluster = (is_slurm and slurm.submitted(answer)) or (job.job_id, "")
+        job.job_id += "[]" * (f"{job.job_id}[]" in answer)  # as PBS names an array
         self._jobs[name] = _JobState(job, cluster)
         self._poll_gap = _POLL_SECONDS[0]
         self._next_poll = min(self._next_poll, time.monotonic() + self._poll_gap)
         return None
+
+    def _sbatch_environment(self, script: str) -> dict[str, str]:
+        """The variables for sbatch. They give way to what the user chose, and not to dask-jobqueue's own defaults."""
+        unchosen = {line for key, line in _DEFAULT_DIRECTIVES.items() if key not in self._file.options}
+        return slurm.sbatch_environment("\n".join(line for line in script.splitlines() if line not in unchosen))
 
     async def _left_the_queue(self) -> set[str]:
         """The jobs without a worker that SLURM no longer has. Other batch systems are not asked."""

@@ -23,7 +23,7 @@ _TLS_SETTINGS = "distributed.comm.tls (ca-file, client.cert and client.key) in D
 
 
 class NoScheduler(ClusterError):
-    """The scheduler cannot be reached, or has gone."""
+    """The scheduler has gone, or cannot be reached for a reason that may pass."""
 
 
 def check_scheduler(given: Any) -> None:
@@ -87,8 +87,10 @@ async def connect(manager: ClusterManager) -> Any:
         manager.difference = version_difference(theirs)
         if manager.difference and not await accepts_tasks(client):
             raise incompatible_scheduler(manager.address, theirs)
-    except BaseException:
+    except BaseException as error:
         await disconnect(client)
+        if isinstance(error, OSError):
+            raise NoScheduler(f"The scheduler at {manager.address} has gone. Start it again.") from None
         raise
     return client
 
@@ -122,7 +124,8 @@ async def _open_client(manager: ClusterManager) -> Any:
             raise incompatible_scheduler(manager.address, theirs)
     if client is not None and isinstance(cause.__cause__, TimeoutError):
         cause = await _connection_error(manager, client.security.get_connection_args("client")) or cause
-    raise NoScheduler(f"The scheduler at {manager.address} cannot be reached: {_explain(manager, cause)}")
+    reason, may_pass = _explain(manager, cause)
+    raise (NoScheduler if may_pass else ClusterError)(f"The scheduler at {manager.address} cannot be reached: {reason}")
 
 
 async def _connection_error(manager: ClusterManager, connection_args: dict[str, Any]) -> Exception | None:
@@ -144,8 +147,8 @@ async def _connection_error(manager: ClusterManager, connection_args: dict[str, 
     return None
 
 
-def _explain(manager: ClusterManager, error: BaseException) -> str:
-    """Explain a failure to connect, from the error's chain of causes, and give the next step."""
+def _explain(manager: ClusterManager, error: BaseException) -> tuple[str, bool]:
+    """Explain a failure to connect from its chain of causes, with the next step; and say whether it may pass."""
     causes: list[str] = []
     cause: BaseException | None = error
     while cause is not None and len(causes) < 8:
@@ -153,15 +156,15 @@ def _explain(manager: ClusterManager, error: BaseException) -> str:
         cause = cause.__cause__ or cause.__context__
     text = " ".join(causes)
     if "Refused" in text:
-        return "nothing listens there. Check its address, and that it is running."
+        return "nothing listens there. Check its address, and that it is running.", True
     if "gaierror" in text:
-        return "its host name is unknown. Check its address."
+        return "its host name is unknown. Check its address.", True
     if "encryption required" in text:
-        return "Dask's configuration requires encryption. Use its tls:// address."
+        return "Dask's configuration requires encryption. Use its tls:// address.", False
     if manager.address.startswith("tls://") and re.search("SSL|ssl|TLS|CommClosed|FileNotFound", text):
-        return f"no TLS session was agreed. It needs a certificate that it trusts: check {_TLS_SETTINGS}."
+        return f"no TLS session was agreed. It needs a certificate that it trusts: check {_TLS_SETTINGS}.", False
     if "CommClosed" in text:
-        return f"it closed the connection. If it uses TLS, give its tls:// address and set {_TLS_SETTINGS}."
+        return f"it closed the connection. If it uses TLS, give its tls:// address and set {_TLS_SETTINGS}.", True
     if isinstance(error, OSError):
-        return f"it gave no answer in {connect_timeout():g} s. Check its address, and any firewall on the way."
-    return f"{str(error).rstrip('.')}. Check its address."
+        return f"it gave no answer in {connect_timeout():g} s. Check its address, and any firewall on the way.", True
+    return f"{str(error).rstrip('.')}. Check its address.", False

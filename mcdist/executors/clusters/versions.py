@@ -4,7 +4,6 @@ Nearby releases often work together, so a difference is named and tried, and ref
 """
 
 import asyncio
-import contextlib
 import importlib.metadata
 import uuid
 from typing import Any
@@ -30,14 +29,18 @@ def incompatible_scheduler(address: str, theirs: str | None) -> ClusterError:
 
 
 async def accepts_tasks(client: Any) -> bool:
-    """Whether the scheduler understands a task from this client. One that does not drops it without a word."""
-    with contextlib.suppress(Exception):
-        future = client.submit(int, key=f"mcdist_trial-{uuid.uuid4().hex}", workers=[NO_WORKER])
-        try:
-            for _ in range(_TRIAL_POLLS):  # counted in answers, so that a busy scheduler gets longer
-                if await knows_task(client, future.key):
-                    return True
-                await asyncio.sleep(_POLL_SECONDS)
-        finally:
-            future.release()
-    return False
+    """Whether the scheduler understands a task from this client. Raises OSError if it goes meanwhile.
+
+    One that does not closes the client's stream, which cancels the task. One that is only busy gets the benefit of
+    the doubt.
+    """
+    future = client.submit(int, key=f"mcdist_trial-{uuid.uuid4().hex}", workers=[NO_WORKER])
+    try:
+        for _ in range(_TRIAL_POLLS):
+            await asyncio.sleep(_POLL_SECONDS)
+            is_cancelled = future.status in ("cancelled", "error")
+            if await knows_task(client, future.key) or is_cancelled:
+                return not is_cancelled
+        return True
+    finally:
+        future.release()

@@ -7,6 +7,7 @@ import math
 import pickle
 import pkgutil
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,8 @@ _MAX_NOTICES = 10  # rejected workers that get a notice of their own
 _MAX_BYTES_UNDER_WAY = 2**25  # limits how many new workers are sent a piece of the model at once
 # Deaths in a row of workers that were loading the model: before it is loaded in a child, and before giving up.
 _DEATHS_BEFORE_CHILD, _MAX_DEATHS = 2, 10
+_TRIAL_SECONDS = 10.0
+_MAX_FAILED_TRIALS = 3  # of one version of Dask, after which no more of its workers are put at risk
 
 
 class Admission:
@@ -48,8 +51,10 @@ class Admission:
         self.rejections: dict[str, str] = {}
         self.has_admitted = False
         self.scheduler_difference = ""
-        self._works: dict[str, bool] = {}  # for each difference in Dask's version that has been tried
-        self._on_trial: dict[str, str] = {}  # the difference that a worker is trying, by its address
+        # For the differences in Dask's version: those that work, and how many trials of the others have failed.
+        self._working: set[str] = set()
+        self._failed_trials = Counter[str]()
+        self._on_trial: dict[str, tuple[str, float]] = {}  # by a worker's address: its difference, and since when
         self._sending = asyncio.Semaphore(
             max(_MAX_BYTES_UNDER_WAY // (min(self._blob.size, PIECE_BYTES) + len(self._header)), 2)
         )
@@ -57,9 +62,9 @@ class Admission:
         self._notified: set[str] = set()
 
     @property
-    def has_unfit_version(self) -> bool:
-        """Whether a worker has failed for its version of Dask. It may have died of that."""
-        return not all(self._works.values())
+    def has_failed_trial(self) -> bool:
+        """Whether a worker seems to have failed for its version of Dask. It may have died of that."""
+        return bool(self._failed_trials.keys() - self._working)
 
     async def check(self, address: str) -> float | None:
         """The seconds that the worker took over the model, or None if it is rejected.
@@ -87,10 +92,12 @@ class Admission:
 
     def died(self, address: str) -> None:
         """Count a worker that died during its check. Too many, before any is admitted, are a fatal error."""
-        if (difference := self._on_trial.pop(address, None)) and not self._works.setdefault(difference, False):
-            self.rejections[address] = _incompatible(difference)
-            return
         now = time.monotonic()
+        if address in self._on_trial:
+            difference, since = self._on_trial.pop(address)
+            if now - since < _TRIAL_SECONDS:  # one that went later was busy with other work, and was preempted
+                self.rejections[address] = self._fail_trial(difference)
+            return
         if now - self._last_death > 0.5:  # workers that are preempted together count once
             self._deaths_while_loading, self._last_death = self._deaths_while_loading + 1, now
         if self._deaths_while_loading >= _MAX_DEATHS and not self.has_admitted:
@@ -106,17 +113,25 @@ class Admission:
             self._once(own, f"The worker at {address} {own}. If tasks fail, match them.")
         if not (difference := f"it {own}" if own else self.scheduler_difference):
             return None
-        if difference not in self._works:
-            self._on_trial[address] = difference
-            try:
-                await self._calls.run(address, int)
-                self._works[difference] = True
-            except (KilledWorker, Unfetched):
-                raise
-            except Exception:
-                self._works.setdefault(difference, False)
-            del self._on_trial[address]
-        return None if self._works[difference] else _incompatible(difference)
+        if difference in self._working:
+            return None
+        if self._failed_trials[difference] >= _MAX_FAILED_TRIALS:
+            return self._fail_trial(difference)
+        self._on_trial[address] = difference, time.monotonic()
+        try:
+            await self._calls.run(address, int)
+            self._working.add(difference)
+        except (KilledWorker, Unfetched):
+            raise
+        except Exception:
+            pass
+        del self._on_trial[address]
+        return None if difference in self._working else self._fail_trial(difference)
+
+    def _fail_trial(self, difference: str) -> str:
+        """Count a trial that failed, and return the reason to reject its worker."""
+        self._failed_trials[difference] += 1
+        return f"{difference}, and a trivial task fails there"
 
     async def _send_model(self, address: str) -> Any:
         """Send a worker the model, and return what `tasks.admit` finds there."""
@@ -162,7 +177,3 @@ class Admission:
         if subject not in self._notified:
             self._notified.add(subject)
             self._report(notice)
-
-
-def _incompatible(difference: str) -> str:
-    return f"{difference}, and these do not work together"

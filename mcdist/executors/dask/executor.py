@@ -171,9 +171,10 @@ class DaskExecutor(Executor):
                 except NoScheduler as error:
                     if not self._manager.awaits_scheduler:
                         raise
-                    if self._dispatcher.calls.client is not None or time.monotonic() > next_notice:
+                    has_gone = self._dispatcher.calls.client is not None
+                    if has_gone or time.monotonic() > next_notice:
                         next_notice = time.monotonic() + _SCHEDULER_NOTICE_SECONDS
-                        self._events.put(f"{str(error).partition('. ')[0]}. Waiting for it to start.")
+                        self._events.put(f"Waiting for the scheduler to start. {'It has gone.' if has_gone else error}")
                 self.slots = 0
                 if (client := self._dispatcher.lose_scheduler()) is not None:
                     await disconnect(client)
@@ -207,9 +208,9 @@ class DaskExecutor(Executor):
                 more = min(wanted, 2 * present + 2) if wanted > present and now - began > 1 else 0
                 dispatcher.advertise(min(more * _target_seconds(), _MAX_PLACEHOLDERS_SECONDS) if present else 0.5)
 
-            if present or not (workers or admission.has_unfit_version) or admission.has_admitted:
+            if present or not (workers or admission.has_failed_trial) or admission.has_admitted:
                 last_viable = now
-            elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS):
+            elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS * (1 if workers else 3)):
                 rejections = {address: admission.rejections[address] for address in workers or admission.rejections}
                 raise _all_rejected(rejections, isinstance(manager, LocalClusterManager))
             if any(worker.admitted and not worker.stalled for worker in workers.values()):

@@ -10,6 +10,7 @@ import functools
 import os
 import re
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ _FILES = {
 }
 # botocore's settings, by variables that only obstore and AWS's command line read.
 _OTHER_VARIABLES = {"region": "AWS_REGION", "ec2_metadata_service_endpoint": "AWS_METADATA_ENDPOINT"}
+_KEEP_SECONDS = 30.0
 _AMAZON = re.compile(r"https://s3(\.[a-z0-9-]+)?\.amazonaws\.com")
 _UNREACHABLE = ("EndpointConnectionError", "ConnectTimeoutError", "ReadTimeoutError", "ConnectionClosedError")
 
@@ -52,17 +54,27 @@ class AwsSettings:
                 self.region = str(session.get_config_variable("region"))
                 self.endpoint = _endpoint(session)
                 has_credentials = self.is_anonymous or session.get_credentials() is not None
+            except InputError:
+                raise
             except Exception as error:
                 raise InputError(_explained(error, originals)) from None
         if not has_credentials:
             raise InputError(f"There are no credentials for S3. {HINT}.")
-        # With no lifetime of its own, obstore asks at each request, and botocore renews them when they are due.
+        # With no lifetime of its own, obstore asks at each request. botocore knows the real one.
         self._provider: Any = self.is_anonymous or Boto3CredentialProvider(session, ttl=datetime.timedelta(0))
+        self._kept: Any = None
+        self._kept_until = 0.0
 
     def credentials(self) -> Any:
-        """The credentials for one request. Raises OSError if they cannot be had."""
+        """The credentials for one request. Raises OSError if they cannot be had.
+
+        They are kept for a short while, since in their last minutes botocore tries to renew them at every call.
+        """
+        is_due = getattr(self._provider.credentials, "refresh_needed", lambda _: False)
         try:
-            return self._provider()
+            if time.monotonic() > self._kept_until or is_due(2 * _KEEP_SECONDS):
+                self._kept, self._kept_until = self._provider(), time.monotonic() + _KEEP_SECONDS
+            return self._kept
         except Exception as error:
             status = getattr(error, "response", None) or {}
             is_transient = type(error).__name__ in _UNREACHABLE or _http_status(status) >= 500
@@ -132,6 +144,16 @@ def _session(files: dict[str, str], use_profile: bool = True) -> Any:
         if not profile or os.environ.get("AWS_ACCESS_KEY_ID"):  # keys in the environment need no profile
             return _session(files, use_profile=False)
         session.get_scoped_config()  # which raises
+    key, secret = (os.environ.get(f"AWS_{name}") for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"))
+    if key and secret:  # they come first anyway; so the server says when they have expired, and no stale variable
+        session.set_credentials(
+            key, secret, os.environ.get("AWS_SESSION_TOKEN") or os.environ.get("AWS_SECURITY_TOKEN")
+        )
+    elif {"mfa_serial", "role_arn"} <= session.get_scoped_config().keys():
+        raise InputError(
+            f'The AWS profile "{profile or "default"}" asks for an MFA code each time that it is renewed, which a run '
+            'cannot give. Run first: eval "$(aws configure export-credentials --format env)"'
+        )
     session.set_config_variable("region", session.get_config_variable("region") or "us-east-1")
     session.set_default_client_config(Config(connect_timeout=5, read_timeout=30, retries={"total_max_attempts": 2}))
     return session

@@ -39,15 +39,16 @@ class Bucket:
         self._settings = settings = aws_settings()
         self._server = _host(settings.endpoint) if settings.endpoint else "Amazon S3"
         self._as_condition: Callable[[str], str] | None = None  # writes an ETag as this server's If-Match wants it
-        self._no_credentials: OSError | None = None
-        self._last_key = ""
+        self._credentials: Any = None
         config = {"region": settings.region, "endpoint": settings.endpoint}
         try:
             self._store = obstore.S3Store(
                 self._bucket,
                 prefix=prefix or None,
                 config={name: value for name, value in config.items() if value},
-                credential_provider=None if settings.is_anonymous else self._credentials,
+                credential_provider=None
+                if settings.is_anonymous
+                else lambda: self._credentials or self._fetch_credentials(),
                 client_options=_TIMEOUTS | ({"allow_http": True} if settings.endpoint.startswith("http://") else {}),
                 retry_config={"max_retries": 0},  # its own retries leave out conditional writes and torn answers
             )
@@ -125,24 +126,23 @@ class Bucket:
                 self._request(lambda: self._store.delete([key]))
         raise self._unconditional()
 
-    def _credentials(self) -> Any:
-        """obstore's provider. A failure is kept for `_translated`, since obstore passes on only its text."""
-        try:
-            credentials, self._no_credentials = self._settings.credentials(), None
-        except OSError as error:
-            self._no_credentials = error
-            raise
-        self._last_key = credentials["access_key_id"]
-        return credentials
+    def _fetch_credentials(self) -> Any:
+        self._credentials = None if self._settings.is_anonymous else self._settings.credentials()
+        return self._credentials
 
     def _request(self, send: Callable[[], T]) -> T:
         """Call `send`, retry it after a transient failure, and raise any last error as `_translated` gives it."""
         deadline = time.monotonic() + _RETRY_SECONDS
         for pause in (*PAUSES, None):
             try:
-                return send()
-            except Exception as error:
-                failure = self._translated(error)
+                self._fetch_credentials()  # here, since obstore would garble an error, and swallow Ctrl-C
+            except OSError as error:
+                failure: Exception = error
+            else:
+                try:
+                    return send()
+                except Exception as error:
+                    failure = self._translated(error)
             if type(failure) is not OSError or pause is None or time.monotonic() > deadline:
                 break
             time.sleep(pause)
@@ -153,8 +153,6 @@ class Bucket:
         text, kind = str(error), type(error).__name__
         status = _first_group(r"status code: (\d{3})", text)
         code = _first_group(r"<Code>(\w{1,60})</Code>", text)
-        if self._no_credentials and not status:
-            return self._no_credentials
         if code == "NoSuchBucket":
             return PermanentFailure(
                 f'{self._server} has no bucket "{self._bucket}". Create it, or correct the address.'
@@ -189,7 +187,7 @@ class Bucket:
         """The error for expired credentials. It is transient if there are new ones, as after a login."""
         with contextlib.suppress(InputError, OSError):
             self._settings = aws_settings(afresh=True)
-            if self._settings.credentials()["access_key_id"] != self._last_key:
+            if self._settings.credentials()["access_key_id"] != self._credentials["access_key_id"]:
                 return OSError("its credentials have expired")
         return PermanentFailure(
             "its credentials have expired. Sign in again. Keys in variables are never renewed: for a long run, give "
