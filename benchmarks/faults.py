@@ -5,7 +5,8 @@
 Each run is a real `mcdist run` against a `dask scheduler`. A fault that may end the run must do so with one message,
 and the run is then resumed. The work lost is the share of the model's calls that the result did not need.
 
-The driver, the scheduler with four workers, and two more workers are on hosts of their own, each with its own clock.
+The driver, the scheduler with four workers, and two more workers are on hosts of their own, each with a clock
+that is wrong by up to a day.
 Those are network namespaces, so this needs root.
 """
 
@@ -37,6 +38,7 @@ FAULTS, FAULTS_A_RUN = 100, 50
 WORKERS, CHUNK, CHUNK_SECONDS = 4, 64, 0.05
 TARGETS = ({"n": 3200 * CHUNK}, {"rtol": 0.0026})
 SKEWS = (-86400, -3600, -40, 0, 40, 3600, 86400)
+STEPS = (-40, -5, 5, 40, 3600, 86400)  # a step back can stall Dask's messages for as long as it is
 PASSING = ["killed"] * 4 + ["frozen", "straggler", "retired", "late joiner", "worker's link cut", "clock set"] * 2
 PASSING += ["all gone", "preemption storm", "store unavailable", "driver's link cut", "rival with a skewed clock"]
 NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -49,7 +51,9 @@ class Trial(contextlib.ExitStack):
         super().__init__()
         self.folder, self.network, self.target, self.rng = folder, network, target, rng
         self.login, *self.nodes = network.nodes
-        self.clocks = {host.name: set_clock(folder / host.name, 0) for host in (network.head, *network.nodes)}
+        self.clocks = {
+            host.name: set_clock(folder / host.name, rng.choice(SKEWS)) for host in (network.head, *network.nodes)
+        }
         self.models, self.marks = write_models(folder)
         # The store is reached through a link, which a fault points at a file for a while.
         (folder / "disk").mkdir()
@@ -146,7 +150,8 @@ class Trial(contextlib.ExitStack):
         elif fault == "driver's link cut":
             return self.cut_link(self.login, self.rng.uniform(0.5, 5))
         elif fault == "clock set":
-            set_clock(self.rng.choice(list(self.clocks.values())), self.rng.choice(SKEWS))
+            clock = self.rng.choice(list(self.clocks.values()))
+            set_clock(clock, float(clock.read_text()) + self.rng.choice(STEPS))
         elif fault == "rival with a skewed clock":
             return self.rival()
         elif fault == "scheduler killed":
@@ -170,7 +175,8 @@ class Trial(contextlib.ExitStack):
 
     def rival(self):
         """Try to resume the live run from a host whose clock is wrong. Only a run that has ended may allow that."""
-        env = pretending(set_clock(self.folder / "rival", self.rng.choice(SKEWS) or 40), "rival")
+        seconds = float(self.clocks[self.login.name].read_text()) + (self.rng.choice(SKEWS) or 40)
+        env = pretending(set_clock(self.folder / "rival", seconds), "rival")
         with self.outage:
             done = subprocess.run(
                 command("resume", self.store, "--workers", 0), env=env, capture_output=True, text=True

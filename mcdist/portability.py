@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 
 from mcdist.errors import InputError
@@ -13,6 +14,7 @@ from mcdist.errors import InputError
 START_METHOD = "MCDIST_START_METHOD"
 ACCELERATE_THREADS = "VECLIB_MAXIMUM_THREADS"  # of macOS's BLAS, which reads it once
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", ACCELERATE_THREADS), "1")
+_FEW_TICKS_SECONDS = 0.1
 
 
 def can_fork() -> bool:
@@ -36,6 +38,20 @@ def register_at_fork(**hooks: Callable[[], object]) -> None:
 def process_group() -> int:
     """This process's group, or 0 on a system that has none."""
     return os.getpgrp() if hasattr(os, "getpgrp") else 0
+
+
+def cpu_timer() -> Callable[[], float]:
+    """A function that gives the CPU time that this thread has used since this call.
+
+    Windows counts that in ticks of 16 ms, so there a short span is taken from the wall clock.
+    """
+    cpu, wall = time.thread_time(), time.perf_counter()
+
+    def seconds() -> float:
+        passed = time.perf_counter() - wall
+        return passed if sys.platform == "win32" and passed < _FEW_TICKS_SECONDS else time.thread_time() - cpu
+
+    return seconds
 
 
 def anonymous_file() -> int:

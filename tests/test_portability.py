@@ -31,6 +31,13 @@ def unruly(rng, gently=False):
 def sleeper(rng):
     time.sleep(1000 * (rng.bit_generator.seed_seq.spawn_key == (0, 0, 0, 40)))
     return rng.random()
+
+def deaf(rng):
+    while True:
+        try:
+            return sleeper(rng)
+        except BaseException:
+            continue
 """
 
 
@@ -102,7 +109,7 @@ def test_set_up_that_a_new_interpreter_lacks_is_never_lost_silently(portable, tm
     assert "do it inside the model" in said and said.count("\n") == 1
 
 
-def test_the_variable_forces_it_and_only_a_time_out_needs_a_model_that_can_be_sent(monkeypatch):
+def test_the_variable_forces_it_and_only_a_time_out_needs_a_model_that_can_be_sent(monkeypatch, capsys):
     monkeypatch.setenv("MCDIST_START_METHOD", "spawn")
     unsendable = (step for step in range(1))
 
@@ -110,6 +117,7 @@ def test_the_variable_forces_it_and_only_a_time_out_needs_a_model_that_can_be_se
         return rng.random() * bool(unsendable)
 
     assert run(model, n=10, skip_failures=True).n == 10
+    assert capsys.readouterr().err.count("a crash of the model will end the program") == 1
     with pytest.raises(mc.InputError, match=r"timeout.* in a process of its own.*generator.*inside the model"):
         run(model, n=10, timeout=60)
     monkeypatch.setenv("MCDIST_START_METHOD", "thread")
@@ -143,3 +151,64 @@ def test_a_windows_path_in_a_message_can_be_typed_into_cmd_and_into_python(path,
         patch.setattr(sys, "platform", "win32")
         word = portability.shell_word(path)
     assert word in (path, f'"{path}"') and worded(f"mcdist resume {word}") == f"mc.resume({path!r})"
+
+
+def test_a_time_budget_ends_a_hang_that_no_signal_can(portable):
+    assert "ran out" in cli("run", "models.py:deaf", "-n", 99, "--workers", 0, "--max-time", 3, expect=3).stdout
+
+
+STRICT = """
+import warnings
+import numpy as np
+import mcdist as mc
+
+np.seterr(over="raise")
+warnings.simplefilter("error", UserWarning)
+
+def fails(rng):
+    if (u := rng.random()) < 0.01:
+        warnings.warn("no convergence")
+    return float(np.minimum(np.exp(np.float64(717 * u)), 1))
+
+def catches(rng):
+    try:
+        return fails(rng)
+    except (FloatingPointError, UserWarning):
+        return 0.0
+
+for model, settings in ((fails, {"skip_failures": True}), (catches, {})):
+    here, there = (mc.run(model, n=2000, seed=1, workers=workers, **settings).estimate() for workers in (0, 1))
+    assert (here.value, here.details) == (there.value, there.details)
+    assert here.details.get("failed", 0) > 10 or here.value < 0.995
+"""
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_errors_that_a_script_turns_on_are_raised_wherever_the_model_runs(method, tmp_path):
+    (tmp_path / "script.py").write_text(STRICT)
+    env = os.environ | {"MCDIST_START_METHOD": method}
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=env, check=True, timeout=200)
+
+
+POOLED = """
+import multiprocessing, sys
+import mcdist as mc
+
+SCALE = float(sys.argv[1]) if __name__ != "pooled" else 2.0
+
+def scaled(x):
+    return SCALE * x
+
+def model(rng):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(scaled, [rng.random()])
+
+if __name__ == "__main__":
+    assert mc.run(model, n=2, seed=1, workers=1, max_time=100).n == 2
+"""
+
+
+def test_a_model_may_spawn_a_pool_of_its_own(tmp_path):
+    (tmp_path / "pooled.py").write_text(POOLED)
+    subprocess.run([sys.executable, "pooled.py", "2"], cwd=tmp_path, check=True, timeout=200)
+    cli("run", "pooled.py:model", "-n", 2, "--workers", 1, "--max-time", 100, cwd=tmp_path)

@@ -8,6 +8,7 @@ examples.py  listing, copying and running the example jobs
 """
 
 import gc
+import io
 import os
 import sys
 
@@ -23,6 +24,9 @@ def main() -> None:
     invocation.on_command_line = True
     if sys.platform == "darwin":
         os.environ[ACCELERATE_THREADS] = "1"  # before NumPy is imported; only macOS 15 can set it later
+    for stream in (sys.stdout, sys.stderr) if sys.platform == "win32" else ():
+        if isinstance(stream, io.TextIOWrapper) and not (stream.isatty() or os.environ.get("PYTHONIOENCODING")):
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)  # or a file would lose what a code page lacks
     try:
         with Signals() as signals, signals.interruptible():
             app(prog_name="mcdist")

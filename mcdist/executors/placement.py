@@ -78,7 +78,7 @@ class Placement:
         A model that cannot be sent to workers, or a missing batch system, is refused at once.
         """
         if self.workers == 0:
-            return lambda: InlineExecutor(experiment, signals)
+            return lambda: InlineExecutor(experiment, replay, signals)
         serialized, setup = SerializedModel.pack(experiment, sources), experiment.setup
         if self.cluster is not None:
             from mcdist.executors.clusters.batch import require_batch_system

@@ -38,11 +38,14 @@ def spawn(module: str, *arguments: object, handles: Sequence[int] = (), **option
     return subprocess.Popen(command, pass_fds=handles, **options)
 
 
-def detached() -> dict[str, Any]:
-    """The options of `Popen` for a process that outlives the terminal."""
+def start_detached(command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
+    """Start a process that outlives the terminal."""
     if sys.platform == "win32":
-        return {"creationflags": subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP}
-    return {"start_new_session": True}
+        flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
+        with contextlib.suppress(PermissionError):  # an SSH session is a job; another kind may let no process leave
+            return subprocess.Popen(command, creationflags=flags | subprocess.CREATE_BREAKAWAY_FROM_JOB, **options)
+        return subprocess.Popen(command, creationflags=flags, **options)
+    return subprocess.Popen(command, start_new_session=True, **options)
 
 
 def die_with_parent() -> None:

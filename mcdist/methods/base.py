@@ -1,6 +1,5 @@
 """`Method`: what a sampling method must provide, and what it may override."""
 
-import time
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
 from mcdist.model.calls.faults import ModelFault
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.profile import Profile
+from mcdist.portability import cpu_timer
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
@@ -188,7 +188,7 @@ class Method:
 
     def run_block(self, model: BoundModel, plan: Plan, seed: int, block: Block, previous: Summary | None) -> Summary:
         """Compute one block's summary, and name the chunk in any failure of the model. Not to be overridden."""
-        started, current, monitor = time.thread_time(), block.start, current_monitor()
+        cpu_seconds, current, monitor = cpu_timer(), block.start, current_monitor()
 
         def chunks() -> Iterable[Chunk]:
             nonlocal current
@@ -202,4 +202,4 @@ class Method:
             located = ChunkFault(*fault.args)
             located.number = current
             raise located from fault.__cause__
-        return Summary(block.short or block.chunks * plan.chunk_size, time.thread_time() - started, parts)
+        return Summary(block.short or block.chunks * plan.chunk_size, cpu_seconds(), parts)

@@ -57,7 +57,7 @@ class Objects:
             )
         if id(value) not in self._made:
             try:
-                key = digest(_scipy_law(value) or (os.fspath(value) if isinstance(value, Path) else value), self.code)
+                key = digest(_scipy_law(value) or (value.as_posix() if isinstance(value, Path) else value), self.code)
             except RecursionError:
                 raise InputError(f'The parameter "{name}" is nested too deeply. Build it inside the model.') from None
             text = _description(value, key)
@@ -156,7 +156,7 @@ def _recipe(value: Any) -> list[Any] | None:
     if law := _scipy_law(value):
         return ["scipy", *law]
     if isinstance(value, Path):
-        return ["path", str(value)]
+        return ["path", value.as_posix()]
     if isinstance(value, tuple) and hasattr(value, "_fields") and is_storable(tuple(value)):
         return ["namedtuple", type(value).__name__, list(value._fields), list(value)]
     if isinstance(value, np.ndarray) and value.dtype.kind == "U" and is_storable(value.tolist()):

@@ -118,7 +118,7 @@ def write_manifest(
     name = cluster.name or f"mcdist-{slug(store.rstrip('/').rpartition('/')[2].removesuffix('.zarr'), 33)}"
     path = f"{name}.yaml" if path is None else path
     try:
-        Path(path).expanduser().write_text(manifest(name, cluster.pods, files), encoding="ascii")
+        Path(path).expanduser().write_text(manifest(name, cluster.pods, files), encoding="ascii", newline="\n")
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Give another path with --manifest.") from None
     return Submission(store, record.seeds[0], manifest=os.fspath(path))

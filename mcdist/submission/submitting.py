@@ -21,7 +21,7 @@ from mcdist.errors import InputError
 from mcdist.executors.clusters.remote import connect, remote_manager
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Signals
-from mcdist.executors.spawning import detached
+from mcdist.executors.spawning import start_detached
 from mcdist.model.loading import reference_to
 from mcdist.model.objects import Objects, Unrestorable
 from mcdist.store.credentials import looks_secret
@@ -140,7 +140,7 @@ def _held_process(spec: DriverSpec, log: str) -> Iterator[int]:
     """
     command = driver_command()
     with open(log, "ab") as file:
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file, **detached())
+        process = start_detached(command, stdin=subprocess.PIPE, stdout=file, stderr=file)
     assert process.stdin is not None
     try:
         yield process.pid

@@ -89,6 +89,8 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
             raise InputError(f"{found}. {did_you_mean(str(kind or ''), [*_CLASSES, 'kubernetes'])}")
         if not isinstance(driver := document.get("driver", {}), dict):
             raise InputError(f"driver must be a table, [driver], not {driver!r}.")
+        if sys.platform == "win32":
+            raise InputError("batch jobs cannot be started from Windows. Run on a login node, or give --scheduler.")
         kind = kind.lower()
         job_class = getattr(import_jobqueue(), f"{_CLASSES[kind]}Cluster").job_cls
         options = _options(document, job_class)

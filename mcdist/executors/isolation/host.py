@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import math
+import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from mcdist import invocation
-from mcdist.errors import InputError
+from mcdist.errors import Error, InputError
 from mcdist.executors.isolation.fork import is_safe_to_fork
 from mcdist.executors.isolation.interruption import OutOfTime, interrupted_when
 from mcdist.executors.isolation.supervisor import Supervisor
@@ -18,13 +20,14 @@ from mcdist.model.calls.monitor import CallTimer, Verdicts, current_monitor
 from mcdist.model.code.sources import find_sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.probe import check_recovery
-from mcdist.model.replay import Replay
+from mcdist.model.replay import SET_ORDER, Replay
 from mcdist.model.shipping.serialization import SerializedModel
 from mcdist.portability import can_fork
 
 T = TypeVar("T")
 _GRACE_SECONDS = 1.0  # past the deadline, for a task that is about to end
 _CONFIRMING_SECONDS = 30.0  # beyond the time-out, for imports and compilation
+_UNPROTECTED: "weakref.WeakSet[Experiment]" = weakref.WeakSet()
 
 
 class Host:
@@ -36,6 +39,18 @@ class Host:
     def __init__(self, experiment: Experiment, serialized: SerializedModel | None = None) -> None:
         self.experiment = experiment
         self._supervisor = _supervisor_for(experiment, serialized)
+
+    def enforce_budget(self, replay: Replay, deadline: float) -> None:
+        """Without a fork, move a model that no signal could stop to a new interpreter, if it gives `replay` there."""
+        experiment, setup = self.experiment, self.experiment.setup
+        if self._supervisor or can_fork() or not setup.target.max_time or not _resists_signals(experiment):
+            return
+        with contextlib.suppress(Error), contextlib.ExitStack() as unless_same:
+            supervisor = Supervisor(experiment, SerializedModel.pack(experiment, find_sources(experiment)))
+            unless_same.callback(supervisor.close)
+            if not supervisor.call(replay.difference, lambda _: time.monotonic() > deadline + _GRACE_SECONDS):
+                self._supervisor = supervisor
+                unless_same.pop_all()
 
     def call(self, work: Callable[[Experiment], T], max_call_seconds: float = math.inf) -> T:
         """Do the work. Raises `OutOfTime` if one call of the model lasts longer than `max_call_seconds`."""
@@ -59,8 +74,9 @@ class Host:
             if difference := self._call_watched(replay.difference, patience, supervisor.verdicts):
                 raise InputError(
                     f"On this system --timeout and --skip-failures run {experiment.name} in a new interpreter, and "
-                    f"there {difference}. Set-up outside the model, such as a call into a C library or a change to an "
-                    "installed module, does not reach that: do it inside the model."
+                    f"there {difference}. It may read other data there, {SET_ORDER}. Set-up outside the model, such as "
+                    "a call into a C library or a change to an installed module, does not reach that: do it inside the "
+                    "model."
                 )
 
     def _call_watched(self, work: Callable[[Experiment], T], max_call_seconds: float, verdicts: Verdicts) -> T:
@@ -110,8 +126,8 @@ def _supervisor_for(experiment: Experiment, serialized: SerializedModel | None) 
     is_declared = setup.declared is not None and setup.declared.facts.skip_failures
     for_crashes = experiment.facts.skip_failures and not (is_callers and is_declared)
     if can_fork():
-        signal_will_do = _in_main_thread() and not (invocation.on_command_line or setup.resists_signals)
-        for_budget = setup.target.max_time and not on_worker and not signal_will_do
+        is_hard_to_stop = invocation.on_command_line or _resists_signals(experiment)
+        for_budget = setup.target.max_time and not on_worker and is_hard_to_stop
         forks = setup.target.timeout or ((for_crashes or for_budget) and is_safe_to_fork(setup))
         return Supervisor(experiment) if forks else None
     if not (setup.target.timeout or for_crashes):
@@ -119,10 +135,17 @@ def _supervisor_for(experiment: Experiment, serialized: SerializedModel | None) 
     try:
         return Supervisor(experiment, serialized or SerializedModel.pack(experiment, find_sources(experiment)))
     except InputError as error:
-        if not setup.target.timeout:
-            return None
         cause = str(error).partition(" With --workers 0")[0]
-        raise InputError(f"On this system --timeout runs the model in a process of its own, but {cause}") from None
+        if setup.target.timeout:
+            raise InputError(f"On this system --timeout runs the model in a process of its own, but {cause}") from None
+        if experiment not in _UNPROTECTED:  # said here, since the very next call may end the program
+            _UNPROTECTED.add(experiment)
+            print(f"On this system a crash of the model will end the program, because {cause}", file=sys.stderr)
+        return None
+
+
+def _resists_signals(experiment: Experiment) -> bool:
+    return experiment.setup.resists_signals or not _in_main_thread()
 
 
 def _interrupted_if(has_limit: bool, is_due: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import linecache
 import pickle
-import signal
 import sys
 import tempfile
 import threading
@@ -23,6 +22,7 @@ from mcdist.model.experiment import Experiment, is_supervised
 from mcdist.model.shipping.blob import Blob
 from mcdist.model.shipping.importer import IMPORTER, publish
 from mcdist.model.shipping.pickler import ModelPickler
+from mcdist.model.shipping.process_state import ProcessState
 
 _PACK_LOCK = threading.Lock()
 _ALIGNMENT = 64
@@ -40,8 +40,6 @@ class SerializedModel:
         False if a worker must build the model by importing its module.
     needs_process, uses_globals
         Whether the model must have a process to itself; and whether it draws from global generators.
-    script
-        The driver's main file.
     """
 
     blob: Blob
@@ -50,7 +48,6 @@ class SerializedModel:
     is_by_value: bool
     needs_process: bool
     uses_globals: bool
-    script: str | None
 
     @classmethod
     def pack(cls, experiment: Experiment, sources: Sources) -> "SerializedModel":
@@ -61,13 +58,13 @@ class SerializedModel:
         )
         # Dask's own threads draw from `random`.
         needs_process = setup.needs_process or is_supervised(experiment) or RANDOM in setup.seeded
-        script = getattr(sys.modules["__main__"], "__file__", None)
-        handlers = _alarm_handlers(sources) if setup.needs_process else {}
+        state = ProcessState.of_this_process(sources, with_handlers=setup.needs_process)
+        needs_process |= state.makes_errors and "except" in sources.code  # which then decide what the model returns
 
         def packed(is_by_value: bool) -> "SerializedModel":
             # A module that loads a C library may also set it up, which only importing that module repeats.
-            pickled = _pickled((experiment, handlers), with_libraries=not is_by_value)
-            return cls(*pickled, modules, is_by_value, needs_process, bool(setup.seeded), script)
+            pickled = _pickled((experiment, state), with_libraries=not is_by_value)
+            return cls(*pickled, modules, is_by_value, needs_process, bool(setup.seeded))
 
         try:
             with _PACK_LOCK, _by_value(modules):
@@ -92,21 +89,20 @@ class SerializedModel:
         """Load a copy of the model on a worker.
 
         Also returns a function for a process that the model has to itself: it lets `multiprocessing` pickle the
-        model's functions, and sets its signal handlers.
+        model's functions, and gives it the driver's `ProcessState`.
         """
         self.serve_imports()
         for module in self.modules:  # so that tracebacks show the model's lines
             linecache.cache[module.path] = (len(module.text), None, module.text.splitlines(True), module.path)
         memory = self.blob.private_copy() if self.spans else memoryview(b"")
         unpickler = pickle.Unpickler(self.blob.stream(), buffers=[memory[start:stop] for start, stop in self.spans])
-        (experiment, handlers), by_value = guarded(
+        (experiment, state), by_value = guarded(
             "Loading the model on a worker", lambda: (unpickler.load(), unpickler.load())
         )
 
         def take_process() -> None:
-            publish(by_value, self.script)
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
+            publish(by_value, state.script)
+            state.apply()
 
         return experiment, take_process
 
@@ -131,17 +127,7 @@ class _StatePickler(ModelPickler):
         return (str, (obj.co_name,)) if isinstance(obj, CodeType) else super().reducer_override(obj)
 
 
-def _alarm_handlers(sources: Sources) -> dict[int, Any]:
-    """The handlers of timers' signals that the user's code has set, as it may have on import."""
-    timers = [getattr(signal, name) for name in ("SIGALRM", "SIGVTALRM", "SIGPROF") if hasattr(signal, name)]
-    handlers = {number: signal.getsignal(number) for number in timers}
-    own = {"__main__", *sources.modules}
-    return {int(number): found for number, found in handlers.items() if getattr(found, "__module__", None) in own}
-
-
-def _pickled(
-    parts: tuple[Experiment, dict[int, Any]], with_libraries: bool
-) -> tuple[Blob, tuple[tuple[int, int], ...]]:
+def _pickled(parts: tuple[Experiment, ProcessState], with_libraries: bool) -> tuple[Blob, tuple[tuple[int, int], ...]]:
     pickler = ModelPickler(blob := Blob(), with_libraries)
     pickler.dump(parts)
     pickler.dump(list(pickler.by_value))
