@@ -162,7 +162,7 @@ import warnings
 import numpy as np
 import mcdist as mc
 
-np.seterr(over="raise")
+np.seterr(all="raise")
 warnings.simplefilter("error", UserWarning)
 
 def fails(rng):
@@ -176,10 +176,13 @@ def catches(rng):
     except (FloatingPointError, UserWarning):
         return 0.0
 
-for model, settings in ((fails, {"skip_failures": True}), (catches, {})):
+def tiny(rng):  # its summaries underflow too, which is no error
+    return np.float64(10) ** (-320 * rng.random())
+
+for model, settings in ((fails, {"skip_failures": True}), (catches, {}), (tiny, {"skip_failures": True})):
     here, there = (mc.run(model, n=2000, seed=1, workers=workers, **settings).estimate() for workers in (0, 1))
     assert (here.value, here.details) == (there.value, there.details)
-    assert here.details.get("failed", 0) > 10 or here.value < 0.995
+    assert here.details["failed"] > 10 if settings else here.value < 0.995
 """
 
 

@@ -26,6 +26,7 @@ from mcdist.executors.signals import Interrupted, Signals, terminate_main_thread
 from mcdist.executors.slurm import is_queued
 from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
+from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import Fingerprint, library_versions
@@ -88,7 +89,7 @@ class Launch:
         """Bring the ledger to its target. However that ends, what is finished is saved."""
         ledger, store = self.ledger, name_of(self.backend)
         # Pilots and the stopping rule do linear algebra in this process, and their bits matter too.
-        with Signals() as signals, single_threaded(), self.driver(placement, signals) as driver:
+        with Signals() as signals, single_threaded(), underflow_ignored(), self.driver(placement, signals) as driver:
             was_complete, lease, only_reads = ledger.status == "complete", ledger.lease, False
             ledger.status, ledger.damage = "running", []
             writer: Writer | None = None

@@ -17,6 +17,7 @@ from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block, BoundModel, PilotCall
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.monitor import current_monitor
+from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile, profile
 from mcdist.stats.summary import Summary, merge_all
@@ -60,7 +61,7 @@ def block_subtask(problem: Problem, plan: Plan, block: Block, previous: Summary 
 
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
-    with single_threaded():
+    with single_threaded(), underflow_ignored():
         return generators_of(experiment).run(functools.partial(work, experiment))
 
 

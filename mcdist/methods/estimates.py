@@ -6,10 +6,12 @@ from mcdist.config.definition import Problem
 from mcdist.config.values import as_shown
 from mcdist.estimators.plan import Evidence
 from mcdist.methods import METHODS
+from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 
 
+@underflow_ignored()
 def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
     """The method's estimates from the evidence of each seed, with the point, the cost and the pilots' warnings."""
     if not evidence:

@@ -8,6 +8,7 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods import METHODS
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Block
+from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.stats.summary import HISTORY_BITS, Summary, aligned_runs, cell_size, merge_all
 
 
@@ -111,6 +112,7 @@ class Track:
         """The merged summary of a lane's chunks from `start` up to `stop`."""
         return merge_all([self._node(Block(lane, *run)) for run in aligned_runs(start, stop)])
 
+    @underflow_ignored()
     def evidence(self, n: int) -> Evidence:
         """The summaries of a run of size n, merged in the one order that the tree fixes."""
         chunks, short = self.split(n)

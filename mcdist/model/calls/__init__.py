@@ -8,6 +8,7 @@ records.py            the fields of dicts, dataclasses and result objects
 labels.py             aligning pandas outputs by label
 indicators.py         the 0/1 outputs that stand for text, and for "is defined"
 faults.py             a failure of the model, with its traceback and advice
+underflow.py          keeping the user's setting for underflow to the user's code
 global_generators.py  seeding `np.random`, `random`, Numba's and the model's own generators
 numba_internals.py    the one use of Numba's private parts
 monitor.py            which chunk and which call are under way, for others to see

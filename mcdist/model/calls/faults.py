@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
+from mcdist.model.calls.underflow import USERS_ACTION
 from mcdist.paths import PACKAGE
 
 
@@ -36,6 +37,9 @@ class ModelFault(ModelError):
 def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: Any) -> Any:
     """Call the user's code, and raise its failure as a `ModelFault` whose traceback has no frame of mcdist's."""
     try:
+        if action := USERS_ACTION.get():
+            with np.errstate(under=action):
+                return function(*args, **params)
         return function(*args, **params)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)

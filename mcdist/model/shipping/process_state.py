@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mcdist.model.calls.underflow import users_settings
 from mcdist.model.code.sources import Sources
 
 
@@ -52,7 +53,7 @@ class ProcessState:
         is_package = getattr(getattr(main, "__spec__", None), "name", "").endswith(".__main__")  # as under -m mcdist
         return cls(
             handlers,
-            {kind: action for kind, action in np.geterr().items() if action not in ("call", "log")},
+            {kind: action for kind, action in users_settings().items() if action not in ("call", "log")},
             filters if any(entry[0] == "error" for entry in filters) else [],
             sys.getrecursionlimit(),
             decimal.getcontext(),
