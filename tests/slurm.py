@@ -127,7 +127,7 @@ class Site:
 
 @pytest.fixture(scope="module")
 def site():
-    require_root("two SLURM clusters", PACKAGES | ACCOUNTING)
+    require_root("SLURM on hosts in network namespaces", PACKAGES | ACCOUNTING)
     with contextlib.ExitStack() as stack:
         folder = _with_munge(stack)
         network = stack.enter_context(Network(folder, "node1", "node2", "node3"))
