@@ -6,8 +6,7 @@ Each run is a real `mcdist run` against a `dask scheduler`. A fault that may end
 and the run is then resumed. The work lost is the share of the model's calls that the result did not need.
 
 The driver, the scheduler with four workers, and two more workers are on hosts of their own, each with a clock
-that is wrong by up to a day.
-Those are network namespaces, so this needs root.
+that is wrong by up to a day. Those are network namespaces, so this needs root.
 """
 
 import collections

@@ -12,12 +12,15 @@ from mcdist.store.lease import SubmittedDriver
 _QUERY_VARIABLES = ("SQUEUE_", "SCANCEL_", "SCONTROL_", "SINFO_", "SLURM_CLUSTERS", "SLURM_TIME_FORMAT")
 # These would make sbatch wait for the job or multiply it, or have SLURM signal it or take its input.
 _NEVER_FOR_SBATCH = {f"SBATCH_{name}" for name in ("WAIT", "ARRAY_INX", "SIGNAL", "INPUT")}
-# The options that a variable of sbatch competes with, if that is not only the one of its own name.
-_MEMORY = ("--mem", "--mem-per-cpu", "--mem-per-gpu")
+# The options on the same subject as a variable of sbatch, apart from the long option of the variable's own name.
 _OPTIONS = {
-    **{f"SBATCH_{name}": (short,) for name, short in (("PARTITION", "-p"), ("ACCOUNT", "-A"), ("QOS", "-q"))},
-    **{f"SBATCH_{name}": (short,) for name, short in (("JOB_NAME", "-J"), ("CONSTRAINT", "-C"), ("GPUS", "-G"))},
-    **{f"SBATCH_MEM_PER_{unit}": _MEMORY for unit in ("NODE", "CPU", "GPU")},
+    "SBATCH_PARTITION": ("-p",),
+    "SBATCH_ACCOUNT": ("-A",),
+    "SBATCH_QOS": ("-q",),
+    "SBATCH_JOB_NAME": ("-J",),
+    "SBATCH_CONSTRAINT": ("-C",),
+    "SBATCH_GPUS": ("-G",),
+    **{f"SBATCH_MEM_PER_{unit}": ("--mem", "--mem-per-cpu", "--mem-per-gpu") for unit in ("NODE", "CPU", "GPU")},
     **dict.fromkeys(("SBATCH_CLUSTERS", "SLURM_CLUSTERS"), ("--clusters", "--cluster", "-M")),
     **dict.fromkeys(("SBATCH_OUTPUT", "SBATCH_ERROR"), ("--output", "-o", "--error", "-e")),
     **dict.fromkeys(("SBATCH_REQUEUE", "SBATCH_NO_REQUEUE"), ("--requeue", "--no-requeue")),
@@ -36,7 +39,7 @@ def environment() -> dict[str, str]:
 
 
 def sbatch_environment(script: str = "") -> dict[str, str]:
-    """The variables for sbatch, where the user's would override the directives of `script`.
+    """The user's variables for sbatch, less any that would override a directive of `script`.
 
     The rest stay, since sites give default accounts and partitions that way.
     """

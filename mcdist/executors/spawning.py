@@ -10,7 +10,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from mcdist.model.scratch import remove_scratch_folders
 from mcdist.paths import PACKAGE
 from mcdist.portability import ACCELERATE_THREADS
 
@@ -67,8 +66,8 @@ def _exit_after(parent: int) -> None:
     os._exit(128 + signal.SIGTERM)
 
 
-def kill_tree(pid: int) -> None:
-    """Kill a process and its descendants, and remove their scratch folders. A child must not have been waited for."""
+def kill_tree(pid: int) -> list[int]:
+    """Kill a process and its descendants, and return their ids. A child must not have been waited for."""
     import psutil
 
     family = []
@@ -77,7 +76,7 @@ def kill_tree(pid: int) -> None:
         if pid != os.getpid():
             family[0].suspend()  # so that it starts no more
         family += family[0].children(recursive=True)
-    for process in reversed(family) if pid == os.getpid() else family:
+    for process in reversed(family) if pid == os.getpid() else family:  # this process must go last
         with contextlib.suppress(psutil.Error):
             process.kill()
-    remove_scratch_folders(pids=[process.pid for process in family])
+    return [process.pid for process in family]

@@ -123,7 +123,7 @@ class Lease:
 
     @property
     def may_be_starting(self) -> bool:
-        """Whether it is reserved for a process on another host, of which only a heartbeat can tell."""
+        """Whether it is reserved for a background driver on another host, where its process cannot be checked."""
         return self.waiting and not (self.cancelled or self.is_local or (self.submission and self.submission.job))
 
     def has_ended(self) -> bool:
@@ -133,7 +133,7 @@ class Lease:
         return self.id not in HELD if self.pid == os.getpid() else self._process_start() is None
 
     def looks_recent(self, seconds: float | None = None) -> bool:
-        """Whether the heartbeat is recent by this host's clock. If it is not, that clock may only be another."""
+        """Whether the heartbeat is recent by this host's clock. If not, the driver's clock may just differ."""
         return abs(time.time() - self.heartbeat) < (seconds or LEASE_SECONDS)
 
     def is_expected(self, is_queued: IsQueued) -> bool:

@@ -12,8 +12,8 @@ from mcdist.store.backends.base import Backend
 from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.root_document import ROOT, unpack
 
-# How long a reader watches: two heartbeats' time; or four, if the lease is no older than a common error of a clock.
-_GLANCE_SECONDS, _COMMON_SKEW_SECONDS = 2 * leases.HEARTBEAT_SECONDS, 600.0
+_READER_WAIT_SECONDS = 2 * leases.HEARTBEAT_SECONDS  # for a heartbeat, before a reader reports the driver as lost
+_COMMON_SKEW_SECONDS = 600.0  # a reader waits twice as long for a lease whose age a wrong clock could explain
 _POLL_SECONDS = 0.25
 _MAX_STEP_SECONDS = 10.0  # a longer gap between two looks may have been an outage for the driver too
 _MAX_WATCHES = 1000
@@ -46,7 +46,7 @@ def seems_alive(backend: Backend, lease: Lease, is_queued: IsQueued) -> bool:
         return True
     if has_left_queue(lease, is_queued):
         return False
-    seconds = _GLANCE_SECONDS * (2 if lease.looks_recent(_COMMON_SKEW_SECONDS) else 1)
+    seconds = _READER_WAIT_SECONDS * (2 if lease.looks_recent(_COMMON_SKEW_SECONDS) else 1)
     return _is_renewed(backend, lease, min(seconds, leases.LEASE_SECONDS))
 
 

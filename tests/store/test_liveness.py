@@ -77,7 +77,7 @@ def test_cancel_releases_a_dead_lease_so_that_nobody_watches_it_again(job, monke
 
 
 def test_watching_outlasts_a_pause_that_a_single_read_takes_for_death(job, monkeypatch):
-    monkeypatch.setattr(liveness, "_GLANCE_SECONDS", 0.1)
+    monkeypatch.setattr(liveness, "_READER_WAIT_SECONDS", 0.1)
     skewed = pretending(set_clock(job.folder / "clock", -40), "elsewhere")
     with started(command("run", *job.words, "--store", "run.zarr", "--workers", 0, "-q"), env=skewed) as driver:
         wait_until((job.folder / "run.zarr" / "blocks" / "zarr.json").exists)

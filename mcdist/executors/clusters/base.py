@@ -9,7 +9,7 @@ class ClusterManager:
     owns_workers = False  # whether this run starts and stops the workers
     expected_slots = 0  # how many slots are sure to come
     awaits_scheduler = False  # whether something else is starting the scheduler, and starts it again if it dies
-    difference = ""  # how the scheduler's version of Dask differs from this process's, once that is known
+    version_difference = ""  # how the scheduler's Dask differs from this process's, once that is known
 
     def __init__(self, address: str = "", security: Any = None) -> None:
         self.address, self.security = address, security

@@ -51,7 +51,7 @@ def _keep_workers(start: Callable[[bool], Poll], count: int, driver: int) -> Non
     """Keep `count` workers running, until the driver ends or too many in a row fail to start."""
     workers: list[Poll] = []
     false_starts = 0
-    while _outlasts(driver, 0.1 if workers else 0):
+    while _is_alive_after(driver, 0.1 if workers else 0):
         for poll in list(workers):
             if (code := poll()) is not None:
                 workers.remove(poll)
@@ -63,7 +63,7 @@ def _keep_workers(start: Callable[[bool], Poll], count: int, driver: int) -> Non
             workers.append(start(false_starts >= (_MAX_FALSE_STARTS - 1) * count))
 
 
-def _outlasts(driver: int, seconds: float) -> bool:
+def _is_alive_after(driver: int, seconds: float) -> bool:
     """Wait, and return whether the driver is still there. On Windows its end kills this process."""
     if sys.platform == "win32":
         time.sleep(seconds)

@@ -51,15 +51,16 @@ class ForkServer:
         """Kill the fork server and its workers. A gentle close would wait for tasks whose results nobody wants."""
         assert self._process.stdin is not None
         if not self._process.stdin.closed:
+            killed = []
             if hasattr(os, "killpg"):
                 with contextlib.suppress(ProcessLookupError, PermissionError):
                     os.killpg(self.pid, signal.SIGKILL)
             elif self.alive:
-                kill_tree(self.pid)
+                killed = kill_tree(self.pid)
             with contextlib.suppress(OSError):
                 self._process.stdin.close()
             self._process.wait()
-            remove_scratch_folders(group=self.pid)
+            remove_scratch_folders(group=self.pid, pids=killed)
 
 
 class LocalClusterManager(ClusterManager):

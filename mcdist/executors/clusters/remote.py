@@ -84,8 +84,8 @@ async def connect(manager: ClusterManager) -> Any:
     client = await _open_client(manager)
     try:
         theirs = None if manager.owns_workers else await scheduler_version(manager.address, client.security)
-        manager.difference = version_difference(theirs)
-        if manager.difference and not await accepts_tasks(client):
+        manager.version_difference = version_difference(theirs)
+        if manager.version_difference and not await accepts_tasks(client):
             raise incompatible_scheduler(manager.address, theirs)
     except BaseException as error:
         await disconnect(client)

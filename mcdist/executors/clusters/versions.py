@@ -4,6 +4,7 @@ Nearby releases often work together, so a difference is named and tried, and ref
 """
 
 import asyncio
+import functools
 import importlib.metadata
 import uuid
 from typing import Any
@@ -14,9 +15,14 @@ from mcdist.executors.dask_internals import NO_WORKER, knows_task
 _TRIAL_POLLS, _POLL_SECONDS = 30, 0.1
 
 
+@functools.cache
+def _own_version() -> str:
+    return importlib.metadata.version("distributed")
+
+
 def version_difference(theirs: str | None) -> str:
     """Words for a version that is known and is not this process's, or else ""."""
-    ours = importlib.metadata.version("distributed")
+    ours = _own_version()
     return "" if theirs in (None, ours) else f"has distributed {theirs}, and the driver has {ours}"
 
 

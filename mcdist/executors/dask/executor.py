@@ -32,6 +32,7 @@ TASKS_PER_SECOND = 50  # at most, on a cluster of any size
 _EARLY_SECONDS = 4.0
 _WAITING_SECONDS = 3.0  # without a worker, before the user hears of it
 _ALL_REJECTED_SECONDS = 5.0  # to wait with only rejected workers, in case a usable one is just starting
+_REPLACEMENT_SECONDS = 15.0  # to wait for another worker, after the last one died in a trial of its Dask version
 _SCHEDULER_NOTICE_SECONDS = 300.0
 _CLOSING_SECONDS = 1.0
 _POSITION_SECONDS = 0.5
@@ -184,9 +185,9 @@ class DaskExecutor(Executor):
 
     async def _connect_and_watch(self, manager: ClusterManager, dispatcher: Dispatcher) -> None:
         dispatcher.calls.client = await connect(manager)
-        if manager.difference:
-            dispatcher.admission.scheduler_difference = f"its scheduler {manager.difference}"
-            self._events.put(f"The scheduler at {manager.address} {manager.difference}. If tasks fail, match them.")
+        if difference := manager.version_difference:
+            dispatcher.admission.scheduler_difference = f"its scheduler {difference}"
+            self._events.put(f"The scheduler at {manager.address} {difference}. If tasks fail, match them.")
         await self._watch(dispatcher)
 
     async def _watch(self, dispatcher: Dispatcher) -> None:
@@ -208,9 +209,10 @@ class DaskExecutor(Executor):
                 more = min(wanted, 2 * present + 2) if wanted > present and now - began > 1 else 0
                 dispatcher.advertise(min(more * _target_seconds(), _MAX_PLACEHOLDERS_SECONDS) if present else 0.5)
 
+            grace = _ALL_REJECTED_SECONDS if workers else _REPLACEMENT_SECONDS
             if present or not (workers or admission.has_failed_trial) or admission.has_admitted:
                 last_viable = now
-            elif now - last_viable > (0 if manager.expected_slots else _ALL_REJECTED_SECONDS * (1 if workers else 3)):
+            elif now - last_viable > (0 if manager.expected_slots else grace):
                 rejections = {address: admission.rejections[address] for address in workers or admission.rejections}
                 raise _all_rejected(rejections, isinstance(manager, LocalClusterManager))
             if any(worker.admitted and not worker.stalled for worker in workers.values()):
@@ -269,9 +271,9 @@ def _all_rejected(rejections: dict[str, str], is_local: bool) -> ClusterError:
     message = f"No worker can take part. The one at {address}{others} is left out: {first.rstrip('.')}."
     if not is_local:
         message += (
-            " Give the workers the driver's versions of mcdist, Python, Dask, NumPy and SciPy, and what the model"
+            " Give the workers the driver's versions of mcdist, Python, Dask, NumPy and SciPy, and what the model "
+            "needs."
         )
-        message += " needs."
     if "other numbers" in first:
         message += f" The model may read other data there, {SET_ORDER}."
     if is_local or "other numbers" in first:

@@ -72,11 +72,12 @@ class Fork:
 
     def kill(self) -> None:
         """Kill it and every process that it has started, and remove their scratch folders."""
+        ended = [self.pid]
         if self.exit_code() is None:
-            kill_tree(self.pid)
+            ended += kill_tree(self.pid)
             self._code = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
         self.pipe.close()
-        remove_scratch_folders(pids=[self.pid])
+        remove_scratch_folders(pids=ended)
 
 
 def flush() -> None:

@@ -32,11 +32,12 @@ class Interpreter:
 
     def kill(self) -> None:
         """Kill it and every process that it has started, and remove their scratch folders."""
+        ended = [self.pid]
         if self.exit_code() is None:
-            kill_tree(self.pid)
+            ended += kill_tree(self.pid)
             self.wait()
         self.pipe.close()
-        remove_scratch_folders(pids=[self.pid])
+        remove_scratch_folders(pids=ended)
 
 
 def join_parent() -> Any:
@@ -45,4 +46,4 @@ def join_parent() -> Any:
     pipe, monitor = map(int, sys.argv[1:])
     del sys.argv[1:]  # a model that parses arguments must not see these
     Monitor(from_handle(monitor)).install()
-    return getattr(connection, "PipeConnection", connection.Connection)(pipe)  # the former is Windows'
+    return getattr(connection, "PipeConnection", connection.Connection)(pipe)  # Windows has a class of its own

@@ -102,7 +102,7 @@ class Supervisor:
         experiment, deaths = self._experiment, Counter[bytes]()
         while True:
             try:
-                process = self._start()
+                process = self._process = self._process or self._start()
                 reply, key = self._wait(process, (work, verdicts, resumes), is_due)
             except BaseException:
                 self.close()
@@ -138,18 +138,16 @@ class Supervisor:
             self._monitor.end_call()
 
     def _start(self) -> Fork | Interpreter:
-        """The process, which is started if there is none."""
-        if self._process is None and self._serialized is None:
-            self._process = Fork(functools.partial(supervised.serve, self._experiment, self._monitor, self._journal))
-        elif self._process is None and self._serialized is not None:
-            flush()
-            blob, journal = self._serialized.blob, self._journal
-            self._process = Interpreter(supervised.__name__, self._monitor, blob.descriptor, journal)
-            model = replace(self._serialized, blob=blob.for_child())
-            with contextlib.suppress(OSError):  # it has died, which `_wait` finds
-                self._process.pipe.send((model, self._experiment.setup.seeded, journal and to_handle(journal)))
-        assert self._process is not None
-        return self._process
+        if self._serialized is None:
+            return Fork(functools.partial(supervised.serve, self._experiment, self._monitor, self._journal))
+        flush()
+        blob, journal = self._serialized.blob, self._journal
+        # Kept at once, so that `close` kills it if the sending is interrupted.
+        process = self._process = Interpreter(supervised.__name__, self._monitor, blob.descriptor, journal)
+        model = replace(self._serialized, blob=blob.for_child())
+        with contextlib.suppress(OSError):  # it has died, which `_wait` finds
+            process.pipe.send((model, self._experiment.setup.seeded, journal and to_handle(journal)))
+        return process
 
     def _wait(self, process: Fork | Interpreter, message: Any, is_due: Callable[[float], bool]) -> tuple[Any, bytes]:
         """Send the process its work, and wait for the reply; or else for the key of the call that hung or ended it."""

@@ -132,4 +132,5 @@ def ending(code: int) -> str:
     names = {-member.value: member.name for member in signal.Signals}
     if code in names:
         return f"with {names[code]}"
-    return f"with exit code 0x{code:X}" if code >= 2**30 else f"with exit code {code}"  # the former is Windows' way
+    # Windows reports a crash as a large status code, which is documented in hexadecimal.
+    return f"with exit code 0x{code:X}" if code >= 2**30 else f"with exit code {code}"

@@ -60,7 +60,7 @@ class AwsSettings:
                 raise InputError(_explained(error, originals)) from None
         if not has_credentials:
             raise InputError(f"There are no credentials for S3. {HINT}.")
-        # With no lifetime of its own, obstore asks at each request. botocore knows the real one.
+        # A ttl of 0 keeps obstore from caching credentials past their real expiry, which only botocore knows.
         self._provider: Any = self.is_anonymous or Boto3CredentialProvider(session, ttl=datetime.timedelta(0))
         self._kept: Any = None
         self._kept_until = 0.0
@@ -76,9 +76,7 @@ class AwsSettings:
                 self._kept, self._kept_until = self._provider(), time.monotonic() + _KEEP_SECONDS
             return self._kept
         except Exception as error:
-            status = getattr(error, "response", None) or {}
-            is_transient = type(error).__name__ in _UNREACHABLE or _http_status(status) >= 500
-            if is_transient:
+            if type(error).__name__ in _UNREACHABLE or _http_status(error) >= 500:
                 raise OSError("the service that renews its credentials does not answer") from None
             raise PermanentFailure(_explained(error, {}, self._session.get_config_variable("profile"))) from None
 
@@ -91,7 +89,8 @@ def aws_settings(afresh: bool = False) -> AwsSettings:
     states = []
     for path in _paths().values():
         with contextlib.suppress(OSError):
-            states.append((str(path), path.stat().st_mtime_ns, path.stat().st_size))
+            status = path.stat()
+            states.append((str(path), status.st_mtime_ns, status.st_size))
     return _cached(tuple(variables), tuple(states))
 
 
@@ -145,7 +144,7 @@ def _session(files: dict[str, str], use_profile: bool = True) -> Any:
             return _session(files, use_profile=False)
         session.get_scoped_config()  # which raises
     key, secret = (os.environ.get(f"AWS_{name}") for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY"))
-    if key and secret:  # they come first anyway; so the server says when they have expired, and no stale variable
+    if key and secret:  # set directly, or botocore would refuse valid keys beside a stale AWS_CREDENTIAL_EXPIRATION
         session.set_credentials(
             key, secret, os.environ.get("AWS_SESSION_TOKEN") or os.environ.get("AWS_SECURITY_TOKEN")
         )
@@ -172,7 +171,8 @@ def _endpoint(session: Any) -> str:
     return "" if _AMAZON.fullmatch(found) and not given else found
 
 
-def _http_status(response: Any) -> int:
+def _http_status(error: Exception) -> int:
+    response = getattr(error, "response", None)
     return int(response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)) if isinstance(response, dict) else 0
 
 

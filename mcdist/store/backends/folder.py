@@ -35,7 +35,7 @@ class Folder:
 
     def get(self, key: str) -> tuple[bytes, Any] | None:
         try:
-            data = _patiently((self._root / key).read_bytes)
+            data = _retried_if_busy((self._root / key).read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
         return data, data
@@ -53,7 +53,7 @@ class Folder:
             with locked(self._root):
                 if (self.get(key) or (None, None))[1] != version:
                     raise Conflict
-                _patiently(lambda: os.replace(partial, path))
+                _retried_if_busy(lambda: os.replace(partial, path))
         finally:
             partial.unlink(missing_ok=True)
         _sync(self._root)
@@ -83,7 +83,7 @@ class Folder:
                 self._root.rmdir()
 
 
-def _patiently(access: Callable[[], T]) -> T:
+def _retried_if_busy(access: Callable[[], T]) -> T:
     """Read or replace a file. Windows refuses either for as long as another process, or a virus scanner, is at it."""
     deadline = time.monotonic() + (_BUSY_SECONDS if sys.platform == "win32" else 0)
     while time.monotonic() < deadline:

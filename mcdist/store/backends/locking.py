@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mcdist.store.root_document import ROOT
 
-# It exists only during a write. Every release takes a file of such a name for no part of the run.
+# It exists only during a write. It is named like a temporary copy of the root, which version 1.0 ignores too.
 LOCK = f"{ROOT}.lock.partial"
 WAIT_SECONDS = 30.0
 _POLL_SECONDS = 0.005

@@ -38,7 +38,7 @@ class Bucket:
         obstore = import_extra("obstore.store", "s3")
         self._settings = settings = aws_settings()
         self._server = _host(settings.endpoint) if settings.endpoint else "Amazon S3"
-        self._as_condition: Callable[[str], str] | None = None  # writes an ETag as this server's If-Match wants it
+        self._etag_form: Callable[[str], str] | None = None  # writes an ETag as this server's If-Match wants it
         self._credentials: Any = None
         config = {"region": settings.region, "endpoint": settings.endpoint}
         try:
@@ -73,11 +73,11 @@ class Bucket:
 
     def put(self, key: str, data: bytes) -> None:
         """Write an object unconditionally."""
-        self._request(lambda: self._store.put(key, data, use_multipart=False))
+        self._put(key, data, "overwrite")
 
     def swap(self, key: str, data: bytes, version: Any) -> Any:
-        as_condition = self._as_condition = self._as_condition or self._working_condition()
-        return self._put_if(key, data, "create" if version is None else {"e_tag": as_condition(version)})
+        etag_form = self._etag_form = self._etag_form or self._probe_if_match()
+        return self._put(key, data, "create" if version is None else {"e_tag": etag_form(version)})
 
     def children(self, prefix: str) -> list[str]:
         found = self._request(lambda: self._store.list_with_delimiter(prefix or None))
@@ -99,10 +99,11 @@ class Bucket:
     def remove_if_new(self) -> None:
         """Do nothing: a prefix does not exist apart from its objects."""
 
-    def _put_if(self, key: str, data: bytes, mode: Any) -> str:
+    def _put(self, key: str, data: bytes, mode: Any) -> str:
+        """Write an object in one of obstore's modes, and return its ETag."""
         return str(self._request(lambda: self._store.put(key, data, mode=mode, use_multipart=False))["e_tag"])
 
-    def _working_condition(self) -> Callable[[str], str]:
+    def _probe_if_match(self) -> Callable[[str], str]:
         """Find the form of ETag with which the server takes a right write to an object, and refuses a wrong one.
 
         Some servers ignore If-Match, so that two drivers would overwrite each other; older MinIO does so only for a
@@ -112,14 +113,14 @@ class Bucket:
 
         def accepts(etag: str) -> bool:
             try:
-                return bool(self._put_if(key, b"probe", {"e_tag": etag}))
+                return bool(self._put(key, b"probe", {"e_tag": etag}))
             except Conflict:
                 return False
 
         try:
             # Twice, since an answer may be lost, and another driver that starts deletes such objects.
             for form in (str, _unquoted) * 2:
-                if accepts(form(self._put_if(key, b"probe", "overwrite"))) and not accepts(form(f'"{"0" * 32}"')):
+                if accepts(form(self._put(key, b"probe", "overwrite"))) and not accepts(form(f'"{"0" * 32}"')):
                     return form
         finally:
             with contextlib.suppress(OSError):
