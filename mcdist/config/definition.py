@@ -67,6 +67,8 @@ class Event:
 class Definition:
     """Everything, besides the code, the parameters, the seed and the target, that shapes a result.
 
+    `format` is the store's format when the run began. It is no setting: a run keeps the defaults that it began with.
+
     Stored format: the names of these fields. A new one needs a default.
     """
 
@@ -81,6 +83,7 @@ class Definition:
     independent: bool = False
     chunk_size: int | None = None
     generator: str = "sfc64"
+    format: int = 1
 
     @property
     def named_outputs(self) -> list[str]:

@@ -162,7 +162,14 @@ def model_changes(record: Record, experiment: Experiment, sources: Sources) -> M
 
 def definition_changes(before: Definition, after: Definition) -> list[str]:
     """Describe each setting that differs between two definitions, with the methods' defaults filled in."""
-    before, after = (replace(spec, options=METHODS[spec.method].defaults | spec.options) for spec in (before, after))
+
+    def filled(spec: Definition) -> Definition:
+        method = METHODS[spec.method]
+        defaults = method.defaults | (method.format_1_defaults if format_1 else {})
+        return replace(spec, options=defaults | spec.options, format=1)
+
+    format_1 = 1 in (before.format, after.format)
+    before, after = filled(before), filled(after)
     changes = []
     for old, new in ((before, after), (before.facts, after.facts)):
         for field in fields(old):

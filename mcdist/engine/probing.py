@@ -45,7 +45,8 @@ _NEEDS_PROCESS = re.compile(
     r"import.*\b(signal|multiprocessing|concurrent|joblib)\b|\b(signal|multiprocessing|concurrent|joblib)\b.* import"
 )
 _IMPORTS_RANDOM = re.compile(r"(?m)^\s*(import (.*, )?random\b|from random import)")
-_RESISTS_SIGNALS = re.compile(r"\b(numba|ctypes|cffi|subprocess|os\.system|popen|Scratch)\b|except( BaseException.*)?:")
+_IS_COMPILED = re.compile(r"\b(numba|ctypes|cffi|subprocess|os\.system|popen|Scratch)\b")
+_BARE_EXCEPT = re.compile(r"except( BaseException.*)?:")
 _USES_THREADS = re.compile(r"\b(threading|multiprocessing|concurrent)\b")
 
 
@@ -100,7 +101,8 @@ def note_needs(experiment: Experiment, sources: Sources) -> None:
     """Note what the model's code shows of the process that it needs."""
     if _IMPORTS_RANDOM.search(sources.code):  # a Dask worker could not tell a use that the probe has missed
         generators_of(experiment).assume_use(RANDOM)
-    experiment.setup.resists_signals = bool(_RESISTS_SIGNALS.search(sources.code))
+    experiment.setup.is_compiled = bool(_IS_COMPILED.search(sources.code))
+    experiment.setup.resists_signals = experiment.setup.is_compiled or bool(_BARE_EXCEPT.search(sources.code))
     experiment.setup.uses_threads = bool(_USES_THREADS.search(sources.code))
     experiment.setup.needs_process = bool(_NEEDS_PROCESS.search(sources.code))
 

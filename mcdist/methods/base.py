@@ -8,7 +8,7 @@ from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.collectors import collect
 from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.estimators.pooling import pool
+from mcdist.estimators.pooling import pool, pooled_sketches
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
 from mcdist.model.calls.faults import ModelFault
@@ -18,6 +18,7 @@ from mcdist.portability import cpu_timer
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
+from mcdist.stats.sketch import Sketch
 from mcdist.stats.summary import Summary
 
 # Below this many independent units, a variance is too rough to stop on.
@@ -45,6 +46,8 @@ class Method:
     ----------
     defaults : dict
         The options that users may set, with their defaults.
+    format_1_defaults : dict
+        Those that were different in format 1, and that a run of that format keeps.
     kind : str
         The experiments that it runs: "independent" or "chain".
     rare_events : bool
@@ -56,6 +59,7 @@ class Method:
     """
 
     defaults: ClassVar[dict[str, Any]] = {}
+    format_1_defaults: ClassVar[dict[str, Any]] = {}
     kind = "independent"
     rare_events = False
     sequential = False
@@ -163,6 +167,10 @@ class Method:
             With their warnings and details. `point_estimates` fills in the parameters, the size and the cost.
         """
         return estimates(problem, evidence, pool(evidence), confidence)
+
+    def sketches(self, problem: Problem, evidence: list[Evidence]) -> dict[str, Sketch]:
+        """The distribution of each output that has a histogram, by name, from the evidence of each seed."""
+        return pooled_sketches(problem, evidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
         """The smallest size that a run can have, in model evaluations, that is at least n."""

@@ -11,20 +11,24 @@ import numpy as np
 
 from mcdist.config.definition import Facts
 from mcdist.errors import InputError
+from mcdist.laws.mcmc.batch import ChainBatch
 from mcdist.laws.mcmc.kernels import as_kernel
+from mcdist.laws.mcmc.metropolis import AcceptRejectKernel
 from mcdist.laws.mcmc.state import (
-    ChainBatch,
     Function,
     State,
     StateError,
     as_state,
     copy_state,
+    joined,
     leaves,
     map_state,
     name_of,
     named_parameters,
     require_function,
+    rows_of,
     with_parameters,
+    with_rows,
 )
 from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.experiment import Experiment, RunSetup, experiment
@@ -32,6 +36,7 @@ from mcdist.model.experiment import Experiment, RunSetup, experiment
 T = TypeVar("T")
 
 _PROBE_STEPS = 4
+_MAX_START_DRAWS = 2000
 _MAX_EXACT_INT = 2**53  # a store keeps states as float64
 
 
@@ -144,9 +149,22 @@ class Dynamics:
         }
 
     def begin(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
-        """The starting states of n chains."""
+        """The starting states of n chains. One that is drawn outside the target's support is drawn again."""
         if not callable(self.start):
             return map_state(lambda leaf: np.repeat(leaf[None], n, axis=0), self.start)
+        state = self._draw_starts(rng, n, params)
+        if not isinstance(self.step, AcceptRejectKernel):
+            return state
+        batch, pending = self.new_batch(state, params), np.arange(n)
+        for _ in range(_MAX_START_DRAWS):
+            batch.restart(rows_of(state, pending))
+            pending = pending[batch.log_density(self.step.log_density, batch.state, rejects_nan=True) == -np.inf]
+            if not len(pending):
+                break
+            state = with_rows(state, pending, rows_of(self._draw_starts(rng, n, params), pending))
+        return state
+
+    def _draw_starts(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
         state = as_state(with_parameters(self.start, 2, self._with_defaults(params))(rng, n))
         if not _is_numeric(state) or any(leaf.shape[:1] != (n,) for leaf in leaves(state)):
             found = map_state(lambda leaf: f"{leaf.dtype} {leaf.shape}", state)
@@ -156,9 +174,16 @@ class Dynamics:
             )
         return state
 
-    def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Any = None) -> ChainBatch:
-        """A batch of chains at `state`, which is checked, with the parameters' defaults filled in."""
-        batch = ChainBatch(state, self._with_defaults(params), first, tunings)
+    def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, settled: Any = None) -> ChainBatch:
+        """A batch of chains at `state`, which is checked, with the parameters' defaults filled in.
+
+        `settled` holds what a pilot has settled, as a plan's data does: "tunings", "fit" and "per_chain".
+        """
+        batch = ChainBatch(state, self._with_defaults(params), first)
+        if settled is not None:
+            batch.tunings, batch.fit = settled["tunings"], settled.get("fit")
+            for index, function in enumerate(self.step._densities()):
+                batch.per_chain[id(function)] = index in settled.get("per_chain", ())
         _check_states(batch, batch.state)
         return batch
 
@@ -167,6 +192,7 @@ class Dynamics:
         path = []
         for _ in range(steps):
             self.step._move(rng, batch, None, "")
+            batch.steps += 1
             path.append(copy_state(batch.state))  # the next step may work in place
         return path
 
@@ -197,7 +223,7 @@ class Dynamics:
 
 def checked(batch: ChainBatch, path: list[State]) -> State:
     """Concatenate the states of a path along their rows, and check them."""
-    states = map_state(lambda *steps: np.concatenate(steps), *path)
+    states = joined(path)
     _check_states(batch, states)
     return states
 

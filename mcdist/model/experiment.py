@@ -37,6 +37,8 @@ class RunSetup:
         Whether the model needs the main thread of a process, as one that sets an alarm or starts a pool does.
     resists_signals
         Whether it may hang where no signal can stop it: in compiled code, another program, or under a bare `except`.
+    is_compiled
+        Whether it calls compiled code of its own, or another program.
     uses_threads
         Whether it may rely on threads or pools that were started before the run.
     call_seconds
@@ -56,6 +58,7 @@ class RunSetup:
     copies_parameters: bool = False
     needs_process: bool = False
     resists_signals: bool = False
+    is_compiled: bool = False
     uses_threads: bool = False
     call_seconds: float = 0.0
     is_confirmed: bool = False

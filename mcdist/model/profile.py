@@ -5,6 +5,7 @@ import itertools
 import math
 import sys
 import tracemalloc
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -130,8 +131,8 @@ def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
 
 def sketched(problem: Problem, outputs: Outputs) -> list[str]:
     """The outputs whose distribution is kept: every scalar one, if quantiles or a histogram are wanted."""
-    if not (problem.definition.quantiles or problem.definition.histogram):
-        return []
+    if not (problem.definition.quantiles or problem.definition.histogram) or problem.facts.kind == "chain":
+        return []  # a chain chooses its grids after its warm-up
     others = {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)}
     return [name for name, shape in outputs if shape == () and name not in others]
 
@@ -145,7 +146,8 @@ def _measure(caller: Caller) -> tuple[float, int]:
         return few.words / 4, n
     if not caller.facts.takes_rng or (few.global_states and not few.was_used):
         # Its draws cannot be seen, so its width is unknown.
-        size = _SMALL_CHUNK if _loops_over_samples(caller) else _UNSEEN_CHUNK
+        loops = loops_over_samples(lambda n: caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n))
+        size = _SMALL_CHUNK if loops else _UNSEEN_CHUNK
         return 1.0, min(size, _max_chunk(caller, few, 4))
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
@@ -154,8 +156,8 @@ def _measure(caller: Caller) -> tuple[float, int]:
     return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
 
 
-def _loops_over_samples(caller: Caller) -> bool:
-    """Whether the model runs at least one more line of Python for each further sample."""
+def loops_over_samples(call: Callable[[int], Any]) -> bool:
+    """Whether `call(n)` runs at least one more line of Python for each further sample."""
 
     def lines(n: int) -> int:
         counter = itertools.count()
@@ -168,7 +170,7 @@ def _loops_over_samples(caller: Caller) -> bool:
         gc.disable()  # a finaliser's lines would count
         sys.settrace(trace)
         try:
-            caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n)
+            call(n)
         finally:
             sys.settrace(before)
             if collects:
@@ -241,7 +243,8 @@ def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]
         raise InputError(f"The controls hold more than {MAX_CONTROLS} values a sample. Keep the strongest.")
     _check_ratios(facts, shapes)
     count = len(sketched(problem, tuple(shapes.items())))
-    if (problem.definition.quantiles or problem.definition.histogram) and not 0 < count <= MAX_SKETCHES:
+    is_wanted = (problem.definition.quantiles or problem.definition.histogram) and facts.kind != "chain"
+    if is_wanted and not 0 < count <= MAX_SKETCHES:
         raise InputError(
             f"Quantiles and histograms need from 1 to {MAX_SKETCHES} outputs of one number a sample, and "
             f"{model} has {count}. Return each value that you want under its own name."

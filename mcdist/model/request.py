@@ -164,6 +164,7 @@ def _definition(
         independent=bool(settings.get("independent")),
         chunk_size=None if chunk_size is None else sample_count("chunk_size", chunk_size, MAX_CHUNK_SIZE),
         generator=generator,
+        format=2,
     )
 
 

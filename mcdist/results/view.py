@@ -7,8 +7,8 @@ from typing import Any
 from mcdist.config.values import Opaque, PointLabel, describe, identity, is_same
 from mcdist.engine.stopping_rule import excused_elements, is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
-from mcdist.estimators.pooling import pooled_sketches
 from mcdist.invocation import worded
+from mcdist.methods import METHODS
 from mcdist.methods.estimates import point_estimates
 from mcdist.model.objects import Objects
 from mcdist.stats.estimate import Estimate, EstimateWarning
@@ -109,7 +109,8 @@ class RunView:
     @staticmethod
     def sketches(point: Point) -> dict[str, Any]:
         """A point's pooled sketches by output name, without the empty ones."""
-        merged = pooled_sketches(point.problem, point.evidence())
+        evidence = point.evidence()
+        merged = METHODS[evidence[0].plan.method].sketches(point.problem, evidence) if evidence else {}
         return {name: sketch for name, sketch in merged.items() if sketch.count}
 
 

@@ -5,6 +5,7 @@ widen geometrically in the tails. When there are too many, neighbours are joined
 (Epicoco et al. 2020). Each bin keeps its least and greatest value, which makes discrete laws exact.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,8 @@ def choose_grid(pilot: Array) -> tuple[float, float]:
 class Sketch:
     """The occupied bins in ascending order, each with its key, its count, and its least and greatest value.
 
-    `shift` is the number of low bits dropped from the keys, which sets the resolution.
+    `shift` is the number of low bits dropped from the keys, which sets the resolution. It is the least that leaves at
+    most `max_bins` bins.
     """
 
     shift: int
@@ -42,15 +44,16 @@ class Sketch:
     counts: Array
     low: Array
     high: Array
+    max_bins: int = MAX_BINS
 
     @classmethod
-    def of(cls, values: Array, centre: float, spread: float) -> "Sketch":
+    def of(cls, values: Array, centre: float, spread: float, max_bins: int = MAX_BINS) -> "Sketch":
         """Sketch a flat array of values on the grid that `centre` and `spread` define."""
         ordered = np.sort(values) + 0.0
         offset = ordered - centre
         keys = (np.abs(offset) + spread).view(np.int64) - np.float64(spread).view(np.int64)
         keys = np.where(offset < 0, ~keys, keys) >> _FINEST_SHIFT
-        return cls(_FINEST_SHIFT, keys, np.ones(len(keys)), ordered, ordered)._compacted()
+        return cls(_FINEST_SHIFT, keys, np.ones(len(keys)), ordered, ordered, max_bins)._compacted()
 
     def merge(self, other: "Sketch") -> "Sketch":
         """The sketch of both sets of values, which must be on the same grid."""
@@ -58,10 +61,10 @@ class Sketch:
         keys = np.concatenate([self.keys >> (shift - self.shift), other.keys >> (shift - other.shift)])
         order = np.argsort(keys, kind="stable")
         counts, low, high = _concatenated([self, other])
-        return Sketch(shift, keys[order], counts[order], low[order], high[order])._compacted()
+        return Sketch(shift, keys[order], counts[order], low[order], high[order], self.max_bins)._compacted()
 
     def _compacted(self) -> "Sketch":
-        """Join bins with equal keys, at the finest resolution that leaves at most `MAX_BINS`.
+        """Join bins with equal keys, at the finest resolution that leaves at most `max_bins`.
 
         That resolution depends on the values, and not on their order.
         """
@@ -70,12 +73,12 @@ class Sketch:
         # Neighbours stay apart until the shift passes the highest bit in which they differ.
         differences = (self.keys[1:] ^ self.keys[:-1]).view(np.uint64)
         extra = 0
-        if len(differences) >= MAX_BINS:
-            extra = int(np.partition(differences, -MAX_BINS)[-MAX_BINS]).bit_length()
+        if len(differences) >= self.max_bins:
+            extra = int(np.partition(differences, -self.max_bins)[-self.max_bins]).bit_length()
         starts = np.concatenate([[0], np.flatnonzero(differences >> np.uint64(extra)) + 1])
         counts = np.add.reduceat(self.counts, starts)
         low, high = np.minimum.reduceat(self.low, starts), np.maximum.reduceat(self.high, starts)
-        return Sketch(self.shift + extra, self.keys[starts] >> extra, counts, low, high)
+        return Sketch(self.shift + extra, self.keys[starts] >> extra, counts, low, high, self.max_bins)
 
     @property
     def count(self) -> float:
@@ -92,6 +95,24 @@ class Sketch:
         position = (rank - 1 - (cumulative[i] - count)) / max(count - 1, 1)
         return low, low + float(position) * (high - low), high
 
+    def interpolated(self, rank: float, time: float) -> tuple[float, float]:
+        """The interpolated value of the given rank, and about how far from the truth that may be.
+
+        Where the density is smooth from bin to bin, that is far less than a bin's width. `time` is the number of
+        values that are worth one independent sample, which tells a bump in the counts from their noise.
+        """
+        low, value, high = self.order_statistic(rank)
+        i = int(np.searchsorted(np.cumsum(self.counts), rank))
+        if low == high or not 0 < i < len(self.keys) - 1:
+            return value, 0.0 if low == high else high - low
+        counts, widths = self.counts[i - 1 : i + 2], (self.high - self.low)[i - 1 : i + 2]
+        if not widths.all():
+            return value, high - low
+        before, _, after = counts / widths * (widths[1] / counts[1])
+        bump = max(abs(before + after - 2) - 3 * math.sqrt(6 * time / counts[1]), 0.0)
+        lattice = max(low - self.high[i - 1], self.low[i + 1] - high)
+        return value, min(high - low, (high - low) * (abs(after - before) / 16 + bump) + lattice)
+
     def below(self, edges: Array) -> Array:
         """How many values lie under each edge, taking them as evenly spread within a bin."""
         i = np.clip(np.searchsorted(self.low, edges, side="left") - 1, 0, None)
@@ -102,6 +123,18 @@ class Sketch:
     def mirrored(self) -> "Sketch":
         """The sketch of the negated values."""
         return Sketch(self.shift, ~self.keys[::-1], self.counts[::-1], -self.high[::-1], -self.low[::-1])
+
+
+@storable("sketches")
+@dataclass(frozen=True, eq=False)
+class Sketches:
+    """A sketch of each of several columns."""
+
+    columns: tuple[Sketch, ...]
+
+    def merge(self, other: "Sketches") -> "Sketches":
+        """Merge column by column."""
+        return Sketches(tuple(map(Sketch.merge, self.columns, other.columns)))
 
 
 def overlay(sketches: list[Sketch]) -> Sketch:
@@ -128,9 +161,9 @@ def _concatenated(sketches: list[Sketch]) -> list[Array]:
 class SketchCollector:
     """Sketches many chunks' values at once, since each merge costs as much as a few thousand values."""
 
-    def __init__(self, centre: float, spread: float) -> None:
-        self._grid = centre, spread
-        self._sketch = Sketch.of(np.empty(0), centre, spread)
+    def __init__(self, centre: float, spread: float, max_bins: int = MAX_BINS) -> None:
+        self._grid = centre, spread, max_bins
+        self._sketch = Sketch.of(np.empty(0), *self._grid)
         self._pending: list[Array] = []
         self._size = 0
 
@@ -138,7 +171,7 @@ class SketchCollector:
         """Buffer a copy of the values, and sketch the buffer once it is large."""
         self._pending.append(values.flatten())
         self._size += values.size
-        if self._size >= 2**17:
+        if self._size >= 16 * self._sketch.max_bins:
             self.finish()
 
     def finish(self) -> Sketch:

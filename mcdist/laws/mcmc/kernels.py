@@ -11,8 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from mcdist.errors import InputError
+from mcdist.laws.checks import Array
 from mcdist.laws.mcmc import state as states
-from mcdist.laws.mcmc.state import ChainBatch, Function, Part, State
+from mcdist.laws.mcmc.batch import ChainBatch
+from mcdist.laws.mcmc.state import Function, Part, State
 
 
 class Kernel:
@@ -57,6 +59,14 @@ class Kernel:
     def _functions(self) -> Iterator[tuple[Function, int]]:
         """Yield each of the user's functions, with the number of arguments that come before its parameters."""
         raise NotImplementedError
+
+    def _densities(self) -> Iterator[Function]:
+        """Yield those of the user's functions that are log-densities of the state."""
+        yield from ()
+
+    def _tuned(self, part: Part, place: str) -> Iterator[tuple[str, Part, Array]]:
+        """Yield the place, the part and the first factor of each random walk that the warm-up tunes."""
+        yield from ()
 
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
         """Take one step of every chain, by setting `batch.state`.
@@ -154,6 +164,14 @@ class Gibbs(Kernel):
     def _functions(self) -> Iterator[tuple[Function, int]]:
         for update in self.updates:
             yield from update._functions()
+
+    def _densities(self) -> Iterator[Function]:
+        for update in self.updates:
+            yield from update._densities()
+
+    def _tuned(self, part: Part, place: str) -> Iterator[tuple[str, Part, Array]]:
+        for i, update in enumerate(self.updates):
+            yield from update._tuned(self.parts[i], f"{place}/{i}")
 
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
         for i, update in enumerate(self.updates):

@@ -13,8 +13,9 @@ from mcdist.errors import InputError, did_you_mean
 from mcdist.laws.checks import Array
 from mcdist.laws.law import as_law, is_distribution
 from mcdist.laws.mcmc import state as states
+from mcdist.laws.mcmc.batch import ChainBatch
 from mcdist.laws.mcmc.kernels import Kernel
-from mcdist.laws.mcmc.state import ChainBatch, Function, Part, State, StateError
+from mcdist.laws.mcmc.state import Function, Part, State, StateError
 
 _ACCEPTANCES = ("metropolis", "barker")
 
@@ -35,14 +36,26 @@ class AcceptRejectKernel(Kernel):
     def _functions(self) -> Iterator[tuple[Function, int]]:
         yield self.log_density, 1
 
-    def _decide(self, rng: Generator, batch: ChainBatch, part: Part, new: State, log_q: Sequence[Array] = ()) -> Array:
+    def _densities(self) -> Iterator[Function]:
+        yield self.log_density
+
+    def _decide(
+        self,
+        rng: Generator,
+        batch: ChainBatch,
+        part: Part,
+        new: State,
+        log_q: Sequence[Array] = (),
+        rejects_nan: bool = False,
+    ) -> Array:
         """Accept or reject each chain's `new` value of `part`, update `batch`, and return which chains accepted.
 
-        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal.
+        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal. With `rejects_nan`, a
+        proposal whose log-density is NaN or +inf is rejected, and no error.
         """
         before = batch.current_log_density(self.log_density)
         proposal = states.with_part(batch.state, part, new)
-        after = batch.log_density(self.log_density, proposal)
+        after = batch.log_density(self.log_density, proposal, rejects_nan)
         log_ratio = after - before
         if log_q:
             log_ratio += _hastings_correction(batch, proposal, after > -np.inf, *log_q)
@@ -81,7 +94,7 @@ class Metropolis(AcceptRejectKernel):
     ----------
     log_density : callable
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
-        Inside a `Gibbs` sweep it still sees the whole state.
+        It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     propose : callable
         `propose(rng, x)` gives a candidate for each chain. Inside a `Gibbs` part, x is that part alone.
     log_proposal : callable, optional
@@ -149,7 +162,7 @@ class Independence(AcceptRejectKernel):
     ----------
     log_density : callable
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
-        Inside a `Gibbs` sweep it still sees the whole state.
+        It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     proposal : law
         A SciPy distribution, or a law from `mcdist.laws` with a density. One of a single variable is used for each
         coordinate. Its tails should be no lighter than the target's.

@@ -1,4 +1,4 @@
-"""A batch of Markov chains, calls of users' functions on it, and operations on array and dict states."""
+"""Operations on array and dict states, and on the signatures of users' functions."""
 
 import functools
 import inspect
@@ -22,83 +22,6 @@ class StateError(InputError):
 
     def __str__(self) -> str:
         return ". ".join(self.args)
-
-
-class ChainBatch:
-    """The state of a batch of chains, and what kernels keep between steps.
-
-    Attributes
-    ----------
-    state : array or dict of arrays
-        The present state, with one row per chain.
-    n, first : int
-        The number of chains, and the index of the first one in the run, for messages.
-    tunings : mapping
-        Each tuned kernel's factor, by the kernel's `place` in the step.
-    adaptations : dict or None
-        During the warm-up, each tuned kernel's `Adaptation`, by its `place`. Otherwise None.
-    log_densities : dict
-        Cached log-densities of the present state, by the `id` of the function.
-    accepted, proposals : ndarray, int
-        The number of proposals that each chain has accepted, and the number made to each, since `restart`.
-    """
-
-    def __init__(
-        self, state: State, params: Mapping[str, Any], first: int = 0, tunings: Mapping[str, Array] | None = None
-    ) -> None:
-        self._params, self.first, self.tunings = params, first, tunings or {}
-        self._bound: dict[int, Function] = {}
-        self.adaptations: dict[str, Any] | None = None
-        self.restart(state)
-
-    def restart(self, state: State) -> None:
-        """Set the state to a copy of `state`, and clear the cache and the counts, as after loading from a store."""
-        self.state = copy_state(state)
-        self.n = len(leaves(state)[0])
-        self.log_densities: dict[int, Array] = {}
-        self.accepted, self.proposals = np.zeros(self.n), 0
-
-    def call(self, function: Function, *leading: Any) -> Any:
-        """Call a user's function with those of the parameters that it takes."""
-        if (bound := self._bound.get(id(function))) is None:
-            bound = self._bound[id(function)] = with_parameters(function, len(leading), self._params)
-        return bound(*leading)
-
-    def log_density(self, function: Function, state: State) -> Array:
-        """Evaluate a log-density on a copy of `state`, so that it may work in place. Refuses NaN and +inf."""
-        values = self.numbers(function, self.call(function, copy_state(state)))
-        if not values.max() < np.inf:
-            row = int((~(values < np.inf)).argmax())
-            raise StateError(
-                f"{name_of(function)} is {values[row]} for {self.where(row, state)}",
-                "Return a number, or -inf where the density is 0.",
-            )
-        return values
-
-    def current_log_density(self, function: Function) -> Array:
-        """The log-density of the present state, from the cache if it is there. Refuses −inf too."""
-        if (values := self.log_densities.get(id(function))) is None:
-            values = self.log_density(function, self.state)
-            if values.min() == -np.inf:
-                raise StateError(
-                    f"{name_of(function)} is -inf for {self.where(int(values.argmin()), self.state)}",
-                    "That is outside the support. Start every chain, and keep it, where the density is positive.",
-                )
-        return values
-
-    def numbers(self, function: Function, result: Any) -> Array:
-        """Check that `function` returned one real number per chain, and convert them to float64."""
-        values = np.asarray(result)
-        if values.shape != (self.n,) or values.dtype.kind not in "iuf":
-            raise StateError(
-                f"{name_of(function)} returned {values.dtype} values of shape {values.shape} for {self.n} chains",
-                "Return one real number a chain; for a vector state, sum with axis=1.",
-            )
-        return values.astype(np.float64)
-
-    def where(self, row: int, state: State) -> str:
-        """Name the chain and the state at `row`, for a message. `state` may stack the rows of several steps."""
-        return f"chain {self.first + row % self.n} at the state {shown(state, row)}"
 
 
 def name_of(function: Any) -> str:
@@ -162,6 +85,27 @@ def copy_state(state: State) -> State:
     return {key: leaf.copy() for key, leaf in state.items()} if isinstance(state, dict) else state.copy()
 
 
+def rows_of(state: State, rows: Any) -> State:
+    """Select chains from a state."""
+    return map_state(lambda leaf: leaf[rows], state)
+
+
+def with_rows(state: State, rows: Any, values: State) -> State:
+    """Return the state with the chains `rows` replaced by `values`. The original is not changed."""
+
+    def replaced(leaf: Array, new: Array) -> Array:
+        changed = leaf.astype(np.result_type(leaf, new))
+        changed[rows] = new
+        return changed
+
+    return map_state(replaced, state, values)
+
+
+def joined(states: list[State]) -> State:
+    """Concatenate the chains of several states."""
+    return map_state(lambda *parts: np.concatenate(parts), *states)
+
+
 def flattened(state: State) -> Array:
     """Lay a state out as a matrix with one row per chain."""
     if isinstance(state, dict):
@@ -175,6 +119,17 @@ def unflattened(matrix: Array, like: State) -> State:
         return matrix.reshape(like.shape)
     pieces = np.split(matrix, np.cumsum([leaf[0].size for leaf in like.values()])[:-1], axis=1)
     return {key: piece.reshape(leaf.shape) for (key, leaf), piece in zip(like.items(), pieces, strict=True)}
+
+
+def coordinate_names(state: State, part: Part) -> list[str]:
+    """Name each column of `flattened(part_of(state, part))` as one chain's state would be indexed, for messages."""
+
+    def names(stem: str, leaf: Array) -> Array:
+        places = (f"{stem}[{', '.join(map(str, index))}]" if index else stem for index in np.ndindex(leaf.shape[1:]))
+        return np.array(list(places), dtype=object).reshape(1, *leaf.shape[1:])
+
+    named = {key: names(key, leaf) for key, leaf in state.items()} if isinstance(state, dict) else names("x", state)
+    return list(flattened(part_of(named, part))[0])
 
 
 def shown(state: State, row: int) -> str:

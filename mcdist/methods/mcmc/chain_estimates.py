@@ -1,15 +1,17 @@
 """Estimates from Markov chains. Each chain is one independent unit, weighted by its length."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.errors import InputError
-from mcdist.estimators.columns import Columns
-from mcdist.estimators.estimand import Estimand
+from mcdist.estimators.columns import columns_of
+from mcdist.estimators.estimand import UNBOUNDED, Estimand
 from mcdist.estimators.estimation import event_details
 from mcdist.estimators.plan import Evidence
+from mcdist.methods.mcmc.chain_quantiles import Distributions, Quantile
 from mcdist.methods.mcmc.convergence import ChainDiagnostics, chain_warnings
 from mcdist.methods.mcmc.history import History
 from mcdist.stats import diagnostics, intervals
@@ -18,7 +20,7 @@ from mcdist.stats.diagnostics import Flags
 from mcdist.stats.estimate import Estimate, unwrap
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.mixing import ROUNDING, Stretches, hill_shape, mean_skewness, mixing, skew_allowance
-from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, MEAN, Indices, Moments, unscale
+from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, MEAN, Indices, Moments, unscale
 from mcdist.stats.summary import merge_all
 
 _MAX_SHOWN_CHAINS = 256
@@ -29,8 +31,19 @@ def chain_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     if confidence.interval == "bernstein":
         raise InputError('The Bernstein interval needs independent samples, which a chain does not give. Use "auto".')
     with np.errstate(all="ignore"):
-        estimator = _ChainEstimator([History(run) for run in evidence], confidence)
-        return [estimator.estimate(estimand) for estimand in Columns(problem, evidence[0].plan).estimands]
+        plan, histories = evidence[0].plan, [History(run) for run in evidence]
+        columns, kept = columns_of(problem, plan), Distributions(problem, plan.profile.outputs)
+        estimator = _ChainEstimator(histories, confidence)
+        found = [estimator.estimate(estimand) for estimand in columns.estimands]
+        sketches = kept.pooled(histories) if kept.levels else []
+        for output in (estimand for estimand in columns.estimands if estimand.name in kept.places):
+            place, bounds = kept.places[output.name], problem.facts.bounds.get(output.name, UNBOUNDED)
+            for level, p in enumerate(kept.levels):
+                indicators = columns.width + level * len(kept.rows) + np.arange(place.start, place.stop)
+                quantile = Quantile(output, p, sketches[place], indicators, estimator.total.mean[indicators])
+                share = estimator.estimate(quantile.estimand)
+                found.append(quantile.estimate(share, estimator.total.count, confidence, bounds))
+        return found
 
 
 class _ChainEstimator:
@@ -38,14 +51,17 @@ class _ChainEstimator:
 
     def __init__(self, histories: list[History], confidence: Confidence) -> None:
         self._histories, self._confidence = histories, confidence
-        self._total = total = Moments.join([history.kept.fold() for history in histories]).fold()
+        self.total = total = Moments.join([history.kept.fold() for history in histories]).fold()
         self._kept = [history.kept.rescaled(total.table[EXPONENT]) for history in histories]
+        self._chains = Moments.join([kept.fold() for kept in self._kept])
         lengths = np.concatenate([np.full(history.chains, float(history.steps)) for history in histories])
         self._weights = (lengths / lengths.sum())[:, None]
         # Satterthwaite's degrees of freedom, for a variance that each chain adds to in proportion to its length.
         self._degrees = round(diagnostics.effective_size(lengths)) - 1
         tails = merge_all([part for history in histories for part in history.parts("tails")])
-        self._shapes = diagnostics.heavy_tail_shape(tails, total)
+        # The indicators of quantiles, which come last, are bounded and keep no tails.
+        self._shapes, width = np.full(total.table.shape[-1], np.nan), tails.extremes.shape[1]
+        self._shapes[:width] = diagnostics.heavy_tail_shape(tails, replace(total, table=total.table[:, :width]))
         highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
         self._reach_shapes = hill_shape(np.maximum(highs, lows))
@@ -55,7 +71,7 @@ class _ChainEstimator:
 
     def estimate(self, estimand: Estimand) -> Estimate:
         """Make one estimate, with Student's interval over the chains, widened for skewness."""
-        columns, confidence, table = estimand.columns, self._confidence, self._total.table
+        columns, confidence, table = estimand.columns, self._confidence, self.total.table
         means = table[MEAN][columns]
         value, gradient, exponent = estimand.function.linearize(means, table[EXPONENT][columns])
         # Where a denominator is 0 there is no gradient, so the diagnostics read the first column alone.
@@ -73,14 +89,14 @@ class _ChainEstimator:
         allowance = stderr * skew_allowance(skewness, intervals.student_quantile(self._degrees, confidence.tail))
         low, high = np.fmin(low, low + allowance), np.fmax(high, high + allowance)
         times = sum(mix.time * h.chains * h.steps for mix, h in zip(mixed, self._histories, strict=True))
-        times = np.where(flat, np.nan, times / self._total.count)
+        times = np.where(flat, np.nan, times / self.total.count)
         unseen = self._constant_elements(estimand, value) & flat
         if flat.all():
             low[:], high[:] = -np.inf, np.inf
         if unseen.any():
             # A chain holds a hit at least as often as a step does, so the chains bound an event never seen. In an
             # array, the other elements tell how many independent trials the steps are worth.
-            trials = len(residuals) if flat.all() else max(self._total.count / max(np.nanmax(times), 1), 1.0)
+            trials = len(residuals) if flat.all() else max(self.total.count / max(np.nanmax(times), 1), 1.0)
             low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * trials, trials, confidence.tail)
         low, high = confidence.restrict(low, high, *estimand.bounds)
 
@@ -89,14 +105,16 @@ class _ChainEstimator:
 
         details = self._details(estimand, times, np.where(flat, np.nan, np.max([mix.r_hat for mix in mixed], axis=0)))
         if estimand.is_event:
-            details |= event_details(shaped(value), shaped(stderr), int(self._total.count))
+            details |= event_details(shaped(value), shaped(stderr), int(self.total.count))
             del details["gain"]
+        if estimand.is_mean:
+            details |= dict(zip(("sd", "sd_stderr"), map(shaped, self._deviation(columns[:, 0])), strict=True))
         if not estimand.shape:
             details["chain_means"] = value + unscale(residuals[:_MAX_SHOWN_CHAINS, 0] * scale, exponent)
         checked = ChainDiagnostics(
+            estimand,
             self._histories,
             mixed,
-            columns,
             flat,
             never_moved=int((self._accepted == 0).sum()) if self._proposals else 0,
             tail_shapes=np.fmax.reduce(self._shapes[columns], axis=1),
@@ -114,17 +132,24 @@ class _ChainEstimator:
         centred = chain_means - (self._weights * chain_means).sum(axis=0)
         return np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
 
+    def _deviation(self, columns: Indices) -> tuple[Array, Array]:
+        """The standard deviation of each column over all steps, and its standard error by the delta method."""
+        table = self._chains.table[..., columns]
+        squares = table[M2] / table[COUNT] + np.square(table[MEAN] - self.total.table[MEAN][columns])
+        deviation, exponent = np.sqrt((self._weights * squares).sum(axis=0)), self.total.table[EXPONENT][columns]
+        return unscale(deviation, exponent), unscale(np.nan_to_num(self._error(squares) / (2 * deviation)), exponent)
+
     def _is_unstable(self, denominators: Indices) -> Flags:
         """Whether any of each element's `denominators` is within 5 standard errors of 0."""
         unstable = np.zeros(len(denominators), dtype=bool)
         for column in denominators.T:
-            chain_means = np.concatenate([kept.fold().table[MEAN][:, column] for kept in self._kept])
-            unstable |= np.abs(self._total.table[MEAN][column]) <= 5 * self._error(chain_means)
+            chain_means = self._chains.table[MEAN][:, column]
+            unstable |= np.abs(self.total.table[MEAN][column]) <= 5 * self._error(chain_means)
         return unstable
 
     def _constant_elements(self, estimand: Estimand, value: Array) -> Any:
         """The elements that were always 0, or for an event always 1."""
-        constant = np.equal(*self._total.table[[LOW, HIGH]][:, estimand.columns[:, 0]])
+        constant = np.equal(*self.total.table[[LOW, HIGH]][:, estimand.columns[:, 0]])
         return constant & ((value == 0) | estimand.is_event) & estimand.is_mean
 
     def _start_effect(self, estimand: Estimand, value: Array, stderr: Array) -> Array:
@@ -138,7 +163,7 @@ class _ChainEstimator:
 
     def _details(self, estimand: Estimand, times: Array, r_hat: Array) -> dict[str, Any]:
         """The estimate's details. An array reports its worst element's figures, and all of them under "elements"."""
-        figures = {"effective_n": self._total.count / times, "autocorrelation_time": times, "r_hat": r_hat}
+        figures = {"effective_n": self.total.count / times, "autocorrelation_time": times, "r_hat": r_hat}
         details: dict[str, Any] = {
             key: float((np.fmin if key == "effective_n" else np.fmax).reduce(values)) for key, values in figures.items()
         }

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.warnings import element_warning
+from mcdist.methods.mcmc.diagnosis import listed
 from mcdist.methods.mcmc.history import History
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS, Flags
 from mcdist.stats.estimate import EstimateWarning
 from mcdist.stats.mixing import ROUNDING, Mixing
-from mcdist.stats.moments import Indices
 
 # The autocorrelation times that a chain must span. This is also where split R-hat falls to 1.05.
 _MIN_TIMES_SPANNED = 20
@@ -27,9 +28,9 @@ _MAX_START_EFFECT = 4.0  # in standard errors
 class ChainDiagnostics:
     """The diagnostics of one estimate. The lists hold an item for each seed, and the arrays one for each element."""
 
+    estimand: Estimand
     histories: list[History]
     mixed: list[Mixing]
-    columns: Indices
     flat: Flags  # every chain has the same mean
     never_moved: int  # chains that accepted no proposal
     tail_shapes: Array
@@ -72,18 +73,26 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
 
 def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing) -> Iterator[EstimateWarning]:
     """Yield, for each element, the first reason why one seed's chains have not mixed; else its `_shape_warnings`."""
-    steps, pending = history.steps, ~checked.flat
-    drifting = mixed.drifting | history.unsettled[checked.columns].any(axis=1)
+    steps, pending, shape = history.steps, ~checked.flat, checked.estimand.shape
+
+    def warning(code: str, flags: Flags, message: str) -> EstimateWarning:
+        """The warning, with the elements at fault, worst first, and any cause that the warm-up found."""
+        worst = [i for i in np.argsort(-np.nan_to_num(mixed.r_hat), kind="stable") if flags[i]]
+        places = [f"[{', '.join(map(str, np.unravel_index(i, shape)))}]" if shape else "" for i in worst]
+        names = listed([checked.estimand.name + place for place in places])
+        return EstimateWarning(code, f"In {names}: {message} {history.diagnosis}".rstrip())
+
+    drifting = mixed.drifting | history.unsettled[checked.estimand.columns].any(axis=1)
     if drifting.any():
         message = (
             f"The chains are still drifting after {history.left_out:,} steps beyond the warm-up, so their mean is "
             "biased by where they started. Run longer, start nearer, or raise --option warm_up=STEPS."
         )
-        yield element_warning("drift", drifting, message)
+        yield warning("drift", drifting, message)
         pending = pending & ~drifting
     if (stuck := pending & (mixed.varying_chains == 0) & (mixed.variance > ROUNDING)).any():
         message = f"The output never changed in {steps:,} steps of any chain, so it reflects the start. Check the step."
-        yield element_warning("stuck-chains", stuck, message)
+        yield warning("stuck-chains", stuck, message)
     pending = pending & ~stuck
     if (few := pending & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
         count = mixed.varying_chains[few].min()
@@ -95,7 +104,7 @@ def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing)
             f"The chains differ by more than each one varies (split R-hat {mixed.r_hat[apart].max():.3g}): they are "
             "in different modes, or far too short. Run longer; if this stays, use a step that crosses between modes."
         )
-        yield element_warning("chains-disagree", apart, message)
+        yield warning("chains-disagree", apart, message)
     pending = pending & ~apart
     unsplit = history.kept.table.shape[1] == 1  # only one stretch is kept
     if (short := pending & (unsplit | (_MIN_TIMES_SPANNED * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
@@ -104,7 +113,7 @@ def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing)
             f"Each chain has {steps:,} steps, too few to rule out a bias: the autocorrelation time is at least "
             f"{time:.3g}. Run to n = {max(1.2 * _MIN_TIMES_SPANNED * time, 2 * steps) * history.chains:.2g} or more."
         )
-        yield element_warning("short-chains", short, message)
+        yield warning("short-chains", short, message)
     yield from _shape_warnings(checked, pending & ~short)
 
 

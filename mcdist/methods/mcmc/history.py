@@ -35,6 +35,8 @@ class History:
         Whether more than the smallest share had to be left out.
     kept : Moments
         The moments of the steps that are kept: (stretches, chains, columns).
+    diagnosis : str
+        What the warm-up found at fault, if anything. It is "" where a warning of the plan already says so.
     unsettled : ndarray of bool
         The columns in which the start still shows.
     """
@@ -45,6 +47,7 @@ class History:
         assert evidence.stretch is not None
         self._stretch = functools.cache(evidence.stretch)
         self.chains: int = plan.lanes * plan.data["together"]
+        self.diagnosis: str = plan.data.get("diagnosis", "")
         self._chunk_steps: int = plan.chunk_size // plan.data["together"]
         self._chunks = chunks = evidence.lanes[0].n // plan.chunk_size
         self._quarters = sorted({_nearest_bound(chunks * quarter / 4) for quarter in (1, 2, 3)} - {0, chunks})

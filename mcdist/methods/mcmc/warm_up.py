@@ -1,102 +1,103 @@
-"""The warm-up of Markov chains: a pilot in rounds. After each, the statistics of all lanes retune the kernels."""
+"""The warm-up of Markov chains: a pilot that brings them to the target, tunes the kernels, and freezes them.
 
-import functools
+1. The chains search as a population, until they agree (search.py).
+2. Each random walk gets one scale for all chains and, where that is safe and faster, an independence proposal
+   (tuning.py). Every move now leaves the target invariant.
+3. If the kernel mixes fast, the chains are multiplied (layout.py), and the copies part under the frozen kernel.
+
+Each decision is made from the chains' states, and none from a clock.
+"""
+
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mcdist.errors import InputError
-from mcdist.laws.mcmc.random_walk import next_factor
-from mcdist.laws.mcmc.state import flattened
-from mcdist.methods.chunks import BoundModel, Pilot
-from mcdist.model.calls.faults import ModelFault
-from mcdist.model.chain import call_guarded, checked, dynamics_of
-from mcdist.stats.chain_parts import ChainState
-from mcdist.stats.codec import Array
-from mcdist.streams.seeding import PROBE_SEED, Stage, generator
+from mcdist.laws.mcmc.adaptation import MAX_CORRELATED_SIZE, next_factor
+from mcdist.laws.mcmc.state import State, rows_of
+from mcdist.methods.chunks import Pilot
+from mcdist.methods.mcmc.diagnosis import diagnosis, warm_up_warnings
+from mcdist.methods.mcmc.inspection import Inspection
+from mcdist.methods.mcmc.layout import Layouts
+from mcdist.methods.mcmc.rounds import MAX_ROUND_STEPS, Round, Rounds
+from mcdist.methods.mcmc.search import Search
+from mcdist.methods.mcmc.tuning import SETTLING_TIMES, Tuning
 
-_Tunings = dict[str, Array]
-_MIN_ROUND_STEPS = 32
-_MAX_ROUND_STEPS = 2**13  # so that a kill loses little
-_VALUES_PER_CHECK = 2**16
-_TEST_CHAINS, _TEST_STEPS, _TEST_COLUMNS = 64, 16, 64
+MAX_DEFAULT_STEPS = 20_000
+# A step that tunes nothing may hide a slow part of its state, which the outputs do not show at once.
+USUAL_STEPS = 1000
 
-
-def inspect_step(model: BoundModel) -> int:
-    """A pilot call: count the values in one chain's state, and refuse a step whose chains share a draw.
-
-    The error bar comes from the spread between chains, so they must be independent.
-
-    Two steps from the same states differ by signs that are fair and, between chains, independent. The squared
-    sum of those signs over their number, added over 16 tries, is then about chi-square: above 120 once in 10^17.
-    """
-    dynamics, fixed = dynamics_of(model.experiment)
-    params, rng = fixed | model.callers[0].params, generator(PROBE_SEED, Stage.WARM_UP, 2**31, 0)
-
-    def signs() -> tuple[int, Array]:
-        state, found = dynamics.begin(rng, _TEST_CHAINS, params), []
-        size = flattened(state).shape[1]
-        columns = np.unique(np.linspace(0, size - 1, _TEST_COLUMNS).astype(int))
-        for _ in range(_TEST_STEPS):
-            twin, state = (dynamics.advance(rng, dynamics.new_batch(state, params), 1)[0] for _ in range(2))
-            ours, theirs = flattened(state)[:, columns], flattened(twin)[:, columns]
-            found.append((ours > theirs) * 1.0 - (ours < theirs))
-        return size, np.array(found)
-
-    size, tries = model.callers[0].as_one_call(rng, lambda: call_guarded(model.experiment.name, signs))
-    if (np.square(tries.sum(axis=1)) / np.maximum(np.abs(tries).sum(axis=1), 1)).sum(axis=0).max() > 120:
-        raise InputError(
-            f"The chains of {model.experiment.name} are not independent: its step shares a random draw between them, "
-            "so any interval would be too narrow. Draw everything with one entry per chain, as in size=len(x)."
-        )
-    return size
+_SEARCH_SHARE = 0.8
+_MIN_PARTING_STEPS = 16
 
 
-def warm_up(lanes: int, chains: int, steps: int) -> Pilot[tuple[tuple[ChainState, ...], _Tunings]]:
-    """Advance each lane's `chains` by `steps` steps, and return their states and the kernels' tunings."""
-    positions: list[ChainState | None] = [None] * lanes
-    tunings: _Tunings = {}
-    lengths = list(_round_lengths(steps))
+@dataclass(frozen=True)
+class WarmUp:
+    """What a warm-up leaves: the chains, what it has `settled` for `Dynamics.new_batch`, and what it has to report."""
+
+    state: State
+    settled: dict[str, Any]
+    details: dict[str, Any] = field(default_factory=dict)
+    diagnosis: str = ""
+    warnings: tuple[tuple[Any, ...], ...] = ()
+
+
+def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | None) -> Pilot[WarmUp]:
+    """Warm up for `steps` steps, or if that is None for as long as the chains need. It may widen `rounds.layout`."""
+    settled: dict[str, Any] = {"tunings": {}, "per_chain": step.per_chain}
+    start = yield from rounds.run(None, Round(0, settled))
+    if steps is not None and (steps == 0 or not step.walks):
+        return WarmUp((yield from _frozen(rounds, start.state, settled, steps)), settled)
+    factors = {place: factor for place, (_, factor) in step.walks.items()}
+    heights = None if start.log_densities is None else start.log_densities[-1]
+    search, most = Search(rounds, step, start.state, heights, factors), steps or MAX_DEFAULT_STEPS
+    least = 0 if step.is_one_walk or steps else USUAL_STEPS
+    agreed = yield from search.until_agreed(least, int(_SEARCH_SHARE * most) if factors else most, steps is None)
+    if not factors:
+        return WarmUp(search.state, settled)
+    cause = "" if agreed else diagnosis(search, step)
+    warnings = warm_up_warnings(search, cause if steps is None else "", rounds.steps)
+    tuning = Tuning(rounds, step, search)
+    if agreed and step.is_one_walk and step.state_size <= MAX_CORRELATED_SIZE:
+        yield from tuning.fit_independence_proposal(most)
+    if tuning.fit is None and not search.runaway:
+        yield from tuning.settle(most)
+    state, settled, left = tuning.state, tuning.settled(), most - rounds.steps if steps else 0
+    if tuning.is_even:
+        first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(SETTLING_TIMES * tuning.time))
+        # A tuned random walk takes about 4d steps to forget where it was.
+        wider = layouts.widened(first, 4 * step.state_size / tuning.time)
+        if wider != first and rounds.steps + parting <= most:
+            rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), parting
+    state = yield from _frozen(rounds, state, settled, left)
+    return WarmUp(state, settled, {"restarted_chains": search.restarts}, cause, warnings)
+
+
+def _frozen(rounds: Rounds, state: State, settled: dict[str, Any], steps: int) -> Pilot[State]:
+    """Advance the chains with nothing adapting."""
+    for done in range(0, steps, MAX_ROUND_STEPS):
+        task = Round(min(MAX_ROUND_STEPS, steps - done), settled, adapts=False)
+        state = (yield from rounds.run(state, task)).state
+    return state
+
+
+def format_1_warm_up(rounds: Rounds, steps: int) -> Pilot[WarmUp]:
+    """The warm-up with which a run of format 1 goes on, so that it gives the bits that it would have."""
+    state, settled = None, dict[str, Any](tunings={})
+    lengths = list(_growing_lengths(steps))
     for number, length in enumerate(lengths):
-        results = yield [
-            functools.partial(_run_round, lane, number, chains, length, position, tunings)
-            for lane, position in enumerate(positions)
-        ]
-        positions = [position for position, _ in results]
+        outcome = yield from rounds.run(state, Round(length, settled))
         # The last round only fits the scale to the final shape.
-        reshape = number < len(lengths) - 1
-        tunings = {place: next_factor([found[place] for _, found in results], reshape) for place in results[0][1]}
-    return tuple(position for position, _ in results), tunings
+        tunings = {place: next_factor(lanes, number < len(lengths) - 1) for place, lanes in outcome.statistics.items()}
+        state, settled = outcome.state, {"tunings": tunings}
+    return WarmUp(state, settled)
 
 
-def _round_lengths(steps: int) -> Iterator[int]:
-    """Divide `steps` into rounds that grow, since a better-tuned proposal shape lets a longer round explore more."""
+def _growing_lengths(steps: int) -> Iterator[int]:
     done = 0
-    while steps - done >= 2 * (length := min(max(_MIN_ROUND_STEPS, done // 4), _MAX_ROUND_STEPS)):
+    while steps - done >= 2 * (length := min(max(32, done // 4), 8192)):
         yield length
         done += length
     yield steps - done
-
-
-def _run_round(
-    lane: int, number: int, chains: int, steps: int, position: ChainState | None, tunings: _Tunings, model: BoundModel
-) -> tuple[ChainState, dict[str, Any]]:
-    """A pilot call: advance one lane for one round, and return its state and each kernel's tuning statistics."""
-    dynamics, fixed = dynamics_of(model.experiment)
-    params, rng = fixed | model.callers[0].params, generator(model.problem.seed, Stage.WARM_UP, lane, number)
-
-    def work() -> tuple[ChainState, dict[str, Any]]:
-        state = dynamics.begin(rng, chains, params) if position is None else position.state
-        batch = dynamics.new_batch(state, params, lane * chains, tunings)
-        batch.adaptations = {}
-        per_check = max(1, _VALUES_PER_CHECK // flattened(state).size)
-        for done in range(0, steps, per_check):
-            checked(batch, dynamics.advance(rng, batch, min(per_check, steps - done)))
-        statistics = {place: adaptation.statistics() for place, adaptation in batch.adaptations.items()}
-        return ChainState.of(batch.state), statistics
-
-    try:
-        return model.callers[0].as_one_call(rng, lambda: call_guarded(model.experiment.name, work))
-    except ModelFault as fault:
-        raise fault.at("during the warm-up") from fault.__cause__

@@ -1,0 +1,128 @@
+"""A batch of Markov chains, and the calls of users' functions on it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcdist.laws.checks import Array
+from mcdist.laws.mcmc.adaptation import Adaptation
+from mcdist.laws.mcmc.densities import chain_by_chain, takes_one_chain
+from mcdist.laws.mcmc.fitted_proposal import FittedProposal
+from mcdist.laws.mcmc.state import (
+    Function,
+    State,
+    StateError,
+    copy_state,
+    leaves,
+    name_of,
+    shown,
+    with_parameters,
+)
+
+
+class ChainBatch:
+    """The state of a batch of chains, and what kernels keep between steps.
+
+    Attributes
+    ----------
+    state : array or dict of arrays
+        The present state, with one row per chain.
+    n, first : int
+        The number of chains, and the index of the first one in the run, for messages.
+    tunings : mapping
+        Each tuned kernel's factor, by the kernel's `place` in the step.
+    fit : FittedProposal or None
+        The independence proposal of a step that is one random walk, if the warm-up has given it one.
+    adapt : callable or None
+        During the warm-up, it makes a tuned kernel's `Adaptation` from its place, its factor, the coordinates that it
+        moves and its target acceptance rate.
+    adaptations : dict
+        What `adapt` has made, by place.
+    per_chain : dict
+        Whether each log-density takes one chain at a time, by its `id`. One that is missing is tried on first use.
+    log_densities : dict
+        Cached log-densities of the present state, by the `id` of the function.
+    steps, accepted, proposals : int, ndarray, int
+        Since `restart`: the steps taken, the proposals that each chain has accepted, and the number made to each.
+    """
+
+    def __init__(self, state: State, params: Mapping[str, Any], first: int = 0) -> None:
+        self._params, self.first = params, first
+        self._bound: dict[int, Function] = {}
+        self.tunings: Mapping[str, Array] = {}
+        self.fit: FittedProposal | None = None
+        self.adapt: Callable[[str, Array, Array, float], Adaptation] | None = None
+        self.adaptations: dict[str, Adaptation] = {}
+        self.per_chain: dict[int, bool] = {}
+        self.restart(state)
+
+    def restart(self, state: State) -> None:
+        """Set the state to a copy of `state`, and clear the cache and the counts, as after loading from a store."""
+        self.state = copy_state(state)
+        self.n = len(leaves(state)[0])
+        self.log_densities: dict[int, Array] = {}
+        self.steps, self.accepted, self.proposals = 0, np.zeros(self.n), 0
+
+    def call(self, function: Function, *leading: Any) -> Any:
+        """Call a user's function with those of the parameters that it takes."""
+        return self._bind(function, len(leading))(*leading)
+
+    def _bind(self, function: Function, leading: int) -> Function:
+        if (bound := self._bound.get(id(function))) is None:
+            bound = self._bound[id(function)] = with_parameters(function, leading, self._params)
+        return bound
+
+    def is_per_chain(self, function: Function) -> bool:
+        """Whether a log-density takes one chain's state, and not a batch."""
+        if (known := self.per_chain.get(id(function))) is None:
+            known = self.per_chain[id(function)] = takes_one_chain(self._bind(function, 1), self.state)
+        return known
+
+    def log_density(self, function: Function, state: State, rejects_nan: bool = False) -> Array:
+        """Evaluate a log-density on a copy of `state`, so that it may work in place.
+
+        NaN and +inf are refused, or with `rejects_nan` count as -inf.
+        """
+        bound = self._bind(function, 1)
+        if self.is_per_chain(function):
+            values = chain_by_chain(bound, state)
+        elif isinstance(result := bound(copy_state(state)), float) and result == -np.inf:
+            values = chain_by_chain(bound, state, as_batches=True)  # one chain has failed a test of the whole batch
+        else:
+            values = self.numbers(function, result)
+        if not values.max() < np.inf:
+            wrong = ~(values < np.inf)
+            if not rejects_nan:
+                raise StateError(
+                    f"{name_of(function)} is {values[wrong][0]} for {self.where(int(wrong.argmax()), state)}",
+                    "Return a number, or -inf where the density is 0.",
+                )
+            values[wrong] = -np.inf
+        return values
+
+    def current_log_density(self, function: Function) -> Array:
+        """The log-density of the present state, from the cache if it is there. Refuses −inf too."""
+        if (values := self.log_densities.get(id(function))) is None:
+            values = self.log_density(function, self.state)
+            if values.min() == -np.inf:
+                raise StateError(
+                    f"{name_of(function)} is -inf for {self.where(int(values.argmin()), self.state)}",
+                    "That is outside the support. Start every chain, and keep it, where the density is positive.",
+                )
+            self.log_densities[id(function)] = values
+        return values
+
+    def numbers(self, function: Function, result: Any) -> Array:
+        """Check that `function` returned one real number per chain, and convert them to float64."""
+        values = np.asarray(result)
+        if values.shape != (self.n,) or values.dtype.kind not in "iuf":
+            raise StateError(
+                f"{name_of(function)} returned {values.dtype} values of shape {values.shape} for {self.n} chains",
+                "Return one real number a chain; for a vector state, sum with axis=1.",
+            )
+        return values.astype(np.float64)
+
+    def where(self, row: int, state: State) -> str:
+        """Name the chain and the state at `row`, for a message. `state` may stack the rows of several steps."""
+        return f"chain {self.first + row % self.n} at the state {shown(state, row)}"

@@ -1,0 +1,234 @@
+"""The warm-up's first stage: bringing the chains to the target's mass, and keeping on until they agree.
+
+Every move here is local: none is much longer than a step of the random walk. So chains that agree have not been
+carried out of a mode, and chains in separate modes go on disagreeing. The one exception is the restart of a straggler
+that holds no mass, and that comes only after the stragglers have searched by themselves for a mode that does.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcdist.laws.mcmc.adaptation import next_factor, whitened
+from mcdist.laws.mcmc.population import FIRST_LOG_SCALE, Population, holds_no_mass
+from mcdist.laws.mcmc.state import State, flattened, part_of, rows_of, with_rows
+from mcdist.methods.chunks import Pilot
+from mcdist.methods.mcmc import agreement
+from mcdist.methods.mcmc.inspection import Inspection
+from mcdist.methods.mcmc.rounds import Round, Rounds
+from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import Flags
+from mcdist.stats.moments import Indices
+
+_MIN_ROUND_STEPS, _MAX_ROUND_STEPS = 16, 256
+_MAX_SNAPSHOTS = 12
+_MAX_WATCHED = 256  # columns of each kind
+_FULL_GAIN = 0.5
+_MIN_HOPELESS_STEPS = 2048
+_SEPARATE_R_HAT = 3.0
+# Past either, a step is mostly rounding error, or about to overflow.
+_MAX_CONDITION, _MAX_STEP = 1e12, 1e100
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All the chains at the end of a round: each walk's coordinates, and what else is known of them."""
+
+    step: int
+    coordinates: dict[str, Array]
+    log_densities: Array | None
+    outputs: Array | None
+
+
+class Search:
+    """A population of chains in the first stage.
+
+    Attributes
+    ----------
+    state, factors, log_scales
+        The chains, and by its place each walk's factor and each chain's `Population.log_scales`.
+    steps : int
+        The steps that this population has taken.
+    ancestors : ndarray
+        For each chain, the one from whose start it descends.
+    restarts : int
+        How many chains have been restarted.
+    runaway : dict
+        By place, the coordinates that have spread without limit.
+    """
+
+    def __init__(
+        self, rounds: Rounds, step: Inspection, state: State, log_densities: Array | None, factors: dict[str, Array]
+    ) -> None:
+        self._rounds, self._step = rounds, step
+        self.state, self._log_densities, self.factors = state, log_densities, dict(factors)
+        chains = len(flattened(state))
+        self.log_scales = {place: np.tile([[FIRST_LOG_SCALE], [-1.0]], chains) for place in factors}
+        self.ancestors, self.runaway = np.arange(chains), dict[str, Flags]()
+        self.steps = self.restarts = 0
+        self._snapshots: list[Snapshot] = []
+        # The last steps at which the population changed, each chain did, and any was a straggler.
+        self._last_change, self._changed, self._since = 0, np.zeros(chains), 0
+        self._record = -math.inf  # of the leading log-densities
+
+    def until_agreed(self, least: int, most: int, may_give_up: bool) -> Pilot[bool]:
+        """Run rounds until the chains agree, after at least `least` steps of the warm-up and at most `most`."""
+        while self._rounds.steps < most and not self.runaway:
+            yield from self._advance(most)
+            if (behind := self._stragglers()).any():
+                self._since = self._changed[behind] = self.steps
+                if len(self._snapshots) >= agreement.MIN_SNAPSHOTS and self._are_stalled(behind):
+                    yield from self._restart(np.flatnonzero(behind), most)
+            elif len(window := self.window()) >= agreement.MIN_SNAPSHOTS and self._rounds.steps >= least:
+                if self._agree(window):
+                    return True
+                if may_give_up and self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change) and self.are_separate():
+                    break
+        return False
+
+    def window(self, with_stragglers: bool = False) -> list[Snapshot]:
+        """Evenly chosen snapshots from the last two fifths of the steps, and by default from after the last straggler."""
+        recent = [snapshot for snapshot in self._snapshots if with_stragglers or snapshot.step > self._since]
+        return recent[:: -max(math.ceil(len(recent) / _MAX_SNAPSHOTS), 1)][::-1]
+
+    def are_separate(self) -> bool:
+        """Whether the chains have kept to places far apart for the whole window."""
+        values = self._watched(self.window(with_stragglers=True))
+        return bool(self.factors) and bool(
+            (agreement.r_hat(values) > _SEPARATE_R_HAT).any() or agreement.outlying(values).any()
+        )
+
+    def _advance(self, most: int) -> Pilot[None]:
+        """Run one round, and learn each walk's shape from it."""
+        # Rounds stay short while things change, since the shape is learnt only between them.
+        length = max(_MIN_ROUND_STEPS, self.steps // 32, (self.steps - self._last_change) // 16)
+        length = min(length, max(_MAX_ROUND_STEPS, most // 256), most - self._rounds.steps)
+        # A chain's own scale must follow it on its way in. Later, that would bias it towards narrow places.
+        quiet = self.steps - np.maximum(self._changed, self._last_change)
+        gains = _FULL_GAIN / np.square(np.maximum(quiet / (2 * _MIN_ROUND_STEPS), 1.0))
+        populations = {
+            place: Population(self._coordinates(place), self.log_scales[place], gains, self._log_densities)
+            for place in self.factors
+        }
+        settled = {"tunings": self.factors, "per_chain": self._step.per_chain}
+        task = Round(length, settled, populations=populations)
+        outcome = yield from self._rounds.run(
+            self.state, task if self._step.is_one_walk else replace(task, outputs="tried")
+        )
+        self.steps += length
+        heights = None if outcome.log_densities is None else outcome.log_densities[-1]
+        is_changing = False
+        if heights is not None and self._log_densities is not None:
+            leading = float(np.sort(heights)[-len(heights) // 8])
+            is_changing = max(np.median(heights - self._log_densities), leading - self._record) > self._usual_rise
+            self._record = max(self._record, leading)
+        self.state, self._log_densities = outcome.state, heights
+        for place, lanes in outcome.statistics.items():
+            before, scales = self.log_scales[place], np.concatenate([lane["log_scales"] for lane in lanes], axis=1)
+            is_changing |= abs(np.median(scales[0] - before[0])) > 0.2 + 2 / math.sqrt(scales.shape[1])
+            self.factors[place], self.log_scales[place] = next_factor(lanes, reshape=True), scales
+            if (flags := _runaway(self.factors[place], scales[0], self._coordinates(place).shape[1])).any():
+                self.runaway[place] = flags
+        self._last_change = self.steps if is_changing else self._last_change
+        outputs = None if outcome.outputs is None else _thinned(outcome.outputs[0])
+        coordinates = {place: self._coordinates(place) for place in self.factors}
+        self._snapshots.append(Snapshot(self.steps, coordinates, self._log_densities, outputs))
+        self._snapshots = [snapshot for snapshot in self._snapshots if snapshot.step > 0.6 * self.steps]
+
+    def _coordinates(self, place: str) -> Array:
+        return flattened(part_of(self.state, self._step.walks[place][0])).astype(np.float64)
+
+    @property
+    def _usual_rise(self) -> float:
+        """A rise in the log-density of many chains at once that equilibrium would not give."""
+        return 1 + math.sqrt(self._step.state_size) / 2
+
+    def _watched(self, window: list[Snapshot]) -> Array:
+        """The columns in which the chains must agree: (snapshots, chains, columns)."""
+        columns = [np.empty((len(window), len(self.ancestors), 0))]
+        if self._log_densities is not None:
+            columns.append(np.array([snapshot.log_densities for snapshot in window])[..., None])
+        for place, factor in self.factors.items():
+            raw = np.array([snapshot.coordinates[place] for snapshot in window])
+            # In the walk's units, and by their distance, modes show that lie apart along no single coordinate.
+            points = whitened(raw - np.median(raw[-1], axis=0), factor)
+            columns += [_thinned(raw), _thinned(points) if factor.ndim == 2 else raw[..., :0]]
+            columns.append(np.sqrt(np.vecdot(points, points))[..., None])
+        if all(snapshot.outputs is not None for snapshot in window):
+            columns.append(np.array([snapshot.outputs for snapshot in window]))
+        return np.concatenate(columns, axis=2)
+
+    def _agree(self, window: list[Snapshot]) -> bool:
+        heights = np.array([snapshot.log_densities for snapshot in window])[..., None]
+        if self._log_densities is not None and agreement.disagreeing(heights).any():
+            return False  # this one column is a quick test, and often the last to settle
+        values = self._watched(window)
+        return not values.size or not agreement.disagreeing(values).any()
+
+    def _stragglers(self) -> Flags:
+        """The chains that hold no mass beside those with the highest log-densities."""
+        if (heights := self._log_densities) is None:
+            return np.zeros(len(self.ancestors), dtype=bool)
+        positions, scales = self._coordinates(""), self.log_scales[""][0]
+        size, best = positions.shape[1], int(heights.argmax())
+        ways = whitened(positions - positions[best], self.factors[""])
+        # The leaders' volume is put low, since a chain that is spared in error costs only time.
+        leading = np.quantile(scales[heights >= heights[best] - 2 - 2 * math.sqrt(size)], 0.1)
+        return holds_no_mass(heights[best] - heights, np.sqrt(np.vecdot(ways, ways)), scales, leading, size)
+
+    def _are_stalled(self, behind: Flags) -> bool:
+        """Whether the leaders have stopped climbing, and no straggler is about to catch up."""
+        before, now = self._snapshots[-agreement.MIN_SNAPSHOTS].log_densities, self._log_densities
+        assert before is not None and now is not None
+        is_closing = (now - before)[behind] > (now.max() - now[behind]) / 2
+        return np.median(now[~behind]) - np.median(before[~behind]) < self._usual_rise and not is_closing.any()
+
+    def _restart(self, rows: Indices, most: int) -> Pilot[None]:
+        """Let the stragglers `rows` search by themselves, and then restart those chains that hold no mass.
+
+        Steps that are shaped for the leaders may not suit another mode at all, where they would stall far from its top.
+        """
+        assert self._log_densities is not None
+        width, chains = self._rounds.layout.together, len(self.ancestors)
+        count = min(chains, max(len(rows), 32, 4 * self._step.state_size))
+        copies = np.resize(rows, count if count <= width else -(-count // width) * width)
+        first = {"": self._step.walks[""][1]}
+        alone = Search(self._rounds, self._step, rows_of(self.state, copies), self._log_densities[copies], first)
+        is_done = False
+        while not (is_done or alone.runaway) and self._rounds.steps < most:
+            yield from alone._advance(most)
+            self._replace(rows, alone, np.arange(len(rows)))
+            is_done = not self._stragglers().any() or alone.steps >= max(self.steps / 2, 2 * alone._last_change)
+        self._changed[rows] = self._since = self.steps
+        self._snapshots.clear()
+        if is_done and (behind := self._stragglers()).any():
+            targets, sources = np.flatnonzero(behind), np.flatnonzero(~behind)
+            self._replace(targets, self, chosen := np.resize(sources, len(targets)))
+            self.ancestors[targets] = self.ancestors[chosen]
+            self.restarts += len(targets)
+            # The shape was learnt from the stragglers as much as from the leaders.
+            self._last_change = self.steps
+
+    def _replace(self, rows: Indices, other: "Search", sources: Indices) -> None:
+        """Put the chains `sources` of `other` in the place of `rows`."""
+        assert self._log_densities is not None and other._log_densities is not None
+        self.state = with_rows(self.state, rows, rows_of(other.state, sources))
+        self._log_densities = with_rows(self._log_densities, rows, other._log_densities[sources])
+        self.log_scales[""] = with_rows(self.log_scales[""].T, rows, other.log_scales[""].T[sources]).T
+
+
+def _thinned(values: Array) -> Array:
+    """At most `_MAX_WATCHED` evenly chosen columns."""
+    return values[..., :: -(-values.shape[-1] // _MAX_WATCHED)]
+
+
+def _runaway(factor: Array, log_scales: Array, size: int) -> Flags:
+    """The coordinates along which a walk's steps have grown without limit, as they do where the density is flat."""
+    sizes = np.abs(factor).max(axis=0) if factor.ndim == 2 else np.broadcast_to(factor, size)
+    flags = np.log(sizes) + log_scales.max() > math.log(_MAX_STEP)
+    if factor.ndim == 2 and not flags.any():
+        _, lengths, directions = np.linalg.svd(factor / sizes)
+        if lengths[0] > _MAX_CONDITION * lengths[-1]:
+            flags = np.abs(directions[0]) > 0.3 * np.abs(directions[0]).max()
+    return flags
