@@ -71,7 +71,7 @@ def batches():
     """The made-up yields, in grams, of 3 to 8 samples from each of 12 batches; and the batch of each."""
     rng = np.random.default_rng(2)
     batch = np.repeat(np.arange(12), rng.integers(3, 9, 12))
-    return rng.normal(rng.normal(1500, 60, 12)[batch], 40), batch
+    return rng.normal(rng.normal(1500, 60, 12)[batch], 20), batch
 
 
 YIELDS, BATCH = batches()

@@ -193,7 +193,8 @@ def chunk_limits(experiment: Experiment, points: list[dict[str, Any]]) -> list[i
     """Each point's own limit on the chunk size, so that no point depends on its neighbours."""
     definition = experiment.setup.definition
     assert definition is not None
-    if definition.chunk_size or not definition.facts.vectorized or not points:
+    is_fixed = definition.chunk_size and definition.facts.kind != "chain"  # whose layout depends on the limit too
+    if is_fixed or not definition.facts.vectorized or not points:
         return [None] * len(points)
     # Points that differ only in their threshold call the model alike.
     keyed = [

@@ -51,13 +51,15 @@ def chain(
 ) -> Experiment:
     """Declare a Markov chain, whose long-run averages `run` estimates from many independent copies.
 
-    A state is an array with one row a chain, or a dict of such arrays. Each function may name parameters after its
-    leading arguments. `n` then counts the steps of all chains together, after the warm-up.
+    A state is an array with one row a chain, or a dict of such arrays. Only a kernel's log-density may instead take
+    one chain's state, as emcee's does. Each function may name parameters after its leading arguments. `n` then counts
+    the steps of all chains together, after the warm-up.
 
     Parameters
     ----------
     start : callable, number, array or dict
         `start(rng, n)`, which gives the states of n chains; or the one state from which all of them start.
+        If the step is a Metropolis kernel, a start that is drawn outside the support is drawn again.
     step : callable or kernel
         `step(rng, state)`, which gives every chain's next state; or a kernel, such as `laws.RandomWalk(log_density)`.
     observe : callable, optional

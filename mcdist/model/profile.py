@@ -144,16 +144,21 @@ def _measure(caller: Caller) -> tuple[float, int]:
     few = first_success(caller, 4)
     if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, 4))) <= 4:
         return few.words / 4, n
+    if caller.facts.kind == "chain" and _loops(caller):
+        return few.words / 4, _TINY_CHUNK  # which sizes only its replay, where each chain costs several calls
     if not caller.facts.takes_rng or (few.global_states and not few.was_used):
         # Its draws cannot be seen, so its width is unknown.
-        loops = loops_over_samples(lambda n: caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n))
-        size = _SMALL_CHUNK if loops else _UNSEEN_CHUNK
+        size = _SMALL_CHUNK if _loops(caller) else _UNSEEN_CHUNK
         return 1.0, min(size, _max_chunk(caller, few, 4))
     caller(many := counting(0), n)
     if many.calls >= n and many.calls > 16 * few.calls:
         return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
     cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, _width(caller))))
     return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
+
+
+def _loops(caller: Caller) -> bool:
+    return loops_over_samples(lambda n: caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n))
 
 
 def loops_over_samples(call: Callable[[int], Any]) -> bool:

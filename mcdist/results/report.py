@@ -10,7 +10,7 @@ from mcdist.config.values import describe
 from mcdist.errors import import_extra
 from mcdist.results.plots import Plot, figure_of, plots
 from mcdist.results.reproduction import reproduction
-from mcdist.results.table import detail_lines, estimate_rows, first_failures, title, warning_messages
+from mcdist.results.table import credible_rows, detail_lines, estimate_rows, first_failures, title, warning_messages
 from mcdist.results.view import RunView
 
 _MAX_POINTS = 200
@@ -55,6 +55,8 @@ def summary(view: RunView, max_points: int) -> str:
     parts = [f"<p>{escape(title(view))}</p>"]
     rows = estimate_rows(view, max_points)
     parts.append(_table(rows) if len(rows) > 1 else "<p>No samples are pooled yet.</p>")
+    if len(credible := credible_rows(view, max_points)) > 1:
+        parts.append(_table(credible))
     if (more := len(view.record.points) - max_points) > 0:
         parts.append(f"<p>{more:,} more points are not shown: see <code>mcdist show --csv</code>.</p>")
     parts += [f'<p class="quiet">{escape(line)}</p>' for line in detail_lines(view, max_points)]

@@ -11,8 +11,7 @@ from mcdist.config.settings import keyword
 from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
-from mcdist.results import export, plots, report
-from mcdist.results.chain_draws import thinned_draws
+from mcdist.results import chain_draws, export, plots, report
 from mcdist.results.driver_state import driver_state
 from mcdist.results.table import run_table
 from mcdist.results.view import RunView
@@ -263,7 +262,9 @@ class Run:
         return np.diff(below), edges
 
     def draws(self, **params: Any) -> dict[str, Array]:
-        """Give a chain's thinned draws. The run must have been started with `options={"draws": K}`.
+        """Give a chain's thinned draws.
+
+        By default a run keeps up to 256 draws from 16 of its chains. `options={"draws": K}` keeps K from every chain.
 
         Parameters
         ----------
@@ -273,7 +274,7 @@ class Run:
         Returns
         -------
         dict of ndarray
-            Each output with the axes (chain, draw, ...), as `arviz.from_dict(posterior=...)` takes them.
+            Each output with the axes (chain, draw, ...).
 
         Examples
         --------
@@ -283,7 +284,29 @@ class Run:
         >>> len(run.draws()["value"])
         32
         """
-        return thinned_draws(self._view.ledger.points[self._view.point_index(params)])
+        return chain_draws.thinned_draws(self._view.ledger.points[self._view.point_index(params)])
+
+    def to_arviz(self, **params: Any) -> Any:
+        """Give a chain's `draws` to ArviZ, for its plots and summaries. It needs the "arviz" extra.
+
+        Parameters
+        ----------
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        arviz.InferenceData
+            With each output in the group "posterior". From ArviZ 1.0 on, it is an `xarray.DataTree`.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> normal = mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2))
+        >>> mc.run(normal, n=1e5, seed=1, workers=0).to_arviz().posterior["value"].dims
+        ('chain', 'draw')
+        """
+        return chain_draws.to_arviz(self._view.ledger.points[self._view.point_index(params)])
 
     def plot(self, density: Any = None) -> Any:
         """Draw the report's plots in one figure. It needs the "plot" extra.

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,6 @@ _DETAILS = {
     "reliability_index": "reliability index",
     "effective_n": "effective sample size",
     "effective_terms": "effective terms",
-    "autocorrelation_time": "autocorrelation time",
-    "r_hat": "split R-hat",
-    "acceptance_rate": "acceptance rate",
     "design_effect": "variance over that of independent rows",
     "pilot_n": "pilot evaluations",
 }
@@ -35,6 +33,7 @@ def run_table(view: RunView, max_points: int | None = None, reported: str = "") 
     lines = [*wrapped(title(view)), *(_fit_width(rows) if len(rows) > 1 else ["No samples are pooled yet."])]
     if max_points and (more := len(view.record.points) - max_points) > 0:
         lines.append(f"... and {more:,} more points: print the run, or use to_pandas().")
+    lines += columns(credible) if len(credible := credible_rows(view, max_points)) > 1 else []
     notes = [f"Warning {code}: {message}" for code, message in warning_messages(view, max_points).items()]
     notes += first_failures(view, max_points)
     unreported = [note for note in view.notes if note not in reported]
@@ -51,16 +50,37 @@ def estimate_rows(view: RunView, max_points: int | None) -> list[list[str]]:
     confidence, points = view.confidence, view.record.points[:max_points]
     swept, absent = view.record.swept, blanks(view.record.points)
     heading = f"{percent(confidence.level)} {'interval' if confidence.side == 'both' else confidence.side + ' bound'}"
-    rows = [[*map(printable, swept), "output", "value", "stderr", heading, "n", "warnings"]]
+    rows = [[*map(printable, swept), "output", "value", "stderr", heading, "sd", "R-hat", "ESS", "n", "warnings"]]
     for index, point in enumerate(points):
-        values = (point.get(name, absent[name]) for name in swept)
-        where = [f"{value:.12g}" if isinstance(value, float) else _shortened(printable(value), 60) for value in values]
+        where = _where(point, swept, absent)
         for estimate in view.estimates_at(index):
             codes = ", ".join(warning.code for warning in estimate.warnings)
             first, *rest = _cells(estimate)
             rows.append([*where, *first, f"{estimate.n:,}", f"in this array: {codes}" if codes and rest else codes])
             rows += [[*where, *cells, "", ""] for cells in rest]
     return rows
+
+
+def credible_rows(view: RunView, max_points: int | None) -> list[list[str]]:
+    """For a chain, a header and then each element's central credible intervals: the pairs among its quantiles."""
+    definition, swept, absent = view.record.definition, view.record.swept, blanks(view.record.points)
+    levels = definition.quantiles if definition.facts.kind == "chain" else ()
+    pairs = [(low, high) for low, high in itertools.combinations(sorted(levels), 2) if abs(low + high - 1) < 1e-12]
+    rows = [[*map(printable, swept), "output", *(f"{percent(high - low)} credible interval" for low, high in pairs)]]
+    for index, point in enumerate(view.record.points[:max_points] if pairs else ()):
+        found = {estimate.name: estimate for estimate in view.estimates_at(index)}
+        for name in (name for name in found if f"{name}:q{levels[0]!r}" in found):
+            ends = [_cells(found[f"{name}:q{p!r}"]) for pair in pairs for p in pair]
+            for (label, *_), *cells in zip(_cells(found[name]), *ends, strict=True):
+                values = [cell[1] for cell in cells]
+                intervals = [low and f"[{low}, {high}]" for low, high in zip(values[::2], values[1::2], strict=True)]
+                rows.append([*_where(point, swept, absent), label, *intervals])
+    return rows
+
+
+def _where(point: dict[str, Any], swept: list[str], absent: dict[str, Any]) -> list[str]:
+    values = (point.get(name, absent[name]) for name in swept)
+    return [f"{value:.12g}" if isinstance(value, float) else _shortened(printable(value), 60) for value in values]
 
 
 def detail_lines(view: RunView, max_points: int | None) -> list[str]:
@@ -74,7 +94,8 @@ def detail_lines(view: RunView, max_points: int | None) -> list[str]:
     if unseen := max(estimate.details.get("unseen_probability", 0) for estimate in estimates):
         lines.append(f"So small a run may not have seen outcomes rarer than about 1 in {figure(1 / unseen)}.")
     if len(view.record.points) == 1:
-        lines += [_details(estimate, named=len(found[0]) > 1) for estimate in found[0]]
+        is_chain = view.record.definition.facts.kind == "chain"
+        lines += [_chain_details(found[0])] if is_chain else [_details(item, len(found[0]) > 1) for item in found[0]]
     return list(filter(None, lines))
 
 
@@ -129,22 +150,31 @@ def _shortened(text: str, length: int) -> str:
 
 
 def _cells(estimate: Estimate) -> Iterator[list[str]]:
-    """Yield the name, value, error and interval of each element. A long array shows its first three and its last."""
+    """Yield each element's name, value, error and interval, and a chain's deviation, R-hat and effective size.
+
+    A long array shows its first three elements and its last.
+    """
     name, shape = printable(estimate.name), np.shape(estimate.value)
     parts = [np.ravel(part) for part in (estimate.value, estimate.stderr, *estimate.ci)]
-    size = len(parts[0])
+    size, mixing = len(parts[0]), estimate.details.get("elements", estimate.details)
+    figures = (
+        (estimate.details.get("sd"), figure),
+        (mixing.get("r_hat"), lambda r_hat: f"{r_hat:.3f}" if r_hat < 10 else figure(r_hat)),
+        (mixing.get("effective_n") if "r_hat" in mixing else None, figure),
+    )
     for i in range(size) if size <= _MAX_ELEMENTS else (0, 1, 2, None, size - 1):
         if i is None:
-            yield [f"... {size - 4:,} more", "", "", ""]
+            yield [f"... {size - 4:,} more", *[""] * 6]
         else:
             index = f"[{printable(','.join(element_labels(estimate, np.unravel_index(i, shape))))}]" if shape else ""
-            yield [name + index, *rounded(*(float(part[i]) for part in parts))]
+            shown = ["" if values is None else text(float(np.ravel(values)[i])) for values, text in figures]
+            yield [name + index, *rounded(*(float(part[i]) for part in parts)), *shown]
 
 
 def _details(estimate: Estimate, named: bool) -> str:
     """One estimate's diagnostics as a sentence, or "" if it has none."""
     shown = [
-        f"{label} {value:.3f}" if key == "r_hat" else f"{label} {figure(value)}"
+        f"{label} {figure(value)}"
         for key, label in _DETAILS.items()
         if isinstance(value := estimate.details.get(key), int | float) and np.isfinite(value)
         if not (key == "gain" and estimate.interval == "clopper-pearson")
@@ -155,3 +185,14 @@ def _details(estimate: Estimate, named: bool) -> str:
         shown.append(f"{steered} of {steered + unsteered} draws steered")
     text = ", ".join(shown)
     return text and (f"{estimate.name}: {text}." if named else f"{text[0].upper()}{text[1:]}.")
+
+
+def _chain_details(estimates: list[Estimate]) -> str:
+    """What a chain's estimates share, as a sentence. Each one's own diagnostics are in its row."""
+    details, time = estimates[0].details, np.fmax.reduce([item.details["autocorrelation_time"] for item in estimates])
+    shown = [f"{details['chains']:,} chains"]
+    shown += [f"{count:,} restarted"] if (count := details.get("restarted_chains")) else []
+    shown += [f"{details['warm_up']:,} steps of warm-up"]
+    shown += [f"acceptance rate {figure(details['acceptance_rate'])}"] if "acceptance_rate" in details else []
+    shown += [f"autocorrelation time up to {figure(time)}"] if np.isfinite(time) else []
+    return f"{', '.join(shown)}."

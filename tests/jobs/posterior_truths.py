@@ -30,7 +30,11 @@ def of_normals(weights, means, variances):
     weights, means, deviations = (weights / weights.sum()).ravel(), means.ravel(), np.sqrt(variances).ravel()
     mean = weights @ means
     sd = np.sqrt(weights @ (deviations**2 + (means - mean) ** 2))
-    return mean, sd, optimize.brentq(lambda q: weights @ stats.norm.cdf(q, means, deviations) - LEVEL, mean, mean + 9 * sd)
+    return (
+        mean,
+        sd,
+        optimize.brentq(lambda q: weights @ stats.norm.cdf(q, means, deviations) - LEVEL, mean, mean + 9 * sd),
+    )
 
 
 def logistic():
@@ -55,7 +59,7 @@ def hierarchical():
     yields, batch = posteriors.YIELDS, posteriors.BATCH
     counts = np.bincount(batch)
     means = np.bincount(batch, yields) / counts
-    log_tau, log_sigma = np.linspace(1, 6.5, 1101)[:, None], np.linspace(2.9, 4.5, 641)
+    log_tau, log_sigma = np.linspace(-2, 7, 1801)[:, None], np.linspace(2.2, 4.4, 881)
     variances = np.exp(2 * log_tau)[..., None] + np.exp(2 * log_sigma)[:, None] / counts
     precision = (1 / variances).sum(axis=-1)
     mu = (means / variances).sum(axis=-1) / precision

@@ -74,7 +74,9 @@ def fit_proposal(draws: Array, log_densities: Array, metric: Array) -> tuple[Fit
         weights = (most + size) / (most + squares)
 
     def log_weights(degrees: float, stretch: float) -> Array:
-        constant = math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees * stretch**2)
+        constant = (
+            math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees * stretch**2)
+        )
         return log_densities - constant + (degrees + size) / 2 * np.log1p(squares / (degrees * stretch**2))
 
     def log_mean_square(choice: tuple[float, float]) -> float:

@@ -19,6 +19,7 @@ FIRST_LOG_SCALE = -4.0
 _NEGLIGIBLE_LOG_MASS = 14.0  # under one part in a million
 # No move is longer than this many of the chain's own steps, so it crosses no valley that the walk could not.
 _TRUST_RADIUS = 4.0
+_OWN_STEP, _DIFFERENCE, _COMMON_STEP = range(3)  # the first two index `Population.log_scales`
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,18 @@ class Population:
         How fast each chain adapts those.
     log_densities : ndarray or None
         None if they cannot be compared between chains, as inside a `Gibbs` sweep, where each may be a conditional.
+    is_descending : bool
+        Whether each chain is still left to itself, to descend into the mode that it started in.
+    is_quiet : bool
+        Whether the chains have stopped climbing. Half of the walk's steps then have the one scale that will be frozen.
     """
 
     positions: Array
     log_scales: Array
     gains: Array
     log_densities: Array | None
+    is_descending: bool = False
+    is_quiet: bool = False
 
 
 def holds_no_mass(gaps: Array, distances: Array, log_scales: Array, leader_log_scales: Any, size: int) -> Flags:
@@ -85,13 +92,17 @@ class PopulationMoves(Adaptation):
         self._start = self._points[self._own].copy()
         self._scales = population.log_scales.copy()
         self._heights = None if population.log_densities is None else population.log_densities.copy()
+        self._common = math.exp(np.median(self._scales[0]))
+        self._kinds = [_OWN_STEP, _DIFFERENCE, _COMMON_STEP if population.is_quiet else _OWN_STEP, _DIFFERENCE]
+        self._kinds, self._kind = [_OWN_STEP] if population.is_descending else self._kinds, _OWN_STEP
         self._path: list[Array] = []
 
     def propose(self, rng: Generator, log_densities: Array) -> Array:
         (count, size), points = self._position.shape, self._points
         steps, stretches = np.exp(self._scales[:, self._own])
-        if len(self._path) % 2 == 0:
-            return rng.standard_normal((count, size)) * steps[:, None]
+        self._kind = self._kinds[len(self._path) % len(self._kinds)]
+        if self._kind != _DIFFERENCE:
+            return rng.standard_normal((count, size)) * (steps[:, None] if self._kind == _OWN_STEP else self._common)
         first, second = rng.integers(len(points), size=(2, count))
         noise = points[first] - points[second]
         if self._heights is not None:
@@ -113,11 +124,12 @@ class PopulationMoves(Adaptation):
         noise[behind] += ways[behind]
 
     def observe(self, noise: Array, accepted: Array) -> None:
-        kind, count = len(self._path) % 2, int(np.count_nonzero(accepted))
-        scales, excess = self._scales[kind, self._own], accepted - self._rate
-        scales += self._gains * excess + self._shared_gain * (count / len(accepted) - self._rate)
-        if kind:
-            np.clip(scales, -MAX_LOG_SCALE, 0.0, out=scales)
+        count = int(np.count_nonzero(accepted))
+        if self._kind != _COMMON_STEP:
+            scales = self._scales[self._kind, self._own]
+            scales += self._gains * (accepted - self._rate) + self._shared_gain * (count / len(accepted) - self._rate)
+            if self._kind == _DIFFERENCE:
+                np.clip(scales, -MAX_LOG_SCALE, 0.0, out=scales)
         self._accepted += count
         self._position = self._position + noise * accepted[:, None]
         self._points[self._own] = self._start + self._position

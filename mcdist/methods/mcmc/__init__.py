@@ -1,6 +1,7 @@
 """The method that runs Markov chains. The kernels that users call are in `laws/mcmc/`.
 
-markov_chains.py    the method: its plan, and advancing a block of chains
+markov_chains.py    the method, which advances a block of chains
+chain_plan.py       its pilot, and the plan that results
 inspection.py       what a few trial steps show of a chain
 layout.py           the options, and the numbers of chains and lanes
 warm_up.py          the stages of the pilot that tunes the kernels

@@ -36,7 +36,7 @@ def disagreeing(snapshots: Array) -> Flags:
 
 
 def outlying(snapshots: Array) -> Array:
-    """For each column, the number of chains that lie far out on one side in every snapshot, as in a mode of their own."""
+    """For each column, how many chains lie far out on one side in every snapshot, as in a mode of their own."""
     ordered = np.sort(snapshots.reshape(-1, snapshots.shape[2]), axis=0)
     low, middle, high = (ordered[len(ordered) * quarter // 4] for quarter in (1, 2, 3))
     limit = np.where(high > low, _FAR * (high - low) / 1.35, np.inf)
@@ -46,11 +46,12 @@ def outlying(snapshots: Array) -> Array:
 def r_hat(snapshots: Array) -> Array:
     """Each column's R-hat: the spread of all the values, over that within a chain."""
     within, between = snapshots.var(axis=0, ddof=1).mean(axis=0), snapshots.mean(axis=0).var(axis=0, ddof=1)
-    return np.nan_to_num(np.sqrt(1 - 1 / len(snapshots) + between / within), nan=1.0, posinf=np.inf)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.sqrt(1 - 1 / len(snapshots) + between / within), nan=1.0, posinf=np.inf)
 
 
 def autocorrelation_time(snapshots: Array, spacing: float) -> float:
-    """The longest autocorrelation time, in steps, of any column's level or spread. It cannot exceed the time spanned."""
+    """The longest autocorrelation time, in steps, of any column's level or spread; at most the time spanned."""
     scores, worst = _normal_scores(snapshots), 1.0
     for values in (scores, np.abs(scores)):
         ratios = len(values) * values.mean(axis=0).var(axis=0) / np.maximum(values.var(axis=(0, 1)), 1e-12)

@@ -114,7 +114,7 @@ class Quantile:
             share.details["elements"]["autocorrelation_time"] if shape else share.details["autocorrelation_time"]
         )
         found = [
-            _element(sketch, p, *spread, max(time, 1.0))
+            _element(sketch, p, spread, max(time, 1.0))
             for sketch, spread, time in zip(self._sketches, spreads.T, np.nan_to_num(times), strict=True)
         ]
         value, error, under, over, resolution = np.array(found).T
@@ -128,7 +128,7 @@ class Quantile:
         if (missed := varies & ~self._is_guessed).any() and not warnings:
             message = (
                 "This quantile lies far from anything that the warm-up saw, so its error is judged by how the mean "
-                "mixes, and may be too small. Use more chains or a longer warm-up, or estimate a probability with --exceeds."
+                "mixes, and may be too small. Use more chains or a longer warm-up, or estimate a probability instead."
             )
             warnings.append(element_warning("short-warm-up", missed, message, False))
 
@@ -151,12 +151,13 @@ def _rank(count: float, p: float) -> float:
     return math.ceil(count * p * (1 - 1e-15)) if abs(p) < 2 else math.copysign(math.inf, p)
 
 
-def _element(sketch: Sketch, p: float, error: float, below: float, above: float, time: float) -> tuple[float, ...]:
+def _element(sketch: Sketch, p: float, spreads: Array, time: float) -> tuple[float, ...]:
     """The value, the standard error, the interval's ends and the resolution of one element's quantile."""
 
     def at(share: float) -> tuple[float, float]:
         return sketch.interpolated(_rank(sketch.count, share), time)
 
+    error, below, above = spreads
     (value, resolution), (low, under), (high, over) = at(p), at(p - below), at(p + above)
     stderr = math.hypot((at(p + 2 * error)[0] - at(p - 2 * error)[0]) / 4, resolution / 2)
     return value, stderr if math.isfinite(stderr) else math.nan, low - under, high + over, resolution

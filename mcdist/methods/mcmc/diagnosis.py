@@ -10,6 +10,9 @@ from mcdist.methods.mcmc.inspection import Inspection
 from mcdist.methods.mcmc.search import Search
 
 _MAX_NAMED = 5
+_REPARAMETERIZE = (
+    "sample a scale by its logarithm, write a random effect as mean + scale * z, or tighten a vague prior."
+)
 # A mode that so few starts led to was found by luck, and a heavier one may have been missed.
 _MIN_ANCESTORS, _MIN_ANCESTOR_SHARE = 5, 1 / 16
 
@@ -39,13 +42,11 @@ def diagnosis(search: Search, step: Inspection) -> str:
     )
     if search.are_separate():
         return (
-            f"{found} They keep to separate modes, or to separate stretches of a narrow ridge. Bound the prior to one "
-            "mode, or order labels that can switch; to weigh several modes, add a Metropolis step that jumps between them."
+            f"{found} They keep to separate modes, or to separate stretches of a funnel or a curved ridge. For modes, "
+            "bound the prior to one, order labels that can switch, or add a Metropolis step that jumps between them. "
+            f"Otherwise {_REPARAMETERIZE}"
         )
-    return (
-        f"{found} They mix slowly there, as in a funnel or on a curved ridge. Sample a scale by its logarithm, write "
-        "a hierarchical effect as mean + scale * z, or tighten a vague prior."
-    )
+    return f"{found} They mix slowly there, as in a funnel or on a curved ridge: {_REPARAMETERIZE}"
 
 
 def warm_up_warnings(search: Search, cause: str, steps: int) -> tuple[tuple[Any, ...], ...]:
@@ -57,8 +58,8 @@ def warm_up_warnings(search: Search, cause: str, steps: int) -> tuple[tuple[Any,
     if search.restarts and ancestors < max(_MIN_ANCESTORS, _MIN_ANCESTOR_SHARE * chains):
         message = (
             f"Only {ancestors} of {chains:,} starts led to the mode that this estimate is from. The others stuck in "
-            "modes with no mass, so a heavier one may have been missed. Start more chains, as with --option chains=4096, "
-            "or start them nearer the answer."
+            "modes with no mass, so a heavier one may have been missed. Start more chains, as with --option "
+            "chains=4096, or start them nearer the answer."
         )
         found.append(("local-modes", message, False))
     return tuple(found)

@@ -36,7 +36,7 @@ class History:
     kept : Moments
         The moments of the steps that are kept: (stretches, chains, columns).
     diagnosis : str
-        What the warm-up found at fault, if anything. It is "" where a warning of the plan already says so.
+        What the warm-up found at fault, unless a warning of the plan already says it.
     unsettled : ndarray of bool
         The columns in which the start still shows.
     """

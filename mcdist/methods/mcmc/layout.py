@@ -103,7 +103,11 @@ class Layouts:
             chains = -(-USUAL_CHAINS // lanes) * lanes
         elif chains is None:
             for_shape = 2 ** math.ceil(math.log2(_CHAINS_PER_COORDINATE * self._step.state_size))
-            chains = max(_FEW_CHAINS, self._call * (_MAX_LANES if self._step.is_compiled else 2), for_shape if self._step.walks else 0)
+            chains = max(
+                _FEW_CHAINS,
+                self._call * (_MAX_LANES if self._step.is_compiled else 2),
+                for_shape if self._step.walks else 0,
+            )
             chains = min(chains, USUAL_CHAINS, max(self._most, _FEW_CHAINS))
         for count, limit, what, advice in self._limits:
             if count * chains > limit:

@@ -3,14 +3,10 @@
 The chains' state is a part of every summary, so it is stored in the same write, and a block continues from the
 summary before it. A chunk depends on that state and its own stream alone.
 
-Stored format: the parts "chains", "tails", "moves", "draws", "sketches" and "state". `plan.data` has "starts",
-"tunings", "together" (the chains in a lane), "warm_up" and "draws". Format 1 lacks the rest: "fit", "per_chain",
-"drawn" (the chains of a lane whose draws are kept), "min_steps" and "diagnosis", and those of chain_quantiles.py.
+Stored format: the parts "chains", "tails", "moves", "draws", "sketches" and "state".
 """
 
-import functools
 import itertools
-import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -21,16 +17,14 @@ from mcdist.errors import InputError
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
-from mcdist.laws.mcmc.state import rows_of
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.mcmc.chain_estimates import chain_estimates
+from mcdist.methods.mcmc.chain_plan import FORMAT_1_OPTIONS, MIN_STEPS, chain_plan
 from mcdist.methods.mcmc.chain_quantiles import Distributions
 from mcdist.methods.mcmc.history import History
-from mcdist.methods.mcmc.inspection import Inspection, inspect_step
-from mcdist.methods.mcmc.layout import MIN_CHAINS, USUAL_CHAINS, Layouts, Options
-from mcdist.methods.mcmc.rounds import Round, Rounds
-from mcdist.methods.mcmc.warm_up import USUAL_STEPS, format_1_warm_up, warm_up
+from mcdist.methods.mcmc.layout import Options
+from mcdist.methods.mcmc.warm_up import USUAL_STEPS
 from mcdist.model.chain import call_guarded, dynamics_of
 from mcdist.model.profile import Profile
 from mcdist.stats.chain_parts import AcceptanceCounts, ChainState, ThinnedDraws
@@ -42,20 +36,15 @@ from mcdist.stats.sketch import Sketch, Sketches
 from mcdist.stats.summary import Summary, batches, floor_power
 from mcdist.stats.tails import TailCollector
 
-_MAX_CHUNK_STEPS = 32
-_MAX_CHUNK_VALUES = 2**21
 _MAX_BATCH_VALUES = 2**16
-_MIN_STEPS = 256
 _MAX_BUDGET_STEPS = 2**19  # per chain, for a step that draws few numbers
-# Unless more are asked for, a run keeps enough draws for ArviZ's plots, from a few of its chains.
-_USUAL_DRAWS, _USUAL_DRAWN_CHAINS, _USUAL_DRAW_VALUES = 256, 16, 2**17
 
 
 class MarkovChains(Method):
     """Runs many independent chains, and estimates their long-run averages."""
 
     defaults: ClassVar[dict[str, Any]] = dict.fromkeys(("chains", "lanes", "warm_up", "draws"))
-    format_1_defaults: ClassVar[dict[str, Any]] = {"chains": USUAL_CHAINS, "warm_up": USUAL_STEPS, "draws": 0}
+    format_1_defaults: ClassVar[dict[str, Any]] = FORMAT_1_OPTIONS
     kind = "chain"
     sequential = True
 
@@ -70,61 +59,7 @@ class MarkovChains(Method):
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         """Inspect the step, and warm up. The plan holds each lane's start and the frozen kernels."""
-        is_format_1 = problem.definition.format == 1
-        chosen = self._format_1_options(problem.definition) if is_format_1 else Options.of(options)
-        (step,) = yield [functools.partial(inspect_step)]
-        if isinstance(step, int):  # all that format 1 kept
-            step = Inspection(step, {}, (), loops=False, is_compiled=False)
-        width, kept = sum(math.prod(shape) for _, shape in profile.outputs), Distributions(problem, profile.outputs)
-        layouts = Layouts(chosen, step, width, kept.width, problem.chunk_limit)
-        rounds = Rounds(first := layouts.first())
-        if is_format_1:
-            warm = yield from format_1_warm_up(rounds, chosen.warm_up or 0)
-        else:
-            warm = yield from warm_up(rounds, step, layouts, chosen.warm_up)
-        (chains, lanes), together = rounds.layout, rounds.layout.together
-        data = warm.settled | {
-            "starts": tuple(
-                ChainState.of(rows_of(warm.state, slice(i, i + together))) for i in range(0, chains, together)
-            ),
-            "together": together,
-            "warm_up": rounds.steps,
-            "draws": chosen.draws,
-            "min_steps": _MIN_STEPS * first.chains // chains,
-            "diagnosis": "" if warm.warnings else warm.diagnosis,
-        }
-        if chosen.draws is None:
-            data["drawn"] = drawn = min(together, -(-_USUAL_DRAWN_CHAINS // lanes))
-            data["draws"] = min(_USUAL_DRAWS, _USUAL_DRAW_VALUES // (drawn * lanes * width))
-        steps = min(_MAX_CHUNK_STEPS, _MAX_CHUNK_VALUES // (together * max(width + kept.width, step.state_size)))
-        if len(kept.rows):
-            # These steps are thrown away, so asking for quantiles changes no other number.
-            task = Round(_MAX_CHUNK_STEPS, warm.settled, False, snapshots=max(steps // lanes, 1), outputs="required")
-            pilot = (yield from rounds.run(warm.state, task)).outputs
-            assert pilot is not None
-            data |= kept.plan_data(pilot.reshape(-1, width))
-        if problem.definition.chunk_size:
-            steps = -(-problem.definition.chunk_size // together)
-        elif chains > first.chains:
-            steps = min(steps, _MAX_CHUNK_STEPS // 2)  # so that a small run still has several chunks to compare
-        details = {"warm_up": data["warm_up"]} | warm.details
-        size = together * max(steps, 2)
-        return Plan(
-            "chain",
-            profile,
-            size,
-            lanes=lanes,
-            data=data,
-            details=details,
-            warnings=warm.warnings,
-            pilot_n=rounds.evaluations,
-        )
-
-    def _format_1_options(self, definition: Definition) -> Options:
-        options = self.defaults | self.format_1_defaults | definition.options
-        chains = Options.of(options).chains or USUAL_CHAINS
-        lanes = next(count for count in (4, 2, 1) if chains % count == 0 and chains // count >= MIN_CHAINS)
-        return Options.of(options | {"lanes": options["lanes"] or lanes})
+        return chain_plan(problem, profile, options)
 
     def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         """Advance a lane's chains through the block, from the state in `previous` or else from the warm-up's."""
@@ -189,7 +124,7 @@ class MarkovChains(Method):
         return n - n % (plan.chunk_size * plan.lanes)
 
     def min_size(self, plan: Plan) -> int:
-        steps = plan.data.get("min_steps", _MIN_STEPS)
+        steps = plan.data.get("min_steps", MIN_STEPS)
         return self.round_up(plan, plan.lanes * max(steps * plan.data["together"], 4 * plan.chunk_size))
 
     def default_budget(self, problem: Problem, plan: Plan) -> int:

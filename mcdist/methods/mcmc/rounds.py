@@ -106,7 +106,7 @@ class Rounds:
         ]
         self._number += 1
         self.steps, self.evaluations = self.steps + task.steps, self.evaluations + task.steps * chains
-        seen = [result[2] if len(result) > 2 else {} for result in results]
+        seen: list[dict[str, Any]] = [result[2] if len(result) > 2 else {} for result in results]
 
         def gathered(key: str) -> Array | None:
             return np.concatenate([lane[key] for lane in seen], 1) if all(key in lane for lane in seen) else None
@@ -148,7 +148,9 @@ def _run_lane(
             (density,) = dynamics.step._densities()
             if "" in task.populations and (known := task.populations[""].log_densities) is not None:
                 batch.log_densities[id(density)] = known[first : first + batch.n]
-            path, heights = zip(*((state, batch.current_log_density(density)) for state in snapshots(batch)), strict=True)
+            path, heights = zip(
+                *((state, batch.current_log_density(density)) for state in snapshots(batch)), strict=True
+            )
             seen["log_densities"] = np.array(heights)
             if task.snapshots > 1 and not task.outputs:
                 seen["coordinates"] = np.array([flattened(state) for state in path], dtype=np.float64)

@@ -83,32 +83,39 @@ class Search:
             elif len(window := self.window()) >= agreement.MIN_SNAPSHOTS and self._rounds.steps >= least:
                 if self._agree(window):
                     return True
-                if may_give_up and self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change) and self.are_separate():
+                if (
+                    may_give_up
+                    and self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change)
+                    and self.are_separate()
+                ):
                     break
         return False
 
     def window(self, with_stragglers: bool = False) -> list[Snapshot]:
-        """Evenly chosen snapshots from the last two fifths of the steps, and by default from after the last straggler."""
+        """Evenly chosen snapshots from the last two fifths of the steps; by default, since the last straggler."""
         recent = [snapshot for snapshot in self._snapshots if with_stragglers or snapshot.step > self._since]
         return recent[:: -max(math.ceil(len(recent) / _MAX_SNAPSHOTS), 1)][::-1]
 
     def are_separate(self) -> bool:
         """Whether the chains have kept to places far apart for the whole window."""
         values = self._watched(self.window(with_stragglers=True))
-        return bool(self.factors) and bool(
-            (agreement.r_hat(values) > _SEPARATE_R_HAT).any() or agreement.outlying(values).any()
-        )
+        is_outlying = bool(self.factors) and agreement.outlying(values).any()  # other steps may have long excursions
+        return bool(is_outlying or (agreement.r_hat(values) > _SEPARATE_R_HAT).any())
 
     def _advance(self, most: int) -> Pilot[None]:
         """Run one round, and learn each walk's shape from it."""
         # Rounds stay short while things change, since the shape is learnt only between them.
-        length = max(_MIN_ROUND_STEPS, self.steps // 32, (self.steps - self._last_change) // 16)
+        length = max(
+            _MIN_ROUND_STEPS * (1 if self.factors else 4), self.steps // 32, (self.steps - self._last_change) // 16
+        )
         length = min(length, max(_MAX_ROUND_STEPS, most // 256), most - self._rounds.steps)
         # A chain's own scale must follow it on its way in. Later, that would bias it towards narrow places.
         quiet = self.steps - np.maximum(self._changed, self._last_change)
         gains = _FULL_GAIN / np.square(np.maximum(quiet / (2 * _MIN_ROUND_STEPS), 1.0))
+        # A walk comes e times nearer to a mode in about 5d steps. Moved by others before that, a chain may leave it.
+        phase = self.steps < 2 * _MIN_ROUND_STEPS + 5 * min(self._step.state_size, 64), self.steps > self._last_change
         populations = {
-            place: Population(self._coordinates(place), self.log_scales[place], gains, self._log_densities)
+            place: Population(self._coordinates(place), self.log_scales[place], gains, self._log_densities, *phase)
             for place in self.factors
         }
         settled = {"tunings": self.factors, "per_chain": self._step.per_chain}
@@ -182,7 +189,7 @@ class Search:
         before, now = self._snapshots[-agreement.MIN_SNAPSHOTS].log_densities, self._log_densities
         assert before is not None and now is not None
         is_closing = (now - before)[behind] > (now.max() - now[behind]) / 2
-        return np.median(now[~behind]) - np.median(before[~behind]) < self._usual_rise and not is_closing.any()
+        return not (np.median(now[~behind]) - np.median(before[~behind]) > self._usual_rise or is_closing.any())
 
     def _restart(self, rows: Indices, most: int) -> Pilot[None]:
         """Let the stragglers `rows` search by themselves, and then restart those chains that hold no mass.

@@ -2,7 +2,7 @@
 
 On a nearly normal posterior, an independence proposal mixes about d times as fast as a random walk. But where it is
 too thin, as in the tail of a hierarchical scale, a chain sticks for hundreds of steps. Those rare stays then carry the
-variance, and the error bar cannot be trusted. So the proposal is kept only if no draw of the warm-up has a large weight.
+variance, and the error bar cannot be trusted. So it is kept only if no draw of the warm-up has a large weight.
 """
 
 import math
@@ -54,7 +54,7 @@ class Tuning:
         return {"tunings": dict(self._factors), "fit": self.fit, "per_chain": self._step.per_chain}
 
     def settle(self, most: int) -> Pilot[None]:
-        """Fit each walk's scale, for long enough to forget the search's own, unless the warm-up reaches `most` steps."""
+        """Fit each walk's scale, for long enough to forget the search, or until the warm-up has `most` steps."""
         stop = self._steps + max(self._search.steps // 3, 2 * _MIN_ROUND_STEPS)
         while self._steps < stop and self._rounds.steps < most:
             yield from self._advance(max(_MIN_ROUND_STEPS, -(-self._search.steps // 6)), most, snapshots=1)

@@ -58,7 +58,8 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     if not factors:
         return WarmUp(search.state, settled)
     cause = "" if agreed else diagnosis(search, step)
-    warnings = warm_up_warnings(search, cause if steps is None else "", rounds.steps)
+    # A warm-up that the user has cut short is no fault in itself. Its findings only add to the run's own warnings.
+    warnings, cause = warm_up_warnings(search, "" if steps else cause, rounds.steps), cause if steps else ""
     tuning = Tuning(rounds, step, search)
     if agreed and step.is_one_walk and step.state_size <= MAX_CORRELATED_SIZE:
         yield from tuning.fit_independence_proposal(most)

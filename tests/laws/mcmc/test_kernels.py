@@ -6,7 +6,7 @@ from scipy import stats
 
 import mcdist as mc
 from mcdist import laws
-from mcdist.laws.mcmc.random_walk import next_factor
+from mcdist.laws.mcmc.adaptation import next_factor
 from mcdist.results.run import view_of
 from tests.support import assert_near, run
 

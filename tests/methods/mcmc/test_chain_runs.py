@@ -222,7 +222,7 @@ def test_the_command_reports_a_fault_without_a_traceback(tmp_path):
         ({"options": {"warmup": 5}}, 'Did you mean "warm_up"'),
         ({"options": {"warm_up": -1}}, "warm_up"),
         ({"options": {"draws": 10**6}}, "Keep fewer draws"),
-        ({"quantiles": [0.5]}, "Quantiles"),
+        ({"quantiles": np.arange(1, 9) / 9, "options": {"chains": 2**15}}, "9 observed values and quantiles"),
         ({"baseline": {"phi": 0.5}}, "baseline"),
         ({"method": "sobol"}, "does not run chain"),
         ({"interval": "bernstein"}, "Bernstein"),
@@ -249,7 +249,7 @@ def test_bad_declarations():
     with pytest.raises(mc.Error, match="cannot be called or wrapped"):
         run(lambda rng, n: ar1(rng, n), n=100)
     with pytest.raises(mc.InputError, match="kept no draws"):
-        run(ar1, n=1, options=SMALL).draws()
+        run(ar1, n=1, options=SMALL | {"draws": 0}).draws()
 
 
 def test_one_chunk_is_too_short_to_judge_and_the_layout_follows_the_chains():
