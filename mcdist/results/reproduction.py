@@ -52,6 +52,8 @@ def reproduction(ledger: Ledger) -> str:
         lines.append(shlex.join(["mcdist", "merge", *stores, "-o", "again.zarr"]))
     elif not _is_grid(runs[0][-1]):
         lines.append("# points.csv holds the parameter columns of: mcdist show STORE --csv")
+    if record.definition.facts.kind == "chain" and record.definition.format == 1:
+        lines.append("# These chains had the warm-up of mcdist 1.0. A later version gives other draws of the same law.")
     if objects := dict.fromkeys([*(name for name, _ in record.opaque), *(record.fingerprint.bound or ())]):
         lines.append(f"# The command line cannot give {printable(', '.join(objects))}: make the same call from Python.")
     return "\n".join(lines)

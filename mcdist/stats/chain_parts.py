@@ -36,14 +36,24 @@ class ChainState:
 @storable("chain_moves")
 @dataclass(frozen=True, eq=False)
 class AcceptanceCounts:
-    """How many of its `proposals` each chain accepted."""
+    """How many of its `proposals` each chain accepted.
+
+    `fit_proposals` of them were a random walk's independence proposals, and all the chains accepted `fit_accepted`.
+    """
 
     accepted: Array
     proposals: int
+    fit_accepted: int = 0
+    fit_proposals: int = 0
 
     def merge(self, other: "AcceptanceCounts") -> "AcceptanceCounts":
         """Add the counts of the next block."""
-        return AcceptanceCounts(self.accepted + other.accepted, self.proposals + other.proposals)
+        return AcceptanceCounts(
+            self.accepted + other.accepted,
+            self.proposals + other.proposals,
+            self.fit_accepted + other.fit_accepted,
+            self.fit_proposals + other.fit_proposals,
+        )
 
 
 @storable("chain_draws")

@@ -45,6 +45,8 @@ class ChainBatch:
         Cached log-densities of the present state, by the `id` of the function.
     steps, accepted, proposals : int, ndarray, int
         Since `restart`: the steps taken, the proposals that each chain has accepted, and the number made to each.
+    fit_accepted, fit_proposals : int
+        Of those, the ones from `fit`: how many all the chains have accepted, and the number made to each.
     """
 
     def __init__(self, state: State, params: Mapping[str, Any], first: int = 0) -> None:
@@ -63,6 +65,7 @@ class ChainBatch:
         self.n = len(leaves(state)[0])
         self.log_densities: dict[int, Array] = {}
         self.steps, self.accepted, self.proposals = 0, np.zeros(self.n), 0
+        self.fit_accepted = self.fit_proposals = 0
 
     def call(self, function: Function, *leading: Any) -> Any:
         """Call a user's function with those of the parameters that it takes."""

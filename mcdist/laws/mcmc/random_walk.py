@@ -80,7 +80,9 @@ class RandomWalk(AcceptRejectKernel):
         if batch.fit is not None and batch.steps % batch.fit.cycle:
             new, *log_q = batch.fit.propose(rng, flat)
             # It reaches further than the walk, where a density that is sound in the bulk may overflow.
-            self._decide(rng, batch, part, unflattened(new, old), log_q, rejects_nan=True)
+            accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, rejects_nan=True)
+            batch.fit_accepted += int(np.count_nonzero(accepted))
+            batch.fit_proposals += 1
             return
         factor = batch.tunings.get(place, self._scales)
         if batch.adapt is None or not self.tune:

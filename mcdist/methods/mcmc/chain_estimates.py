@@ -15,6 +15,7 @@ from mcdist.methods.mcmc.chain_quantiles import Distributions, Quantile
 from mcdist.methods.mcmc.convergence import ChainDiagnostics, chain_warnings
 from mcdist.methods.mcmc.history import History
 from mcdist.stats import diagnostics, intervals
+from mcdist.stats.chain_parts import AcceptanceCounts
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import Flags
 from mcdist.stats.estimate import Estimate, unwrap
@@ -67,7 +68,7 @@ class _ChainEstimator:
         self._reach_shapes = hill_shape(np.maximum(highs, lows))
         moves = [part for history in histories for part in history.parts("moves")]
         self._accepted = np.concatenate([part.accepted for part in moves])
-        self._proposals = sum(part.proposals * len(part.accepted) for part in moves)
+        self._rates = _acceptance_rates(moves)
 
     def estimate(self, estimand: Estimand) -> Estimate:
         """Make one estimate, with Student's interval over the chains, widened for skewness."""
@@ -116,7 +117,7 @@ class _ChainEstimator:
             self._histories,
             mixed,
             flat,
-            never_moved=int((self._accepted == 0).sum()) if self._proposals else 0,
+            never_moved=int((self._accepted == 0).sum()) if self._rates else 0,
             tail_shapes=np.fmax.reduce(self._shapes[columns], axis=1),
             reach_shapes=self._reach_shapes[columns].max(axis=1),
             skewness=skewness,
@@ -169,10 +170,22 @@ class _ChainEstimator:
         }
         if estimand.shape:
             details["elements"] = {key: values.reshape(estimand.shape) for key, values in figures.items()}
-        if self._proposals:
-            details["acceptance_rate"] = float(self._accepted.sum() / self._proposals)
         left_out = sum(history.chains * history.left_out for history in self._histories)
-        return details | {"chains": len(self._weights), "discarded_n": left_out}
+        return details | self._rates | {"chains": len(self._weights), "discarded_n": left_out}
+
+
+def _acceptance_rates(moves: list[AcceptanceCounts]) -> dict[str, float]:
+    """The details that give the share of proposals accepted: the kernels' own, and any from a fitted proposal."""
+    accepted, made = (
+        sum(part.fit_accepted for part in moves),
+        sum(part.fit_proposals * len(part.accepted) for part in moves),
+    )
+    own = (
+        sum(part.accepted.sum() for part in moves) - accepted,
+        sum(part.proposals * len(part.accepted) for part in moves) - made,
+    )
+    counts = {"acceptance_rate": own, "independence_rate": (accepted, made)}
+    return {key: float(top / bottom) for key, (top, bottom) in counts.items() if bottom}
 
 
 def _residuals(kept: Moments, columns: Indices, means: Array, direction: Array) -> Stretches:

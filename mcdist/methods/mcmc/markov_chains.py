@@ -81,7 +81,8 @@ class MarkovChains(Method):
 
             rng = np.random.Generator(chunk.bits())
             outputs = caller.check(caller.as_one_call(rng, observe), (chunk.n,))
-            builder.add("moves", 1, AcceptanceCounts(batch.accepted, batch.proposals))
+            counts = AcceptanceCounts(batch.accepted, batch.proposals, batch.fit_accepted, batch.fit_proposals)
+            builder.add("moves", 1, counts)
             return chunk, outputs.copy()  # `observe` may return the same buffer every time
 
         def work() -> None:

@@ -65,8 +65,8 @@ class Outcome:
         The chains at its end.
     statistics : dict
         By place, each lane's `Adaptation.statistics`.
-    acceptance_rate : float
-        Over all the proposals of the round.
+    fit_rate : float
+        The share of independence proposals that was accepted.
     log_densities, coordinates : ndarray or None
         If the step is one random walk, those of the snapshots: (snapshots, chains), and (snapshots, chains,
         coordinates).
@@ -76,7 +76,7 @@ class Outcome:
 
     state: State
     statistics: dict[str, list[dict[str, Any]]]
-    acceptance_rate: float
+    fit_rate: float
     log_densities: Array | None
     coordinates: Array | None
     outputs: Array | None
@@ -114,7 +114,7 @@ class Rounds:
         return Outcome(
             joined([result[0].state for result in results]),
             {place: [result[1][place] for result in results] for place in results[0][1]},
-            float(np.mean([lane.get("acceptance_rate", 0.0) for lane in seen])),
+            float(np.mean([lane.get("fit_rate", 0.0) for lane in seen])),
             *map(gathered, ("log_densities", "coordinates", "outputs")),
         )
 
@@ -161,7 +161,7 @@ def _run_lane(
             if task.outputs:
                 matrix = caller.check(dynamics.observed(batch, list(path)), (batch.n * len(path),))
                 seen["outputs"] = matrix.T.reshape(len(path), batch.n, -1).copy()
-        seen["acceptance_rate"] = float(batch.accepted.mean()) / max(batch.proposals, 1)
+        seen["fit_rate"] = batch.fit_accepted / max(batch.fit_proposals * batch.n, 1)
         statistics = {place: adaptation.statistics() for place, adaptation in batch.adaptations.items()}
         return ChainState.of(batch.state), statistics, seen
 

@@ -24,7 +24,6 @@ SETTLING_TIMES = 6  # the autocorrelation times in which chains forget a change 
 _MIN_ROUND_STEPS = 32
 _SNAPSHOTS = 8
 _MIN_DRAWS, _MAX_FITTED_VALUES = 2048, 2**22
-_WALK_RATE = 0.25
 
 
 class Tuning:
@@ -70,7 +69,7 @@ class Tuning:
             before, cycle = self._steps, self.fit.cycle
             outcome = yield from self._advance(max(_MIN_ROUND_STEPS, self._steps // 2), most, snapshots)
             assert outcome.coordinates is not None and outcome.log_densities is not None
-            earlier, rate = rate, max((outcome.acceptance_rate * cycle - _WALK_RATE) / (cycle - 1), 1e-3)
+            earlier, rate = rate, max(outcome.fit_rate, 1e-3)
             spacing = (self._steps - before) / len(outcome.coordinates)
             least = 2 / (rate * (1 - 1 / cycle)) - 1
             self.time = max(least, agreement.autocorrelation_time(outcome.coordinates, spacing))
