@@ -1,8 +1,8 @@
 """How often a chain's interval covers, how often a bad chain warns, and whether memory stays flat.
 
-python -m benchmarks.chain_calibration [--seeds 500] [--processes K] [ar1] [integers] [warnings] [memory]
+python -m benchmarks.chain_calibration [--seeds 200] [--processes K] [PART ...]
 
-The slow integer chain takes most of the time: about 1 s of CPU a seed.
+The parts are posteriors, jobs, ar1, integers, warnings and memory. The first takes about 7 s of CPU a seed.
 """
 
 import argparse
@@ -15,11 +15,21 @@ import numpy as np
 
 import mcdist as mc
 from benchmarks.harness import CORES, in_clean_process, processes, report
+from jobs import chains
 from jobs.chains import ar1, stretched_exponential
 from mcdist import laws
+from tests.jobs.posterior_truths import LEVEL, MODELS, truths
 
 CHAINS = 256
 INTEGERS = {"at_zero": 0.2303716, "distance": 5.501753}
+POSTERIOR_SIZES = {"logistic": 2**15, "hierarchical": 2**20, "eight_schools": 2**20}
+# The target, the means and the 97.5% quantiles: in closed form, by quadrature, or by enumeration.
+JOBS = {
+    "ar1": ({"n": 2**19}, {"value": 0}, {"value": 1.959964}),
+    "lindley": ({"n": 2**21}, {"wait": 4}, {"wait": 5 * np.log(32)}),
+    "bivariate_normal": ({"n": 2**18}, {"xy": 0.8}, {"xy": 4.427598}),
+    "ising": ({"n": 2**17}, {"energy": -0.8440541, "magnetization": 0.5203580}, {"energy": 0.0}),
+}
 
 # The chain of jobs/chains.py:integers, with its transition probabilities looked up, which halves the time.
 STATES = np.fft.fftfreq(2**14, 2.0**-14)  # so that a negative state indexes its own entry
@@ -38,6 +48,19 @@ def two_modes(x):
     return np.logaddexp(-((x - 10) ** 2) / 2, -((x + 10) ** 2) / 2)
 
 
+def uneven_modes(x, narrow_mass):
+    """Modes at −2 and 2 in three dimensions, whose widths are 0.02 and 0.5."""
+    narrow, wide = (
+        -np.square((x - at) / width).sum(axis=1) / 2 - 3 * np.log(width) for at, width in ((-2, 0.02), (2, 0.5))
+    )
+    return np.logaddexp(np.log(narrow_mass) + narrow, np.log1p(-narrow_mass) + wide)
+
+
+def about_both(rng, n):
+    return rng.choice([-2.0, 2.0], (n, 1)) + 0.2 * rng.standard_normal((n, 3))
+
+
+uneven = mc.chain(about_both, laws.RandomWalk(uneven_modes))
 integers = mc.chain(0, metropolis_step, lambda k: {"at_zero": k == 0, "distance": np.abs(k)})
 constant = mc.chain(1.5, lambda rng, x: x)
 frozen = mc.chain(lambda rng, n: rng.standard_normal(n), lambda rng, x: x)
@@ -48,6 +71,8 @@ TRAPS = {
     "a constant chain": (constant, {}, {}, 1024),
     "chains frozen at random starts": (frozen, {}, {}, 1024),
     "two far modes, starts in both": (modes, {}, {}, 1024),
+    "a narrow mode with 0.9 of the mass, and a wide one": (uneven, {"narrow_mass": 0.9}, {}, 1024),
+    "a narrow mode with 0.1 of the mass, and a wide one": (uneven, {"narrow_mass": 0.1}, {}, 1024),
     "start at 50 sd, phi 0.99, warm-up 10": (ar1, {"phi": 0.99, "x0": 50.0}, {"warm_up": 10}, 1024),
     "start at 1,000 sd, phi 0.9, warm-up 10": (ar1, {"x0": 1000.0}, {"warm_up": 10}, 1024),
     "8,192 chains of 64 steps, start at 3 sd, warm-up 10": (ar1, {"x0": 3.0}, {"warm_up": 10, "chains": 8192}, 64),
@@ -55,12 +80,53 @@ TRAPS = {
 
 
 def run(model, seed, options=None, **settings):
-    # One lane holds the same 256 chains as the default four, in a quarter of the calls.
-    return mc.run(model, seed=seed, options={"lanes": 1, **(options or {})}, workers=0, progress=False, **settings)
+    return mc.run(model, seed=seed, options=options or {}, workers=0, progress=False, **settings)
 
 
 def covers(estimate, truth):
-    return estimate.ci[0] <= truth <= estimate.ci[1]
+    return np.mean((estimate.ci[0] <= truth) & (truth <= estimate.ci[1]))
+
+
+def judged(done, *groups):
+    """Whether a run is quiet and within 5 standard errors of every truth; then each group's coverage."""
+    found = [[(done.estimate(name), truth) for name, truth in group.items()] for group in groups]
+    is_near = all(np.all(np.abs(each.value - truth) <= 5 * each.stderr) for group in found for each, truth in group)
+    is_quiet = not any(each.warnings for each in done.estimates)
+    return is_near and is_quiet, *(np.mean([covers(*pair) for pair in group]) for group in found)
+
+
+def posterior_once(name, seed):
+    done, known = run(MODELS[name], seed, n=POSTERIOR_SIZES.get(name, 2**17), quantiles=[LEVEL]), truths(name)
+    means, quantiles = (
+        {output + suffix: known[output][i] for output in known} for suffix, i in (("", 0), (f":q{LEVEL}", 2))
+    )
+    return *judged(done, means, quantiles), done.estimates[0].details["pilot_n"]
+
+
+def posteriors(repeat):
+    for name in MODELS:
+        converged, means, quantiles, pilots = repeat(functools.partial(posterior_once, name)).T
+        report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
+        report("  coverage of the means", means.mean(), least=0.92)
+        report("  coverage of the 97.5% quantiles", quantiles.mean(), least=0.92)
+        report("  evaluations in the warm-up, median", np.median(pilots))
+
+
+def job_once(name, seed):
+    target, means, quantiles = JOBS[name]
+    return judged(
+        run(getattr(chains, name), seed, **target, quantiles=[LEVEL]),
+        means,
+        {f"{k}:q{LEVEL}": v for k, v in quantiles.items()},
+    )
+
+
+def jobs(repeat):
+    for name in JOBS:
+        converged, means, quantiles = repeat(functools.partial(job_once, name)).T
+        report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
+        report("  coverage of the means", means.mean(), least=0.92)
+        report("  coverage of the 97.5% quantiles", quantiles.mean(), least=0.92)
 
 
 def ar1_once(phi, steps, seed):
@@ -118,12 +184,19 @@ def memory(_):
     report("  growth for 100 times the length", peaks[1] / peaks[0], most=1.2)
 
 
-PARTS = {"ar1": ar1_series, "integers": slow_integers, "warnings": traps, "memory": memory}
+PARTS = {
+    "posteriors": posteriors,
+    "jobs": jobs,
+    "ar1": ar1_series,
+    "integers": slow_integers,
+    "warnings": traps,
+    "memory": memory,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--seeds", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--processes", type=int, default=CORES)
     given = parser.parse_args()
     with processes(given.processes) as pool:

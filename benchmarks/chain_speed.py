@@ -1,72 +1,84 @@
-"""Effective samples a second on the eight schools, against emcee: the same density, the same cores.
+"""Effective samples a second against emcee, on the same densities from the same starts, with the warm-up included.
 
-Both keep thinned draws, from which ArviZ measures the bulk effective sample size of the worst of the ten
-parameters. Times include the warm-up. emcee's vectorised sampler uses one core, so each core runs its own, and
-it gets the best of several ensemble sizes.
+python -m benchmarks.chain_speed [--processes K] [NAME ...]
+
+Each run has one core. Both sides keep draws of every parameter, from which ArviZ measures the bulk effective sample
+size of the worst. mcdist has its default options but for those draws. emcee gets the best of three sets of moves and
+three widths, and of three lengths of burn-in, all chosen with hindsight.
 """
 
 import argparse
+import itertools
+import statistics
 import time
 import warnings
 
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, processes, report
-from jobs.chains import eight_schools, schools_effects, schools_posterior
+from benchmarks.harness import CORES, processes, report
+from tests.jobs.posterior_truths import MODELS
 
-WARM_UP = 1000
-# Walkers and steps, for some seconds each.
-ENSEMBLES = ((64, 20_000), (256, 12_000), (1024, 10_000))
-STEPS = 12_000
-THINNING = 16
+# The evaluations after mcdist's warm-up. emcee gets half as many again, which is more than any warm-up here takes.
+SIZES = dict.fromkeys(MODELS, 2**20) | {"logistic": 2**18}
+WALKERS = (64, 256, 1024)
+MOVES = ("stretch", "differential evolution", "with snooker")
+BURN_INS = (1 / 8, 1 / 4, 1 / 2)
 
 
 def worst_effective_n(draws):
+    """The least bulk effective sample size among the parameters of (chain, draw, parameter)."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ suspects swapped axes when chains outnumber draws
         import arviz
 
-        sizes = arviz.ess(arviz.from_dict(posterior=draws))
-    return min(float(size.min()) for size in sizes.values())
+        return min(float(arviz.ess(draws[..., i])) for i in range(draws.shape[2]))
 
 
-def emcee_rate(walkers, steps, seed):
+def emcee_rate(name, walkers, kind):
     import emcee
 
+    moves = {
+        "stretch": emcee.moves.StretchMove(),
+        "differential evolution": emcee.moves.DEMove(),
+        "with snooker": [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)],
+    }
+    dynamics = MODELS[name].function
+    start = dynamics.start(np.random.default_rng(1), walkers)
     started = time.perf_counter()
-    sampler = emcee.EnsembleSampler(walkers, 10, schools_posterior, vectorize=True)
-    sampler.random_state = np.random.RandomState(seed).get_state()
-    state = sampler.run_mcmc(np.random.default_rng(seed).standard_normal((walkers, 10)), WARM_UP, store=False)
-    sampler.run_mcmc(state, steps // THINNING, thin_by=THINNING)
-    seconds = time.perf_counter() - started
-    effects = schools_effects(sampler.get_chain().swapaxes(0, 1).reshape(-1, 10))
-    draws = {name: values.reshape(walkers, -1, *values.shape[1:]) for name, values in effects.items()}
-    return worst_effective_n(draws) / seconds
+    sampler = emcee.EnsembleSampler(*start.shape, dynamics.step.log_density, moves=moves[kind], vectorize=True)
+    sampler.random_state = np.random.RandomState(1).get_state()
+    with np.errstate(all="ignore"):
+        # Its autocorrelation time is above 10 on every problem here, so this thinning loses nothing.
+        sampler.run_mcmc(start, 3 * SIZES[name] // (2 * walkers * 4), thin_by=4)
+    seconds, draws = time.perf_counter() - started, sampler.get_chain().swapaxes(0, 1)
+    return max(worst_effective_n(draws[:, int(share * draws.shape[1]) :]) for share in BURN_INS) / seconds
 
 
-def mcdist_rate(chains, lanes, steps, cores):
-    settings = {"seed": 1, "progress": False, "workers": 0 if cores == 1 else cores}
-    mc.run(eight_schools, n=1, options={"warm_up": 0}, **settings | {"workers": 0})  # imports, as emcee's are
-    options = {"chains": chains, "lanes": lanes, "warm_up": WARM_UP, "draws": 512}
+def mcdist_rate(name):
+    dynamics, settings = MODELS[name].function, {"seed": 1, "progress": False, "workers": 0}
+    model, size = mc.chain(dynamics.start, dynamics.step), dynamics.start(np.random.default_rng(1), 1).size
+    mc.run(model, n=1, options={"warm_up": 0}, **settings)  # imports, as emcee's are
     started = time.perf_counter()
-    draws = mc.run(eight_schools, n=chains * steps, options=options, **settings).draws()
-    seconds = time.perf_counter() - started
+    # As many draws as the widest layout may keep. Where they are thinned, that counts against mcdist.
+    done = mc.run(model, n=SIZES[name], options={"draws": 2**13 // size}, **settings)
+    draws, seconds = done.draws()["value"], time.perf_counter() - started
+    assert not done.estimate().warnings, done
     return worst_effective_n(draws) / seconds
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cores", type=int, default=CORES)
-    cores = parser.parse_args().cores
-    theirs = {}
-    for walkers, steps in ENSEMBLES:
-        with processes(cores) as pool:
-            theirs[walkers] = sum(pool.map(emcee_rate, [walkers] * cores, [steps] * cores, range(cores)))
-        report(f"emcee, {walkers} walkers on each of {cores} cores: effective samples/s", theirs[walkers])
-    default = in_clean_process(mcdist_rate, 256, 4, STEPS, cores)
-    report("mcdist, the default 256 chains in 4 lanes: effective samples/s", default)
-    report("  over emcee's best", default / max(theirs.values()))
-    wide = in_clean_process(mcdist_rate, 512 * cores, cores, STEPS, cores)
-    report("mcdist, 512 chains on each core: effective samples/s", wide)
-    report("  over emcee's best", wide / max(theirs.values()), least=3)
+    parser.add_argument("names", nargs="*", default=list(MODELS))
+    parser.add_argument("--processes", type=int, default=CORES)
+    given, ratios = parser.parse_args(), []
+    with processes(given.processes) as pool:
+        for name in given.names:
+            ours = pool.submit(mcdist_rate, name)
+            theirs = {choice: pool.submit(emcee_rate, name, *choice) for choice in itertools.product(WALKERS, MOVES)}
+            best = max(theirs, key=lambda choice: theirs[choice].result())
+            report(f"{name}: emcee, {best[0]} walkers, {best[1]}", theirs[best].result())
+            report("  mcdist", ours.result())
+            ratios.append(ours.result() / theirs[best].result())
+            report("  over emcee's best", ratios[-1], least=1)
+    report("Geometric mean of those ratios", statistics.geometric_mean(ratios), least=4)

@@ -140,6 +140,7 @@ def run(
         Estimate P(output < below), in the same way.
     quantiles : float or list of float, optional
         Also estimate each scalar output's quantile "NAME:qP" and expected shortfall "NAME:esP" at these probabilities.
+        A chain gives the quantiles alone, of array outputs too.
     histogram : bool, optional
         Also keep each scalar output's distribution, for `Run.histogram` and the plots.
     baseline : dict, optional

@@ -45,7 +45,7 @@ def chain_by_chain(log_density: Function, state: State, as_batches: bool = False
     """Call `log_density` on a copy of each chain's state in turn; with `as_batches`, on batches of one chain."""
     rows = rows_of(copy_state(state), np.s_[:, None] if as_batches else np.s_[:])
     if isinstance(rows, dict):
-        rows = (dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True))
+        rows = [dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True)]
     results = [log_density(row) for row in rows]
     for row, result in enumerate(results):
         if not isinstance(result, float):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 

@@ -109,9 +109,10 @@ def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing)
     unsplit = history.kept.table.shape[1] == 1  # only one stretch is kept
     if (short := pending & (unsplit | (_MIN_TIMES_SPANNED * mixed.time > steps) | (mixed.r_hat > _MAX_R_HAT))).any():
         time = mixed.time[short].max()
+        enough = max(1.2 * _MIN_TIMES_SPANNED * time, 2 * (steps + history.left_out))
         message = (
             f"Each chain has {steps:,} steps, too few to rule out a bias: the autocorrelation time is at least "
-            f"{time:.3g}. Run to n = {max(1.2 * _MIN_TIMES_SPANNED * time, 2 * steps) * history.chains:.2g} or more."
+            f"{time:.3g}. Run to n = {enough * history.chains:.2g} or more."
         )
         yield warning("short-chains", short, message)
     yield from _shape_warnings(checked, pending & ~short)

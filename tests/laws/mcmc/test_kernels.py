@@ -7,6 +7,8 @@ from scipy import stats
 import mcdist as mc
 from mcdist import laws
 from mcdist.laws.mcmc.adaptation import next_factor
+from mcdist.laws.mcmc.batch import ChainBatch
+from mcdist.laws.mcmc.fitted_proposal import FittedProposal
 from mcdist.results.run import view_of
 from tests.support import assert_near, run
 
@@ -115,6 +117,17 @@ def test_a_random_walk_learns_scales_and_correlations():
     assert tuned.details["autocorrelation_time"] < 15
     assert 0.25 < tuned.details["acceptance_rate"] < 0.36
     assert go(tune=False).warnings
+
+
+@pytest.mark.parametrize("reach", [np.inf, 2.0])
+def test_a_fitted_proposal_keeps_the_target_invariant_even_if_it_is_poor_or_cut_short(reach):
+    fit = FittedProposal(np.array([2.0]), np.array([[1.5]]), np.array([[1 / 1.5]]), degrees=3.0, reach=reach)
+    start, rng = GAMMA.rvs(N, random_state=0), np.random.default_rng(1)
+    batch, kernel = ChainBatch(start, {}), laws.RandomWalk(gamma_density)
+    batch.fit, batch.steps = fit, 1  # which is not the walk's turn
+    for _ in range(10):
+        kernel._move(rng, batch, None, "")
+    assert np.mean(batch.state != start) > 0.5 and stats.kstest(batch.state, GAMMA.cdf).pvalue > 1e-5
 
 
 def test_tuning_adds_little_noise_to_a_shape_that_is_right():

@@ -59,15 +59,23 @@ mixed = mc.chain(
     ),
     lambda state: state["x"].sum(axis=1),
 )
+# Its warm-up restarts the chains that start in a mode with no mass, fits a proposal, and widens.
+trapped = mc.chain(
+    lambda rng, n: rng.choice([0.0, 30.0], n), laws.RandomWalk(lambda x: np.logaddexp(normal(x), normal(x - 30) - 40))
+)
 
 
 @pytest.mark.parametrize(
-    ("model", "options", "truth", "n"),
-    [(ar1, SMALL | {"draws": 10}, 0, 100_001), (mixed, SMALL | {"warm_up": 100}, 4.5, 20_000)],
-    ids=["ar1", "kernels"],
+    ("model", "settings", "truth", "n"),
+    [
+        (ar1, {"options": SMALL | {"draws": 10}}, 0, 100_001),
+        (mixed, {"options": SMALL | {"warm_up": 100}}, 4.5, 20_000),
+        (trapped, {"quantiles": [0.5]}, 0, 300_000),
+    ],
+    ids=["ar1", "kernels", "the default warm-up"],
 )
-def test_life(model, options, truth, n, client, tmp_path, monkeypatch):
-    check_life(model, {"options": options}, truth, n, client, tmp_path, monkeypatch)
+def test_life(model, settings, truth, n, client, tmp_path, monkeypatch):
+    check_life(model, settings, truth, n, client, tmp_path, monkeypatch)
 
 
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
@@ -121,7 +129,7 @@ def test_draws_agree_with_the_estimates_and_with_arviz():
     done = run(ar1, n=32 * 2048, options=SMALL | {"draws": 2048})
     draws, found = done.draws(), done.estimate()
     assert draws["value"].mean() == pytest.approx(found.value)
-    posterior = arviz.from_dict(posterior=draws)
+    posterior = done.to_arviz()
     assert float(arviz.ess(posterior, method="mean")["value"]) == pytest.approx(found.details["effective_n"], rel=0.4)
     assert float(arviz.rhat(posterior, method="split")["value"]) == pytest.approx(found.details["r_hat"], abs=0.004)
 
