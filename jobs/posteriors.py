@@ -60,7 +60,10 @@ SIGNED = BORROWERS * np.where(DEFAULTED, -1, 1)[:, None]
 
 
 def logistic_posterior(beta):
-    """Logistic regression of default on age and income, with N(0, 10²) priors. Its scales differ by 100,000 times."""
+    """Logistic regression of default on age and income, with N(0, 10²) priors. Its scales differ by 100,000 times.
+
+    Try -n 100000.
+    """
     return -np.logaddexp(0, beta @ SIGNED.T).sum(axis=1) - np.vecdot(beta, beta) / 200
 
 

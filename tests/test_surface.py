@@ -55,7 +55,8 @@ def surface(folder):
             f"mcdist {name} {flag}" for parameter in command.params for flag in parameter.opts if flag[0] == "-"
         )
     for name, method in METHODS.items():
-        yield from [f"method {name}", *(f"method {name} {key}={value!r}" for key, value in method.defaults.items())]
+        defaults = [*method.defaults.items(), *method.format_1_defaults.items()]  # which its stored runs keep
+        yield from [f"method {name}", *(f"method {name} {key}={value!r}" for key, value in defaults)]
     stored = run(bridge, folder / "s", n=100, exceeds=9, histogram=True)
     yield from keys("json run", stored.to_dict())
     yield from (f"csv {column}" for column in stored.to_csv().partition("\n")[0].split(","))

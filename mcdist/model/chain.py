@@ -27,6 +27,7 @@ from mcdist.laws.mcmc.state import (
     named_parameters,
     require_function,
     rows_of,
+    shown,
     with_parameters,
     with_rows,
 )
@@ -36,7 +37,7 @@ from mcdist.model.experiment import Experiment, RunSetup, experiment
 T = TypeVar("T")
 
 _PROBE_STEPS = 4
-_MAX_START_DRAWS = 2000
+_START_ATTEMPTS, _MAX_START_DRAWS = 100, 2**15
 _MAX_EXACT_INT = 2**53  # a store keeps states as float64
 
 
@@ -112,6 +113,7 @@ class Dynamics:
 
         def observe_start() -> Any:
             batch = self.new_batch(self.begin(rng, n, params), params)
+            batch.is_trial = True
             return self.observed(batch, self.advance(rng, batch, _PROBE_STEPS)[-1:])
 
         return call_guarded(None, observe_start)
@@ -157,14 +159,21 @@ class Dynamics:
         state = self._draw_starts(rng, n, params)
         if not isinstance(self.step, AcceptRejectKernel):
             return state
-        batch, pending = self.new_batch(state, params), np.arange(n)
-        for _ in range(_MAX_START_DRAWS):
+        batch, pending, density = self.new_batch(state, params), np.arange(n), self.step.log_density
+        for attempt in range(1, max(_START_ATTEMPTS, _MAX_START_DRAWS // n) + 1):
             batch.restart(rows_of(state, pending))
-            pending = pending[batch.log_density(self.step.log_density, batch.state, rejects_nan=True) == -np.inf]
+            pending = pending[batch.log_density(density, batch.state, forgives=True) == -np.inf]
             if not len(pending):
-                break
+                return state
+            if len(pending) < n and attempt >= _START_ATTEMPTS:  # the support is small, so share what has been found
+                found = np.resize(np.setdiff1d(np.arange(n), pending), len(pending))
+                return with_rows(state, pending, rows_of(state, found))
             state = with_rows(state, pending, rows_of(self._draw_starts(rng, n, params), pending))
-        return state
+        batch.log_density(density, batch.state)  # which reports a NaN or an overflow
+        raise StateError(
+            f"{name_of(density)} is -inf at all {attempt * n:,} starts that were drawn, such as {shown(state, 0)}",
+            "They are outside the support. Draw the starts where the density is positive.",
+        )
 
     def _draw_starts(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
         state = as_state(with_parameters(self.start, 2, self._with_defaults(params))(rng, n))

@@ -95,23 +95,22 @@ class Sketch:
         position = (rank - 1 - (cumulative[i] - count)) / max(count - 1, 1)
         return low, low + float(position) * (high - low), high
 
-    def interpolated(self, rank: float, time: float) -> tuple[float, float]:
-        """The interpolated value of the given rank, and about how far from the truth that may be.
+    def interpolated(self, rank: float, time: float) -> tuple[float, float, float]:
+        """`order_statistic`, with bounds that are only as wide as the interpolation may well be wrong.
 
         Where the density is smooth from bin to bin, that is far less than a bin's width. `time` is the number of
         values that are worth one independent sample, which tells a bump in the counts from their noise.
         """
         low, value, high = self.order_statistic(rank)
         i = int(np.searchsorted(np.cumsum(self.counts), rank))
-        if low == high or not 0 < i < len(self.keys) - 1:
-            return value, 0.0 if low == high else high - low
-        counts, widths = self.counts[i - 1 : i + 2], (self.high - self.low)[i - 1 : i + 2]
-        if not widths.all():
-            return value, high - low
+        counts, widths = self.counts[i - 1 : i + 2], self.high[i - 1 : i + 2] - self.low[i - 1 : i + 2]
+        if low == high or not 0 < i < len(self.keys) - 1 or not widths.all():
+            return low, value, high
         before, _, after = counts / widths * (widths[1] / counts[1])
         bump = max(abs(before + after - 2) - 3 * math.sqrt(6 * time / counts[1]), 0.0)
         lattice = max(low - self.high[i - 1], self.low[i + 1] - high)
-        return value, min(high - low, (high - low) * (abs(after - before) / 16 + bump) + lattice)
+        error = (high - low) * (abs(after - before) / 16 + bump) + lattice
+        return max(low, value - error), value, min(high, value + error)
 
     def below(self, edges: Array) -> Array:
         """How many values lie under each edge, taking them as evenly spread within a bin."""

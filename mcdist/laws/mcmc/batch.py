@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.laws.checks import Array
 from mcdist.laws.mcmc.adaptation import Adaptation
-from mcdist.laws.mcmc.densities import chain_by_chain, takes_one_chain
+from mcdist.laws.mcmc.densities import chain_by_chain, is_numerical, takes_one_chain
 from mcdist.laws.mcmc.fitted_proposal import FittedProposal
 from mcdist.laws.mcmc.state import (
     Function,
@@ -39,6 +39,8 @@ class ChainBatch:
         moves and its target acceptance rate.
     adaptations : dict
         What `adapt` has made, by place.
+    is_trial : bool
+        Whether these are a probe's steps. Those are not tuned, and may land where a sound density overflows.
     per_chain : dict
         Whether each log-density takes one chain at a time, by its `id`. One that is missing is tried on first use.
     log_densities : dict
@@ -56,6 +58,7 @@ class ChainBatch:
         self.fit: FittedProposal | None = None
         self.adapt: Callable[[str, Array, Array, float], Adaptation] | None = None
         self.adaptations: dict[str, Adaptation] = {}
+        self.is_trial = False
         self.per_chain: dict[int, bool] = {}
         self.restart(state)
 
@@ -82,21 +85,27 @@ class ChainBatch:
             known = self.per_chain[id(function)] = takes_one_chain(self._bind(function, 1), self.state)
         return known
 
-    def log_density(self, function: Function, state: State, rejects_nan: bool = False) -> Array:
+    def log_density(self, function: Function, state: State, forgives: bool = False) -> Array:
         """Evaluate a log-density on a copy of `state`, so that it may work in place.
 
-        NaN and +inf are refused, or with `rejects_nan` count as -inf.
+        NaN and +inf are refused. With `forgives` they count as -inf, and so does an overflow that is raised.
         """
         bound = self._bind(function, 1)
         if self.is_per_chain(function):
-            values = chain_by_chain(bound, state)
-        elif isinstance(result := bound(copy_state(state)), float) and result == -np.inf:
-            values = chain_by_chain(bound, state, as_batches=True)  # one chain has failed a test of the whole batch
+            values = chain_by_chain(bound, state, forgives=forgives)
         else:
+            try:
+                result = bound(copy_state(state))
+            except Exception as error:
+                if not (forgives and is_numerical(error)):
+                    raise
+                result = -np.inf
+            if isinstance(result, float) and result == -np.inf:  # one chain has failed the whole batch
+                result = chain_by_chain(bound, state, as_batches=True, forgives=forgives)
             values = self.numbers(function, result)
         if not values.max() < np.inf:
             wrong = ~(values < np.inf)
-            if not rejects_nan:
+            if not forgives:
                 raise StateError(
                     f"{name_of(function)} is {values[wrong][0]} for {self.where(int(wrong.argmax()), state)}",
                     "Return a number, or -inf where the density is 0.",

@@ -11,6 +11,9 @@ import numpy as np
 from mcdist.laws.checks import Array
 from mcdist.laws.mcmc.state import Function, State, StateError, copy_state, leaves, name_of, rows_of, shown
 
+# From the module `math`, before Python 3.14 and since; and from SciPy's check of a matrix.
+_DOMAIN_ERRORS = ("math domain error", "expected a positive input", "expected a nonnegative input", "infs or NaNs")
+
 
 def takes_one_chain(log_density: Function, state: State) -> bool:
     """Whether `log_density` is written for one chain's state. If it fits neither form, the likelier fault is raised.
@@ -26,7 +29,7 @@ def takes_one_chain(log_density: Function, state: State) -> bool:
             return False
         return _works_alone(log_density, state)  # it sums some term over the whole batch
     try:
-        chain_by_chain(log_density, rows_of(state, [0]))
+        chain_by_chain(log_density, rows_of(state, [0]), forgives=True)
     except Exception as error:
         if not _misreads_a_batch(fewer) or _misses_an_axis(error):
             return False  # the call on the batch reports it
@@ -41,12 +44,24 @@ def takes_one_chain(log_density: Function, state: State) -> bool:
     return True
 
 
-def chain_by_chain(log_density: Function, state: State, as_batches: bool = False) -> Array:
-    """Call `log_density` on a copy of each chain's state in turn; with `as_batches`, on batches of one chain."""
+def chain_by_chain(log_density: Function, state: State, as_batches: bool = False, forgives: bool = False) -> Array:
+    """Call `log_density` on a copy of each chain's state in turn; with `as_batches`, on batches of one chain.
+
+    With `forgives`, a numerical failure gives NaN.
+    """
+
+    def value_at(row: State) -> Any:
+        try:
+            return log_density(row)
+        except Exception as error:
+            if forgives and is_numerical(error):
+                return np.nan
+            raise
+
     rows = rows_of(copy_state(state), np.s_[:, None] if as_batches else np.s_[:])
     if isinstance(rows, dict):
         rows = [dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True)]
-    results = [log_density(row) for row in rows]
+    results = [value_at(row) for row in rows]
     for row, result in enumerate(results):
         if not isinstance(result, float):
             # emcee takes whatever follows the log-density for "blobs".
@@ -61,6 +76,12 @@ def chain_by_chain(log_density: Function, state: State, as_batches: bool = False
     return np.array(results, dtype=np.float64)
 
 
+def is_numerical(error: Exception) -> bool:
+    """Whether an error is one that a sound density may raise far from its mass, where NumPy would give NaN."""
+    is_domain = isinstance(error, ValueError) and any(words in str(error) for words in _DOMAIN_ERRORS)
+    return is_domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+
+
 def _on_batch(log_density: Function, state: State, length: int) -> Any:
     """The values for a batch of this length; else the exception, or the shape of what came back."""
     try:
@@ -72,7 +93,7 @@ def _on_batch(log_density: Function, state: State, length: int) -> Any:
 
 def _works_alone(log_density: Function, state: State) -> bool:
     try:
-        chain_by_chain(log_density, rows_of(state, [0]))
+        chain_by_chain(log_density, rows_of(state, [0]), forgives=True)
     except Exception:
         return False
     return True

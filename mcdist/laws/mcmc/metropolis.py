@@ -46,16 +46,16 @@ class AcceptRejectKernel(Kernel):
         part: Part,
         new: State,
         log_q: Sequence[Array] = (),
-        rejects_nan: bool = False,
+        forgives: bool = False,
     ) -> Array:
         """Accept or reject each chain's `new` value of `part`, update `batch`, and return which chains accepted.
 
-        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal. With `rejects_nan`, a
-        proposal whose log-density is NaN or +inf is rejected, and no error.
+        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal. With `forgives`, a
+        proposal at which the log-density fails numerically is rejected, and no error.
         """
         before = batch.current_log_density(self.log_density)
         proposal = states.with_part(batch.state, part, new)
-        after = batch.log_density(self.log_density, proposal, rejects_nan)
+        after = batch.log_density(self.log_density, proposal, forgives)
         log_ratio = after - before
         if log_q:
             log_ratio += _hastings_correction(batch, proposal, after > -np.inf, *log_q)

@@ -19,6 +19,7 @@ FIRST_LOG_SCALE = -4.0
 _NEGLIGIBLE_LOG_MASS = 14.0  # under one part in a million
 # No move is longer than this many of the chain's own steps, so it crosses no valley that the walk could not.
 _TRUST_RADIUS = 4.0
+_MAX_RATE = 0.3
 _OWN_STEP, _DIFFERENCE, _COMMON_STEP = range(3)  # the first two index `Population.log_scales`
 
 
@@ -81,10 +82,11 @@ class PopulationMoves(Adaptation):
     units of its own steps, so that all count alike.
     """
 
-    rejects_nan = True  # far from the mass, a sound density may well overflow
+    forgives = True  # far from the mass, a sound density may well overflow
 
     def __init__(self, factor: Array, flat: Array, rate: float, population: Population, first: int) -> None:
-        super().__init__(factor, flat.shape, rate)
+        # On a slope half of all steps are accepted, so a target near that would never lengthen them.
+        super().__init__(factor, flat.shape, min(rate, _MAX_RATE))
         self._own = slice(first, first + len(flat))
         self._gains = population.gains[self._own]
         self._shared_gain = 2 * math.sqrt(population.gains.min())

@@ -27,7 +27,8 @@ class RandomWalk(AcceptRejectKernel):
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
         It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     scale : float or array_like, default 1.0
-        The steps' standard deviation to begin with: one number, or one for each coordinate.
+        The steps' standard deviation to begin with: one number, or one for each coordinate. Left at 1, a warm-up takes
+        it from the spread of the starts, or else from their size.
     tune : bool, default True
         Whether the warm-up of `mc.chain` learns the steps' size and covariance. Where that mixes faster, it also fits
         a multivariate t, whose draws are then proposed between steps. All of it is frozen before anything counts.
@@ -81,20 +82,21 @@ class RandomWalk(AcceptRejectKernel):
         if batch.fit is not None and batch.steps % batch.fit.cycle:
             new, *log_q = batch.fit.propose(rng, flat)
             # It reaches further than the walk, where a density that is sound in the bulk may overflow.
-            accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, rejects_nan=True)
+            accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, forgives=True)
             batch.fit_accepted += int(np.count_nonzero(accepted))
             batch.fit_proposals += 1
             return
         factor = batch.tunings.get(place, self._scales)
         if batch.adapt is None or not self.tune:
-            self._decide(rng, batch, part, unflattened(flat + scaled(rng.standard_normal(flat.shape), factor), old))
+            new = unflattened(flat + scaled(rng.standard_normal(flat.shape), factor), old)
+            self._decide(rng, batch, part, new, forgives=batch.is_trial and self.tune)
             return
         if place not in batch.adaptations:
             batch.adaptations[place] = batch.adapt(place, factor, flat, self._target_rate(size))
         adaptation = batch.adaptations[place]
         noise = adaptation.propose(rng, batch.current_log_density(self.log_density))
         new = unflattened(flat + scaled(noise, factor), old)
-        adaptation.observe(noise, self._decide(rng, batch, part, new, rejects_nan=adaptation.rejects_nan))
+        adaptation.observe(noise, self._decide(rng, batch, part, new, forgives=adaptation.forgives))
 
     def _target_rate(self, size: int) -> float:
         """The best acceptance rate: 0.44 in one dimension, 0.234 in many; about 2/3 of that for Barker's rule."""

@@ -23,7 +23,7 @@ _FAR = 4.0  # standard deviations
 def disagreeing(snapshots: Array) -> Flags:
     """The columns in which the chains differ from each other, move together, or leave some chain far out."""
     count, chains, columns = snapshots.shape
-    scores, flags = _normal_scores(snapshots), (outlying(snapshots) > 0)
+    scores, flags = _normal_scores(snapshots), outlying(snapshots).any(axis=0)
     noise = math.sqrt(2 / (count * (count - 1) * chains))
     critical = student_quantile(chains - 1, _DRIFT_ALPHA / (4 * columns))
     for values in (scores, np.abs(scores)):  # the second shows differences of spread
@@ -35,12 +35,17 @@ def disagreeing(snapshots: Array) -> Flags:
     return flags
 
 
-def outlying(snapshots: Array) -> Array:
-    """For each column, how many chains lie far out on one side in every snapshot, as in a mode of their own."""
+def frozen(snapshots: Array) -> Flags:
+    """The columns in which most chains have not moved at all, as when the steps are lost in rounding."""
+    return (snapshots.min(axis=0) == snapshots.max(axis=0)).mean(axis=0) > 0.5
+
+
+def outlying(snapshots: Array) -> Flags:
+    """Whether each chain lies far out on one side in every snapshot, as in a mode of its own: (chains, columns)."""
     ordered = np.sort(snapshots.reshape(-1, snapshots.shape[2]), axis=0)
     low, middle, high = (ordered[len(ordered) * quarter // 4] for quarter in (1, 2, 3))
     limit = np.where(high > low, _FAR * (high - low) / 1.35, np.inf)
-    return ((snapshots.min(axis=0) > middle + limit) | (snapshots.max(axis=0) < middle - limit)).sum(axis=0)
+    return (snapshots.min(axis=0) > middle + limit) | (snapshots.max(axis=0) < middle - limit)
 
 
 def r_hat(snapshots: Array) -> Array:

@@ -65,7 +65,7 @@ class _ChainEstimator:
         self._shapes[:width] = diagnostics.heavy_tail_shape(tails, replace(total, table=total.table[:, :width]))
         highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
-        self._reach_shapes = hill_shape(np.maximum(highs, lows))
+        self._reach_shapes = hill_shape(np.maximum(highs, lows)) * (np.arange(len(self._shapes)) < width)
         moves = [part for history in histories for part in history.parts("moves")]
         self._accepted = np.concatenate([part.accepted for part in moves])
         self._rates = _acceptance_rates(moves)

@@ -16,14 +16,14 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.estimand import UNBOUNDED, Estimand
 from mcdist.estimators.plan import Plan
-from mcdist.estimators.warnings import element_warning
+from mcdist.methods.mcmc.convergence import named_warning
 from mcdist.methods.mcmc.history import History
 from mcdist.model.calls.indicators import indicator_names
 from mcdist.model.calls.output_faults import Outputs
 from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS_EXACT, Flags
-from mcdist.stats.estimate import Estimate, unwrap
+from mcdist.stats.estimate import Estimate, EstimateWarning, unwrap
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Indices
 from mcdist.stats.sketch import Sketch, SketchCollector, Sketches, choose_grid, overlay
@@ -92,7 +92,7 @@ class Quantile:
     """
 
     def __init__(self, output: Estimand, p: float, sketches: list[Sketch], indicators: Indices, shares: Array) -> None:
-        self._p, self._sketches, self._output = p, sketches, output
+        self._p, self._sketches = p, sketches
         values = [sketch.order_statistic(_rank(sketch.count, p))[1] for sketch in sketches]
         # At an atom, no threshold has the share p below it. The nearest lie just under it and just over it.
         edges = [
@@ -119,18 +119,18 @@ class Quantile:
         ]
         value, error, under, over, resolution = np.array(found).T
         under, over = confidence.restrict(under, over, *bounds)
-        warnings, varies = list(share.warnings), stderr > 0
+        warnings, varies = list(map(_reworded, share.warnings)), stderr > 0
         if (few := varies & (count / times * min(p, 1 - p) < FEW_HITS_EXACT)).any() and not warnings:
             message = (
                 f"The steps beyond this quantile are worth under {FEW_HITS_EXACT} independent samples. Run longer."
             )
-            warnings.append(element_warning("few-hits", few, message))
+            warnings.append(named_warning("few-hits", self.estimand, few, message))
         if (missed := varies & ~self._is_guessed).any() and not warnings:
             message = (
                 "This quantile lies far from anything that the warm-up saw, so its error is judged by how the mean "
                 "mixes, and may be too small. Use more chains or a longer warm-up, or estimate a probability instead."
             )
-            warnings.append(element_warning("short-warm-up", missed, message, False))
+            warnings.append(named_warning("short-warm-up", self.estimand, missed, message, blocks=False))
 
         def shaped(array: Array) -> Any:
             return unwrap(array.reshape(shape))
@@ -147,6 +147,14 @@ class Quantile:
         )
 
 
+def _reworded(warning: EstimateWarning) -> EstimateWarning:
+    """A warning on a quantile's indicator, in terms of the quantile."""
+    if warning.code not in ("few-hits", "skewed"):
+        return warning
+    names = warning.message.partition(": ")[0]
+    return replace(warning, message=f"{names}: A few chains hold most of the steps beyond this quantile. Run longer.")
+
+
 def _rank(count: float, p: float) -> float:
     return math.ceil(count * p * (1 - 1e-15)) if abs(p) < 2 else math.copysign(math.inf, p)
 
@@ -154,10 +162,10 @@ def _rank(count: float, p: float) -> float:
 def _element(sketch: Sketch, p: float, spreads: Array, time: float) -> tuple[float, ...]:
     """The value, the standard error, the interval's ends and the resolution of one element's quantile."""
 
-    def at(share: float) -> tuple[float, float]:
+    def at(share: float) -> tuple[float, float, float]:
         return sketch.interpolated(_rank(sketch.count, share), time)
 
-    error, below, above = spreads
-    (value, resolution), (low, under), (high, over) = at(p), at(p - below), at(p + above)
-    stderr = math.hypot((at(p + 2 * error)[0] - at(p - 2 * error)[0]) / 4, resolution / 2)
-    return value, stderr if math.isfinite(stderr) else math.nan, low - under, high + over, resolution
+    (error, below, above), (floor, value, ceiling) = spreads, at(p)
+    stderr = math.hypot(at(p + 2 * error)[1] - at(p - 2 * error)[1], ceiling - floor) / 4
+    stderr = stderr if math.isfinite(stderr) else math.nan
+    return value, stderr, at(p - below)[0], at(p + above)[2], max(value - floor, ceiling - value)

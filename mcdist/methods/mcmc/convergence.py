@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcdist.estimators.estimand import Estimand
-from mcdist.estimators.warnings import element_warning
 from mcdist.methods.mcmc.diagnosis import listed
 from mcdist.methods.mcmc.history import History
 from mcdist.stats.codec import Array
@@ -40,6 +39,16 @@ class ChainDiagnostics:
     start_effect: Array
 
 
+def named_warning(
+    code: str, estimand: Estimand, flags: Flags, message: str, r_hat: Array | None = None, blocks: bool = True
+) -> EstimateWarning:
+    """A warning that starts by naming the elements `flags` of an estimate: those with the worst `r_hat` first."""
+    order = np.arange(len(flags)) if r_hat is None else np.argsort(-np.nan_to_num(r_hat), kind="stable")
+    indices = (", ".join(map(str, np.unravel_index(i, estimand.shape))) for i in order[flags[order]])
+    names = [f"{estimand.name}[{index}]" for index in indices] if estimand.shape else [estimand.name]
+    return EstimateWarning(code, f"In {listed(names)}: {message}", blocks)
+
+
 def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
     """List the warnings on one estimate, with each code at most once."""
     found: dict[str, EstimateWarning] = {}
@@ -48,19 +57,19 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
         advice = "Propose smaller moves, or start nearer the bulk of the target."
         message = f"{checked.never_moved:,} of {chains:,} chains accepted no proposal. {advice}"
         found["stuck-chains"] = EstimateWarning("stuck-chains", message)
-    if flat.any():
+    if flat.any() and not checked.estimand.is_byproduct:  # such as the label for all others, which none may have
         message = (
             f"All {chains:,} chains have the same mean, so there is no error bar. They may be stuck, or the output "
             "may vary only rarely. Check the step, or run longer."
         )
         # A curve may well have a fixed point; its interval must still meet the target.
-        found["no-variation"] = element_warning("no-variation", flat, message, bool(flat.all()))
+        found["no-variation"] = named_warning("no-variation", checked.estimand, flat, message, blocks=bool(flat.all()))
     for history, mixed in zip(checked.histories, checked.mixed, strict=True):
         for warning in _mixing_warnings(checked, history, mixed):
             found.setdefault(warning.code, warning)
     if checked.unstable.any():
         message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Run longer."
-        found["unstable-ratio"] = element_warning("unstable-ratio", checked.unstable, message)
+        found["unstable-ratio"] = named_warning("unstable-ratio", checked.estimand, checked.unstable, message)
     if "drift" not in found and (~flat & (checked.start_effect > _MAX_START_EFFECT)).any():
         steps = max(history.left_out for history in checked.histories)
         message = (
@@ -73,14 +82,10 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
 
 def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing) -> Iterator[EstimateWarning]:
     """Yield, for each element, the first reason why one seed's chains have not mixed; else its `_shape_warnings`."""
-    steps, pending, shape = history.steps, ~checked.flat, checked.estimand.shape
+    steps, pending = history.steps, ~checked.flat
 
     def warning(code: str, flags: Flags, message: str) -> EstimateWarning:
-        """The warning, with the elements at fault, worst first, and any cause that the warm-up found."""
-        worst = [i for i in np.argsort(-np.nan_to_num(mixed.r_hat), kind="stable") if flags[i]]
-        places = [f"[{', '.join(map(str, np.unravel_index(i, shape)))}]" if shape else "" for i in worst]
-        names = listed([checked.estimand.name + place for place in places])
-        return EstimateWarning(code, f"In {names}: {message} {history.diagnosis}".rstrip())
+        return named_warning(code, checked.estimand, flags, f"{message} {history.diagnosis}".rstrip(), mixed.r_hat)
 
     drifting = mixed.drifting | history.unsettled[checked.estimand.columns].any(axis=1)
     if drifting.any():
@@ -97,7 +102,7 @@ def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing)
     if (few := pending & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
         count = mixed.varying_chains[few].min()
         message = f"The output changed in only {count} of {history.chains:,} chains. Run longer."
-        yield element_warning("few-hits", few, message)
+        yield named_warning("few-hits", checked.estimand, few, message)
     pending = pending & ~few
     if (apart := pending & mixed.disagreeing).any():
         message = (
@@ -125,11 +130,11 @@ def _shape_warnings(checked: ChainDiagnostics, pending: Flags) -> Iterator[Estim
             f"A few extreme values carry the variance (Pareto shape {checked.tail_shapes[heavy].max():.2f}), which "
             "may be infinite, so the interval is too narrow. Estimate a probability or a bounded function instead."
         )
-        yield element_warning("heavy-tail", heavy, message)
+        yield named_warning("heavy-tail", checked.estimand, heavy, message)
     limit = np.where(checked.reach_shapes > _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY, _MAX_SKEWNESS)
     if (skewed := pending & ~heavy & (np.abs(checked.skewness) > limit)).any():
         message = (
             "A few chains made long excursions, which skew the mean too much for the normal limit. Run longer; if "
             "this stays, the variance may be infinite, so observe a bounded function or take heavier-tailed steps."
         )
-        yield element_warning("skewed", skewed, message)
+        yield named_warning("skewed", checked.estimand, skewed, message)

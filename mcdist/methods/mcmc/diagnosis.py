@@ -36,6 +36,11 @@ def diagnosis(search: Search, step: Inspection) -> str:
         return ""
     values = np.concatenate([[snapshot.coordinates[place] for snapshot in window] for place in names], axis=2)
     r_hat, flags, labels = agreement.r_hat(values), agreement.disagreeing(values), np.concatenate([*names.values()])
+    if (stuck := agreement.frozen(values)).any():
+        return (
+            f"In the warm-up, most chains never moved in {listed(list(labels[stuck]))}. The density may be too narrow "
+            "there for a float, or need whole numbers. Subtract an offset, or move them with a Metropolis step."
+        )
     worst = [i for i in np.argsort(-r_hat, kind="stable") if flags[i]] or [int(r_hat.argmax())]
     found = (
         f"In the warm-up, the chains did not agree on {listed([f'{labels[i]} (R-hat {r_hat[i]:.3g})' for i in worst])}."

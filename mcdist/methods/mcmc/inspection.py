@@ -60,6 +60,7 @@ def inspect_step(model: BoundModel) -> Inspection:
     def inspect() -> Inspection | None:
         start = dynamics.begin(rng, _TEST_CHAINS, params)
         batch = dynamics.new_batch(start, params)
+        batch.is_trial = True
         per_chain = tuple(i for i, density in enumerate(dynamics.step._densities()) if batch.is_per_chain(density))
 
         def step(state: State) -> State:

@@ -27,6 +27,7 @@ _MAX_WATCHED = 256  # columns of each kind
 _FULL_GAIN = 0.5
 _MIN_HOPELESS_STEPS = 2048
 _SEPARATE_R_HAT = 3.0
+_MIN_RELATIVE_STEP = 1e-10  # well above a float's rounding
 # Past either, a step is mostly rounding error, or about to overflow.
 _MAX_CONDITION, _MAX_STEP = 1e12, 1e100
 
@@ -58,13 +59,14 @@ class Search:
         By place, the coordinates that have spread without limit.
     """
 
-    def __init__(
-        self, rounds: Rounds, step: Inspection, state: State, log_densities: Array | None, factors: dict[str, Array]
-    ) -> None:
+    def __init__(self, rounds: Rounds, step: Inspection, state: State, log_densities: Array | None) -> None:
         self._rounds, self._step = rounds, step
-        self.state, self._log_densities, self.factors = state, log_densities, dict(factors)
+        self.state, self._log_densities = state, log_densities
+        self.factors = {
+            place: _first_factor(self._coordinates(place), given) for place, (_, given) in step.walks.items()
+        }
         chains = len(flattened(state))
-        self.log_scales = {place: np.tile([[FIRST_LOG_SCALE], [-1.0]], chains) for place in factors}
+        self.log_scales = {place: np.tile([[FIRST_LOG_SCALE], [-1.0]], chains) for place in self.factors}
         self.ancestors, self.runaway = np.arange(chains), dict[str, Flags]()
         self.steps = self.restarts = 0
         self._snapshots: list[Snapshot] = []
@@ -134,8 +136,11 @@ class Search:
         for place, lanes in outcome.statistics.items():
             before, scales = self.log_scales[place], np.concatenate([lane["log_scales"] for lane in lanes], axis=1)
             is_changing |= abs(np.median(scales[0] - before[0])) > 0.2 + 2 / math.sqrt(scales.shape[1])
+            is_changing |= _has_moved(populations[place].positions, positions := self._coordinates(place))
+            if heights is None:  # with no way to tell stragglers, any chain that is far out may be one
+                self._changed[agreement.outlying(positions[None]).any(axis=1)] = self.steps
             self.factors[place], self.log_scales[place] = next_factor(lanes, reshape=True), scales
-            if (flags := _runaway(self.factors[place], scales[0], self._coordinates(place).shape[1])).any():
+            if (flags := _runaway(self.factors[place], scales[0], positions.shape[1])).any():
                 self.runaway[place] = flags
         self._last_change = self.steps if is_changing else self._last_change
         outputs = None if outcome.outputs is None else _thinned(outcome.outputs[0])
@@ -170,6 +175,10 @@ class Search:
         heights = np.array([snapshot.log_densities for snapshot in window])[..., None]
         if self._log_densities is not None and agreement.disagreeing(heights).any():
             return False  # this one column is a quick test, and often the last to settle
+        if any(
+            agreement.frozen(np.array([item.coordinates[place] for item in window])).any() for place in self.factors
+        ):
+            return False
         values = self._watched(window)
         return not values.size or not agreement.disagreeing(values).any()
 
@@ -200,8 +209,7 @@ class Search:
         width, chains = self._rounds.layout.together, len(self.ancestors)
         count = min(chains, max(len(rows), 32, 4 * self._step.state_size))
         copies = np.resize(rows, count if count <= width else -(-count // width) * width)
-        first = {"": self._step.walks[""][1]}
-        alone = Search(self._rounds, self._step, rows_of(self.state, copies), self._log_densities[copies], first)
+        alone = Search(self._rounds, self._step, rows_of(self.state, copies), self._log_densities[copies])
         is_done = False
         while not (is_done or alone.runaway) and self._rounds.steps < most:
             yield from alone._advance(most)
@@ -223,6 +231,20 @@ class Search:
         self.state = with_rows(self.state, rows, rows_of(other.state, sources))
         self._log_densities = with_rows(self._log_densities, rows, other._log_densities[sources])
         self.log_scales[""] = with_rows(self.log_scales[""].T, rows, other.log_scales[""].T[sources]).T
+
+
+def _first_factor(starts: Array, given: Array) -> Array:
+    """The scale of each coordinate's first steps: as the user has `given` it, or else from the starts."""
+    sizes, spreads = np.abs(starts).max(axis=0), np.ptp(starts, axis=0) / 4
+    if given.tolist() == [1.0]:
+        given = np.where(spreads > 0, spreads, np.where(sizes > 0, sizes, 1.0))
+    return np.maximum(given, _MIN_RELATIVE_STEP * sizes)
+
+
+def _has_moved(before: Array, after: Array) -> bool:
+    """Whether most chains have moved one way in some coordinate, by more than their spread allows by chance."""
+    allowed = (0.5 + 7 / math.sqrt(len(after))) * after.std(axis=0)
+    return bool((np.abs(np.median(after - before, axis=0)) > allowed).any())
 
 
 def _thinned(values: Array) -> Array:

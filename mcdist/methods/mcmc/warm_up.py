@@ -50,12 +50,11 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     start = yield from rounds.run(None, Round(0, settled))
     if steps is not None and (steps == 0 or not step.walks):
         return WarmUp((yield from _frozen(rounds, start.state, settled, steps)), settled)
-    factors = {place: factor for place, (_, factor) in step.walks.items()}
     heights = None if start.log_densities is None else start.log_densities[-1]
-    search, most = Search(rounds, step, start.state, heights, factors), steps or MAX_DEFAULT_STEPS
+    search, most = Search(rounds, step, start.state, heights), steps or MAX_DEFAULT_STEPS
     least = 0 if step.is_one_walk or steps else USUAL_STEPS
-    agreed = yield from search.until_agreed(least, int(_SEARCH_SHARE * most) if factors else most, steps is None)
-    if not factors:
+    agreed = yield from search.until_agreed(least, int(_SEARCH_SHARE * most) if step.walks else most, steps is None)
+    if not step.walks:
         return WarmUp(search.state, settled)
     cause = "" if agreed else diagnosis(search, step)
     # A warm-up that the user has cut short is no fault in itself. Its findings only add to the run's own warnings.

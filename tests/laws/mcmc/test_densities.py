@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import mcdist as mc
+from jobs.posteriors import anywhere
 from mcdist import laws
 from tests.support import assert_near, run
 
@@ -122,3 +123,41 @@ def test_a_fault_is_told_in_the_form_that_the_density_has(start, log_density, me
     with pytest.raises(mc.ModelError, match=message) as caught:
         run(mc.chain(start, laws.RandomWalk(log_density)), n=1)
     assert "mcdist/" not in str(caught.value)
+
+
+def test_a_support_that_few_starts_hit():
+    model = mc.chain(
+        anywhere(10), laws.RandomWalk(lambda x: np.log((x > 0).all(axis=1)) - np.square(x - 9).sum(axis=1))
+    )
+    assert_near(run(model, n=1e5).estimate(), 9)
+
+
+AGES = np.linspace(20, 80, 40)
+COUNTS = np.round(np.exp(AGES / 20))
+
+
+def poisson(theta):
+    return sum(
+        y * (theta[0] + theta[1] * x) - math.exp(theta[0] + theta[1] * x)
+        for x, y in zip(AGES * 20, COUNTS, strict=True)
+    )
+
+
+def correlation(x):
+    roots = np.linalg.cholesky(np.eye(2) + x[:, :1, None] * [[0, 1], [1, 0]])
+    return 500 * np.log(roots[:, 1, 1]) - x[:, 1] ** 2
+
+
+@pytest.mark.parametrize(
+    ("log_density", "start"),
+    [
+        (poisson, [0, 0.0025]),
+        (poisson, anywhere(2)),
+        (lambda theta: 400 * math.log(theta[0]) - 400 * theta[0] - theta[1] ** 2, [1, 0]),
+        (lambda x: 400 * np.log(x[:, 0]) - 400 * x[:, 0] - x[:, 1] ** 2, anywhere(2)),
+        (correlation, anywhere(2)),
+    ],
+)
+def test_a_density_may_fail_far_from_its_mass(log_density, start):
+    found = run(mc.chain(start, laws.RandomWalk(log_density)), n=1e4, options=SMALL).estimate()
+    assert not found.warnings and found.details["sd"][0] < 0.2

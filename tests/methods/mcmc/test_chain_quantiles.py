@@ -51,7 +51,9 @@ def test_atoms_lattices_constants_and_labels():
         )
     assert 0 == done.estimate("part:q0.1").ci[0] <= done.estimate("part:q0.1").ci[1] < 0.005  # the atom shares its bin
     assert (done.estimate("fixed:q0.9").value, codes(done.estimate("fixed:q0.9"))) == (7, ["no-variation"])
-    assert not [each for each in done.estimates if each.name.startswith("side") and ":q" in each.name]
+    assert not [
+        each for each in done.estimates if each.name.startswith("side") and (":q" in each.name or each.warnings)
+    ]
 
 
 def test_a_tolerance_a_bound_an_event_and_a_histogram():
@@ -69,6 +71,7 @@ def test_a_tolerance_a_bound_an_event_and_a_histogram():
 
 def test_a_quantile_that_the_run_or_the_warm_up_has_not_reached_warns():
     assert codes(run(ar1, n=2e5, quantiles=[0.99999], options=QUICK).estimate("value:q0.99999")) == ["few-hits"]
+    assert not run(ar1, n=2e5, params={"phi": 0.3}, quantiles=[0.999]).estimate("value:q0.999").warnings
     far = run(ar1, n=2e6, params={"x0": 1e6}, quantiles=[0.9], options={"warm_up": 0}).estimate("value:q0.9")
     assert_near(far, stats.norm.ppf(0.9))
     assert codes(far) == ["short-warm-up"]
@@ -87,9 +90,9 @@ def test_interpolation_in_a_coarse_sketch_is_close_or_says_that_it_is_not():
     with_atoms = np.where(rng.random(10**6) < 0.05, rng.choice([-0.301, 0.777], 10**6), smooth)
     for values, typical in ((smooth, 1e-3), (with_atoms, 1e-3), (np.round(smooth, 2), 0.03)):
         sketch, exact = Sketch.of(values, 0.0, 0.67, 256), np.sort(values)[ranks - 1]
-        found, bounds = np.array([sketch.interpolated(rank, 1.0) for rank in ranks]).T
+        low, _, high = np.array([sketch.interpolated(rank, 1.0) for rank in ranks]).T
         # What is left is the noise of the values' places within a bin, which is far below the quantile's own error.
-        assert np.all(np.abs(found - exact) <= bounds + 1e-3) and np.median(bounds) < typical
+        assert np.all((low - 1e-3 <= exact) & (exact <= high + 1e-3)) and np.median(high - low) < 2 * typical
 
 
 def test_the_table_the_report_and_arviz(tmp_path):

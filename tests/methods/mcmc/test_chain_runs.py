@@ -179,10 +179,6 @@ def test_a_chain_without_a_variable_takes_the_name_of_its_step():
     assert eight_schools.name == "eight_schools"
 
 
-def one_outside(rng, n):
-    return np.where(np.arange(n) == 2, -4.0, 1.0)
-
-
 def late(rng, x):
     return np.where((x == 300) & (np.arange(len(x)) == 5), np.inf, x + 1.0)
 
@@ -198,7 +194,8 @@ def positive(x):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((one_outside, laws.RandomWalk(positive)), r"positive is -inf for chain 2 at the state -4\."),
+        ((-4.0, laws.RandomWalk(positive)), r"positive is -inf for chain 0 at the state -4\."),
+        ((lambda rng, n: -rng.random(n), laws.RandomWalk(positive)), r"-inf at all 32,768 starts that were drawn"),
         ((1.0, laws.RandomWalk(lambda x: np.log(x) - x)), r"line \d+ is nan for chain \d+ at the state -\d"),
         ((0.0, late), r"put chain 5 at the state inf \(chunk 3\)"),
         ((0, failing), r"(?s)ZeroDivisionError.*during the warm-up.*in failing"),

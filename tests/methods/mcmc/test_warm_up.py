@@ -51,6 +51,28 @@ def test_a_far_and_ill_conditioned_normal(size, decades, distance):
     assert not found.warnings and found.details["autocorrelation_time"] < 4
 
 
+@pytest.mark.parametrize("scale", [1, 1.5])
+@pytest.mark.parametrize("unit", [2e30, 1e-27])
+def test_a_parameter_in_physical_units_beside_one_near_1(unit, scale):
+    def log_density(x):
+        z = (x[:, 0] / unit - 1) * 200
+        return -(z**2 + (x[:, 1] - z) ** 2) / 2
+
+    found = run(mc.chain([1.05 * unit, 1], laws.RandomWalk(log_density, scale), lambda x: x[:, 1]), n=1e5).estimate()
+    assert_near(found, 0)
+    assert not found.warnings and found.details["sd"] == pytest.approx(np.sqrt(2), rel=0.05)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(10, 1e-3), (1e4, 1), (1e8, 1)])
+def test_a_walk_in_a_sweep_travels_far(centre, width):
+    sweep = laws.Gibbs(
+        {0: lambda rng, x: rng.random(len(x)), 1: laws.RandomWalk(lambda x: normal(x[:, 1:], centre, width))}
+    )
+    found = run(mc.chain([0, 1.0], sweep), n=1e5).estimate()
+    assert_near(found, [0.5, centre])
+    assert not found.warnings
+
+
 MODES = {
     "the heavy one is wide": (walk(5, mixture(0.9, (-10, 1), (10, 0.01)), near(5, -10, 10, 0.1))),
     "the heavy one is narrow": (walk(5, mixture(0.1, (-10, 1), (10, 0.01)), near(5, -10, 10, 0.1))),
@@ -101,6 +123,7 @@ def test_a_mode_that_few_starts_found_is_not_taken_on_trust():
     ("log_density", "words"),
     [
         (lambda s: normal(s["a"]), r"b spread without limit"),
+        (lambda s: normal(s["a"]) + np.log(s["b"] == 0), r"never moved in .*b\."),
         (lambda s: -((s["a"][:, 1] + s["b"]) ** 2 + s["a"][:, 0] ** 2) / 2, r"a\[1\], b spread without limit"),
         (
             lambda s: normal(s["b"][:, None], 0, 3) + normal(s["a"] * np.exp(-s["b"])[:, None]) - 2 * s["b"],
