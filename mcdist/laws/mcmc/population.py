@@ -17,8 +17,9 @@ from mcdist.stats.diagnostics import Flags
 # A walk starts with steps this much shorter than it was asked for, so that a chain finds the mode that it starts in.
 FIRST_LOG_SCALE = -4.0
 _NEGLIGIBLE_LOG_MASS = 14.0  # under one part in a million
-# No move is longer than this many of the chain's own steps, so it crosses no valley that the walk could not.
-_TRUST_RADIUS = 4.0
+# No move is longer than this many of the chain's own steps, so it crosses no valley that the walk could not. In one or
+# two dimensions those steps are long already, and the limit is lower. It is lower again once the climbing is over.
+_TRUST_RADIUS, _QUIET_TRUST_RADIUS = 4.0, 1.5
 _MAX_RATE = 0.3
 _OWN_STEP, _DIFFERENCE, _COMMON_STEP = range(3)  # the first two index `Population.log_scales`
 
@@ -85,10 +86,13 @@ class PopulationMoves(Adaptation):
     forgives = True  # far from the mass, a sound density may well overflow
 
     def __init__(self, factor: Array, flat: Array, rate: float, population: Population, first: int) -> None:
-        # On a slope half of all steps are accepted, so a target near that would never lengthen them.
-        super().__init__(factor, flat.shape, min(rate, _MAX_RATE))
+        super().__init__(factor, flat.shape, rate)
         self._own = slice(first, first + len(flat))
         self._gains = population.gains[self._own]
+        # On a slope half of all steps are accepted, so a target near that would never lengthen them.
+        is_travelling = (self._gains > population.gains.min()) | (not population.is_quiet)
+        self._rates = np.where(is_travelling, min(rate, _MAX_RATE), rate)
+        self._radius = _QUIET_TRUST_RADIUS if population.is_quiet else min(_TRUST_RADIUS, 1 + flat.shape[1])
         self._shared_gain = 2 * math.sqrt(population.gains.min())
         self._points = whitened(population.positions - np.median(population.positions, axis=0), factor)
         self._start = self._points[self._own].copy()
@@ -111,7 +115,7 @@ class PopulationMoves(Adaptation):
             self._heights[self._own] = log_densities
             self._pull_stragglers(rng, self._heights, noise)
         lengths = np.sqrt(np.vecdot(noise, noise))
-        longest = _TRUST_RADIUS * math.sqrt(size) * steps
+        longest = self._radius * math.sqrt(size) * steps
         return noise * np.fmin(stretches * rng.uniform(0.5, 1.5, count), longest / lengths)[:, None]
 
     def _pull_stragglers(self, rng: Generator, heights: Array, noise: Array) -> None:
@@ -126,13 +130,13 @@ class PopulationMoves(Adaptation):
         noise[behind] += ways[behind]
 
     def observe(self, noise: Array, accepted: Array) -> None:
-        count = int(np.count_nonzero(accepted))
         if self._kind != _COMMON_STEP:
             scales = self._scales[self._kind, self._own]
-            scales += self._gains * (accepted - self._rate) + self._shared_gain * (count / len(accepted) - self._rate)
+            excess = accepted - self._rates
+            scales += self._gains * excess + self._shared_gain * excess.mean()
             if self._kind == _DIFFERENCE:
                 np.clip(scales, -MAX_LOG_SCALE, 0.0, out=scales)
-        self._accepted += count
+        self._accepted += int(np.count_nonzero(accepted))
         self._position = self._position + noise * accepted[:, None]
         self._points[self._own] = self._start + self._position
         self._path.append(self._position)
