@@ -23,7 +23,7 @@ _FAR = 4.0  # standard deviations
 def disagreeing(snapshots: Array) -> Flags:
     """The columns in which the chains differ from each other, move together, or leave some chain far out."""
     count, chains, columns = snapshots.shape
-    scores, flags = _normal_scores(snapshots), outlying(snapshots).any(axis=0)
+    scores, flags = _normal_scores(snapshots), outlying(snapshots).sum(axis=0) > 0
     noise = math.sqrt(2 / (count * (count - 1) * chains))
     critical = student_quantile(chains - 1, _DRIFT_ALPHA / (4 * columns))
     for values in (scores, np.abs(scores)):  # the second shows differences of spread

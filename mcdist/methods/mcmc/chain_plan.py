@@ -16,7 +16,7 @@ from mcdist.laws.mcmc.state import rows_of
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.mcmc.chain_quantiles import Distributions
 from mcdist.methods.mcmc.inspection import Inspection, inspect_step
-from mcdist.methods.mcmc.layout import MIN_CHAINS, USUAL_CHAINS, Layout, Layouts, Options
+from mcdist.methods.mcmc.layout import MIN_CHAINS, USUAL_CHAINS, Layout, Layouts, Options, lanes_of
 from mcdist.methods.mcmc.rounds import Round, Rounds
 from mcdist.methods.mcmc.warm_up import USUAL_STEPS, format_1_warm_up, warm_up
 from mcdist.model.profile import Profile
@@ -59,7 +59,7 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
         data |= kept.plan_data(pilot.reshape(-1, width))
     if problem.definition.chunk_size:
         steps = -(-problem.definition.chunk_size // together)
-    elif chains > first.chains:
+    elif chains > first.chains and warm.settled["fit"]:
         steps = min(steps, _MAX_CHUNK_STEPS // 2)  # so that a small run still has several chunks to compare
     plan = Plan("chain", profile, together * max(steps, 2), lanes=lanes, data=data, warnings=warm.warnings)
     return replace(plan, details={"warm_up": data["warm_up"]} | warm.details, pilot_n=rounds.evaluations)
@@ -68,9 +68,7 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
 def _format_1_options(options: dict[str, Any]) -> Options:
     """The options with the defaults of format 1, which did not depend on the step."""
     chosen = Options.of(options | {name: value for name, value in FORMAT_1_OPTIONS.items() if options[name] is None})
-    chains = chosen.chains or USUAL_CHAINS
-    lanes = next(count for count in (4, 2, 1) if chains % count == 0 and chains // count >= MIN_CHAINS)
-    return replace(chosen, lanes=chosen.lanes or lanes)
+    return replace(chosen, lanes=chosen.lanes or lanes_of(chosen.chains or USUAL_CHAINS, MIN_CHAINS))
 
 
 def _draws(asked: int | None, layout: Layout, width: int) -> dict[str, int]:

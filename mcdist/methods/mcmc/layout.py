@@ -26,6 +26,7 @@ MAX_DRAW_VALUES = 2**23
 USUAL_CHAINS = 256
 _FEW_CHAINS, _MANY_CHAINS = 64, 1024
 _MAX_LANES = 4
+_MAX_DOUBLED_TIME = 64  # steps: a second lane, and so a second core, then costs under a second's work
 _MAX_CALL_CHAINS, _MAX_CALL_VALUES = 512, 2**15
 _CHAINS_PER_COORDINATE = 8  # for the population to show the target's shape
 
@@ -79,13 +80,9 @@ class Layouts:
         self, options: Options, step: Inspection, width: int, indicators: int, chunk_limit: int | None
     ) -> None:
         self._options, self._step = options, step
+        observed = "observed values and quantiles" if indicators else "observed values"
         self._limits = (
-            (
-                width + indicators,
-                MAX_OBSERVED_VALUES,
-                "observed values" + " and quantiles" * bool(indicators),
-                "Observe fewer",
-            ),
+            (width + indicators, MAX_OBSERVED_VALUES, observed, "Observe fewer"),
             (step.state_size, MAX_STATE_VALUES, "values of state", "Make the state smaller"),
             (width * (options.draws or 0), MAX_DRAW_VALUES, "values in draws", "Keep fewer draws"),
         )
@@ -103,34 +100,31 @@ class Layouts:
             chains = -(-USUAL_CHAINS // lanes) * lanes
         elif chains is None:
             for_shape = 2 ** math.ceil(math.log2(_CHAINS_PER_COORDINATE * self._step.state_size))
-            chains = max(
-                _FEW_CHAINS,
-                self._call * (_MAX_LANES if self._step.is_compiled else 2),
-                for_shape if self._step.walks else 0,
-            )
-            chains = min(chains, USUAL_CHAINS, max(self._most, _FEW_CHAINS))
+            for_speed = self._call * (_MAX_LANES if self._step.is_compiled else 2)
+            chains = min(max(for_speed, for_shape if self._step.walks else 0), USUAL_CHAINS, self._most)
+            chains = max(chains, _FEW_CHAINS)
         for count, limit, what, advice in self._limits:
             if count * chains > limit:
                 raise InputError(
                     f"{chains:,} chains with {count:,} {what} each are over the limit of {limit:,} in all. "
                     f"{advice}, or use fewer chains with --option chains=K."
                 )
-        return Layout(chains, lanes or self._lanes(chains, self._call))
+        return Layout(chains, lanes or lanes_of(chains, self._call))
 
-    def widened(self, first: Layout, speedup: float) -> Layout:
-        """The layout of the run, for a kernel that mixes `speedup` times as fast as a well-tuned random walk.
+    def widened(self, first: Layout, time: float) -> Layout:
+        """The layout of the run, for a random walk whose autocorrelation time is `time` steps.
 
-        Each chain must span many autocorrelation times. So the chains are multiplied only as far as the speed-up pays
-        for, and the smallest sound run costs no more than it would without it.
+        Each chain must span many of those, so the faster it mixes, the more chains the smallest sound run can afford.
         """
         options = self._options
         if options.chains or options.lanes or options.warm_up is not None or self._call < USUAL_CHAINS // 2:
             return first
-        chains = min(first.chains * floor_power(speedup * math.sqrt(2)), _MANY_CHAINS, 4 * self._call, self._most)
-        return Layout(chains, self._lanes(chains, self._call)) if chains > first.chains else first
+        # A walk alone has a time of about 4d. Whatever a fitted proposal saves on that goes into copies.
+        copies = max(floor_power(math.sqrt(2) * 4 * self._step.state_size / time), 1 + (time <= _MAX_DOUBLED_TIME))
+        chains = min(first.chains * copies, _MANY_CHAINS, 4 * self._call, self._most)
+        return Layout(chains, lanes_of(chains, min(self._call, chains // 2))) if chains > first.chains else first
 
-    @staticmethod
-    def _lanes(chains: int, call: int) -> int:
-        return next(
-            lanes for lanes in (_MAX_LANES, 2, 1) if lanes == 1 or (chains % lanes == 0 and chains // lanes >= call)
-        )
+
+def lanes_of(chains: int, width: int) -> int:
+    """The most lanes, of 4, 2 and 1, into which the chains divide with at least `width` in each."""
+    return next((lanes for lanes in (_MAX_LANES, 2) if chains % lanes == 0 and chains // lanes >= width), 1)

@@ -56,7 +56,7 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RoundResult:
     """The results of a round, with all lanes joined.
 
     Attributes
@@ -92,7 +92,7 @@ class Rounds:
         self.layout, self.steps, self.evaluations = layout, 0, 0
         self._number = 0
 
-    def run(self, state: State | None, task: Round) -> Pilot[Outcome]:
+    def run(self, state: State | None, task: Round) -> Pilot[RoundResult]:
         """Advance `state`, or else chains from their start, through one round."""
         chains = self.layout.chains if state is None else len(leaves(state)[0])
         width = min(self.layout.together, chains)
@@ -111,7 +111,7 @@ class Rounds:
         def gathered(key: str) -> Array | None:
             return np.concatenate([lane[key] for lane in seen], 1) if all(key in lane for lane in seen) else None
 
-        return Outcome(
+        return RoundResult(
             joined([result[0].state for result in results]),
             {place: [result[1][place] for result in results] for place in results[0][1]},
             float(np.mean([lane.get("fit_rate", 0.0) for lane in seen])),

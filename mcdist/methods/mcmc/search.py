@@ -6,7 +6,8 @@ that holds no mass, and that comes only after the stragglers have searched by th
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ _MAX_CONDITION, _MAX_STEP = 1e12, 1e100
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class RoundEnd:
     """All the chains at the end of a round: each walk's coordinates, and what else is known of them."""
 
     step: int
@@ -69,7 +70,7 @@ class Search:
         self.log_scales = {place: np.tile([[FIRST_LOG_SCALE], [-1.0]], chains) for place in self.factors}
         self.ancestors, self.runaway = np.arange(chains), dict[str, Flags]()
         self.steps = self.restarts = 0
-        self._snapshots: list[Snapshot] = []
+        self._snapshots: list[RoundEnd] = []
         # The last steps at which the population changed, each chain did, and any was a straggler.
         self._last_change, self._changed, self._since = 0, np.zeros(chains), 0
         self._record = -math.inf  # of the leading log-densities
@@ -85,15 +86,12 @@ class Search:
             elif len(window := self.window()) >= agreement.MIN_SNAPSHOTS and self._rounds.steps >= least:
                 if self._agree(window):
                     return True
-                if (
-                    may_give_up
-                    and self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change)
-                    and self.are_separate()
-                ):
+                is_stalled = self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change)
+                if may_give_up and is_stalled and self.are_separate():
                     break
         return False
 
-    def window(self, with_stragglers: bool = False) -> list[Snapshot]:
+    def window(self, with_stragglers: bool = False) -> list[RoundEnd]:
         """Evenly chosen snapshots from the last two fifths of the steps; by default, since the last straggler."""
         recent = [snapshot for snapshot in self._snapshots if with_stragglers or snapshot.step > self._since]
         return recent[:: -max(math.ceil(len(recent) / _MAX_SNAPSHOTS), 1)][::-1]
@@ -105,48 +103,51 @@ class Search:
         return bool(is_outlying or (agreement.r_hat(values) > _SEPARATE_R_HAT).any())
 
     def _advance(self, most: int) -> Pilot[None]:
-        """Run one round, and learn each walk's shape from it."""
+        """Run one round, learn from it, and add its end to the snapshots."""
         # Rounds stay short while things change, since the shape is learnt only between them.
-        length = max(
-            _MIN_ROUND_STEPS * (1 if self.factors else 4), self.steps // 32, (self.steps - self._last_change) // 16
-        )
+        shortest = _MIN_ROUND_STEPS * (1 if self.factors else 4)
+        length = max(shortest, self.steps // 32, (self.steps - self._last_change) // 16)
         length = min(length, max(_MAX_ROUND_STEPS, most // 256), most - self._rounds.steps)
+        settled, populations = {"tunings": self.factors, "per_chain": self._step.per_chain}, self._populations()
+        task = Round(length, settled, populations=populations, outputs=None if self._step.is_one_walk else "tried")
+        outcome = yield from self._rounds.run(self.state, task)
+        self.state, self.steps = outcome.state, self.steps + length
+        changes = [self._retune(place, populations[place], lanes) for place, lanes in outcome.statistics.items()]
+        if outcome.log_densities is not None:
+            changes.append(self._has_climbed_to(outcome.log_densities[-1]))
+        self._last_change = self.steps if any(changes) else self._last_change
+        outputs = None if outcome.outputs is None else _thinned(outcome.outputs[0])
+        coordinates = {place: self._coordinates(place) for place in self.factors}
+        self._snapshots.append(RoundEnd(self.steps, coordinates, self._log_densities, outputs))
+        self._snapshots = [snapshot for snapshot in self._snapshots if snapshot.step > 0.6 * self.steps]
+
+    def _populations(self) -> dict[str, Population]:
         # A chain's own scale must follow it on its way in. Later, that would bias it towards narrow places.
         quiet = self.steps - np.maximum(self._changed, self._last_change)
         gains = _FULL_GAIN / np.square(np.maximum(quiet / (2 * _MIN_ROUND_STEPS), 1.0))
         # A walk comes e times nearer to a mode in about 5d steps. Moved by others before that, a chain may leave it.
-        phase = self.steps < 2 * _MIN_ROUND_STEPS + 5 * min(self._step.state_size, 64), self.steps > self._last_change
-        populations = {
-            place: Population(self._coordinates(place), self.log_scales[place], gains, self._log_densities, *phase)
-            for place in self.factors
-        }
-        settled = {"tunings": self.factors, "per_chain": self._step.per_chain}
-        task = Round(length, settled, populations=populations)
-        outcome = yield from self._rounds.run(
-            self.state, task if self._step.is_one_walk else replace(task, outputs="tried")
-        )
-        self.steps += length
-        heights = None if outcome.log_densities is None else outcome.log_densities[-1]
-        is_changing = False
-        if heights is not None and self._log_densities is not None:
-            leading = float(np.sort(heights)[-len(heights) // 8])
-            is_changing = max(np.median(heights - self._log_densities), leading - self._record) > self._usual_rise
-            self._record = max(self._record, leading)
-        self.state, self._log_densities = outcome.state, heights
-        for place, lanes in outcome.statistics.items():
-            before, scales = self.log_scales[place], np.concatenate([lane["log_scales"] for lane in lanes], axis=1)
-            is_changing |= abs(np.median(scales[0] - before[0])) > 0.2 + 2 / math.sqrt(scales.shape[1])
-            is_changing |= _has_moved(populations[place].positions, positions := self._coordinates(place))
-            if heights is None:  # with no way to tell stragglers, any chain that is far out may be one
-                self._changed[agreement.outlying(positions[None]).any(axis=1)] = self.steps
-            self.factors[place], self.log_scales[place] = next_factor(lanes, reshape=True), scales
-            if (flags := _runaway(self.factors[place], scales[0], positions.shape[1])).any():
-                self.runaway[place] = flags
-        self._last_change = self.steps if is_changing else self._last_change
-        outputs = None if outcome.outputs is None else _thinned(outcome.outputs[0])
-        coordinates = {place: self._coordinates(place) for place in self.factors}
-        self._snapshots.append(Snapshot(self.steps, coordinates, self._log_densities, outputs))
-        self._snapshots = [snapshot for snapshot in self._snapshots if snapshot.step > 0.6 * self.steps]
+        is_descending = self.steps < 2 * _MIN_ROUND_STEPS + 5 * min(self._step.state_size, 64)
+        shared = gains, self._log_densities, is_descending, self.steps > self._last_change
+        return {place: Population(self._coordinates(place), self.log_scales[place], *shared) for place in self.factors}
+
+    def _retune(self, place: str, before: Population, lanes: list[dict[str, Any]]) -> bool:
+        """Take a walk's new shape and scales from each lane's statistics. Returns whether its chains are changing."""
+        positions, scales = self._coordinates(place), np.concatenate([lane["log_scales"] for lane in lanes], axis=1)
+        self.factors[place], self.log_scales[place] = next_factor(lanes, reshape=True), scales
+        if (flags := _runaway(self.factors[place], scales[0], positions.shape[1])).any():
+            self.runaway[place] = flags
+        if not self._step.is_one_walk:  # with no way to tell stragglers, any chain that is far out may be one
+            self._changed[agreement.outlying(positions[None]).any(axis=1)] = self.steps
+        is_rescaled = abs(np.median(scales[0] - before.log_scales[0])) > 0.2 + 2 / math.sqrt(len(positions))
+        return bool(is_rescaled) or _has_moved(before.positions, positions)
+
+    def _has_climbed_to(self, heights: Array) -> bool:
+        """Take the new log-densities. Returns whether most have risen, or the leading ones have set a record."""
+        assert self._log_densities is not None
+        leading = float(np.sort(heights)[-len(heights) // 8])
+        rise = max(float(np.median(heights - self._log_densities)), leading - self._record)
+        self._log_densities, self._record = heights, max(self._record, leading)
+        return rise > self._usual_rise
 
     def _coordinates(self, place: str) -> Array:
         return flattened(part_of(self.state, self._step.walks[place][0])).astype(np.float64)
@@ -156,7 +157,7 @@ class Search:
         """A rise in the log-density of many chains at once that equilibrium would not give."""
         return 1 + math.sqrt(self._step.state_size) / 2
 
-    def _watched(self, window: list[Snapshot]) -> Array:
+    def _watched(self, window: list[RoundEnd]) -> Array:
         """The columns in which the chains must agree: (snapshots, chains, columns)."""
         columns = [np.empty((len(window), len(self.ancestors), 0))]
         if self._log_densities is not None:
@@ -171,13 +172,12 @@ class Search:
             columns.append(np.array([snapshot.outputs for snapshot in window]))
         return np.concatenate(columns, axis=2)
 
-    def _agree(self, window: list[Snapshot]) -> bool:
+    def _agree(self, window: list[RoundEnd]) -> bool:
         heights = np.array([snapshot.log_densities for snapshot in window])[..., None]
         if self._log_densities is not None and agreement.disagreeing(heights).any():
             return False  # this one column is a quick test, and often the last to settle
-        if any(
-            agreement.frozen(np.array([item.coordinates[place] for item in window])).any() for place in self.factors
-        ):
+        paths = (np.array([snapshot.coordinates[place] for snapshot in window]) for place in self.factors)
+        if any(agreement.frozen(path).any() for path in paths):
             return False
         values = self._watched(window)
         return not values.size or not agreement.disagreeing(values).any()

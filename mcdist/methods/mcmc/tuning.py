@@ -16,11 +16,11 @@ from mcdist.laws.mcmc.fitted_proposal import FittedProposal, fit_proposal
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.mcmc import agreement
 from mcdist.methods.mcmc.inspection import Inspection
-from mcdist.methods.mcmc.rounds import MAX_ROUND_STEPS, Outcome, Round, Rounds
+from mcdist.methods.mcmc.rounds import MAX_ROUND_STEPS, Round, RoundResult, Rounds
 from mcdist.methods.mcmc.search import Search
 from mcdist.stats.codec import Array
 
-SETTLING_TIMES = 6  # the autocorrelation times in which chains forget a change of kernel, or a common parent
+_SETTLING_TIMES = 6  # the autocorrelation times in which chains forget a change of kernel
 _MIN_ROUND_STEPS = 32
 _SNAPSHOTS = 8
 _MIN_DRAWS, _MAX_FITTED_VALUES = 2048, 2**22
@@ -34,14 +34,12 @@ class Tuning:
     state, fit
         The chains, and the independence proposal if there is one.
     time : float
-        With a proposal, the longest autocorrelation time that the chains show.
-    is_even : bool
-        Whether there is a proposal, and its weights are so even that no chain will stay anywhere for long.
+        The longest autocorrelation time that the chains show, once a proposal has been tried. Until then, infinite.
     """
 
     def __init__(self, rounds: Rounds, step: Inspection, search: Search) -> None:
         self._rounds, self._step, self._search = rounds, step, search
-        self.state, self.time, self.is_even = search.state, math.inf, False
+        self.state, self.time = search.state, math.inf
         self.fit: FittedProposal | None = None
         self._factors = {
             place: factor * math.exp(np.median(search.log_scales[place][0])) for place, factor in search.factors.items()
@@ -64,6 +62,9 @@ class Tuning:
         draws: list[Any] = [snapshot.coordinates[""] for snapshot in window]
         heights: list[Any] = [snapshot.log_densities for snapshot in window]
         snapshots = max(_SNAPSHOTS, size**2 // (2 * len(draws[0])))
+        walk_time = agreement.autocorrelation_time(
+            np.array(draws), (window[-1].step - window[0].step) / (len(window) - 1)
+        )
         rate, excess = 0.0, self._refit(draws, heights)
         while self.fit and self._rounds.steps < most:
             before, cycle = self._steps, self.fit.cycle
@@ -77,18 +78,17 @@ class Tuning:
             excess = self._refit(draws, heights)
             # The noise of a fit to m draws gives the log-weights a variance of about d² / 2m.
             is_improving = 1.1 * earlier < rate < 0.55 or len(draws) * len(draws[0]) < max(_MIN_DRAWS, 4 * size**2)
-            is_settled = not is_improving and self._steps >= SETTLING_TIMES * self.time
+            is_settled = not is_improving and self._steps >= _SETTLING_TIMES * self.time
             if is_settled or self._steps >= max(self._search.steps, 4 * _MIN_ROUND_STEPS):
                 break
             if not is_improving and excess / rate > 2 * _max_stay(size):
                 break
         if self.fit is None or not rate or excess / rate > _max_stay(size) or self.time > 2 * size + 2:
-            self.fit = None
-        else:
-            self.is_even = excess / rate < _max_stay(size) / 2
-            self.fit = replace(self.fit, cycle=4 if self.is_even else 2)
+            self.fit, self.time = None, max(walk_time, 4.0 * size)
+        elif excess / rate > _max_stay(size) / 2:  # the walk takes every other step, and may have to end a long stay
+            self.fit, self.time = replace(self.fit, cycle=2), max(self.time, 2.0 * size)
 
-    def _advance(self, length: int, most: int, snapshots: int) -> Pilot[Outcome]:
+    def _advance(self, length: int, most: int, snapshots: int) -> Pilot[RoundResult]:
         length = min(length, MAX_ROUND_STEPS, most - self._rounds.steps)
         outcome = yield from self._rounds.run(self.state, Round(length, self.settled(), snapshots=snapshots))
         self.state, self._steps = outcome.state, self._steps + length

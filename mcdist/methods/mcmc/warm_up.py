@@ -23,14 +23,15 @@ from mcdist.methods.mcmc.inspection import Inspection
 from mcdist.methods.mcmc.layout import Layouts
 from mcdist.methods.mcmc.rounds import MAX_ROUND_STEPS, Round, Rounds
 from mcdist.methods.mcmc.search import Search
-from mcdist.methods.mcmc.tuning import SETTLING_TIMES, Tuning
+from mcdist.methods.mcmc.tuning import Tuning
 
 MAX_DEFAULT_STEPS = 20_000
 # A step that tunes nothing may hide a slow part of its state, which the outputs do not show at once.
 USUAL_STEPS = 1000
 
 _SEARCH_SHARE = 0.8
-_MIN_PARTING_STEPS = 16
+# After this many autocorrelation times, two copies of a chain have a correlation of e^-12 or so.
+_PARTING_TIMES, _MIN_PARTING_STEPS = 3, 16
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,9 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     if tuning.fit is None and not search.runaway:
         yield from tuning.settle(most)
     state, settled, left = tuning.state, tuning.settled(), most - rounds.steps if steps else 0
-    if tuning.is_even:
-        first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(SETTLING_TIMES * tuning.time))
-        # A tuned random walk takes about 4d steps to forget where it was.
-        wider = layouts.widened(first, 4 * step.state_size / tuning.time)
-        if wider != first and rounds.steps + parting <= most:
+    if tuning.time < math.inf:
+        first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(_PARTING_TIMES * tuning.time))
+        if (wider := layouts.widened(first, tuning.time)) != first and rounds.steps + parting <= most:
             rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), parting
     state = yield from _frozen(rounds, state, settled, left)
     return WarmUp(state, settled, {"restarted_chains": search.restarts}, cause, warnings)

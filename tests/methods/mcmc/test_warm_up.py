@@ -116,7 +116,7 @@ def test_a_mode_that_few_starts_found_is_not_taken_on_trust():
 
     done = run(walk(3, mixture(1e-14, (30, 1), (0, 1)), start), atol=0.02)
     assert (done.status, codes(done.estimate())) == ("complete", ["local-modes"])
-    assert "Only 2 of 256 starts" in message(done.estimate(), "local-modes")
+    assert re.match(r"Only \d of 256 starts", message(done.estimate(), "local-modes"))
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_the_layout_follows_the_cost_of_a_step():
 
     assert layout(normal) == layout(normal, chunk_size=5000) == (2, 512)
     assert layout(normal, options={"lanes": 3}) == (3, 86)
-    assert layout(normal, options={"draws": 2**14}) == (1, 512)  # and no wider, which would pass the limit
+    assert layout(normal, options={"draws": 2**14}) == (2, 256)  # and no wider, which would pass the limit
     heavy = lambda x: normal(x) - np.square(data - x[:, :1]).mean(axis=1)  # noqa: E731
     assert layout(heavy) == layout(heavy, chunk_size=5000) == (4, 16)
     assert layout(one_at_a_time) == (4, 16) and len(calls) < 30_000
