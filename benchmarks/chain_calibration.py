@@ -2,7 +2,8 @@
 
 python -m benchmarks.chain_calibration [--seeds 200] [--processes K] [PART ...]
 
-The parts are posteriors, jobs, ar1, integers, warnings and memory. The first takes about 7 s of CPU a seed.
+The parts are posteriors (or the name of one), jobs, ar1, integers, warnings and memory.
+The first takes about 7 s of CPU a seed.
 """
 
 import argparse
@@ -103,8 +104,8 @@ def posterior_once(name, seed):
     return *judged(done, means, quantiles), done.estimates[0].details["pilot_n"]
 
 
-def posteriors(repeat):
-    for name in MODELS:
+def posteriors(repeat, names=MODELS):
+    for name in names:
         converged, means, quantiles, pilots = repeat(functools.partial(posterior_once, name)).T
         report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
         report("  coverage of the means", means.mean(), least=0.92)
@@ -201,4 +202,6 @@ if __name__ == "__main__":
     given = parser.parse_args()
     with processes(given.processes) as pool:
         for part in given.parts:
-            PARTS[part](lambda once: np.array(list(pool.map(once, range(given.seeds), chunksize=10)), dtype=float))
+            (PARTS.get(part) or functools.partial(posteriors, names=[part]))(
+                lambda once: np.array(list(pool.map(once, range(given.seeds), chunksize=10)), dtype=float)
+            )

@@ -188,11 +188,12 @@ class Dynamics:
     def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, settled: Any = None) -> ChainBatch:
         """A batch of chains at `state`, which is checked, with the parameters' defaults filled in.
 
-        `settled` holds what a pilot has settled, as a plan's data does: "tunings", "fit" and "per_chain".
+        `settled` holds what a pilot has settled, under the keys of a plan's data.
         """
         batch = ChainBatch(state, self._with_defaults(params), first)
         if settled is not None:
             batch.tunings, batch.fit = settled["tunings"], settled.get("fit")
+            batch.takes_short_steps = settled.get("short_steps", False)
             for index, function in enumerate(self.step._densities()):
                 batch.per_chain[id(function)] = index in settled.get("per_chain", ())
         _check_states(batch, batch.state)

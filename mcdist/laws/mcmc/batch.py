@@ -34,6 +34,8 @@ class ChainBatch:
         Each tuned kernel's factor, by the kernel's `place` in the step.
     fit : FittedProposal or None
         The independence proposal of a step that is one random walk, if the warm-up has given it one.
+    takes_short_steps : bool
+        Whether that walk shortens one step in four, so that no chain sticks where the target is narrower than usual.
     adapt : callable or None
         During the warm-up, it makes a tuned kernel's `Adaptation` from its place, its factor, the coordinates that it
         moves and its target acceptance rate.
@@ -58,7 +60,7 @@ class ChainBatch:
         self.fit: FittedProposal | None = None
         self.adapt: Callable[[str, Array, Array, float], Adaptation] | None = None
         self.adaptations: dict[str, Adaptation] = {}
-        self.is_trial = False
+        self.is_trial = self.takes_short_steps = False
         self.per_chain: dict[int, bool] = {}
         self.restart(state)
 

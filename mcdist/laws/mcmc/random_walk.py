@@ -14,6 +14,8 @@ from mcdist.laws.mcmc.batch import ChainBatch
 from mcdist.laws.mcmc.metropolis import AcceptRejectKernel
 from mcdist.laws.mcmc.state import Function, Part, StateError, flattened, part_of, unflattened
 
+_SHORT_CYCLE, _SHORT_STEP = 4, 0.4
+
 
 class RandomWalk(AcceptRejectKernel):
     """A random-walk Metropolis kernel with normal steps, for continuous states.
@@ -88,6 +90,8 @@ class RandomWalk(AcceptRejectKernel):
             return
         factor = batch.tunings.get(place, self._scales)
         if batch.adapt is None or not self.tune:
+            if batch.takes_short_steps and batch.steps % _SHORT_CYCLE == 1:
+                factor = _SHORT_STEP * factor
             new = unflattened(flat + scaled(rng.standard_normal(flat.shape), factor), old)
             self._decide(rng, batch, part, new, forgives=batch.is_trial and self.tune)
             return

@@ -1,8 +1,8 @@
 """The pilot of Markov chains, from the inspection of the step to the plan.
 
 Stored format: `plan.data` has "starts", "tunings", "together" (the chains in a lane), "warm_up" and "draws". Format 1
-lacks the rest: "fit", "per_chain", "drawn" (the chains of a lane whose draws are kept), "min_steps", "diagnosis", and
-those of chain_quantiles.py.
+lacks the rest: "fit", "short_steps", "per_chain", "drawn" (the chains of a lane whose draws are kept), "min_steps",
+"diagnosis", and those of chain_quantiles.py.
 """
 
 import functools
@@ -59,7 +59,7 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
         data |= kept.plan_data(pilot.reshape(-1, width))
     if problem.definition.chunk_size:
         steps = -(-problem.definition.chunk_size // together)
-    elif chains > first.chains and warm.settled["fit"]:
+    elif chains > first.chains:
         steps = min(steps, _MAX_CHUNK_STEPS // 2)  # so that a small run still has several chunks to compare
     plan = Plan("chain", profile, together * max(steps, 2), lanes=lanes, data=data, warnings=warm.warnings)
     return replace(plan, details={"warm_up": data["warm_up"]} | warm.details, pilot_n=rounds.evaluations)

@@ -26,7 +26,6 @@ MAX_DRAW_VALUES = 2**23
 USUAL_CHAINS = 256
 _FEW_CHAINS, _MANY_CHAINS = 64, 1024
 _MAX_LANES = 4
-_MAX_DOUBLED_TIME = 64  # steps: a second lane, and so a second core, then costs under a second's work
 _MAX_CALL_CHAINS, _MAX_CALL_VALUES = 512, 2**15
 _CHAINS_PER_COORDINATE = 8  # for the population to show the target's shape
 
@@ -120,9 +119,10 @@ class Layouts:
         if options.chains or options.lanes or options.warm_up is not None or self._call < USUAL_CHAINS // 2:
             return first
         # A walk alone has a time of about 4d. Whatever a fitted proposal saves on that goes into copies.
-        copies = max(floor_power(math.sqrt(2) * 4 * self._step.state_size / time), 1 + (time <= _MAX_DOUBLED_TIME))
+        copies = floor_power(math.sqrt(2) * 4 * self._step.state_size / time)
         chains = min(first.chains * copies, _MANY_CHAINS, 4 * self._call, self._most)
-        return Layout(chains, lanes_of(chains, min(self._call, chains // 2))) if chains > first.chains else first
+        chains = max(chains, first.chains)
+        return Layout(chains, lanes_of(chains, min(self._call, chains // 2)))  # at least two, for a second core
 
 
 def lanes_of(chains: int, width: int) -> int:

@@ -3,6 +3,7 @@
 On a nearly normal posterior, an independence proposal mixes about d times as fast as a random walk. But where it is
 too thin, as in the tail of a hierarchical scale, a chain sticks for hundreds of steps. Those rare stays then carry the
 variance, and the error bar cannot be trusted. So it is kept only if no draw of the warm-up has a large weight.
+A target that fails that test is far from normal, so its walk takes some short steps instead.
 """
 
 import math
@@ -44,11 +45,12 @@ class Tuning:
         self._factors = {
             place: factor * math.exp(np.median(search.log_scales[place][0])) for place, factor in search.factors.items()
         }
-        self._steps = 0
+        self._steps, self._is_uneven = 0, False
 
     def settled(self) -> dict[str, Any]:
         """The present kernel, as `Dynamics.new_batch` takes it."""
-        return {"tunings": dict(self._factors), "fit": self.fit, "per_chain": self._step.per_chain}
+        kernel = {"tunings": dict(self._factors), "fit": self.fit, "short_steps": self._is_uneven}
+        return kernel | {"per_chain": self._step.per_chain}
 
     def settle(self, most: int) -> Pilot[None]:
         """Fit each walk's scale, for long enough to forget the search, or until the warm-up has `most` steps."""
@@ -84,7 +86,7 @@ class Tuning:
             if not is_improving and excess / rate > 2 * _max_stay(size):
                 break
         if self.fit is None or not rate or excess / rate > _max_stay(size) or self.time > 2 * size + 2:
-            self.fit, self.time = None, max(walk_time, 4.0 * size)
+            self.fit, self.time, self._is_uneven = None, max(walk_time, 4.0 * size), True
         elif excess / rate > _max_stay(size) / 2:  # the walk takes every other step, and may have to end a long stay
             self.fit, self.time = replace(self.fit, cycle=2), max(self.time, 2.0 * size)
 

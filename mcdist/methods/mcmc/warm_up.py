@@ -68,7 +68,9 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     state, settled, left = tuning.state, tuning.settled(), most - rounds.steps if steps else 0
     if tuning.time < math.inf:
         first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(_PARTING_TIMES * tuning.time))
-        if (wider := layouts.widened(first, tuning.time)) != first and rounds.steps + parting <= most:
+        if (wider := layouts.widened(first, tuning.time)).chains == first.chains:
+            rounds.layout = wider
+        elif rounds.steps + parting <= most:
             rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), parting
     state = yield from _frozen(rounds, state, settled, left)
     return WarmUp(state, settled, {"restarted_chains": search.restarts}, cause, warnings)

@@ -167,7 +167,8 @@ def test_walks_in_a_sweep_are_tuned_from_far_starts():
 
 def test_the_fitted_proposal_is_kept_only_where_no_chain_would_stick():
     assert run(posteriors.sharp, n=1).estimate().details["independence_rate"] > 0.6
-    assert "independence_rate" not in run(eight_schools, n=1).estimate("mu").details
+    details = run(eight_schools, n=1).estimate("mu").details
+    assert "independence_rate" not in details and details["acceptance_rate"] > 0.3  # which its short steps raise
 
 
 def test_the_layout_follows_the_cost_of_a_step():
