@@ -2,7 +2,7 @@
 
 python -m benchmarks.chain_calibration [--seeds 200] [--processes K] [PART ...]
 
-The parts are posteriors (or the name of one), jobs, ar1, integers, warnings and memory.
+The parts are posteriors (or the name of one), jobs, ar1, integers, quantile, warnings and memory.
 The first takes about 7 s of CPU a seed.
 """
 
@@ -159,6 +159,17 @@ def slow_integers(repeat):
     report("  steps a chain, median", np.median(steps))
 
 
+def integer_quantile_once(seed):
+    done = run(integers, seed, n=CHAINS * 2**15, quantiles=[LEVEL], chunk_size=CHAINS * 256)
+    return covers(done.estimate(f"distance:q{LEVEL}"), 30)  # P(|k| ≤ 29) is 0.9741, and P(|k| ≤ 30) is 0.9760
+
+
+def integer_quantile(repeat):
+    report(
+        "Metropolis on the integers: coverage of the 97.5% quantile", repeat(integer_quantile_once).mean(), least=0.92
+    )
+
+
 def trap_once(name, seed):
     model, params, options, steps = TRAPS[name]
     return bool(run(model, seed, options, params=params, n=options.get("chains", CHAINS) * steps).estimate().warnings)
@@ -190,6 +201,7 @@ PARTS = {
     "jobs": jobs,
     "ar1": ar1_series,
     "integers": slow_integers,
+    "quantile": integer_quantile,
     "warnings": traps,
     "memory": memory,
 }
