@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
+from mcdist.stats.codec import Array
+from mcdist.stats.estimate import unwrap
 from mcdist.stats.moments import Indices
 from mcdist.stats.smooth_functions import Mean, SmoothFunction
 
@@ -14,7 +17,8 @@ class Estimand:
     """One named estimate: `function` of the means of `columns`, which has a row of arguments for each element.
 
     `bounds` is the known range of the quantity. `is_difference` marks a paired difference from the baseline. A
-    by-product is neither the default estimate nor a default target.
+    by-product is neither the default estimate nor a default target. `is_for_quantile` marks a mean that is estimated
+    only to give a quantile its error and its warnings.
     """
 
     name: str
@@ -25,6 +29,7 @@ class Estimand:
     is_event: bool = False
     is_difference: bool = False
     is_byproduct: bool = False
+    is_for_quantile: bool = False
 
     @property
     def is_mean(self) -> bool:
@@ -35,3 +40,7 @@ class Estimand:
     def denominators(self) -> Indices:
         """The columns that each element divides by: (elements, 0) for a mean."""
         return self.columns[:, list(self.function.denominators)]
+
+    def shaped(self, elements: Array) -> Any:
+        """Give a flat array of elements this shape, or make it a float for a scalar."""
+        return unwrap(elements.reshape(self.shape))

@@ -122,9 +122,7 @@ class _Estimator:
         warnings += self.diagnostics.warnings(estimand, fit, exact, bernstein)
         warnings += self._control_warnings + dependence_warnings(self._plans, spread, corrected)
 
-        def shaped(array: Array) -> Any:
-            return unwrap(array.reshape(estimand.shape))
-
+        shaped = estimand.shaped
         value, stderr = shaped(value), shaped(stderr)
         details = self._details(estimand, fit, value, stderr)
         base_name = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name

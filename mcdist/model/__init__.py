@@ -1,6 +1,7 @@
 """The user's model: declaring, loading, calling, probing and fingerprinting it, and sending it to workers.
 
-experiment.py      `@experiment`, and what a run adds to it
+experiment.py      `@experiment`
+run_setup.py       what a run adds to its copy of an experiment
 chain.py           `chain`
 scratch.py         `Scratch`, for external programs
 signature.py       which arguments mcdist supplies, and which are parameters

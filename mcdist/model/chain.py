@@ -11,7 +11,7 @@ import numpy as np
 
 from mcdist.config.definition import Facts
 from mcdist.errors import InputError
-from mcdist.laws.mcmc.batch import ChainBatch
+from mcdist.laws.mcmc.batch import ChainBatch, KernelSettings
 from mcdist.laws.mcmc.kernels import as_kernel
 from mcdist.laws.mcmc.metropolis import AcceptRejectKernel
 from mcdist.laws.mcmc.state import (
@@ -32,7 +32,8 @@ from mcdist.laws.mcmc.state import (
     with_rows,
 )
 from mcdist.model.calls.faults import ModelFault, guarded
-from mcdist.model.experiment import Experiment, RunSetup, experiment
+from mcdist.model.experiment import Experiment, experiment
+from mcdist.model.run_setup import RunSetup
 
 T = TypeVar("T")
 
@@ -185,17 +186,15 @@ class Dynamics:
             )
         return state
 
-    def new_batch(self, state: State, params: Mapping[str, Any], first: int = 0, settled: Any = None) -> ChainBatch:
-        """A batch of chains at `state`, which is checked, with the parameters' defaults filled in.
-
-        `settled` holds what a pilot has settled, under the keys of a plan's data.
-        """
+    def new_batch(
+        self, state: State, params: Mapping[str, Any], first: int = 0, settings: KernelSettings | None = None
+    ) -> ChainBatch:
+        """A batch of chains at `state`, which is checked, with the parameters' defaults filled in."""
         batch = ChainBatch(state, self._with_defaults(params), first)
-        if settled is not None:
-            batch.tunings, batch.fit = settled["tunings"], settled.get("fit")
-            batch.takes_short_steps = settled.get("short_steps", False)
+        if settings is not None:
+            batch.settings = settings
             for index, function in enumerate(self.step._densities()):
-                batch.per_chain[id(function)] = index in settled.get("per_chain", ())
+                batch.per_chain[id(function)] = index in settings.per_chain
         _check_states(batch, batch.state)
         return batch
 

@@ -15,7 +15,7 @@ from mcdist.stats.sketch import Sketch
 def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
     """Estimate the p-quantile. Its interval runs between two order statistics, with ranks from the binomial law."""
     count = sketch.count
-    floor, value, ceiling = sketch.order_statistic(_rank(count, p))
+    floor, value, ceiling = sketch.order_statistic(quantile_rank(count, p))
     low = sketch.order_statistic(_binomial_quantile(count, p, confidence.tail))[0]
     high = sketch.order_statistic(count + 1 - _binomial_quantile(count, 1 - p, confidence.tail))[2]
     step = max(1.0, 2 * math.sqrt(count * p * (1 - p)))
@@ -34,7 +34,7 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     sign = 1.0 if p >= 0.5 else -1.0
     sketch, p = (sketch, p) if p >= 0.5 else (sketch.mirrored(), 1 - p)
     count = sketch.count
-    threshold = sketch.order_statistic(_rank(count, p))[1]
+    threshold = sketch.order_statistic(quantile_rank(count, p))[1]
     min_excess, max_excess = np.maximum(sketch.low - threshold, 0), np.maximum(sketch.high - threshold, 0)
     scale = float(max_excess[-1]) or 1.0
     excess, weights = (min_excess + max_excess) / (2 * scale), sketch.counts / count
@@ -55,7 +55,7 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     return Estimate(name, value, stderr, ci, confidence.level, "student", warnings, {"resolution": resolution})
 
 
-def _rank(count: float, p: float) -> int:
+def quantile_rank(count: float, p: float) -> int:
     """The rank, from 1, of the p-quantile among `count` values."""
     return max(1, math.ceil(count * p * (1 - 1e-15)))
 

@@ -72,9 +72,9 @@ class Sketch:
             return self
         # Neighbours stay apart until the shift passes the highest bit in which they differ.
         differences = (self.keys[1:] ^ self.keys[:-1]).view(np.uint64)
-        extra = 0
-        if len(differences) >= self.max_bins:
-            extra = int(np.partition(differences, -self.max_bins)[-self.max_bins]).bit_length()
+        distinct, extra = differences[differences != 0], 0  # `partition` is slow on ties, as from a discrete law
+        if len(distinct) >= self.max_bins:
+            extra = int(np.partition(distinct, -self.max_bins)[-self.max_bins]).bit_length()
         starts = np.concatenate([[0], np.flatnonzero(differences >> np.uint64(extra)) + 1])
         counts = np.add.reduceat(self.counts, starts)
         low, high = np.minimum.reduceat(self.low, starts), np.maximum.reduceat(self.high, starts)

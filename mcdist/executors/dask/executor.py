@@ -24,8 +24,8 @@ from mcdist.executors.clusters.remote import NoScheduler, connect, connect_timeo
 from mcdist.executors.dask.dispatcher import Dispatcher
 from mcdist.executors.subtasks import Outcome
 from mcdist.model.calls.monitor import Position
-from mcdist.model.experiment import RunSetup
 from mcdist.model.replay import SET_ORDER, Replay
+from mcdist.model.run_setup import RunSetup
 from mcdist.model.shipping.serialization import SerializedModel
 
 TASKS_PER_SECOND = 50  # at most, on a cluster of any size

@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection, Pipe
 
 from mcdist.executors.pool_internals import has_thread_pools, renew_joblib_pool, renew_thread_pools
 from mcdist.executors.spawning import die_with_parent, kill_tree
-from mcdist.model.experiment import RunSetup
+from mcdist.model.run_setup import RunSetup
 from mcdist.model.scratch import remove_scratch_folders
 from mcdist.portability import can_fork
 

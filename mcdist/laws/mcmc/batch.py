@@ -1,6 +1,7 @@
 """A batch of Markov chains, and the calls of users' functions on it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,33 @@ from mcdist.laws.mcmc.state import (
 )
 
 
+@dataclass(frozen=True)
+class KernelSettings:
+    """What a pilot chooses for the kernels of a step. Stored format: the fields' names are keys of a plan's data.
+
+    Attributes
+    ----------
+    tunings : mapping
+        Each tuned kernel's factor, by the kernel's `place` in the step.
+    per_chain : tuple of int
+        The positions, among the step's log-densities, of those that take one chain at a time.
+    fit : FittedProposal or None
+        The independence proposal of a step that is one random walk, if the warm-up has given it one.
+    short_steps : bool
+        Whether that walk shortens one step in four, so that no chain sticks where the target is narrower than usual.
+    """
+
+    tunings: Mapping[str, Array] = field(default_factory=dict)
+    per_chain: tuple[int, ...] = ()
+    fit: FittedProposal | None = None
+    short_steps: bool = False
+
+    @classmethod
+    def of(cls, data: Mapping[str, Any]) -> "KernelSettings":
+        """Read the settings from a plan's data. One of format 1 has only the tunings."""
+        return cls(**{setting.name: data[setting.name] for setting in fields(cls) if setting.name in data})
+
+
 class ChainBatch:
     """The state of a batch of chains, and what kernels keep between steps.
 
@@ -30,12 +58,8 @@ class ChainBatch:
         The present state, with one row per chain.
     n, first : int
         The number of chains, and the index of the first one in the run, for messages.
-    tunings : mapping
-        Each tuned kernel's factor, by the kernel's `place` in the step.
-    fit : FittedProposal or None
-        The independence proposal of a step that is one random walk, if the warm-up has given it one.
-    takes_short_steps : bool
-        Whether that walk shortens one step in four, so that no chain sticks where the target is narrower than usual.
+    settings : KernelSettings
+        What a pilot has chosen for the kernels.
     adapt : callable or None
         During the warm-up, it makes a tuned kernel's `Adaptation` from its place, its factor, the coordinates that it
         moves and its target acceptance rate.
@@ -50,17 +74,16 @@ class ChainBatch:
     steps, accepted, proposals : int, ndarray, int
         Since `restart`: the steps taken, the proposals that each chain has accepted, and the number made to each.
     fit_accepted, fit_proposals : int
-        Of those, the ones from `fit`: how many all the chains have accepted, and the number made to each.
+        Of those, the ones from the fitted proposal: how many all the chains have accepted, and the number made to each.
     """
 
     def __init__(self, state: State, params: Mapping[str, Any], first: int = 0) -> None:
         self._params, self.first = params, first
         self._bound: dict[int, Function] = {}
-        self.tunings: Mapping[str, Array] = {}
-        self.fit: FittedProposal | None = None
+        self.settings = KernelSettings()
         self.adapt: Callable[[str, Array, Array, float], Adaptation] | None = None
         self.adaptations: dict[str, Adaptation] = {}
-        self.is_trial = self.takes_short_steps = False
+        self.is_trial = False
         self.per_chain: dict[int, bool] = {}
         self.restart(state)
 

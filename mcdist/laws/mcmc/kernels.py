@@ -84,7 +84,7 @@ class Kernel:
             The part of the state to move. None is the whole.
         place : str
             Identifies this use of the kernel within the step: "" at the top, and "/0", "/1" and so on inside a `Gibbs`
-            sweep. It is the key into `batch.tunings` and `batch.adaptations`.
+            sweep. It is the key into `batch.settings.tunings` and `batch.adaptations`.
         """
         raise NotImplementedError
 

@@ -97,7 +97,7 @@ class PopulationMoves(Adaptation):
         self._points = whitened(population.positions - np.median(population.positions, axis=0), factor)
         self._start = self._points[self._own].copy()
         self._scales = population.log_scales.copy()
-        self._heights = None if population.log_densities is None else population.log_densities.copy()
+        self._log_densities = None if population.log_densities is None else population.log_densities.copy()
         self._common = math.exp(np.median(self._scales[0]))
         self._kinds = [_OWN_STEP, _DIFFERENCE, _COMMON_STEP if population.is_quiet else _OWN_STEP, _DIFFERENCE]
         self._kinds, self._kind = [_OWN_STEP] if population.is_descending else self._kinds, _OWN_STEP
@@ -111,22 +111,24 @@ class PopulationMoves(Adaptation):
             return rng.standard_normal((count, size)) * (steps[:, None] if self._kind == _OWN_STEP else self._common)
         first, second = rng.integers(len(points), size=(2, count))
         noise = points[first] - points[second]
-        if self._heights is not None:
-            self._heights[self._own] = log_densities
-            self._pull_stragglers(rng, self._heights, noise)
+        if self._log_densities is not None:
+            self._log_densities[self._own] = log_densities
+            self._pull_stragglers(rng, self._log_densities, noise)
         lengths = np.sqrt(np.vecdot(noise, noise))
         longest = self._radius * math.sqrt(size) * steps
         return noise * np.fmin(stretches * rng.uniform(0.5, 1.5, count), longest / lengths)[:, None]
 
-    def _pull_stragglers(self, rng: Generator, heights: Array, noise: Array) -> None:
+    def _pull_stragglers(self, rng: Generator, log_densities: Array, noise: Array) -> None:
         """Add to each straggler's move the way to a chain from the highest quarter."""
         own, size = self._own, noise.shape[1]
-        if heights.max() - heights[own].min() < _NEGLIGIBLE_LOG_MASS:
+        if log_densities.max() - log_densities[own].min() < _NEGLIGIBLE_LOG_MASS:
             return
-        leaders = np.argsort(-heights, kind="stable")[rng.integers(-(-len(heights) // 4), size=len(noise))]
+        leaders = np.argsort(-log_densities, kind="stable")[rng.integers(-(-len(log_densities) // 4), size=len(noise))]
         ways, scales = self._points[leaders] - self._points[own], self._scales[0]
         distances = np.sqrt(np.vecdot(ways, ways))
-        behind = holds_no_mass(heights[leaders] - heights[own], distances, scales[own], scales[leaders], size)
+        behind = holds_no_mass(
+            log_densities[leaders] - log_densities[own], distances, scales[own], scales[leaders], size
+        )
         noise[behind] += ways[behind]
 
     def observe(self, noise: Array, accepted: Array) -> None:

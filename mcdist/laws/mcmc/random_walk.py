@@ -78,19 +78,19 @@ class RandomWalk(AcceptRejectKernel):
     def _move(self, rng: Generator, batch: ChainBatch, part: Part, place: str) -> None:
         old = part_of(batch.state, part)
         flat = flattened(old)
-        size = flat.shape[1]
+        size, settings = flat.shape[1], batch.settings
         if len(self.scale) not in (1, size):
             raise StateError(f"scale has {len(self.scale)} numbers for {size} coordinates", f"Give 1, or {size}.")
-        if batch.fit is not None and batch.steps % batch.fit.cycle:
-            new, *log_q = batch.fit.propose(rng, flat)
+        if settings.fit is not None and batch.steps % settings.fit.cycle:
+            new, *log_q = settings.fit.propose(rng, flat)
             # It reaches further than the walk, where a density that is sound in the bulk may overflow.
             accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, forgives=True)
             batch.fit_accepted += int(np.count_nonzero(accepted))
             batch.fit_proposals += 1
             return
-        factor = batch.tunings.get(place, self._scales)
+        factor = settings.tunings.get(place, self._scales)
         if batch.adapt is None or not self.tune:
-            if batch.takes_short_steps and batch.steps % _SHORT_CYCLE == 1:
+            if settings.short_steps and batch.steps % _SHORT_CYCLE == 1:
                 factor = _SHORT_STEP * factor
             new = unflattened(flat + scaled(rng.standard_normal(flat.shape), factor), old)
             self._decide(rng, batch, part, new, forgives=batch.is_trial and self.tune)

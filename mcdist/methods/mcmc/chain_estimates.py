@@ -18,7 +18,7 @@ from mcdist.stats import diagnostics, intervals
 from mcdist.stats.chain_parts import AcceptanceCounts
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import Flags
-from mcdist.stats.estimate import Estimate, unwrap
+from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.mixing import ROUNDING, Stretches, hill_shape, mean_skewness, mixing, skew_allowance
 from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, MEAN, Indices, Moments, unscale
@@ -60,12 +60,13 @@ class _ChainEstimator:
         # Satterthwaite's degrees of freedom, for a variance that each chain adds to in proportion to its length.
         self._degrees = round(diagnostics.effective_size(lengths)) - 1
         tails = merge_all([part for history in histories for part in history.parts("tails")])
-        # The indicators of quantiles, which come last, are bounded and keep no tails.
-        self._shapes, width = np.full(total.table.shape[-1], np.nan), tails.extremes.shape[1]
-        self._shapes[:width] = diagnostics.heavy_tail_shape(tails, replace(total, table=total.table[:, :width]))
         highs = np.concatenate([kept.table[HIGH].max(axis=0) for kept in self._kept]) - total.table[MEAN]
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
-        self._reach_shapes = hill_shape(np.maximum(highs, lows)) * (np.arange(len(self._shapes)) < width)
+        # The indicators of quantiles follow the outputs' columns. They are bounded, so they have no tail to judge.
+        width = tails.extremes.shape[1]
+        self._shapes, self._reach_shapes = np.full(len(highs.T), np.nan), np.zeros(len(highs.T))
+        self._shapes[:width] = diagnostics.heavy_tail_shape(tails, replace(total, table=total.table[:, :width]))
+        self._reach_shapes[:width] = hill_shape(np.maximum(highs, lows))[:width]
         moves = [part for history in histories for part in history.parts("moves")]
         self._accepted = np.concatenate([part.accepted for part in moves])
         self._rates = _acceptance_rates(moves)
@@ -100,10 +101,7 @@ class _ChainEstimator:
             trials = len(residuals) if flat.all() else max(self.total.count / max(np.nanmax(times), 1), 1.0)
             low[unseen], high[unseen] = intervals.clopper_pearson(value[unseen] * trials, trials, confidence.tail)
         low, high = confidence.restrict(low, high, *estimand.bounds)
-
-        def shaped(array: Array) -> Any:
-            return unwrap(array.reshape(estimand.shape))
-
+        shaped = estimand.shaped
         details = self._details(estimand, times, np.where(flat, np.nan, np.max([mix.r_hat for mix in mixed], axis=0)))
         if estimand.is_event:
             details |= event_details(shaped(value), shaped(stderr), int(self.total.count))
@@ -176,16 +174,14 @@ class _ChainEstimator:
 
 def _acceptance_rates(moves: list[AcceptanceCounts]) -> dict[str, float]:
     """The details that give the share of proposals accepted: the kernels' own, and any from a fitted proposal."""
-    accepted, made = (
-        sum(part.fit_accepted for part in moves),
-        sum(part.fit_proposals * len(part.accepted) for part in moves),
-    )
-    own = (
-        sum(part.accepted.sum() for part in moves) - accepted,
-        sum(part.proposals * len(part.accepted) for part in moves) - made,
-    )
-    counts = {"acceptance_rate": own, "independence_rate": (accepted, made)}
-    return {key: float(top / bottom) for key, (top, bottom) in counts.items() if bottom}
+    accepted = made = fit_accepted = fit_made = 0.0
+    for part in moves:
+        chains = len(part.accepted)
+        fit_accepted, fit_made = fit_accepted + part.fit_accepted, fit_made + part.fit_proposals * chains
+        accepted += part.accepted.sum() - part.fit_accepted
+        made += (part.proposals - part.fit_proposals) * chains
+    rates = {"acceptance_rate": float(accepted / made)} if made else {}
+    return rates | ({"independence_rate": float(fit_accepted / fit_made)} if fit_made else {})
 
 
 def _residuals(kept: Moments, columns: Indices, means: Array, direction: Array) -> Stretches:

@@ -46,14 +46,14 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
         warm = yield from warm_up(rounds, step, layouts, chosen.warm_up)
     (chains, lanes), together = rounds.layout, rounds.layout.together
     starts = (rows_of(warm.state, slice(row, row + together)) for row in range(0, chains, together))
-    data = warm.settled | _draws(chosen.draws, rounds.layout, width)
+    data = vars(warm.settings) | _draws(chosen.draws, rounds.layout, width)
     data |= {"starts": tuple(map(ChainState.of, starts)), "together": together, "warm_up": rounds.steps}
     data |= {"min_steps": MIN_STEPS * first.chains // chains, "diagnosis": warm.diagnosis}
 
     steps = min(_MAX_CHUNK_STEPS, _MAX_CHUNK_VALUES // (together * max(width + kept.width, step.state_size)))
     if len(kept.rows):
         # The run does not go on from these steps, so asking for quantiles changes none of its samples.
-        task = Round(_MAX_CHUNK_STEPS, warm.settled, False, snapshots=max(steps // lanes, 1), outputs="required")
+        task = Round(_MAX_CHUNK_STEPS, warm.settings, False, snapshots=max(steps // lanes, 1), outputs="required")
         pilot = (yield from rounds.run(warm.state, task)).outputs
         assert pilot is not None
         data |= kept.plan_data(pilot.reshape(-1, width))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.estimators.estimand import UNBOUNDED, Estimand
+from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.plan import Plan
 from mcdist.methods.mcmc.convergence import named_warning
 from mcdist.methods.mcmc.history import History
@@ -23,9 +23,10 @@ from mcdist.model.calls.output_faults import Outputs
 from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS_EXACT, Flags
-from mcdist.stats.estimate import Estimate, EstimateWarning, unwrap
+from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Indices
+from mcdist.stats.quantiles import quantile_rank
 from mcdist.stats.sketch import Sketch, SketchCollector, Sketches, choose_grid, overlay
 from mcdist.stats.summary import floor_power, merge_all
 
@@ -88,12 +89,12 @@ class Quantile:
     """One quantile of every element of an output. `indicators` are its columns, and `shares` their means.
 
     `estimand` is what to estimate the errors from: each element's indicator or, if the pilot's guess has proved far
-    off, the element itself, whose column is in `own`.
+    off, the element itself.
     """
 
     def __init__(self, output: Estimand, p: float, sketches: list[Sketch], indicators: Indices, shares: Array) -> None:
         self._p, self._sketches = p, sketches
-        values = [sketch.order_statistic(_rank(sketch.count, p))[1] for sketch in sketches]
+        values = [sketch.order_statistic(quantile_rank(sketch.count, p))[1] for sketch in sketches]
         # At an atom, no threshold has the share p below it. The nearest lie just under it and just over it.
         edges = [
             sketch.below(np.array([q, np.nextafter(q, np.inf)])) / sketch.count
@@ -102,7 +103,7 @@ class Quantile:
         misses = np.abs(_log_odds(np.array(edges)) - _log_odds(1 - shares)[:, None])
         self._is_guessed: Flags = (misses <= _MAX_LOG_ODDS).any(axis=1)
         columns = np.where(self._is_guessed, indicators, output.columns[:, 0])
-        self.estimand = Estimand(f"{output.name}:q{p!r}", output.shape, columns[:, None], bounds=UNBOUNDED)
+        self.estimand = Estimand(f"{output.name}:q{p!r}", output.shape, columns[:, None], is_for_quantile=True)
 
     def estimate(self, share: Estimate, count: float, confidence: Confidence, bounds: tuple[float, float]) -> Estimate:
         """Turn the estimate of `estimand`, from `count` steps, into that of the quantile."""
@@ -119,7 +120,7 @@ class Quantile:
         ]
         value, error, under, over, resolution = np.array(found).T
         under, over = confidence.restrict(under, over, *bounds)
-        warnings, varies = list(map(_reworded, share.warnings)), stderr > 0
+        warnings, varies = list(share.warnings), stderr > 0
         if (few := varies & (count / times * min(p, 1 - p) < FEW_HITS_EXACT)).any() and not warnings:
             message = (
                 f"The steps beyond this quantile are worth under {FEW_HITS_EXACT} independent samples. Run longer."
@@ -131,10 +132,7 @@ class Quantile:
                 "mixes, and may be too small. Use more chains or a longer warm-up, or estimate a probability instead."
             )
             warnings.append(named_warning("short-warm-up", self.estimand, missed, message, blocks=False))
-
-        def shaped(array: Array) -> Any:
-            return unwrap(array.reshape(shape))
-
+        shaped = self.estimand.shaped
         details = {key: item for key, item in share.details.items() if key not in ("sd", "sd_stderr", "chain_means")}
         return replace(
             share,
@@ -147,23 +145,13 @@ class Quantile:
         )
 
 
-def _reworded(warning: EstimateWarning) -> EstimateWarning:
-    """A warning on a quantile's indicator, in terms of the quantile."""
-    if warning.code not in ("few-hits", "skewed"):
-        return warning
-    names = warning.message.partition(": ")[0]
-    return replace(warning, message=f"{names}: A few chains hold most of the steps beyond this quantile. Run longer.")
-
-
-def _rank(count: float, p: float) -> float:
-    return math.ceil(count * p * (1 - 1e-15)) if abs(p) < 2 else math.copysign(math.inf, p)
-
-
 def _element(sketch: Sketch, p: float, spreads: Array, time: float) -> tuple[float, ...]:
     """The value, the standard error, the interval's ends and the resolution of one element's quantile."""
 
     def at(share: float) -> tuple[float, float, float]:
-        return sketch.interpolated(_rank(sketch.count, share), time)
+        if not 0 < share <= 1:
+            return (-math.inf if share <= 0 else math.inf,) * 3
+        return sketch.interpolated(quantile_rank(sketch.count, share), time)
 
     (error, below, above), (floor, value, ceiling) = spreads, at(p)
     stderr = math.hypot(at(p + 2 * error)[1] - at(p - 2 * error)[1], ceiling - floor) / 4

@@ -21,6 +21,7 @@ _MAX_SKEWNESS = 0.3  # of the mean: one chain then carries nearly half of the va
 # already follow a power law, most of the skewness is still unseen.
 _HEAVY_REACH, _MAX_SKEWNESS_IF_HEAVY = 0.34, 0.06
 _MAX_START_EFFECT = 4.0  # in standard errors
+_FEW_BEYOND_QUANTILE = "A few chains hold most of the steps beyond this quantile. Run longer."
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _mixing_warnings(checked: ChainDiagnostics, history: History, mixed: Mixing)
     if (few := pending & (mixed.varying_chains < min(FEW_HITS, history.chains / 2))).any():
         count = mixed.varying_chains[few].min()
         message = f"The output changed in only {count} of {history.chains:,} chains. Run longer."
-        yield named_warning("few-hits", checked.estimand, few, message)
+        yield _excursion_warning("few-hits", checked.estimand, few, message)
     pending = pending & ~few
     if (apart := pending & mixed.disagreeing).any():
         message = (
@@ -137,4 +138,9 @@ def _shape_warnings(checked: ChainDiagnostics, pending: Flags) -> Iterator[Estim
             "A few chains made long excursions, which skew the mean too much for the normal limit. Run longer; if "
             "this stays, the variance may be infinite, so observe a bounded function or take heavier-tailed steps."
         )
-        yield named_warning("skewed", checked.estimand, skewed, message)
+        yield _excursion_warning("skewed", checked.estimand, skewed, message)
+
+
+def _excursion_warning(code: str, estimand: Estimand, flags: Flags, message: str) -> EstimateWarning:
+    """A warning that a few chains carry an estimate. For a quantile, it is said in the quantile's terms."""
+    return named_warning(code, estimand, flags, _FEW_BEYOND_QUANTILE if estimand.is_for_quantile else message)

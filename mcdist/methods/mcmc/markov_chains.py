@@ -17,6 +17,7 @@ from mcdist.errors import InputError
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
+from mcdist.laws.mcmc.batch import KernelSettings
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.mcmc.chain_estimates import chain_estimates
@@ -68,7 +69,7 @@ class MarkovChains(Method):
         first, steps = next(remaining), plan.chunk_size // together
         position = plan.data["starts"][first.lane] if previous is None else previous.parts["state"]
         params = fixed | caller.params
-        batch = dynamics.new_batch(position.state, params, first.lane * together, plan.data)
+        batch = dynamics.new_batch(position.state, params, first.lane * together, KernelSettings.of(plan.data))
         columns, max_draws = Columns(model.problem, plan), plan.data["draws"]
         builder = SummaryBuilder({"tails": TailCollector(columns.width)})
         kept = Distributions(model.problem, plan.profile.outputs)

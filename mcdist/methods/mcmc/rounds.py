@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.laws.mcmc.adaptation import Adaptation
-from mcdist.laws.mcmc.batch import ChainBatch
+from mcdist.laws.mcmc.batch import ChainBatch, KernelSettings
 from mcdist.laws.mcmc.population import Population, PopulationMoves
 from mcdist.laws.mcmc.state import State, copy_state, flattened, joined, leaves, rows_of
 from mcdist.methods.chunks import BoundModel, Pilot
@@ -35,8 +35,8 @@ class Round:
     ----------
     steps : int
         The steps that each chain takes.
-    settled : dict
-        The kernels' tunings, as `Dynamics.new_batch` takes them.
+    settings : KernelSettings
+        Those with which the kernels begin it.
     adapts : bool
         Whether the random walks adapt within the round.
     populations : dict
@@ -48,7 +48,7 @@ class Round:
     """
 
     steps: int
-    settled: dict[str, Any]
+    settings: KernelSettings
     adapts: bool = True
     populations: dict[str, Population] = field(default_factory=dict)
     snapshots: int = 1
@@ -142,16 +142,15 @@ def _run_lane(
 
     def work() -> tuple[ChainState, dict[str, Any], dict[str, Any]]:
         state = dynamics.begin(rng, position, params) if isinstance(position, int) else position.state
-        batch, seen = dynamics.new_batch(state, params, first, task.settled), dict[str, Any]()
+        batch, seen = dynamics.new_batch(state, params, first, task.settings), dict[str, Any]()
         batch.adapt = adapt if task.adapts else None
         if is_one_walk:
             (density,) = dynamics.step._densities()
             if "" in task.populations and (known := task.populations[""].log_densities) is not None:
                 batch.log_densities[id(density)] = known[first : first + batch.n]
-            path, heights = zip(
-                *((state, batch.current_log_density(density)) for state in snapshots(batch)), strict=True
-            )
-            seen["log_densities"] = np.array(heights)
+            pairs = [(state, batch.current_log_density(density)) for state in snapshots(batch)]
+            path, log_densities = zip(*pairs, strict=True)
+            seen["log_densities"] = np.array(log_densities)
             if task.snapshots > 1 and not task.outputs:
                 seen["coordinates"] = np.array([flattened(state) for state in path], dtype=np.float64)
         else:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.laws.mcmc.adaptation import next_factor, whitened
+from mcdist.laws.mcmc.batch import KernelSettings
 from mcdist.laws.mcmc.population import FIRST_LOG_SCALE, Population, holds_no_mass
 from mcdist.laws.mcmc.state import State, flattened, part_of, rows_of, with_rows
 from mcdist.methods.chunks import Pilot
@@ -108,8 +109,8 @@ class Search:
         shortest = _MIN_ROUND_STEPS * (1 if self.factors else 4)
         length = max(shortest, self.steps // 32, (self.steps - self._last_change) // 16)
         length = min(length, max(_MAX_ROUND_STEPS, most // 256), most - self._rounds.steps)
-        settled, populations = {"tunings": self.factors, "per_chain": self._step.per_chain}, self._populations()
-        task = Round(length, settled, populations=populations, outputs=None if self._step.is_one_walk else "tried")
+        settings, populations = KernelSettings(self.factors, self._step.per_chain), self._populations()
+        task = Round(length, settings, populations=populations, outputs=None if self._step.is_one_walk else "tried")
         outcome = yield from self._rounds.run(self.state, task)
         self.state, self.steps = outcome.state, self.steps + length
         changes = [self._retune(place, populations[place], lanes) for place, lanes in outcome.statistics.items()]
@@ -141,12 +142,12 @@ class Search:
         is_rescaled = abs(np.median(scales[0] - before.log_scales[0])) > 0.2 + 2 / math.sqrt(len(positions))
         return bool(is_rescaled) or _has_moved(before.positions, positions)
 
-    def _has_climbed_to(self, heights: Array) -> bool:
+    def _has_climbed_to(self, log_densities: Array) -> bool:
         """Take the new log-densities. Returns whether most have risen, or the leading ones have set a record."""
         assert self._log_densities is not None
-        leading = float(np.sort(heights)[-len(heights) // 8])
-        rise = max(float(np.median(heights - self._log_densities)), leading - self._record)
-        self._log_densities, self._record = heights, max(self._record, leading)
+        leading = float(np.sort(log_densities)[-len(log_densities) // 8])
+        rise = max(float(np.median(log_densities - self._log_densities)), leading - self._record)
+        self._log_densities, self._record = log_densities, max(self._record, leading)
         return rise > self._usual_rise
 
     def _coordinates(self, place: str) -> Array:
@@ -173,8 +174,8 @@ class Search:
         return np.concatenate(columns, axis=2)
 
     def _agree(self, window: list[RoundEnd]) -> bool:
-        heights = np.array([snapshot.log_densities for snapshot in window])[..., None]
-        if self._log_densities is not None and agreement.disagreeing(heights).any():
+        log_densities = np.array([snapshot.log_densities for snapshot in window])[..., None]
+        if self._log_densities is not None and agreement.disagreeing(log_densities).any():
             return False  # this one column is a quick test, and often the last to settle
         paths = (np.array([snapshot.coordinates[place] for snapshot in window]) for place in self.factors)
         if any(agreement.frozen(path).any() for path in paths):
@@ -184,14 +185,14 @@ class Search:
 
     def _stragglers(self) -> Flags:
         """The chains that hold no mass beside those with the highest log-densities."""
-        if (heights := self._log_densities) is None:
+        if (log_densities := self._log_densities) is None:
             return np.zeros(len(self.ancestors), dtype=bool)
         positions, scales = self._coordinates(""), self.log_scales[""][0]
-        size, best = positions.shape[1], int(heights.argmax())
+        size, best = positions.shape[1], int(log_densities.argmax())
         ways = whitened(positions - positions[best], self.factors[""])
         # The leaders' volume is put low, since a chain that is spared in error costs only time.
-        leading = np.quantile(scales[heights >= heights[best] - 2 - 2 * math.sqrt(size)], 0.1)
-        return holds_no_mass(heights[best] - heights, np.sqrt(np.vecdot(ways, ways)), scales, leading, size)
+        leading = np.quantile(scales[log_densities >= log_densities[best] - 2 - 2 * math.sqrt(size)], 0.1)
+        return holds_no_mass(log_densities[best] - log_densities, np.sqrt(np.vecdot(ways, ways)), scales, leading, size)
 
     def _are_stalled(self, behind: Flags) -> bool:
         """Whether the leaders have stopped climbing, and no straggler is about to catch up."""

@@ -8,11 +8,11 @@ A target that fails that test is far from normal, so its walk takes some short s
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mcdist.laws.mcmc.adaptation import next_factor
+from mcdist.laws.mcmc.batch import KernelSettings
 from mcdist.laws.mcmc.fitted_proposal import FittedProposal, fit_proposal
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.mcmc import agreement
@@ -25,6 +25,9 @@ _SETTLING_TIMES = 6  # the autocorrelation times in which chains forget a change
 _MIN_ROUND_STEPS = 32
 _SNAPSHOTS = 8
 _MIN_DRAWS, _MAX_FITTED_VALUES = 2048, 2**22
+_WALK_TIME_PER_COORDINATE = 4.0  # the autocorrelation time of a tuned walk on a normal target
+# A fit is refined while its acceptance rate is below a good one, and has grown by this factor.
+_MIN_RATE, _GOOD_RATE, _MIN_RATE_GAIN = 1e-3, 0.55, 1.1
 
 
 class Tuning:
@@ -45,12 +48,11 @@ class Tuning:
         self._factors = {
             place: factor * math.exp(np.median(search.log_scales[place][0])) for place, factor in search.factors.items()
         }
-        self._steps, self._is_uneven = 0, False
+        self._steps, self._takes_short_steps = 0, False
 
-    def settled(self) -> dict[str, Any]:
-        """The present kernel, as `Dynamics.new_batch` takes it."""
-        kernel = {"tunings": dict(self._factors), "fit": self.fit, "short_steps": self._is_uneven}
-        return kernel | {"per_chain": self._step.per_chain}
+    def settings(self) -> KernelSettings:
+        """The present settings of the kernel."""
+        return KernelSettings(dict(self._factors), self._step.per_chain, self.fit, self._takes_short_steps)
 
     def settle(self, most: int) -> Pilot[None]:
         """Fit each walk's scale, for long enough to forget the search, or until the warm-up has `most` steps."""
@@ -59,48 +61,57 @@ class Tuning:
             yield from self._advance(max(_MIN_ROUND_STEPS, -(-self._search.steps // 6)), most, snapshots=1)
 
     def fit_independence_proposal(self, most: int) -> Pilot[None]:
-        """Refit a proposal for as long as it improves, and keep it if it is safe and faster than the walk alone."""
+        """Fit a proposal, and keep it if it is safe and faster than the walk alone."""
         window, size = self._search.window(), self._step.state_size
-        draws: list[Any] = [snapshot.coordinates[""] for snapshot in window]
-        heights: list[Any] = [snapshot.log_densities for snapshot in window]
-        snapshots = max(_SNAPSHOTS, size**2 // (2 * len(draws[0])))
-        walk_time = agreement.autocorrelation_time(
-            np.array(draws), (window[-1].step - window[0].step) / (len(window) - 1)
-        )
-        rate, excess = 0.0, self._refit(draws, heights)
+        spacing = (window[-1].step - window[0].step) / (len(window) - 1)
+        draws = np.array([snapshot.coordinates[""] for snapshot in window])
+        log_densities = np.array([snapshot.log_densities for snapshot in window])
+        stay = yield from self._improve(list(draws), list(log_densities), most)
+        walk_time = _WALK_TIME_PER_COORDINATE * size
+        if self.fit is None or stay > _max_stay(size) or self.time > walk_time / 2 + 2:
+            self.fit, self._takes_short_steps = None, True
+            self.time = max(agreement.autocorrelation_time(draws, spacing), walk_time)
+        elif stay > _max_stay(size) / 2:  # the walk takes every other step, and may have to end a long stay
+            self.fit, self.time = replace(self.fit, cycle=2), max(self.time, walk_time / 2)
+
+    def _improve(self, draws: list[Array], log_densities: list[Array], most: int) -> Pilot[float]:
+        """Refit the proposal to more and more snapshots, for as long as it improves.
+
+        Returns how many proposals in a row the draw with the largest weight is expected to reject.
+        """
+        chains, size = draws[0].shape
+        snapshots = max(_SNAPSHOTS, size**2 // (2 * chains))
+        # The noise of a fit to m draws gives the log-weights a variance of about d² / 2m.
+        enough_draws = max(_MIN_DRAWS, 4 * size**2)
+        self._refit(draws, log_densities)
+        rate, stay = 0.0, math.inf
         while self.fit and self._rounds.steps < most:
             before, cycle = self._steps, self.fit.cycle
             outcome = yield from self._advance(max(_MIN_ROUND_STEPS, self._steps // 2), most, snapshots)
             assert outcome.coordinates is not None and outcome.log_densities is not None
-            earlier, rate = rate, max(outcome.fit_rate, 1e-3)
+            earlier, rate = rate, max(outcome.fit_rate, _MIN_RATE)
             spacing = (self._steps - before) / len(outcome.coordinates)
-            least = 2 / (rate * (1 - 1 / cycle)) - 1
-            self.time = max(least, agreement.autocorrelation_time(outcome.coordinates, spacing))
-            draws, heights = [*draws, *outcome.coordinates], [*heights, *outcome.log_densities]
-            excess = self._refit(draws, heights)
-            # The noise of a fit to m draws gives the log-weights a variance of about d² / 2m.
-            is_improving = 1.1 * earlier < rate < 0.55 or len(draws) * len(draws[0]) < max(_MIN_DRAWS, 4 * size**2)
-            is_settled = not is_improving and self._steps >= _SETTLING_TIMES * self.time
-            if is_settled or self._steps >= max(self._search.steps, 4 * _MIN_ROUND_STEPS):
+            time_of_rejections = 2 / (rate * (1 - 1 / cycle)) - 1
+            self.time = max(time_of_rejections, agreement.autocorrelation_time(outcome.coordinates, spacing))
+            draws, log_densities = [*draws, *outcome.coordinates], [*log_densities, *outcome.log_densities]
+            stay = self._refit(draws, log_densities) / rate
+            is_improving = _MIN_RATE_GAIN * earlier < rate < _GOOD_RATE or len(draws) * chains < enough_draws
+            is_decided = self._steps >= _SETTLING_TIMES * self.time or stay > 2 * _max_stay(size)
+            if (is_decided and not is_improving) or self._steps >= max(self._search.steps, 4 * _MIN_ROUND_STEPS):
                 break
-            if not is_improving and excess / rate > 2 * _max_stay(size):
-                break
-        if self.fit is None or not rate or excess / rate > _max_stay(size) or self.time > 2 * size + 2:
-            self.fit, self.time, self._is_uneven = None, max(walk_time, 4.0 * size), True
-        elif excess / rate > _max_stay(size) / 2:  # the walk takes every other step, and may have to end a long stay
-            self.fit, self.time = replace(self.fit, cycle=2), max(self.time, 2.0 * size)
+        return stay
 
     def _advance(self, length: int, most: int, snapshots: int) -> Pilot[RoundResult]:
         length = min(length, MAX_ROUND_STEPS, most - self._rounds.steps)
-        outcome = yield from self._rounds.run(self.state, Round(length, self.settled(), snapshots=snapshots))
+        outcome = yield from self._rounds.run(self.state, Round(length, self.settings(), snapshots=snapshots))
         self.state, self._steps = outcome.state, self._steps + length
         self._factors = {place: next_factor(lanes, reshape=False) for place, lanes in outcome.statistics.items()}
         return outcome
 
-    def _refit(self, draws: list[Array], heights: list[Array]) -> float:
+    def _refit(self, draws: list[Array], log_densities: list[Array]) -> float:
         """Fit the proposal to the latest draws, and return their largest weight over their median one."""
         rows = slice(-(_MAX_FITTED_VALUES // self._step.state_size), None)
-        found = fit_proposal(np.concatenate(draws)[rows], np.concatenate(heights)[rows], self._factors[""])
+        found = fit_proposal(np.concatenate(draws)[rows], np.concatenate(log_densities)[rows], self._factors[""])
         self.fit, log_weights = found or (None, np.zeros(1))
         return math.exp(min(log_weights.max() - np.median(log_weights), 700))
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.laws.mcmc.adaptation import MAX_CORRELATED_SIZE, next_factor
+from mcdist.laws.mcmc.batch import KernelSettings
 from mcdist.laws.mcmc.state import State, rows_of
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.mcmc.diagnosis import diagnosis, warm_up_warnings
@@ -36,10 +37,10 @@ _PARTING_TIMES, _MIN_PARTING_STEPS = 3, 16
 
 @dataclass(frozen=True)
 class WarmUp:
-    """What a warm-up leaves: the chains, what it has `settled` for `Dynamics.new_batch`, and what it has to report."""
+    """What a warm-up leaves: the chains, the kernels' frozen settings, and what it has to report."""
 
     state: State
-    settled: dict[str, Any]
+    settings: KernelSettings
     details: dict[str, Any] = field(default_factory=dict)
     diagnosis: str = ""
     warnings: tuple[tuple[Any, ...], ...] = ()
@@ -47,16 +48,16 @@ class WarmUp:
 
 def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | None) -> Pilot[WarmUp]:
     """Warm up for `steps` steps, or if that is None for as long as the chains need. It may widen `rounds.layout`."""
-    settled: dict[str, Any] = {"tunings": {}, "per_chain": step.per_chain}
-    start = yield from rounds.run(None, Round(0, settled))
+    settings = KernelSettings(per_chain=step.per_chain)
+    start = yield from rounds.run(None, Round(0, settings))
     if steps is not None and (steps == 0 or not step.walks):
-        return WarmUp((yield from _frozen(rounds, start.state, settled, steps)), settled)
-    heights = None if start.log_densities is None else start.log_densities[-1]
-    search, most = Search(rounds, step, start.state, heights), steps or MAX_DEFAULT_STEPS
+        return WarmUp((yield from _frozen(rounds, start.state, settings, steps)), settings)
+    log_densities = None if start.log_densities is None else start.log_densities[-1]
+    search, most = Search(rounds, step, start.state, log_densities), steps or MAX_DEFAULT_STEPS
     least = 0 if step.is_one_walk or steps else USUAL_STEPS
     agreed = yield from search.until_agreed(least, int(_SEARCH_SHARE * most) if step.walks else most, steps is None)
     if not step.walks:
-        return WarmUp(search.state, settled)
+        return WarmUp(search.state, settings)
     cause = "" if agreed else diagnosis(search, step)
     # A warm-up that the user has cut short is no fault in itself. Its findings only add to the run's own warnings.
     warnings, cause = warm_up_warnings(search, "" if steps else cause, rounds.steps), cause if steps else ""
@@ -65,35 +66,35 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
         yield from tuning.fit_independence_proposal(most)
     if tuning.fit is None and not search.runaway:
         yield from tuning.settle(most)
-    state, settled, left = tuning.state, tuning.settled(), most - rounds.steps if steps else 0
+    state, settings, left = tuning.state, tuning.settings(), most - rounds.steps if steps else 0
     if tuning.time < math.inf:
         first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(_PARTING_TIMES * tuning.time))
         if (wider := layouts.widened(first, tuning.time)).chains == first.chains:
             rounds.layout = wider
         elif rounds.steps + parting <= most:
             rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), parting
-    state = yield from _frozen(rounds, state, settled, left)
-    return WarmUp(state, settled, {"restarted_chains": search.restarts}, cause, warnings)
+    state = yield from _frozen(rounds, state, settings, left)
+    return WarmUp(state, settings, {"restarted_chains": search.restarts}, cause, warnings)
 
 
-def _frozen(rounds: Rounds, state: State, settled: dict[str, Any], steps: int) -> Pilot[State]:
+def _frozen(rounds: Rounds, state: State, settings: KernelSettings, steps: int) -> Pilot[State]:
     """Advance the chains with nothing adapting."""
     for done in range(0, steps, MAX_ROUND_STEPS):
-        task = Round(min(MAX_ROUND_STEPS, steps - done), settled, adapts=False)
+        task = Round(min(MAX_ROUND_STEPS, steps - done), settings, adapts=False)
         state = (yield from rounds.run(state, task)).state
     return state
 
 
 def format_1_warm_up(rounds: Rounds, steps: int) -> Pilot[WarmUp]:
     """The warm-up with which a run of format 1 goes on, so that it gives the bits that it would have."""
-    state, settled = None, dict[str, Any](tunings={})
+    state, settings = None, KernelSettings()
     lengths = list(_growing_lengths(steps))
     for number, length in enumerate(lengths):
-        outcome = yield from rounds.run(state, Round(length, settled))
+        outcome = yield from rounds.run(state, Round(length, settings))
         # The last round only fits the scale to the final shape.
         tunings = {place: next_factor(lanes, number < len(lengths) - 1) for place, lanes in outcome.statistics.items()}
-        state, settled = outcome.state, {"tunings": tunings}
-    return WarmUp(state, settled)
+        state, settings = outcome.state, KernelSettings(tunings)
+    return WarmUp(state, settings)
 
 
 def _growing_lengths(steps: int) -> Iterator[int]:

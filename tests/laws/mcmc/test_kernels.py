@@ -7,7 +7,7 @@ from scipy import stats
 import mcdist as mc
 from mcdist import laws
 from mcdist.laws.mcmc.adaptation import next_factor
-from mcdist.laws.mcmc.batch import ChainBatch
+from mcdist.laws.mcmc.batch import ChainBatch, KernelSettings
 from mcdist.laws.mcmc.fitted_proposal import FittedProposal
 from mcdist.results.run import view_of
 from tests.support import assert_near, run
@@ -124,7 +124,7 @@ def test_a_fitted_proposal_keeps_the_target_invariant_even_if_it_is_poor_or_cut_
     fit = FittedProposal(np.array([2.0]), np.array([[1.5]]), np.array([[1 / 1.5]]), degrees=3.0, reach=reach)
     start, rng = GAMMA.rvs(N, random_state=0), np.random.default_rng(1)
     batch, kernel = ChainBatch(start, {}), laws.RandomWalk(gamma_density)
-    batch.fit, batch.steps = fit, 1  # which is not the walk's turn
+    batch.settings, batch.steps = KernelSettings(fit=fit), 1  # which is not the walk's turn
     for _ in range(10):
         kernel._move(rng, batch, None, "")
     assert np.mean(batch.state != start) > 0.5 and stats.kstest(batch.state, GAMMA.cdf).pvalue > 1e-5
