@@ -10,8 +10,9 @@ demo: $(VENV)/.base
 	$(BIN)/mcdist run jobs/expectations.py:bridge --store demo.zarr -n 1e9 --seed 1
 	@echo "Next: $(BIN)/mcdist refine demo.zarr --rtol 1e-5   (stop it with Ctrl-C, then resume it)"
 
+# Three processes keep two cores busy, since many tests wait.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

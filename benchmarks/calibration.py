@@ -176,8 +176,8 @@ def estimates_of(experiment, name, settings, repetitions, seed=1):
     return [result.estimate(name, repetition=each) for each in range(repetitions)]
 
 
-def repeat(case, target, repetitions):
-    """The shares of independent runs that cover the truth, that warn, and that do either."""
+def case_estimates(case, target, repetitions, seed=1):
+    """The estimates of independent runs of a case. Each `seed` gives others."""
     experiment = case.model if hasattr(case.model, "facts") else mc.experiment(case.model)
     # With so small an `n`, the tolerance may be met at once: the rule is most at risk where it stops early.
     settings = {"n": 1} | target | case.settings
@@ -186,12 +186,17 @@ def repeat(case, target, repetitions):
         return experiment(rng, n, **params)
 
     if "baseline" in settings:  # whose points must share their random numbers, so each needs its own seed
-        runs = (mc.run(experiment, seed=seed, workers=0, progress=False, **settings) for seed in range(repetitions))
-        estimates = [each.estimate(case.name) for each in runs]
-    else:
-        model = type(experiment)(numbered, experiment.facts, experiment.control_means)
-        with tracing_once():
-            estimates = estimates_of(model, case.name, settings, repetitions)
+        seeds = range((seed - 1) * repetitions, seed * repetitions)
+        runs = (mc.run(experiment, seed=own, workers=0, progress=False, **settings) for own in seeds)
+        return [each.estimate(case.name) for each in runs]
+    model = type(experiment)(numbered, experiment.facts, experiment.control_means)
+    with tracing_once():
+        return estimates_of(model, case.name, settings, repetitions, seed)
+
+
+def repeat(case, target, repetitions):
+    """The shares of independent runs that cover the truth, that warn, and that do either."""
+    estimates = case_estimates(case, target, repetitions)
     covered = [each.ci[0] <= case.truth <= each.ci[1] for each in estimates]
     warned = [bool(each.warnings) for each in estimates]
     return np.mean(covered), np.mean(warned), np.mean(np.logical_or(covered, warned))

@@ -55,10 +55,12 @@ def cli_json(*words, **options):
 
 def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while True:
+        began = time.thread_time()
+        if found := condition():
+            return found
         assert time.monotonic() < deadline, "the wait timed out"
-        time.sleep(0.05)
-    return found
+        time.sleep(min(0.05 + 4 * (time.thread_time() - began), 0.25))  # a costly look must leave the cores to others
 
 
 def saved_n(store):

@@ -1,26 +1,44 @@
 """A small seeded version of the calibration benchmark."""
 
-import numpy as np
+from dataclasses import replace
+
 import pytest
 from scipy import stats
 
 from benchmarks import generated
-from benchmarks.calibration import METHODS, ORDINARY, TRAPS, Case, exp_5z, repeat
+from benchmarks.calibration import METHODS, ORDINARY, TRAPS, case_estimates, repeat
+from tests.sequential import Runs, is_rare
 
 pytestmark = pytest.mark.timeout(1200)  # each makes hundreds of runs, which a busy machine slows severalfold
 
-RUNS = 800
-# What intervals that truly cover 94%, and warnings that truly fire in 2%, would pass on all but one seed in 10^4.
-MIN_COVERED = stats.binom.ppf(1e-4, RUNS, 0.94) / RUNS
-MAX_WARNED = stats.binom.isf(1e-4, RUNS, 0.02) / RUNS
+BATCH = 50
+
+
+def runs_of(cases, to_tolerance=False, **settings):
+    """Whether each run missed the truth, and whether it warned. Several cases take turns."""
+
+    def outcomes(case, seed):
+        target = (case.tolerance if to_tolerance else {"n": case.n}) | settings
+        found = case_estimates(case, target, max(BATCH // len(cases), 20), seed)
+        return [(not each.ci[0] <= case.truth <= each.ci[1], bool(each.warnings)) for each in found]
+
+    def batch(seed):
+        turns = zip(*(outcomes(case, seed) for case in cases), strict=True)
+        return [outcome for turn in turns for outcome in turn]
+
+    return Runs(batch)
+
+
+def is_covered(runs):
+    """True for intervals that cover 94% of the time, and false for those that cover 88.5%."""
+    return is_rare((missed for missed, _ in runs), 0.06, 0.115)
 
 
 def assert_covered_quietly(cases, to_tolerance=False):
     """Runs to a tolerance are slow, so those of several cases are counted together."""
-    runs = RUNS // len(cases)
-    found = [repeat(case, case.tolerance if to_tolerance else {"n": case.n}, runs)[:2] for case in cases]
-    covered, warned = np.mean(found, axis=0)
-    assert covered >= MIN_COVERED and warned <= MAX_WARNED
+    runs = runs_of(cases, to_tolerance)
+    assert is_covered(runs)
+    assert is_rare((warned for _, warned in runs), 0.02, 0.055)
 
 
 @pytest.mark.parametrize("label", ORDINARY)
@@ -56,10 +74,8 @@ def test_generated_models_are_covered_or_warn():
 
 
 def test_the_check_fails_if_coverage_falls_to_88_percent():
-    assert stats.binom.sf(round(MIN_COVERED * RUNS) - 1, RUNS, 0.88) < 0.02
-    case = ORDINARY["normal"]
-    assert repeat(case, {"n": case.n, "level": 0.88}, RUNS)[0] < MIN_COVERED
+    assert not is_covered(runs_of([ORDINARY["normal"]], level=0.88))
 
 
 def test_the_check_fails_where_intervals_do():
-    assert repeat(Case(exp_5z, TRAPS["exp(5Z)"].truth, 1e4), {"n": 1e4}, 60)[0] < MIN_COVERED
+    assert not is_covered(runs_of([replace(TRAPS["exp(5Z)"], n=1e4)]))

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import enum
+import itertools
 import types
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import optimize, stats
 
 import mcdist as mc
 from tests.methods.life import check_life
+from tests.sequential import is_rare
 from tests.support import assert_near, bits, codes, run
 
 Result = dataclasses.make_dataclass("Result", ["a"])
@@ -96,8 +98,8 @@ def test_an_undefined_output_is_averaged_where_it_is_defined(method, client, tmp
 
 
 def test_its_interval_covers():
-    ends = np.array([run(retire, n=300, undefined="year", seed=seed).estimate("year").ci for seed in range(300)])
-    assert stats.binom.cdf(((ends[:, 0] < 20) & (ends[:, 1] > 20)).sum(), 300, 0.95) > 1e-5
+    intervals = (run(retire, n=300, undefined="year", seed=seed).estimate("year").ci for seed in itertools.count())
+    assert is_rare((not low < 20 < high for low, high in intervals), 0.05, 0.14)
 
 
 def test_its_quantiles_events_and_differences_are_conditional_too():

@@ -22,6 +22,7 @@ from mcdist.model.code.syntax import (
     binding_text,
     bound_names,
     defines,
+    function_nodes,
     imported_names,
     mentioned_names,
     syntax_tree,
@@ -183,7 +184,7 @@ class _Finder:
         self.sources.modules[module.name] = module
         self._add_parents(module.name)
         tree = syntax_tree(module.text)
-        own = [node for node in ast.walk(tree) if defines(node, code)]
+        own = [node for node in function_nodes(tree) if defines(node, code)]
         statements = list(top_level(tree.body, with_main=True))
         for node in own:
             self.sources.add(code.co_name, ast.unparse(node))

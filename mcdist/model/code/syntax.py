@@ -19,6 +19,12 @@ def syntax_tree(text: str) -> ast.Module:
     return tree
 
 
+@functools.lru_cache(maxsize=64)
+def function_nodes(tree: ast.Module) -> list[ast.AST]:
+    """Every `def` and lambda in a module, at any depth."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.Lambda)]
+
+
 def defines(node: ast.AST, code: CodeType) -> bool:
     """Whether `node` is the `def` or the lambda from which `code` was compiled."""
     if isinstance(node, ast.FunctionDef):
