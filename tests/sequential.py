@@ -34,6 +34,3 @@ class Runs:
             if index == len(self._made):
                 self._made += self._batch(next(self._seeds))
             yield self._made[index]
-
-    def first(self, count):
-        return list(itertools.islice(self, count))

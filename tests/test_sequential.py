@@ -29,4 +29,5 @@ def test_too_few_events_are_no_pass():
 
 def test_checks_share_their_runs_and_each_batch_has_its_own_seed():
     runs = Runs(lambda seed: [seed, -seed])
-    assert runs.first(3) == [1, -1, 2] and runs.first(5) == [1, -1, 2, -2, 3]
+    assert list(itertools.islice(runs, 3)) == [1, -1, 2]
+    assert list(itertools.islice(runs, 5)) == [1, -1, 2, -2, 3]

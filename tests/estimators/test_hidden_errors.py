@@ -1,22 +1,25 @@
 """Errors that the spread of the independent units does not show: long tails, steps, residuals and early stops."""
 
-import math
-
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcdist as mc
 from benchmarks.calibration import estimates_of, tracing_once
-from tests.sequential import Runs, is_rare
 from tests.support import HERE, bits, codes, run
 
 
-def assert_honest(model, truth, faulty, **settings):
-    """Pass intervals that miss silently in 5% of runs, and fail those that do so in the share `faulty`."""
-    runs = Runs(lambda seed: estimates_of(model, "value", settings, math.ceil(5 / faulty), seed))
+def silent_misses(model, truth, runs, name="value", **settings):
     with tracing_once():
-        assert is_rare((not each.warnings and not each.ci[0] <= truth <= each.ci[1] for each in runs), 0.05, faulty)
-    return runs
+        found = estimates_of(model, name, settings, runs)
+    return sum(not each.warnings and not each.ci[0] <= truth <= each.ci[1] for each in found), found
+
+
+def assert_honest(model, truth, runs, **settings):
+    """What intervals that miss silently in 5% of runs would pass on all but one seed in 10^4."""
+    misses, found = silent_misses(model, truth, runs, **settings)
+    assert misses <= stats.binom.isf(1e-4, runs, 0.05)
+    return found
 
 
 def half_width(estimate):
@@ -28,21 +31,21 @@ def lognormal(rng, n, sigma=1.0, sign=1, repetition=0):
 
 
 @pytest.mark.parametrize(
-    ("sigma", "sign", "settings", "faulty"),
+    ("sigma", "sign", "settings", "runs"),
     [
-        (1.0, 1, {"method": "sobol", "n": 2**12}, 0.11),
-        (1.5, 1, {"method": "sobol", "rtol": 0.01}, 0.14),
-        (1.5, -1, {"method": "sobol", "rtol": 0.01}, 0.14),
-        (2.0, 1, {"method": "sobol", "rtol": 0.05, "max_n": 2**19}, 0.19),
-        (1.5, 1, {"method": "lhs", "n": 2**15}, 0.17),
-        (1.5, 1, {"method": "stratified", "n": 2**15}, 0.17),
+        (1.0, 1, {"method": "sobol", "n": 2**12}, 600),
+        (1.5, 1, {"method": "sobol", "rtol": 0.01}, 300),
+        (1.5, -1, {"method": "sobol", "rtol": 0.01}, 300),
+        (2.0, 1, {"method": "sobol", "rtol": 0.05, "max_n": 2**19}, 150),
+        (1.5, 1, {"method": "lhs", "n": 2**15}, 200),
+        (1.5, 1, {"method": "stratified", "n": 2**15}, 200),
     ],
 )
-def test_a_long_tail_under_a_design(sigma, sign, settings, faulty):
+def test_a_long_tail_under_a_design(sigma, sign, settings, runs):
     found = assert_honest(
-        lognormal, sign * np.exp(sigma**2 / 2), faulty, params={"sigma": sigma, "sign": sign}, **settings
+        lognormal, sign * np.exp(sigma**2 / 2), runs, params={"sigma": sigma, "sign": sign}, **settings
     )
-    quiet = [each for each in found.first(40) if not each.warnings]
+    quiet = [each for each in found if not each.warnings]
     assert np.median([sign * (sum(each.ci) - 2 * each.value) for each in quiet]) > 0  # longer towards the tail
 
 
@@ -64,15 +67,15 @@ def stepped(rng, n, p=0.001, height=50.0, repetition=0):
     ],
 )
 def test_a_step_that_every_unit_hits_equally_often(p, height, settings):
-    found = assert_honest(stepped, 100 + height * p, 0.25, params={"p": p, "height": height}, **settings)
-    assert sum(bool(each.warnings) for each in found.first(40)) < 20  # so it is the interval that is honest
+    found = assert_honest(stepped, 100 + height * p, 80, params={"p": p, "height": height}, **settings)
+    assert sum(bool(each.warnings) for each in found) < 40  # so it is the interval that is honest
 
 
 def test_designs_that_hide_a_step_differently_are_not_taken_to_disagree():
     def model(rng, n, repetition=0):
         return rng.random(n) + 50 * (rng.random(n) < 0.00391)
 
-    found = assert_honest(model, 0.6955, 0.7, method="auto", n=2**15).first(12)
+    found = assert_honest(model, 0.6955, 12, method="auto", n=2**15)
     assert not any("methods-disagree" in codes(each) for each in found)
 
 
@@ -82,7 +85,7 @@ def test_a_step_in_a_control_is_neither_missed_nor_taken_for_a_wrong_mean():
         c = stepped(rng, n, p=0.004)
         return {"value": 2 * c + rng.random(n), "c": c}
 
-    found = assert_honest(model, 200.9, 0.3, method="lhs", n=2**13).first(60)
+    found = assert_honest(model, 200.9, 60, method="lhs", n=2**13)
     assert not any("control-mismatch" in codes(each) for each in found)
 
 
@@ -111,11 +114,11 @@ def weighted_cap(rng, n, cap=9.0, repetition=0):
 @pytest.mark.parametrize("method", ["plain", "antithetic", "lhs", "sobol"])
 @pytest.mark.parametrize("model", [capped, paid_share, weighted_cap], ids=lambda model: model.name)
 def test_a_rare_residual(model, method):
-    assert_honest(model, 1 - np.exp(-7), 0.22, n=2**12, params={"cap": 7.0}, method=method)
+    assert_honest(model, 1 - np.exp(-7), 120, n=2**12, params={"cap": 7.0}, method=method)
 
 
 def test_a_tolerance_waits_for_a_rare_residual():
-    found = assert_honest(capped, 1 - np.exp(-9), 0.3, rtol=1e-3).first(17)
+    found = assert_honest(capped, 1 - np.exp(-9), 60, rtol=1e-3)
     assert min(each.n for each in found) > 30 / np.exp(-9) / 2 and not any(each.warnings for each in found)
     (early,) = run(capped, n=2**15).estimate().warnings
     assert early.code == "few-hits" and "left by the controls" in early.message
@@ -160,7 +163,7 @@ def test_the_residual_of_post_stratification():
         side = rng.random(n) < 0.5
         return {"value": 100 * side + 0.01 * rng.random(n) + (rng.random(n) < 0.001), "side": side}
 
-    found = assert_honest(model, 50.006, 0.17, n=5000).first(200)
+    found = assert_honest(model, 50.006, 200, n=5000)
     assert sum(codes(each) == ["skewed"] for each in found) > 180
 
 
@@ -174,8 +177,8 @@ def year(rng, n, days=250, repetition=0):
 
 
 def test_a_tolerance_is_not_met_before_a_shock_can_show():
-    assert_honest(outage, 120, 0.39, rtol=0.1)
-    assert_honest(year, (1 + 999 / 3000) / 2, 0.55, rtol=0.2, params={"days": 250})
+    assert_honest(outage, 120, 40, rtol=0.1)
+    assert_honest(year, (1 + 999 / 3000) / 2, 20, rtol=0.2, params={"days": 250})
 
 
 @pytest.mark.parametrize("method", ["plain", "antithetic", "lhs", "stratified", "sobol", "auto"])
