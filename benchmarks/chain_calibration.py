@@ -96,6 +96,12 @@ def judged(done, *groups):
     return is_near and is_quiet, *(np.mean([covers(*pair) for pair in group]) for group in found)
 
 
+def report_judged(name, converged, means, quantiles):
+    report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
+    report("  coverage of the means", means.mean(), least=0.92)
+    report("  coverage of the 97.5% quantiles", quantiles.mean(), least=0.92)
+
+
 def posterior_once(name, seed):
     done, known = run(MODELS[name], seed, n=POSTERIOR_SIZES.get(name, 2**17), quantiles=[LEVEL]), truths(name)
     means, quantiles = (
@@ -107,9 +113,7 @@ def posterior_once(name, seed):
 def posteriors(repeat, names=MODELS):
     for name in names:
         converged, means, quantiles, pilots = repeat(functools.partial(posterior_once, name)).T
-        report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
-        report("  coverage of the means", means.mean(), least=0.92)
-        report("  coverage of the 97.5% quantiles", quantiles.mean(), least=0.92)
+        report_judged(name, converged, means, quantiles)
         report("  evaluations in the warm-up, median", np.median(pilots))
 
 
@@ -124,10 +128,7 @@ def job_once(name, seed):
 
 def jobs(repeat):
     for name in JOBS:
-        converged, means, quantiles = repeat(functools.partial(job_once, name)).T
-        report(f"{name}: no warning, and within 5 standard errors", converged.mean(), least=0.95)
-        report("  coverage of the means", means.mean(), least=0.92)
-        report("  coverage of the 97.5% quantiles", quantiles.mean(), least=0.92)
+        report_judged(name, *repeat(functools.partial(job_once, name)).T)
 
 
 def ar1_once(phi, steps, seed):

@@ -114,7 +114,7 @@ class Dynamics:
 
         def observe_start() -> Any:
             batch = self.new_batch(self.begin(rng, n, params), params)
-            batch.is_trial = True
+            batch.is_probe = True
             return self.observed(batch, self.advance(rng, batch, _PROBE_STEPS)[-1:])
 
         return call_guarded(None, observe_start)
@@ -163,7 +163,7 @@ class Dynamics:
         batch, pending, density = self.new_batch(state, params), np.arange(n), self.step.log_density
         for attempt in range(1, max(_START_ATTEMPTS, _MAX_START_DRAWS // n) + 1):
             batch.restart(rows_of(state, pending))
-            pending = pending[batch.log_density(density, batch.state, forgives=True) == -np.inf]
+            pending = pending[batch.log_density(density, batch.state, allows_fp_errors=True) == -np.inf]
             if not len(pending):
                 return state
             if len(pending) < n and attempt >= _START_ATTEMPTS:  # the support is small, so share what has been found

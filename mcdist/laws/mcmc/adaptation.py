@@ -42,7 +42,7 @@ class Adaptation:
     whatever the target.
     """
 
-    forgives = False
+    allows_fp_errors = False
 
     def __init__(self, factor: Array, shape: tuple[int, ...], rate: float) -> None:
         self._factor, self._rate = factor, rate

@@ -65,7 +65,7 @@ class ChainBatch:
         moves and its target acceptance rate.
     adaptations : dict
         What `adapt` has made, by place.
-    is_trial : bool
+    is_probe : bool
         Whether these are a probe's steps. Those are not tuned, and may land where a sound density overflows.
     per_chain : dict
         Whether each log-density takes one chain at a time, by its `id`. One that is missing is tried on first use.
@@ -83,7 +83,7 @@ class ChainBatch:
         self.settings = KernelSettings()
         self.adapt: Callable[[str, Array, Array, float], Adaptation] | None = None
         self.adaptations: dict[str, Adaptation] = {}
-        self.is_trial = False
+        self.is_probe = False
         self.per_chain: dict[int, bool] = {}
         self.restart(state)
 
@@ -110,27 +110,27 @@ class ChainBatch:
             known = self.per_chain[id(function)] = takes_one_chain(self._bind(function, 1), self.state)
         return known
 
-    def log_density(self, function: Function, state: State, forgives: bool = False) -> Array:
+    def log_density(self, function: Function, state: State, allows_fp_errors: bool = False) -> Array:
         """Evaluate a log-density on a copy of `state`, so that it may work in place.
 
-        NaN and +inf are refused. With `forgives` they count as -inf, and so does an overflow that is raised.
+        NaN and +inf are refused. With `allows_fp_errors` they count as -inf, as does a raised floating-point error.
         """
         bound = self._bind(function, 1)
         if self.is_per_chain(function):
-            values = chain_by_chain(bound, state, forgives=forgives)
+            values = chain_by_chain(bound, state, allows_fp_errors=allows_fp_errors)
         else:
             try:
                 result = bound(copy_state(state))
             except Exception as error:
-                if not (forgives and is_numerical(error)):
+                if not (allows_fp_errors and is_numerical(error)):
                     raise
                 result = -np.inf
             if isinstance(result, float) and result == -np.inf:  # one chain has failed the whole batch
-                result = chain_by_chain(bound, state, as_batches=True, forgives=forgives)
+                result = chain_by_chain(bound, state, as_batches=True, allows_fp_errors=allows_fp_errors)
             values = self.numbers(function, result)
         if not values.max() < np.inf:
             wrong = ~(values < np.inf)
-            if not forgives:
+            if not allows_fp_errors:
                 raise StateError(
                     f"{name_of(function)} is {values[wrong][0]} for {self.where(int(wrong.argmax()), state)}",
                     "Return a number, or -inf where the density is 0.",

@@ -29,7 +29,7 @@ def takes_one_chain(log_density: Function, state: State) -> bool:
             return False
         return _works_alone(log_density, state)  # it sums some term over the whole batch
     try:
-        chain_by_chain(log_density, rows_of(state, [0]), forgives=True)
+        chain_by_chain(log_density, rows_of(state, [0]), allows_fp_errors=True)
     except Exception as error:
         if not _misreads_a_batch(fewer) or _misses_an_axis(error):
             return False  # the call on the batch reports it
@@ -44,17 +44,19 @@ def takes_one_chain(log_density: Function, state: State) -> bool:
     return True
 
 
-def chain_by_chain(log_density: Function, state: State, as_batches: bool = False, forgives: bool = False) -> Array:
+def chain_by_chain(
+    log_density: Function, state: State, as_batches: bool = False, allows_fp_errors: bool = False
+) -> Array:
     """Call `log_density` on a copy of each chain's state in turn; with `as_batches`, on batches of one chain.
 
-    With `forgives`, a numerical failure gives NaN.
+    With `allows_fp_errors`, a numerical failure gives NaN.
     """
 
     def value_at(row: State) -> Any:
         try:
             return log_density(row)
         except Exception as error:
-            if forgives and is_numerical(error):
+            if allows_fp_errors and is_numerical(error):
                 return np.nan
             raise
 
@@ -93,7 +95,7 @@ def _on_batch(log_density: Function, state: State, length: int) -> Any:
 
 def _works_alone(log_density: Function, state: State) -> bool:
     try:
-        chain_by_chain(log_density, rows_of(state, [0]), forgives=True)
+        chain_by_chain(log_density, rows_of(state, [0]), allows_fp_errors=True)
     except Exception:
         return False
     return True

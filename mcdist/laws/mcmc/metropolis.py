@@ -46,16 +46,16 @@ class AcceptRejectKernel(Kernel):
         part: Part,
         new: State,
         log_q: Sequence[Array] = (),
-        forgives: bool = False,
+        allows_fp_errors: bool = False,
     ) -> Array:
         """Accept or reject each chain's `new` value of `part`, update `batch`, and return which chains accepted.
 
-        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal. With `forgives`, a
+        `log_q` holds log q(new | old) and log q(old | new). Leave it out if they are equal. With `allows_fp_errors`, a
         proposal at which the log-density fails numerically is rejected, and no error.
         """
         before = batch.current_log_density(self.log_density)
         proposal = states.with_part(batch.state, part, new)
-        after = batch.log_density(self.log_density, proposal, forgives)
+        after = batch.log_density(self.log_density, proposal, allows_fp_errors)
         log_ratio = after - before
         if log_q:
             log_ratio += _hastings_correction(batch, proposal, after > -np.inf, *log_q)

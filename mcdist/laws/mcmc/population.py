@@ -20,7 +20,7 @@ _NEGLIGIBLE_LOG_MASS = 14.0  # under one part in a million
 # No move is longer than this many of the chain's own steps, so it crosses no valley that the walk could not. In one or
 # two dimensions those steps are long already, and the limit is lower. It is lower again once the climbing is over.
 _TRUST_RADIUS, _QUIET_TRUST_RADIUS = 4.0, 1.5
-_MAX_RATE = 0.3
+_MAX_TRAVELLING_RATE = 0.3  # the target acceptance rate of a chain that is still on its way to the mass
 _OWN_STEP, _DIFFERENCE, _COMMON_STEP = range(3)  # the first two index `Population.log_scales`
 
 
@@ -83,7 +83,7 @@ class PopulationMoves(Adaptation):
     units of its own steps, so that all count alike.
     """
 
-    forgives = True  # far from the mass, a sound density may well overflow
+    allows_fp_errors = True  # far from the mass, a sound density may well overflow
 
     def __init__(self, factor: Array, flat: Array, rate: float, population: Population, first: int) -> None:
         super().__init__(factor, flat.shape, rate)
@@ -91,7 +91,7 @@ class PopulationMoves(Adaptation):
         self._gains = population.gains[self._own]
         # On a slope half of all steps are accepted, so a target near that would never lengthen them.
         is_travelling = (self._gains > population.gains.min()) | (not population.is_quiet)
-        self._rates = np.where(is_travelling, min(rate, _MAX_RATE), rate)
+        self._rates = np.where(is_travelling, min(rate, _MAX_TRAVELLING_RATE), rate)
         self._radius = _QUIET_TRUST_RADIUS if population.is_quiet else min(_TRUST_RADIUS, 1 + flat.shape[1])
         self._shared_gain = 2 * math.sqrt(population.gains.min())
         self._points = whitened(population.positions - np.median(population.positions, axis=0), factor)

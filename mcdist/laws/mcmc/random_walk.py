@@ -14,6 +14,7 @@ from mcdist.laws.mcmc.batch import ChainBatch
 from mcdist.laws.mcmc.metropolis import AcceptRejectKernel
 from mcdist.laws.mcmc.state import Function, Part, StateError, flattened, part_of, unflattened
 
+# With `KernelSettings.short_steps`, one step in so many is shortened by this factor.
 _SHORT_CYCLE, _SHORT_STEP = 4, 0.4
 
 
@@ -84,7 +85,7 @@ class RandomWalk(AcceptRejectKernel):
         if settings.fit is not None and batch.steps % settings.fit.cycle:
             new, *log_q = settings.fit.propose(rng, flat)
             # It reaches further than the walk, where a density that is sound in the bulk may overflow.
-            accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, forgives=True)
+            accepted = self._decide(rng, batch, part, unflattened(new, old), log_q, allows_fp_errors=True)
             batch.fit_accepted += int(np.count_nonzero(accepted))
             batch.fit_proposals += 1
             return
@@ -93,14 +94,14 @@ class RandomWalk(AcceptRejectKernel):
             if settings.short_steps and batch.steps % _SHORT_CYCLE == 1:
                 factor = _SHORT_STEP * factor
             new = unflattened(flat + scaled(rng.standard_normal(flat.shape), factor), old)
-            self._decide(rng, batch, part, new, forgives=batch.is_trial and self.tune)
+            self._decide(rng, batch, part, new, allows_fp_errors=batch.is_probe and self.tune)
             return
         if place not in batch.adaptations:
             batch.adaptations[place] = batch.adapt(place, factor, flat, self._target_rate(size))
         adaptation = batch.adaptations[place]
         noise = adaptation.propose(rng, batch.current_log_density(self.log_density))
         new = unflattened(flat + scaled(noise, factor), old)
-        adaptation.observe(noise, self._decide(rng, batch, part, new, forgives=adaptation.forgives))
+        adaptation.observe(noise, self._decide(rng, batch, part, new, allows_fp_errors=adaptation.allows_fp_errors))
 
     def _target_rate(self, size: int) -> float:
         """The best acceptance rate: 0.44 in one dimension, 0.234 in many; about 2/3 of that for Barker's rule."""

@@ -64,7 +64,7 @@ class _ChainEstimator:
         lows = total.table[MEAN] - np.concatenate([kept.table[LOW].min(axis=0) for kept in self._kept])
         # The indicators of quantiles follow the outputs' columns. They are bounded, so they have no tail to judge.
         width = tails.extremes.shape[1]
-        self._shapes, self._reach_shapes = np.full(len(highs.T), np.nan), np.zeros(len(highs.T))
+        self._shapes, self._reach_shapes = np.full(highs.shape[1], np.nan), np.zeros(highs.shape[1])
         self._shapes[:width] = diagnostics.heavy_tail_shape(tails, replace(total, table=total.table[:, :width]))
         self._reach_shapes[:width] = hill_shape(np.maximum(highs, lows))[:width]
         moves = [part for history in histories for part in history.parts("moves")]

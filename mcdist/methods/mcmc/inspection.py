@@ -50,6 +50,11 @@ class Inspection:
         """Whether the step is one tuned random walk, so that its log-density is that of the whole target."""
         return "" in self.walks
 
+    @property
+    def walk_time(self) -> float:
+        """The autocorrelation time, in steps, of a tuned random walk on a normal target of this size."""
+        return 4.0 * self.state_size
+
 
 def inspect_step(model: BoundModel) -> Inspection:
     """A pilot call: inspect the step, and refuse one whose chains share a draw."""
@@ -60,7 +65,7 @@ def inspect_step(model: BoundModel) -> Inspection:
     def inspect() -> Inspection | None:
         start = dynamics.begin(rng, _TEST_CHAINS, params)
         batch = dynamics.new_batch(start, params)
-        batch.is_trial = True
+        batch.is_probe = True
         per_chain = tuple(i for i, density in enumerate(dynamics.step._densities()) if batch.is_per_chain(density))
 
         def step(state: State) -> State:

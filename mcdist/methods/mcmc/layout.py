@@ -118,8 +118,8 @@ class Layouts:
         options = self._options
         if options.chains or options.lanes or options.warm_up is not None or self._call < USUAL_CHAINS // 2:
             return first
-        # A walk alone has a time of about 4d. Whatever a fitted proposal saves on that goes into copies.
-        copies = floor_power(math.sqrt(2) * 4 * self._step.state_size / time)
+        # The chains are multiplied by the speed-up over a walk alone, to the nearest power of two.
+        copies = floor_power(math.sqrt(2) * self._step.walk_time / time)
         chains = min(first.chains * copies, _MANY_CHAINS, 4 * self._call, self._most)
         chains = max(chains, first.chains)
         return Layout(chains, lanes_of(chains, min(self._call, chains // 2)))  # at least two, for a second core

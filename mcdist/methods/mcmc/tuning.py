@@ -25,7 +25,6 @@ _SETTLING_TIMES = 6  # the autocorrelation times in which chains forget a change
 _MIN_ROUND_STEPS = 32
 _SNAPSHOTS = 8
 _MIN_DRAWS, _MAX_FITTED_VALUES = 2048, 2**22
-_WALK_TIME_PER_COORDINATE = 4.0  # the autocorrelation time of a tuned walk on a normal target
 # A fit is refined while its acceptance rate is below a good one, and has grown by this factor.
 _MIN_RATE, _GOOD_RATE, _MIN_RATE_GAIN = 1e-3, 0.55, 1.1
 
@@ -67,7 +66,7 @@ class Tuning:
         draws = np.array([snapshot.coordinates[""] for snapshot in window])
         log_densities = np.array([snapshot.log_densities for snapshot in window])
         stay = yield from self._improve(list(draws), list(log_densities), most)
-        walk_time = _WALK_TIME_PER_COORDINATE * size
+        walk_time = self._step.walk_time
         if self.fit is None or stay > _max_stay(size) or self.time > walk_time / 2 + 2:
             self.fit, self._takes_short_steps = None, True
             self.time = max(agreement.autocorrelation_time(draws, spacing), walk_time)

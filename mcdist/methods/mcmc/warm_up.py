@@ -3,7 +3,7 @@
 1. The chains search as a population, until they agree (search.py).
 2. Each random walk gets one scale for all chains and, where that is safe and faster, an independence proposal
    (tuning.py). Every move now leaves the target invariant.
-3. If the kernel mixes fast, the chains are multiplied (layout.py), and the copies part under the frozen kernel.
+3. If the kernel mixes fast, the chains are copied (layout.py), and the frozen kernel decorrelates the copies.
 
 Each decision is made from the chains' states, and none from a clock.
 """
@@ -32,7 +32,7 @@ USUAL_STEPS = 1000
 
 _SEARCH_SHARE = 0.8
 # After this many autocorrelation times, two copies of a chain have a correlation of e^-12 or so.
-_PARTING_TIMES, _MIN_PARTING_STEPS = 3, 16
+_DECORRELATION_TIMES, _MIN_DECORRELATION_STEPS = 3, 16
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,12 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
         yield from tuning.settle(most)
     state, settings, left = tuning.state, tuning.settings(), most - rounds.steps if steps else 0
     if tuning.time < math.inf:
-        first, parting = rounds.layout, max(_MIN_PARTING_STEPS, math.ceil(_PARTING_TIMES * tuning.time))
-        if (wider := layouts.widened(first, tuning.time)).chains == first.chains:
+        first, wider = rounds.layout, layouts.widened(rounds.layout, tuning.time)
+        decorrelation = max(_MIN_DECORRELATION_STEPS, math.ceil(_DECORRELATION_TIMES * tuning.time))
+        if wider.chains == first.chains:
             rounds.layout = wider
-        elif rounds.steps + parting <= most:
-            rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), parting
+        elif rounds.steps + decorrelation <= most:
+            rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), decorrelation
     state = yield from _frozen(rounds, state, settings, left)
     return WarmUp(state, settings, {"restarted_chains": search.restarts}, cause, warnings)
 
