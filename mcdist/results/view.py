@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-from mcdist.config.values import Opaque, PointLabel, describe, identity, is_same
+from mcdist.config.values import Opaque, PointLabel, RawText, describe, identity, interpret, is_same
 from mcdist.engine.stopping_rule import excused_elements, is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
@@ -115,7 +115,9 @@ class RunView:
 
 
 def _as_stored(params: dict[str, Any]) -> dict[str, Any]:
-    return {name: Objects().stand_in(name, value) for name, value in params.items()}
+    return {
+        name: value if isinstance(value, RawText) else Objects().stand_in(name, value) for name, value in params.items()
+    }
 
 
 def _with_warnings(estimate: Estimate, more: list[EstimateWarning], is_excused: bool) -> Estimate:
@@ -132,6 +134,8 @@ def _with_warnings(estimate: Estimate, more: list[EstimateWarning], is_excused: 
 
 def _same(stored: Any, given: Any) -> bool:
     """Whether two parameter values are equal up to rounding, so that 0.3 matches 0.30000000000000004."""
+    if isinstance(given, RawText):  # from the command line
+        return str(stored) == given or (not isinstance(stored, str) and _same(stored, interpret(given)))
     if isinstance(stored, PointLabel) or (isinstance(stored, Opaque) and type(given) is str):
         return stored == str(given)
     if isinstance(stored, float) and isinstance(given, int | float):
