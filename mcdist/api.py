@@ -76,6 +76,8 @@ def run(
     below: Threshold | None = None,
     quantiles: float | Sequence[float] | None = None,
     histogram: bool | None = None,
+    derived: Mapping[str, str] | None = None,
+    keep: bool | float | str | None = None,
     baseline: Mapping[str, Any] | None = None,
     independent: bool | None = None,
     level: float | str | None = None,
@@ -130,19 +132,27 @@ def run(
         table of points, or a CSV or .xlsx file.
     method : str, optional
         "plain", the default; "antithetic", "lhs", "stratified" or "sobol", to reduce variance; "cross-entropy" or
-        "subset", for a rare event; or "auto", which pilots those that apply and runs the best. A chain needs none.
+        "subset", for a rare event; "auto", which pilots those that apply and runs the best; or "sensitivity", for the
+        Sobol' indices "NAME:first" and "NAME:total" of the model's inputs. A chain needs none.
     options : dict, optional
         The method's options. "lhs": size. "stratified": dimensions, strata, allocation. "sobol": nets, rotate.
-        "cross-entropy": effort, defensive. "subset": effort, chains. A chain: chains, lanes, warm_up, draws.
+        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets. A chain:
+        chains, lanes, warm_up, draws.
     exceeds : float, list of float or dict, optional
         Estimate P(output > exceeds) in place of the mean. A list sweeps the threshold; `{"loss": 10}` names the output.
     below : float, list of float or dict, optional
         Estimate P(output < below), in the same way.
     quantiles : float or list of float, optional
-        Also estimate each scalar output's quantile "NAME:qP" and expected shortfall "NAME:esP" at these probabilities.
-        A chain gives the quantiles alone, of array outputs too.
+        Also estimate each output's quantile "NAME:qP" at these probabilities, element by element for an array. A scalar
+        output also gets its expected shortfall "NAME:esP", except in a chain.
     histogram : bool, optional
         Also keep each scalar output's distribution, for `Run.histogram` and the plots.
+    derived : dict, optional
+        More estimates, each a formula in mean, var, std, cov and corr of expressions in the outputs and the parameters:
+        `{"rho": "corr(a, b)", "rmse": "sqrt(mean((estimate - theta)**2))"}`.
+    keep : bool or int, optional
+        Store the outputs of every sample, or of the first `keep` at each point, for `Run.samples`. Without it, `replay`
+        can still recompute any one sample.
     baseline : dict, optional
         Parameter values from which to estimate paired differences, named "NAME-baseline", on shared random numbers.
     independent : bool, optional
@@ -153,7 +163,7 @@ def run(
         "auto", the default, is Student's interval, or the exact binomial one for outputs of 0 and 1. "bernstein" is
         wider, and holds at every sample size, for an event or an output with declared bounds.
     outputs : str or list of str, optional
-        The estimates that must meet the tolerance. By default, every mean, ratio and quantile.
+        The estimates that must meet the tolerance. By default, every mean, ratio, quantile and derived statistic.
     chunk_size : int, optional
         The number of samples in one call of the model. It is chosen by a probe unless given, and it changes the
         samples.

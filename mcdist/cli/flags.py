@@ -23,6 +23,8 @@ def taking(*wanted: str) -> Callable[[Callable[..., None]], Callable[..., None]]
             setting = (SETTINGS | _FORMATS)[name]
             flags, metavar = (setting.flags or f"--{name.replace('_', '-')}").split(), setting.metavar
             kind: Any = {"metavar": metavar, "multiple": metavar.endswith("...")} if metavar else {"is_flag": True}
+            if metavar and metavar.startswith("["):
+                kind |= {"is_flag": False, "flag_value": "true"}
             command = click.option("quiet" if name == "progress" else name, *flags, help=setting.help, **kind)(command)
         return command
 

@@ -84,6 +84,8 @@ class Definition:
     chunk_size: int | None = None
     generator: str = "sfc64"
     format: int = 1
+    derived: dict[str, str] = field(default_factory=dict)
+    keep: int = 0  # how many samples to store, at each point and seed
 
     @property
     def named_outputs(self) -> list[str]:

@@ -37,7 +37,8 @@ class Setting(NamedTuple):
     group
         A name by which a command takes several settings at once; empty if it has none.
     metavar
-        What the flag takes: None for a switch, and ending in "..." if the flag may be repeated.
+        What the flag takes: None for a switch, "[N]" if that may be left out, and ending in "..." if the flag may be
+        repeated.
     help
         One line for `--help`.
     toml
@@ -57,7 +58,7 @@ class Setting(NamedTuple):
 
 
 _PAIR = "NAME=VALUE..."
-_METHODS = "plain, antithetic, lhs, stratified, sobol, cross-entropy, subset or auto."
+_METHODS = "plain, antithetic, lhs, stratified, sobol, cross-entropy, subset, auto or sensitivity."
 
 
 # fmt: off
@@ -81,6 +82,10 @@ class GraphSettings(TypedDict, total=False):
     quantiles: Annotated[float | Sequence[float] | None,
         Setting("question", "P,...", "Also estimate quantiles and expected shortfalls.")]
     histogram: Annotated[bool | None, Setting("question", None, "Also keep each output's histogram.", bool)]
+    derived: Annotated[Mapping[str, str] | None,
+        Setting("question", "NAME=FORMULA...", "Also estimate a formula, such as rho='corr(a, b)'.", dict)]
+    keep: Annotated[bool | float | str | None,
+        Setting("question", "[N]", "Store the samples' outputs: all, or the first N a point.")]
     chunk_size: Annotated[int | None, Setting("question", "N", "Samples in one call of the model.")]
     generator: Annotated[str | None,
         Setting("question", "NAME", "sfc64, or numpy for the streams of SeedSequence.spawn.", str)]

@@ -56,6 +56,11 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
             raise InputError(
                 "The runs found other outputs, or other labels of a text output. Return numbers under fixed names."
             )
+        if len({track.plan.profile.centres.tobytes() for track in point.tracks if track.plan}) > 1:
+            raise InputError(
+                "The runs centred their derived statistics on other values, as an unrepeatable output makes them do, "
+                "so those cannot be pooled. Refine one run instead."
+            )
     found = (find_reference(run.record, backend.name) for backend, run in zip(backends, ledgers, strict=True))
     places = references(next(filter(None, found), None), name_of(out)) or record.fingerprint.references[-1:]
     sizes = [point.n for point in merged.points]

@@ -11,10 +11,12 @@ from mcdist.config.quantities import whole
 from mcdist.config.values import describe
 from mcdist.engine.model_identity import model_changes
 from mcdist.errors import Error, InputError, StoreError
+from mcdist.estimators.extremes import EXTREMES
 from mcdist.estimators.tallies import FAILURES
 from mcdist.executors.isolation.host import run_subtask
 from mcdist.executors.subtasks import block_subtask
 from mcdist.methods.chunks import Block
+from mcdist.model.calls.rows import CHECKSUM
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
@@ -176,8 +178,11 @@ def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
 
 def _agreement(stored: Summary, fresh: Summary) -> bool | None:
     """Compare two summaries: True if they agree bit for bit, False if only to rounding, and None if they differ."""
-    # Version 1.0 kept no tally of failures.
-    parts = ({name: block.parts[name] for name in sorted(block.parts) if name != FAILURES} for block in (stored, fresh))
+    # Version 1.0 kept no failures or extremes. On another CPU, a last bit would change a checksum or a sample's rank.
+    parts = (
+        {name: block.parts[name] for name in sorted(block.parts.keys() - {FAILURES, EXTREMES, CHECKSUM})}
+        for block in (stored, fresh)
+    )
     ours, theirs = (encode(kept)[1] for kept in parts)
     if np.array_equal(ours, theirs, equal_nan=True):
         return True

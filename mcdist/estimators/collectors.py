@@ -3,8 +3,8 @@
 This is the hot path. Small chunks are handled many at a time, and the chunks' moments merge a whole level of the tree
 at a time. Both give the bits that one chunk at a time would.
 
-Stored format: the parts "samples", "units", "chunks" and "tails", the same four after "residual ", and "strata",
-"prefixes" and "sketch NAME".
+Stored format: the parts "samples", "units", "chunks" and "tails", the same four after "residual ", "strata" and
+"prefixes".
 """
 
 from collections.abc import Iterable
@@ -13,15 +13,14 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.columns import Columns, columns_of
+from mcdist.estimators.distributions import DistributionCollector
+from mcdist.estimators.extremes import EXTREMES, ExtremeCollector
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.pooling import RESIDUAL
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
-from mcdist.model.calls.indicators import DEFINED
-from mcdist.model.profile import sketched
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import NO_PAIRS, Indices, Moments, column_moments
 from mcdist.stats.prefixes import Prefixes
-from mcdist.stats.sketch import SketchCollector
 from mcdist.stats.summary import batches, floor_power
 from mcdist.stats.tails import TailCollector
 
@@ -37,14 +36,20 @@ def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> Part
     # The means of whole chunks show whether their rows depend on each other.
     chunk_means = plan.profile.format > 1 and facts.vectorized and plan.unit == plan.nets == 1 < plan.chunk_size
     grouped = plan.unit > 1 or plan.nets > 1 or facts.label or facts.skip_failures
-    more_than_moments = columns.weighted or columns.pairs.size or plan.profile.residuals or len(plan.profile.grids)
+    sketched = len(plan.profile.grids) or len(plan.profile.element_grids)
+    more_than_moments = columns.weighted or columns.pairs.size or plan.profile.residuals or sketched
     is_long = plan.chunk_size >= _MIN_LINE_VALUES * columns.width and columns.width <= _MAX_LINES
+    extremes = ExtremeCollector(problem, plan.profile)
     if is_long and not (grouped or more_than_moments):
-        return _collect_lines(columns, plan, chunks, chunk_means)
-    return _Collector(problem, plan, chunk_means).collect(chunks)
+        parts = _collect_lines(columns, plan, chunks, chunk_means, extremes)
+    else:
+        parts = _Collector(problem, plan, chunk_means, extremes).collect(chunks)
+    return parts | {EXTREMES: extremes.finish()}
 
 
-def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool) -> Parts:
+def _collect_lines(
+    columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool, extremes: ExtremeCollector
+) -> Parts:
     """The fast path for long chunks of a few plain columns: the same bits as `_Collector` in far fewer NumPy calls.
 
     A line is one column's samples in one chunk. The model has just emptied the CPU cache, so on a cheap model each
@@ -55,11 +60,13 @@ def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], 
 
     def moments_of(values: list[Array]) -> list[tuple[float, ...]]:
         lines = values[0] if columns.are_outputs else columns.build([matrix[None] for matrix in values])[0][0]
-        rows = []
+        rows, ranges = [], []
         for row in range(columns.width):
             moments, low, high = column_moments(line := lines[row])
             tails.add_column(row, line, low, high)
             rows.append(moments)
+            ranges.append((low, high))
+        extremes.add(values[0], ranges if columns.are_outputs else None)
         return rows
 
     for leaves in batches(map(moments_of, chunks), _MAX_LEVEL_VALUES):
@@ -73,15 +80,14 @@ def _collect_lines(columns: Columns, plan: Plan, chunks: Iterable[list[Array]], 
 class _Collector:
     """The general case: units, nets, weights, co-moments, residuals, strata and sketches."""
 
-    def __init__(self, problem: Problem, plan: Plan, chunk_means: bool) -> None:
-        self._plan, self._facts, self._chunk_means = plan, problem.facts, chunk_means
+    def __init__(self, problem: Problem, plan: Plan, chunk_means: bool, extremes: ExtremeCollector) -> None:
+        self._plan, self._facts, self._chunk_means, self._extremes = plan, problem.facts, chunk_means, extremes
         self._columns, self._residuals = columns_of(problem, plan), plan.profile.residuals
         tails = {"tails": TailCollector(self._columns.width)}
         if self._residuals is not None:
             tails[f"{RESIDUAL}tails"] = TailCollector(len(self._residuals.terms))
         self._builder = SummaryBuilder(tails)
-        names = sketched(problem, plan.profile.outputs)
-        self._sketches = {name: SketchCollector(*grid) for name, grid in zip(names, plan.profile.grids, strict=True)}
+        self._distributions = DistributionCollector(problem, plan.profile)
         self._is_whole = True  # false for a short last chunk, which is a block by itself
         self._first_chunk: tuple[Array, float] | None = None  # of the present level, by net, with its exponent
 
@@ -91,18 +97,19 @@ class _Collector:
         groups = plan.nets * max(1, len(facts.shares))
         level = floor_power(_MAX_LEVEL_VALUES // (groups * columns.width + columns.pairs.shape[1]))
         batch = min(level, floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * columns.width)))
-        if facts.skip_failures or facts.label or (facts.undefined and self._sketches):
+        if facts.skip_failures or facts.label:
             batch = 1  # these give each chunk a count of its own
         if batch > 1:  # a model may return the same buffer every time
             chunks = ([matrix.copy() for matrix in values] for values in chunks)
         for leaves in batches(map(self._summarize_batch, batches(chunks, batch)), level // batch):
             self._add_level(leaves)
-        return self._builder.finish() | {f"sketch {name}": sketch.finish() for name, sketch in self._sketches.items()}
+        return self._builder.finish() | self._distributions.finish()
 
     def _summarize_batch(self, batch: list[list[Array]]) -> dict[str, Moments]:
         """Compute each part's moments for every chunk of a batch, and feed the tails and the sketches."""
         values = [np.stack(parts) if len(batch) > 1 else parts[0][None] for parts in zip(*batch, strict=True)]
         self._is_whole = values[0].shape[-1] == self._plan.chunk_size
+        self._extremes.add(values[0].swapaxes(0, 1).reshape(values[0].shape[1], -1))
         if self._facts.skip_failures:
             finished = ~np.isnan(sum(matrix[0, 0] for matrix in values))
             values = [matrix[..., finished] for matrix in values]
@@ -115,9 +122,7 @@ class _Collector:
             self._first_chunk = by_net.copy(), 0.0 if exponent is None else float(exponent[0, 0])
         if self._facts.label:
             leaves["strata"] = self._by_stratum(columns[0], values[0][0, self._columns.rows[self._facts.label].start])
-        for name, sketch in self._sketches.items():
-            samples, defined = values[0][:, self._columns.rows[name]], self._columns.rows.get(name + DEFINED)
-            sketch.add(samples if defined is None else samples[..., values[0][0, defined.start] == 1])
+        self._distributions.add(values[0])
         return leaves
 
     def _summarize(self, prefix: str, columns: Array, pairs: Indices, exponent: Array | None) -> dict[str, Moments]:

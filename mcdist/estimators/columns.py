@@ -10,15 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from mcdist.config.definition import Definition, Event, Problem
+from mcdist.config.values import identity
 from mcdist.errors import InputError
 from mcdist.estimators.estimand import UNBOUNDED, Estimand
 from mcdist.estimators.plan import Plan
 from mcdist.model.calls.indicators import DEFINED, OTHER, indicator_names
 from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.formulas.compiled import Derived, Formulas, parameters_in
 from mcdist.stats.codec import Array
 from mcdist.stats.delta_method import Fit
 from mcdist.stats.moments import NO_PAIRS, Indices
-from mcdist.stats.smooth_functions import Difference, Mean, Ratio
+from mcdist.stats.smooth_functions import Difference, Mean, Ratio, SmoothFunction
 
 
 def check_combination(definition: Definition) -> None:
@@ -26,16 +28,15 @@ def check_combination(definition: Definition) -> None:
     facts, event = definition.facts, definition.event
     distribution = definition.quantiles or definition.histogram
     event_in_ratio = event and any(event.output in (None, *pair) for pair in facts.ratios.values())
-    with_strata = (
-        facts.controls or facts.log_weight or facts.ratios or facts.undefined or definition.baseline or distribution
-    )
+    beyond_means = facts.ratios or definition.derived or definition.baseline or distribution
+    with_strata = facts.controls or facts.log_weight or facts.undefined or beyond_means
     for clash, message in (
         (distribution and facts.log_weight, "Quantiles and histograms are not valid under importance weights"),
         (event_in_ratio, "An event cannot be part of a ratio; name its output, as in --exceeds NAME=X"),
         (
             facts.label and with_strata,
-            "Post-stratification does not combine with controls, weights, ratios, undefined outputs, quantiles or a "
-            "baseline",
+            "Post-stratification does not combine with controls, weights, ratios, derived statistics, undefined "
+            "outputs, quantiles or a baseline",
         ),
         (definition.baseline and definition.independent, "A baseline needs shared random numbers, not independent"),
     ):
@@ -47,6 +48,12 @@ def columns_of(problem: Problem, plan: Plan) -> "Columns":
     """Return `Columns(problem, plan)`, cached so that it is not rebuilt for every block and every point of a sweep."""
     profile, events = plan.profile, tuple(variant.event for variant in problem.variants)
     key: object = (problem.facts, events, profile.outputs, profile.labels, profile.control_means.tobytes())
+    if derived := problem.definition.derived:
+        used = [
+            {name: variant.params[name] for name in parameters_in(derived.values(), variant.params)}
+            for variant in problem.variants
+        ]
+        key = key, list(derived.items()), identity(used), profile.centres.tobytes()
     last = _LAST_BUILT[-1:]
     if not last or last[0][0] != key:
         last = _LAST_BUILT[:] = [(key, Columns(problem, plan))]
@@ -59,8 +66,8 @@ _LAST_BUILT: "list[tuple[object, Columns]]" = []
 class Columns:
     """The layout of the columns that are summarised, and how they are built from the model's outputs.
 
-    Each variant has a column for each output value, with the weight in the place of the log-weight. The differences
-    between the two variants, if any, come last.
+    Each variant has a column for each output value, with the weight in the place of the log-weight; then the terms of
+    any formulas. The differences between the two variants, if any, come last.
     """
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
@@ -68,7 +75,14 @@ class Columns:
         self._variants = problem.variants
         self.rows = rows_by_name(plan.profile.outputs)
         self._shapes = dict(plan.profile.outputs)
-        self._stride = max(place.stop for place in self.rows.values())
+        self._output_width = max(place.stop for place in self.rows.values())
+        self._derived, profile = problem.definition.derived, plan.profile
+        self._formulas = [
+            Formulas(problem.definition, profile.outputs, profile.labels, variant.params)
+            for variant in (self._variants if self._derived else ())
+        ]
+        self._centres = profile.centres if profile.centres.size else np.empty((len(self._variants), 0))
+        self._stride = self._output_width + (self._formulas[0].width if self._derived else 0)
         self._targets = [name for name in self._shapes if name not in facts.auxiliaries]
         self._target_rows = self._indices(self._targets)
         self._indicators, self._labels = indicator_names(plan.profile.outputs, facts), plan.profile.labels
@@ -87,7 +101,9 @@ class Columns:
         self.control_means = self._means.ravel() * (not facts.self_normalize)
         self.fitted = np.tile(np.isnan(self._fixed), len(offsets))
         self.adjusted = not self.fitted.all()
-        self.are_outputs = len(offsets) == 1 and not (self.weighted or self.adjusted or self._variants[0].event)
+        self.are_outputs = len(offsets) == 1 and not (
+            self.weighted or self.adjusted or self._derived or self._variants[0].event
+        )
         self._differences = len(offsets) == 2 and not facts.self_normalize
         self.width = self._stride * len(offsets) + len(self._target_rows) * self._differences
         self.estimands = self._estimands()
@@ -104,12 +120,12 @@ class Columns:
         return np.concatenate([NO_PAIRS[0], *(np.arange(place.start, place.stop) for place in places)])
 
     def _estimands(self) -> list[Estimand]:
-        """List the estimands: the target outputs, the declared ratios, then their differences from any baseline."""
+        """List the estimands: the target outputs, the ratios and the formulas, then any differences from a baseline."""
         facts, event = self._facts, self._variants[0].event
         estimands = []
         for name in self._targets:
             columns = self._indices([name])[:, None]
-            function = Ratio() if facts.self_normalize else Mean()
+            function: SmoothFunction = Ratio() if facts.self_normalize else Mean()
             if name + DEFINED in self._indicators:
                 function, columns = Ratio(), np.column_stack([columns, self._indices([name + DEFINED])])
             elif facts.self_normalize:
@@ -127,7 +143,13 @@ class Columns:
         for name, pair in facts.ratios.items():
             columns = np.column_stack(np.broadcast_arrays(*(self._indices([part]) for part in pair)))
             estimands.append(Estimand(name, max(self._shapes[part] for part in pair), columns, Ratio()))
+        for name in self._derived:
+            shape, rows, function, bounds, outputs = self._formula(name, 0)
+            estimands.append(Estimand(name, shape, self._output_width + rows, function, bounds, derived_from=outputs))
         return estimands + [self._difference(estimand) for estimand in estimands if len(self._variants) == 2]
+
+    def _formula(self, name: str, variant: int) -> Derived:
+        return self._formulas[variant].derived(name, self._centres[variant])
 
     def _is_event(self, event: Event | None, name: str) -> bool:
         return event is not None and (event.output == name or (event.output is None and name not in self._indicators))
@@ -135,14 +157,24 @@ class Columns:
     def _difference(self, estimand: Estimand) -> Estimand:
         """The estimand for the paired difference of `estimand` from the baseline."""
         function = estimand.function
-        if estimand.is_mean:  # subtracted sample by sample, so that nothing cancels in the variance
+        if estimand.is_mean and not estimand.derived_from:
+            # Subtracted sample by sample, so that nothing cancels in the variance.
             columns = 2 * self._stride + np.searchsorted(self._target_rows, estimand.columns)
         else:
             columns = np.column_stack([estimand.columns, estimand.columns + self._stride])
-            function = Difference(function, estimand.columns.shape[1])
+            at_baseline = self._formula(estimand.name, 1).function if estimand.derived_from else function
+            function = Difference(function, estimand.columns.shape[1], at_baseline)
         span = estimand.bounds[1] - estimand.bounds[0]
         name = f"{estimand.name}-baseline"
-        return Estimand(name, estimand.shape, columns, function, (-span, span), is_difference=True)
+        return Estimand(
+            name,
+            estimand.shape,
+            columns,
+            function,
+            (-span, span),
+            is_difference=True,
+            derived_from=estimand.derived_from,
+        )
 
     def _pairs(self) -> Indices:
         """The sorted pairs of columns whose co-moments the estimates need: never all pairs of an array's elements."""
@@ -186,7 +218,9 @@ class Columns:
         columns = np.empty((chunks, self.width, samples))
         parts = [columns[:, i * self._stride : (i + 1) * self._stride] for i in range(len(values))]
         for variant, part in enumerate(parts):
-            part[...] = values[variant]
+            part[:, : self._output_width] = values[variant]
+            if self._derived:
+                self._formulas[variant].fill(values[variant], self._centres[variant], part[:, self._output_width :])
             self._transform(part, variant)
         exponent = self._weigh(parts) if self.weighted else None
         if self._differences:

@@ -18,7 +18,7 @@ class Estimand:
 
     `bounds` is the known range of the quantity. `is_difference` marks a paired difference from the baseline. A
     by-product is neither the default estimate nor a default target. `is_for_quantile` marks a mean that is estimated
-    only to give a quantile its error and its warnings.
+    only to give a quantile its error and its warnings. A derived statistic lists the outputs that it is `derived_from`.
     """
 
     name: str
@@ -30,11 +30,17 @@ class Estimand:
     is_difference: bool = False
     is_byproduct: bool = False
     is_for_quantile: bool = False
+    derived_from: tuple[str, ...] = ()
 
     @property
     def is_mean(self) -> bool:
         """Whether it is the mean of one column, and not a ratio or a difference of ratios."""
         return isinstance(self.function, Mean)
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether it is a user's own function of means, which need not be nearly linear."""
+        return bool(self.derived_from) and not self.is_mean
 
     @property
     def denominators(self) -> Indices:

@@ -11,9 +11,10 @@ from mcdist.errors import InputError
 from mcdist.estimators.allowance import Allowance
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.design_effect import ChunkSpread, chunk_spread, dependence_warnings
+from mcdist.estimators.distributions import pooled_element_sketches, pooled_sketches
 from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.plan import Evidence
-from mcdist.estimators.pooling import RESIDUAL, Pooled, parts_named, pooled_sketches
+from mcdist.estimators.pooling import RESIDUAL, Pooled, parts_named
 from mcdist.estimators.post_stratification import post_stratified
 from mcdist.estimators.tallies import with_failures, with_late_labels
 from mcdist.estimators.warnings import Diagnostics, control_warnings
@@ -126,7 +127,10 @@ class _Estimator:
         value, stderr = shaped(value), shaped(stderr)
         details = self._details(estimand, fit, value, stderr)
         base_name = estimand.name.removesuffix("-baseline") if estimand.is_difference else estimand.name
-        outputs, known = self._problem.facts.ratios.get(base_name, (base_name,)), self._plan.profile.labels
+        shapes, known = dict(self._plan.profile.outputs), self._plan.profile.labels
+        outputs = [name for name in estimand.derived_from if shapes[name] == estimand.shape] or list(
+            self._problem.facts.ratios.get(base_name, (base_name,))
+        )
         if named := next(filter(None, (labels.shown(known, output, estimand.shape) for output in outputs)), None):
             details["labels"] = named
         if any(known.get(output, ()) is None for output in outputs):
@@ -151,6 +155,9 @@ class _Estimator:
         value, stderr, tail = unscale(fit.value, fit.exponent), unscale(fit.stderr, fit.exponent), self._confidence.tail
         student = intervals.student(value, stderr, min(fit.degrees, self._pooled.max_degrees), tail)
         low, high = intervals.widened(value, student, unscale(missed, fit.exponent), tail)
+        if fit.curvature is not None:
+            curvature = unscale(fit.curvature, fit.exponent)
+            low, high = intervals.bent((low, high), curvature, min(fit.degrees, self._pooled.max_degrees), tail)
         if any(plan.profile.format > 1 for plan in self._plans):
             return low, high
         squares, cubes = self._samples.table[[M2, M3]][:, estimand.columns[:, 0]]
@@ -166,7 +173,7 @@ class _Estimator:
             return post_stratified(strata, np.array(self._problem.facts.shares), estimand)
         units = self._units
         controls = self._controls if with_controls else Controls.none()
-        fit = delta_method.fit(estimand.function, units, estimand.columns, controls)
+        fit = delta_method.fit(estimand.function, units, estimand.columns, controls, estimand.is_formula)
         missed = self._allowance.of(estimand, fit)
         # Fewer nets than units are asked for, since their number never grows and the warning would never clear.
         if units.count >= (10 if self._plan.nets == 1 else 3) * controls.rank:
@@ -239,9 +246,7 @@ class _Estimator:
         """Estimate the quantiles and expected shortfalls that were asked for."""
         found, levels = [], self._problem.definition.quantiles
         for name, sketch in pooled_sketches(self._problem, self._evidence).items() if levels else ():
-            estimand = Estimand(name, (), np.array([[self.columns.rows[name].start]]))
-            spread = chunk_spread(self._evidence, "chunks", self._samples, estimand.columns[0])
-            shared = dependence_warnings(self._plans, spread, corrected=False)
+            shared = self._uncorrected_dependence(name)
             if not sketch.count:  # it has never been defined
                 found += [unknown(f"{name}:{kind}{p!r}", (), self._confidence) for p in levels for kind in ("q", "es")]
             for p in levels if sketch.count else ():
@@ -250,4 +255,17 @@ class _Estimator:
                 warnings = tail_mean.warnings + self.diagnostics.heavy_tail(name) + shared
                 found.append(replace(point, warnings=point.warnings + shared))
                 found.append(replace(tail_mean, warnings=warnings, _primary=False))
+        shapes, known = dict(self._plan.profile.outputs), self._plan.profile.labels
+        for name, sketches in pooled_element_sketches(self._problem, self._evidence).items():
+            named, shared = labels.shown(known, name, shapes[name]), self._uncorrected_dependence(name)
+            for p in levels:
+                fan = quantiles.element_quantiles(f"{name}:q{p!r}", sketches, shapes[name], p, self._confidence)
+                details = fan.details | ({"labels": named} if named else {})
+                found.append(replace(fan, warnings=fan.warnings + shared, details=details))
         return found
+
+    def _uncorrected_dependence(self, output: str) -> list[EstimateWarning]:
+        """The warning, if one is due, for an estimate that takes an output's rows as independent."""
+        rows = np.arange(self.columns.rows[output].start, self.columns.rows[output].stop)
+        spread = chunk_spread(self._evidence, "chunks", self._samples, rows)
+        return dependence_warnings(self._plans, spread, corrected=False)

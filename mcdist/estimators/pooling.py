@@ -4,14 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from mcdist.config.definition import Problem
 from mcdist.estimators.columns import Columns
 from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.plan import Evidence
-from mcdist.model.profile import sketched
 from mcdist.stats.moments import Indices, Moments
 from mcdist.stats.prefixes import Prefixes
-from mcdist.stats.sketch import Sketch, overlay
 from mcdist.stats.summary import merge_all
 from mcdist.stats.tails import Tails
 
@@ -70,14 +67,3 @@ def pool(evidence: list[Evidence]) -> Pooled:
     plans = [run.plan for run in evidence if run.plan.unit > 2]
     heaviest = max((1.0 if plan.factors is None else float(plan.factors.max()) for plan in plans), default=0.0)
     return Pooled(columns, sampled(RESIDUAL), heaviest / max(columns.samples.count, 1))
-
-
-def pooled_sketches(problem: Problem, evidence: list[Evidence]) -> dict[str, Sketch]:
-    """Each sketched output's distribution. Only sketches on one grid can be added bin by bin."""
-    sketches = {}
-    for name in sketched(problem, evidence[0].plan.profile.outputs) if evidence else ():
-        by_grid: dict[bytes, list[Sketch]] = {}
-        for run in evidence:
-            by_grid.setdefault(run.plan.profile.grids.tobytes(), []).extend(parts_named([run], f"sketch {name}"))
-        sketches[name] = overlay([merge_all(group) for group in by_grid.values()])
-    return sketches

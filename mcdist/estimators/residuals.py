@@ -1,4 +1,4 @@
-"""The residuals that controlled means and ratios average, so that diagnostics can read them.
+"""The residuals that controlled means, ratios and derived statistics average, so that diagnostics can read them.
 
 With a control the estimator averages y − β·c, and for a ratio a − R·b. Either can be rare or skewed where no raw
 column is. The final β and R are known only at the end, so a small pilot fixes provisional values. No estimate and no
@@ -85,7 +85,8 @@ def _pilot(experiment: Experiment, problem: Problem, profile: Profile, columns: 
 def _nonzero_count(columns: Columns, values: Array) -> float:
     """The number of samples in which a control or a denominator is not 0: the lower quartile over those columns."""
     terms = [columns.controls[columns.fitted], *(estimand.denominators.ravel() for estimand in columns.estimands)]
-    return float(np.quantile(np.count_nonzero(values[np.concatenate(terms)], axis=1), 0.25, method="lower"))
+    counts = np.count_nonzero(values[np.concatenate(terms)], axis=1)
+    return float(np.quantile(counts, 0.25, method="lower")) if len(counts) else values.shape[1]
 
 
 def _build_columns(columns: Columns, calls: list[list[Array]]) -> tuple[Array, float]:

@@ -18,6 +18,7 @@ from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
 
 _RARE_ADVICE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
 _MIN_EFFECTIVE_N = 100
+_MAX_CURVATURE = 1.0  # in standard errors; the interval is widened for less
 _ROUNDING = 4e-16  # on a column's own scale
 
 
@@ -82,7 +83,9 @@ class Diagnostics:
             # A ratio is linear in its denominators only once they have converged, so those are checked too.
             sources = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
             hits = np.minimum(hits, self._residual.hits[rows])
-            left_by = " left by the controls" if estimand.is_mean else " left by the ratio"
+            left_by = (
+                f" left by the {'controls' if estimand.is_mean else 'formula' if estimand.derived_from else 'ratio'}"
+            )
         few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
         normal = ~(flat | few | exact | bernstein)
         shapes = np.zeros(len(flat))
@@ -91,8 +94,8 @@ class Diagnostics:
         heavy = normal & (shapes > 0)
         skewed = normal & ~heavy & np.hstack([checks.skewed[index] for checks, index in sources]).any(axis=1)
         skewed &= not self._columns.post_stratified  # `post_stratified` tests its own residuals
-        found = []
-        if flat.any():
+        found = [] if fit.curvature is None else formula_warnings(fit.value, fit.stderr, fit.curvature)
+        if flat.any() and not found:
             # A curve may well have a fixed point, such as its start; its interval must still meet the target.
             found.append(element_warning("no-variation", flat, self._flat_message(estimand, flat), bool(flat.all())))
         if few.any():
@@ -202,6 +205,41 @@ def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[Esti
         "errors from its declared mean, which shifts this estimate. Correct the declared mean."
     )
     return [EstimateWarning("control-mismatch", message)]
+
+
+def formula_warnings(value: Array, stderr: Array, curvature: Array) -> list[EstimateWarning]:
+    """The warning, if one is due, that the delta method does not suit a formula at the present means.
+
+    `curvature` is what `delta_method.curvature` gives, on the scale of the other two.
+    """
+    with np.errstate(invalid="ignore"):
+        cancels = (curvature[2] > stderr / 4) & (stderr > 0) & (curvature[2] > 1e-13 * np.abs(value))
+        bends = (stderr > 0) & ~(np.abs(curvature[:2]).max(axis=0) <= _MAX_CURVATURE * stderr + 8 * curvature[2])
+    for flags, message in (
+        (
+            ~np.isfinite(value),
+            "The formula has no value at the present means: it divides by 0, as the correlation with a constant does, "
+            "or takes a root or a logarithm of a negative number. Check it, or draw more samples.",
+        ),
+        (
+            cancels,
+            "The formula subtracts nearly equal numbers, and rounding has taken its digits. Write var(x) in place of "
+            "mean(x**2) - mean(x)**2, or subtract a typical value from the output.",
+        ),
+        (
+            bends,
+            "The formula is far from straight within its own error, as near a pole, a kink or a minimum, so the "
+            "interval may not hold. Draw more samples, or estimate its parts.",
+        ),
+    ):
+        if flags.any():
+            # An array may well have an element with no value, such as the correlation with its fixed start.
+            return [
+                element_warning(
+                    "unstable-formula", flags, message, bool((flags & np.isfinite(value)).any() or flags.all())
+                )
+            ]
+    return []
 
 
 def element_warning(code: str, flags: Flags, message: str, blocks_tolerance: bool = True) -> EstimateWarning:

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 from mcdist.config.definition import Definition, Problem
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.collectors import collect
+from mcdist.estimators.distributions import pooled_sketches
 from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.estimators.pooling import pool, pooled_sketches
+from mcdist.estimators.pooling import pool
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
 from mcdist.model.calls.faults import ModelFault
@@ -54,6 +55,8 @@ class Method:
         Whether it estimates nothing but an event's probability. `auto` tries it only then.
     sequential : bool
         Whether a block continues from the one before it in its lane, so that they cannot run side by side.
+    has_samples : bool
+        Whether each call of the model gives samples that can be numbered, kept and replayed.
     rate : float
         The error falls at best as n^-rate. The stopping rule projects sizes with it.
     """
@@ -63,6 +66,7 @@ class Method:
     kind = "independent"
     rare_events = False
     sequential = False
+    has_samples = True
     rate = 0.5
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:

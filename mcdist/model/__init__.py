@@ -9,6 +9,7 @@ objects.py         parameters that JSON cannot hold
 loading.py         from "FILE.py:NAME" to a model, and back
 request.py         a model and its settings, checked against each other
 calls/             calling a model, seeding its global generators, and checking what it returns
+formulas/          derived statistics, parsed and bound to its outputs
 profile.py         one point's outputs and chunk size
 row_dependence.py  whether the rows of one call are independent
 probe.py           whether the seed fixes a model's samples

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Facts, Problem
-from mcdist.config.limits import MAX_CONTROLS, MAX_SKETCHES
+from mcdist.config.limits import MAX_CONTROLS, MAX_SKETCHED_ELEMENTS, MAX_SKETCHES
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault, guarded
-from mcdist.model.calls.indicators import DEFINED, indicator_names
+from mcdist.model.calls.indicators import indicator_names
 from mcdist.model.calls.labels import Aligner, LabelError, Labels
 from mcdist.model.calls.monitor import TIME_OUT
 from mcdist.model.calls.output_faults import Outputs
-from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.calls.outputs import defined_values, rows_by_name
 from mcdist.model.experiment import Experiment, call_with
+from mcdist.model.formulas.compiled import Formulas
 from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.delta_method import Residuals
@@ -40,6 +41,7 @@ _MEMORY_VALUES = 2**23
 _MEMORY_BYTES = 2**27
 _TINY_CHUNK = 16  # a chunk this small is not measured for its memory
 _MAX_ATTEMPTS, _MAX_TIME_OUTS = 200, 12
+_CENTRING_SAMPLES, _CENTRING_REPLICATIONS = 64, 4
 
 
 @storable("profile")
@@ -61,6 +63,8 @@ class Profile:
     labels: Labels = field(default_factory=dict)
     dependence: str | None = None  # between the rows of a chunk
     residuals: Residuals | None = None
+    centres: Array = field(default_factory=lambda: np.empty((0, 0)))  # (variants, values), which formulas subtract
+    element_grids: Array = field(default_factory=lambda: np.empty((0, 2)))  # like `grids`, for the arrays' elements
 
 
 def first_success(caller: Caller, n: int) -> CountingGenerator:
@@ -104,19 +108,12 @@ def profile(
     labels, size = _match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
     size = definition.chunk_size or (size if size <= _TINY_CHUNK else min(size, problem.chunk_limit or size))
     means = np.array([_control_means(experiment, variant.params, shapes, labels) for variant in problem.variants])
-    grids = np.empty((0, 2))
-    if names := sketched(problem, outputs):
-        rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
-        pilot = callers[0](rng, min(max(size, 8), 1024) if facts.vectorized else 8)
-        places = rows_by_name(outputs)
-        rows = [
-            pilot[places[name]][pilot[places[name + DEFINED]] == 1] if name + DEFINED in places else pilot[places[name]]
-            for name in names
-        ]
-        grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
+    grids, element_grids = _grids(problem, callers[0], size)
+    centres = _centres(problem, callers, labels, min(chunk_size)) if definition.derived else np.empty((0, 0))
     min_n = 0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS
     dependence = min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None)
-    return Profile(outputs, size, draws[0], means, grids, format=2, min_n=min_n, labels=labels, dependence=dependence)
+    found = Profile(outputs, size, draws[0], means, grids, format=2, min_n=min_n, labels=labels, dependence=dependence)
+    return replace(found, centres=centres, element_grids=element_grids)
 
 
 def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
@@ -135,6 +132,47 @@ def sketched(problem: Problem, outputs: Outputs) -> list[str]:
         return []  # a chain chooses its grids after its warm-up
     others = {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)}
     return [name for name, shape in outputs if shape == () and name not in others]
+
+
+def sketched_arrays(problem: Problem, outputs: Outputs) -> list[str]:
+    """The array outputs that get a quantile of each element: as many as fit within `MAX_SKETCHED_ELEMENTS`."""
+    if not problem.definition.quantiles or problem.facts.kind == "chain":
+        return []
+    others, names, room = (
+        {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)},
+        [],
+        MAX_SKETCHED_ELEMENTS,
+    )
+    for name, shape in outputs:
+        if shape and name not in others and math.prod(shape) <= room:
+            names.append(name)
+            room -= math.prod(shape)
+    return names
+
+
+def _grids(problem: Problem, caller: Caller, chunk_size: int) -> tuple[Array, Array]:
+    """Choose the bins of each sketched scalar output, and of each element of the sketched arrays."""
+    outputs = caller.outputs or ()
+    scalars, arrays = sketched(problem, outputs), sketched_arrays(problem, outputs)
+    if not (scalars or arrays):
+        return np.empty((0, 2)), np.empty((0, 2))
+    rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
+    pilot, places = caller(rng, min(max(chunk_size, 8), 1024) if problem.facts.vectorized else 8), rows_by_name(outputs)
+    rows = (row for name in scalars + arrays for row in defined_values(pilot, places, name))
+    grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
+    return grids[: len(scalars)], grids[len(scalars) :]
+
+
+def _centres(problem: Problem, callers: list[Caller], labels: Labels, max_size: int) -> Array:
+    """Check the formulas, and choose their centres. Runs with other seeds or chunk sizes get the same ones."""
+    found = []
+    for caller, variant in zip(callers, problem.variants, strict=True):
+        formulas = Formulas(problem.definition, callers[0].outputs or (), labels, variant.params)
+        n = min(_CENTRING_SAMPLES, max_size) if problem.facts.vectorized else _CENTRING_REPLICATIONS
+        if formulas.needs_centres:
+            reader = Caller(caller.experiment, variant.params, callers[0].outputs, labels)
+            found.append(formulas.choose_centres(reader(generator(PROBE_SEED, Stage.GRID, 1, 0), n)))
+    return np.array(found) if found else np.empty((0, 0))
 
 
 def _measure(caller: Caller) -> tuple[float, int]:
@@ -249,10 +287,15 @@ def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]
     _check_ratios(facts, shapes)
     count = len(sketched(problem, tuple(shapes.items())))
     is_wanted = (problem.definition.quantiles or problem.definition.histogram) and facts.kind != "chain"
-    if is_wanted and not 0 < count <= MAX_SKETCHES:
+    if is_wanted and count > MAX_SKETCHES:
         raise InputError(
-            f"Quantiles and histograms need from 1 to {MAX_SKETCHES} outputs of one number a sample, and "
-            f"{model} has {count}. Return each value that you want under its own name."
+            f"Quantiles and histograms take up to {MAX_SKETCHES} outputs of one number a sample, and {model} has "
+            f"{count}. Return fewer; or, for quantiles, return them as one array."
+        )
+    if is_wanted and not count and not sketched_arrays(problem, tuple(shapes.items())):
+        raise InputError(
+            f"Histograms need an output of one number a sample, and quantiles one of up to {MAX_SKETCHED_ELEMENTS:,}. "
+            f"{model} has none. Return the wanted values under names of their own, or a slice such as x[:, ::10]."
         )
 
 

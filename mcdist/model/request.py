@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Definition, Event, Facts
-from mcdist.config.limits import MAX_CHUNK_SIZE
+from mcdist.config.limits import MAX_CHUNK_SIZE, MAX_N
 from mcdist.config.quantities import proportion, real, sample_count, whole
 from mcdist.config.settings import keyword
 from mcdist.config.sweep import EVENT_SIDES, Parameters, Points, check_point_count, distinct, filled, labelled_point
@@ -16,6 +16,7 @@ from mcdist.config.target import output_names
 from mcdist.config.values import is_storable, nearest_json, parse_parameter
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.experiment import Experiment, as_experiment, for_run
+from mcdist.model.formulas.syntax import checked_formulas
 from mcdist.model.loading import load_experiment, stop_while_importing
 from mcdist.model.objects import Objects
 from mcdist.model.signature import readings, roles_of
@@ -165,7 +166,20 @@ def _definition(
         chunk_size=None if chunk_size is None else sample_count("chunk_size", chunk_size, MAX_CHUNK_SIZE),
         generator=generator,
         format=2,
+        derived=checked_formulas(settings.get("derived", {})),
+        keep=_keep(settings.get("keep", False)),
     )
+
+
+def _keep(given: Any) -> int:
+    """How many samples to keep."""
+    word = keyword(given)
+    if isinstance(given, bool | np.bool_) or (isinstance(given, str) and word in ("true", "all", "false", "0")):
+        return MAX_N * (word in (True, "true", "all"))
+    try:
+        return 0 if isinstance(given, int) and not given else sample_count("keep", given)
+    except InputError:
+        raise InputError(f"keep is True, or a number of samples such as 1000, not {given!r}.") from None
 
 
 def _seed(settings: Mapping[str, Any]) -> tuple[int | None, str]:

@@ -12,6 +12,7 @@ from mcdist.stats.smooth_functions import SmoothFunction
 # A variance that cancellation has cut below this share of its terms is rounding error.
 _CANCELLATION_TOLERANCE = 1e-14
 _COLLINEARITY_TOLERANCE = 1e-11
+_ROUNDING = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Fit:
     slopes: Array  # (elements, controls): the first column's regression coefficients, on the columns' scales
     terms: Indices
     gradient: Array
+    curvature: Array | None = None  # what `curvature` gives, if it was asked for
 
 
 @storable("residuals")
@@ -82,7 +84,9 @@ class Residuals:
         return residuals
 
 
-def fit(function: SmoothFunction, units: Moments, columns: Indices, controls: Controls) -> Fit:
+def fit(
+    function: SmoothFunction, units: Moments, columns: Indices, controls: Controls, checks_curvature: bool = False
+) -> Fit:
     """Estimate `function` of the means of `columns`, (elements, arguments), with the delta method's standard error.
 
     Each mean is first adjusted by its least-squares regression on the controls. With g the gradient and S the sums
@@ -106,6 +110,24 @@ def fit(function: SmoothFunction, units: Moments, columns: Indices, controls: Co
         squares = (gradient[:, :, None] * products * gradient[:, None, :]).sum(axis=(1, 2))
         rounding = _CANCELLATION_TOLERANCE * np.square((np.abs(gradient) * spread).sum(axis=1))
         stderr = np.sqrt(np.maximum(squares, rounding) * leverage / (degrees if degrees >= 1 else np.nan))
+        bends = None
+        if checks_curvature:
+            step = (products * gradient[:, None, :]).sum(axis=2) * (stderr / np.maximum(squares, rounding))[:, None]
+            bends = curvature(function, mean, exponent, step)
         gradient = np.concatenate([gradient, -(gradient[:, :, None] * slopes).sum(axis=1)], axis=1)
     terms = np.concatenate([columns, np.broadcast_to(controls.columns, (len(columns), slopes.shape[2]))], axis=1)
-    return Fit(value, stderr, scale, degrees, squares <= rounding, slopes[:, 0], terms, gradient)
+    return Fit(value, stderr, scale, degrees, squares <= rounding, slopes[:, 0], terms, gradient, bends)
+
+
+def curvature(function: SmoothFunction, means: Array, exponents: Array, step: Array) -> Array:
+    """How far the delta method's straight line is from `function`, two standard errors below and above the estimate.
+
+    `step` is the likeliest change of the `means` that raises the estimate by one standard error. The result has the
+    shape (3, elements), on the scale of the function's value. Its last row bounds the value's own rounding error.
+    """
+    value, gradient, scale = function.linearize(means, exponents)
+    step, found = np.nan_to_num(step), []
+    for shift in (-2 * step, 2 * step):
+        moved = function.linearize(means + shift, exponents)
+        found.append(unscale(moved.value, moved.exponent - scale) - value - (gradient * shift).sum(axis=1))
+    return np.stack([*found, _ROUNDING * np.abs(gradient * means).sum(axis=1)])

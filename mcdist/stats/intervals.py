@@ -82,6 +82,18 @@ def widened(value: Array, ends: tuple[Array, Array], missed: Array, tail: float)
     return low, high
 
 
+def bent(ends: tuple[Array, Array], curvature: Array, degrees: float, tail: float) -> tuple[Array, Array]:
+    """Widen a delta-method interval where the function curves away from it, and by the rounding of its value.
+
+    `curvature` is what `delta_method.curvature` gives. Where the function ends within reach, so does the interval.
+    """
+    below, above, rounding = curvature
+    with np.errstate(invalid="ignore", over="ignore"):
+        factor = min(student_quantile(degrees, tail) / 2, 2.0) ** 2
+        down, up = (np.where(np.isnan(gap), np.inf, np.maximum(gap, 0) * factor) for gap in (-below, above))
+        return ends[0] - down - np.nan_to_num(rounding), ends[1] + up + np.nan_to_num(rounding)
+
+
 def clopper_pearson(hits: Array, count: float, tail: float) -> tuple[Array, Array]:
     """The exact binomial interval (Clopper and Pearson 1934)."""
     from scipy.special import betainccinv, betaincinv

@@ -1,7 +1,9 @@
 """Quantiles and expected shortfall from a sketch. The intervals include the sketch's own resolution."""
 
 import bisect
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,19 +16,41 @@ from mcdist.stats.sketch import Sketch
 
 def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
     """Estimate the p-quantile. Its interval runs between two order statistics, with ranks from the binomial law."""
-    count = sketch.count
-    floor, value, ceiling = sketch.order_statistic(quantile_rank(count, p))
-    low = sketch.order_statistic(_binomial_quantile(count, p, confidence.tail))[0]
-    high = sketch.order_statistic(count + 1 - _binomial_quantile(count, 1 - p, confidence.tail))[2]
-    step = max(1.0, 2 * math.sqrt(count * p * (1 - p)))
-    under, over = (sketch.order_statistic(round(count * p + sign * step))[1] for sign in (-1, 1))
-    stderr = math.hypot((over - under) / 4, (ceiling - floor) / 4)
-    stderr = stderr if math.isfinite(stderr) else math.nan
+    value, stderr, low, high, resolution = _quantile(sketch.order_statistic, sketch.count, p, confidence.tail)
     ends = confidence.restrict(np.array(low), np.array(high))
     ci = (float(ends[0]), float(ends[1]))
-    warnings = _few_hits_warnings(count * min(p, 1 - p), FEW_HITS_EXACT)
-    details = {"resolution": max(value - floor, ceiling - value)}
+    warnings = _few_hits_warnings(sketch.count * min(p, 1 - p), FEW_HITS_EXACT)
+    return Estimate(name, value, stderr, ci, confidence.level, "order-statistics", warnings, {"resolution": resolution})
+
+
+def element_quantiles(
+    name: str, sketches: list[Sketch], shape: tuple[int, ...], p: float, confidence: Confidence
+) -> Estimate:
+    """`quantile` for each element of an array. Their bins are wide, so values are interpolated within them."""
+    unknown = (math.nan, math.nan, -math.inf, math.inf, math.nan)
+    found = [
+        _quantile(functools.partial(sketch.interpolated, time=1), sketch.count, p, confidence.tail)
+        if sketch.count
+        else unknown
+        for sketch in sketches
+    ]
+    value, stderr, low, high, resolution = np.array(found).T.reshape(5, *shape)
+    warnings = _few_hits_warnings(min(sketch.count for sketch in sketches) * min(p, 1 - p), FEW_HITS_EXACT)
+    ci, details = confidence.restrict(low, high), {"resolution": resolution}
     return Estimate(name, value, stderr, ci, confidence.level, "order-statistics", warnings, details)
+
+
+def _quantile(
+    ranked: Callable[[float], tuple[float, float, float]], count: float, p: float, tail: float
+) -> tuple[float, ...]:
+    """The value, the standard error, the interval's ends and the resolution. `ranked` is a sketch's order statistic."""
+    floor, value, ceiling = ranked(quantile_rank(count, p))
+    low = ranked(_binomial_quantile(count, p, tail))[0]
+    high = ranked(count + 1 - _binomial_quantile(count, 1 - p, tail))[2]
+    step = max(1.0, 2 * math.sqrt(count * p * (1 - p)))
+    under, over = (ranked(round(count * p + sign * step))[1] for sign in (-1, 1))
+    stderr = math.hypot((over - under) / 4, (ceiling - floor) / 4)
+    return value, stderr if math.isfinite(stderr) else math.nan, low, high, max(value - floor, ceiling - value)
 
 
 def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
@@ -60,6 +84,7 @@ def quantile_rank(count: float, p: float) -> int:
     return max(1, math.ceil(count * p * (1 - 1e-15)))
 
 
+@functools.lru_cache(maxsize=256)
 def _binomial_quantile(count: float, p: float, tail: float) -> int:
     """The greatest r for which P(Binomial(count, p) < r) ≤ tail."""
     from scipy.special import betaincc

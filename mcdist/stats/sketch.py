@@ -5,8 +5,10 @@ widen geometrically in the tails. When there are too many, neighbours are joined
 (Epicoco et al. 2020). Each bin keeps its least and greatest value, which makes discrete laws exact.
 """
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from mcdist.stats.codec import Array, storable
 from mcdist.stats.moments import Indices
 
 MAX_BINS = 8192
+_MAX_BUFFERED_VALUES = 2**22
 _FINEST_SHIFT = 12  # leaves keys below 2^52, which float64 holds exactly in a store
 
 
@@ -80,17 +83,21 @@ class Sketch:
         low, high = np.minimum.reduceat(self.low, starts), np.maximum.reduceat(self.high, starts)
         return Sketch(self.shift + extra, self.keys[starts] >> extra, counts, low, high, self.max_bins)
 
-    @property
+    @functools.cached_property
     def count(self) -> float:
         """The number of values sketched."""
         return float(self.counts.sum())
+
+    @functools.cached_property
+    def _cumulative(self) -> Array:
+        return np.cumsum(self.counts)
 
     def order_statistic(self, rank: float) -> tuple[float, float, float]:
         """The value of the given rank, from 1: a lower bound, an interpolated guess and an upper bound."""
         if not 1 <= rank <= self.count:
             return (-np.inf,) * 3 if rank < 1 else (np.inf,) * 3
-        cumulative = np.cumsum(self.counts)
-        i = int(np.searchsorted(cumulative, rank))
+        cumulative = self._cumulative
+        i = int(cumulative.searchsorted(rank))
         low, high, count = float(self.low[i]), float(self.high[i]), self.counts[i]
         position = (rank - 1 - (cumulative[i] - count)) / max(count - 1, 1)
         return low, low + float(position) * (high - low), high
@@ -102,7 +109,7 @@ class Sketch:
         values that are worth one independent sample, which tells a bump in the counts from their noise.
         """
         low, value, high = self.order_statistic(rank)
-        i = int(np.searchsorted(np.cumsum(self.counts), rank))
+        i = int(self._cumulative.searchsorted(rank))
         counts, widths = self.counts[i - 1 : i + 2], self.high[i - 1 : i + 2] - self.low[i - 1 : i + 2]
         if low == high or not 0 < i < len(self.keys) - 1 or not widths.all():
             return low, value, high
@@ -117,7 +124,7 @@ class Sketch:
         i = np.clip(np.searchsorted(self.low, edges, side="left") - 1, 0, None)
         width = self.high[i] - self.low[i]
         inside = np.where(edges > self.high[i], 1.0, (edges - self.low[i]) / np.where(width > 0, width, np.inf))
-        return np.cumsum(self.counts)[i] - self.counts[i] * (1 - np.clip(inside, 0, 1))
+        return self._cumulative[i] - self.counts[i] * (1 - np.clip(inside, 0, 1))
 
     def mirrored(self) -> "Sketch":
         """The sketch of the negated values."""
@@ -158,24 +165,28 @@ def _concatenated(sketches: list[Sketch]) -> list[Array]:
 
 
 class SketchCollector:
-    """Sketches many chunks' values at once, since each merge costs as much as a few thousand values."""
+    """Sketches each of several columns on its own grid, many chunks at once, since each merge is costly."""
 
-    def __init__(self, centre: float, spread: float, max_bins: int = MAX_BINS) -> None:
-        self._grid = centre, spread, max_bins
-        self._sketch = Sketch.of(np.empty(0), *self._grid)
+    def __init__(self, grids: Array, max_bins: int = MAX_BINS) -> None:
+        self._grids, self._max_bins = grids.tolist(), max_bins
+        self._sketches: list[Sketch | None] = [None] * len(grids)
         self._pending: list[Array] = []
         self._size = 0
+        self._max_size = min(max(16 * max_bins, 2**14) * len(grids), _MAX_BUFFERED_VALUES)
 
-    def add(self, values: Array) -> None:
-        """Buffer a copy of the values, and sketch the buffer once it is large."""
-        self._pending.append(values.flatten())
-        self._size += values.size
-        if self._size >= 16 * self._sketch.max_bins:
+    def add(self, values: Array, rows: Any) -> None:
+        """Buffer these `rows` of `values`, (chunks, rows, samples), and sketch a full buffer. NaN is left out."""
+        self._pending.append(values.swapaxes(0, 1)[rows].reshape(len(rows), -1))
+        self._size += self._pending[-1].size
+        if self._size >= self._max_size:
             self.finish()
 
-    def finish(self) -> Sketch:
-        """Return the sketch of all values added so far."""
-        if self._pending:
-            self._sketch = self._sketch.merge(Sketch.of(np.concatenate(self._pending), *self._grid))
-            self._pending, self._size = [], 0
-        return self._sketch
+    def finish(self) -> Sketches:
+        """Return the sketches of all values added so far."""
+        buffer = np.concatenate([np.empty((len(self._grids), 0)), *self._pending], axis=1)
+        self._pending, self._size, found = [], 0, []
+        for line, (centre, spread), old in zip(buffer, self._grids, self._sketches, strict=True):
+            new = old if old and not len(line) else Sketch.of(line[~np.isnan(line)], centre, spread, self._max_bins)
+            found.append(new if old is None or old is new else old.merge(new))
+        self._sketches = list(found)
+        return Sketches(tuple(found))

@@ -52,14 +52,14 @@ class Ratio(SmoothFunction):
 
 
 class Difference(SmoothFunction):
-    """f(x) − f(y), where x is the first `arity` arguments and y is the rest."""
+    """f(x) − g(y), where x is the first `arity` arguments and y is the rest. By default, g is f."""
 
-    def __init__(self, function: SmoothFunction, arity: int) -> None:
-        self._function, self._halves = function, (slice(arity), slice(arity, None))
+    def __init__(self, function: SmoothFunction, arity: int, subtracted: SmoothFunction | None = None) -> None:
+        self._halves = (function, slice(arity)), (subtracted or function, slice(arity, None))
         self.denominators = (*function.denominators, *(arity + i for i in function.denominators))
 
     def linearize(self, means: Array, exponents: Array) -> Linearization:
-        first, second = (self._function.linearize(means[:, half], exponents[:, half]) for half in self._halves)
+        first, second = (side.linearize(means[:, half], exponents[:, half]) for side, half in self._halves)
         exponent = np.maximum(first.exponent, second.exponent)
         plus, minus = power_of_two(first.exponent - exponent), -power_of_two(second.exponent - exponent)
         gradient = np.hstack([first.gradient * plus[:, None], second.gradient * minus[:, None]])

@@ -35,10 +35,14 @@ class Summary:
     parts: dict[str, Any]
 
     def merge(self, other: "Summary") -> "Summary":
-        """Combine with the summary of the next block, part by part. A block has no tally of what it never met."""
+        """Combine with the summary of the next block, part by part.
+
+        A block has no tally of what it never met. Any other part that one of the two lacks, for being older, is lost.
+        """
         parts = {name: part for name, part in other.parts.items() if isinstance(part, Tally)}
         for name, part in self.parts.items():
-            parts[name] = part.merge(other.parts.get(name, Tally()) if isinstance(part, Tally) else other.parts[name])
+            if name in other.parts or isinstance(part, Tally):
+                parts[name] = part.merge(other.parts[name]) if name in other.parts else part
         return Summary(self.n + other.n, self.seconds + other.seconds, parts)
 
 

@@ -11,12 +11,14 @@ from mcdist.estimators.columns import columns_of
 from mcdist.estimators.estimand import UNBOUNDED, Estimand
 from mcdist.estimators.estimation import event_details
 from mcdist.estimators.plan import Evidence
+from mcdist.estimators.warnings import formula_warnings
 from mcdist.methods.mcmc.chain_quantiles import Distributions, Quantile
 from mcdist.methods.mcmc.convergence import ChainDiagnostics, chain_warnings
 from mcdist.methods.mcmc.history import History
 from mcdist.stats import diagnostics, intervals
 from mcdist.stats.chain_parts import AcceptanceCounts
 from mcdist.stats.codec import Array
+from mcdist.stats.delta_method import curvature
 from mcdist.stats.diagnostics import Flags
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
@@ -90,6 +92,11 @@ class _ChainEstimator:
         skewness = defined * mean_skewness(residuals, self._weights)
         allowance = stderr * skew_allowance(skewness, intervals.student_quantile(self._degrees, confidence.tail))
         low, high = np.fmin(low, low + allowance), np.fmax(high, high + allowance)
+        doubts = []
+        if estimand.is_formula:
+            bends = unscale(self._curvature(estimand, residuals, error), exponent)
+            low, high = intervals.bent((low, high), bends, self._degrees, confidence.tail)
+            doubts = formula_warnings(value, stderr, bends)
         times = sum(mix.time * h.chains * h.steps for mix, h in zip(mixed, self._histories, strict=True))
         times = np.where(flat, np.nan, times / self.total.count)
         unseen = self._constant_elements(estimand, value) & flat
@@ -123,13 +130,20 @@ class _ChainEstimator:
             start_effect=self._start_effect(estimand, value, stderr),
         )
         kind = "clopper-pearson" if unseen.all() else "student, clopper-pearson" if unseen.any() else "student"
-        ci, warnings = (shaped(low), shaped(high)), chain_warnings(checked)
+        ci, warnings = (shaped(low), shaped(high)), doubts + chain_warnings(checked)
         return Estimate(estimand.name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details)
 
     def _error(self, chain_means: Array) -> Array:
         """The standard error of the weighted mean of `chain_means`, (chains, elements)."""
         centred = chain_means - (self._weights * chain_means).sum(axis=0)
         return np.sqrt(np.square(self._weights * centred).sum(axis=0) * (1 + 1 / self._degrees))
+
+    def _curvature(self, estimand: Estimand, residuals: Array, error: Array) -> Array:
+        """`delta_method.curvature`, from each chain's mean of the linearised estimate and the `error` of those."""
+        means, exponents = self.total.table[[MEAN, EXPONENT]][:, estimand.columns]
+        gaps = self._chains.table[MEAN][:, estimand.columns] - means
+        step = ((np.square(self._weights) * residuals / error)[..., None] * gaps).sum(axis=0)
+        return curvature(estimand.function, means, exponents, step)
 
     def _deviation(self, columns: Indices) -> tuple[Array, Array]:
         """The standard deviation of each column over all steps, and its standard error by the delta method."""

@@ -62,10 +62,10 @@ class Distributions:
         above = outputs[:, None, self.rows] > plan.data["thresholds"][..., None]
         return above.reshape(len(outputs), self.width, -1)
 
-    def collectors(self, plan: Plan) -> list[SketchCollector]:
-        """A collector for each sketch. The more there are, the fewer bins each has, which bounds a summary's size."""
+    def collector(self, plan: Plan) -> SketchCollector:
+        """The collector of the sketches. The more there are, the fewer bins each has, which bounds a summary's size."""
         bins = min(max(floor_power(_TOTAL_BINS / max(len(self.rows), 1)), _MIN_BINS), _MAX_BINS)
-        return [SketchCollector(centre, spread, bins) for centre, spread in plan.data.get("grids", ())]
+        return SketchCollector(plan.data.get("grids", np.empty((0, 2))), bins)
 
     def pooled(self, histories: list[History]) -> list[Sketch]:
         """Each element's sketch over the steps that are kept. Every seed has grids of its own."""

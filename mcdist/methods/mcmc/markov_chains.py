@@ -33,7 +33,7 @@ from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Moments
-from mcdist.stats.sketch import Sketch, Sketches
+from mcdist.stats.sketch import Sketch
 from mcdist.stats.summary import Summary, batches, floor_power
 from mcdist.stats.tails import TailCollector
 
@@ -48,12 +48,15 @@ class MarkovChains(Method):
     format_1_defaults: ClassVar[dict[str, Any]] = FORMAT_1_OPTIONS
     kind = "chain"
     sequential = True
+    has_samples = False
 
     def check(self, name: str, definition: Definition) -> None:
         if definition.facts.skip_failures or definition.facts.undefined:
             raise InputError(
                 "A chain cannot leave out a step, so it takes neither skip_failures nor undefined. Drop that."
             )
+        if definition.keep:
+            raise InputError("A chain keeps thinned draws, not samples. Drop keep, and give --option draws=1000.")
         if definition.baseline is not None:
             raise InputError("A chain has no difference from a baseline. Observe the difference in one chain instead.")
         Options.of(self.options(name, definition.options))
@@ -73,7 +76,7 @@ class MarkovChains(Method):
         columns, max_draws = Columns(model.problem, plan), plan.data["draws"]
         builder = SummaryBuilder({"tails": TailCollector(columns.width)})
         kept = Distributions(model.problem, plan.profile.outputs)
-        sketches = kept.collectors(plan)
+        sketches = kept.collector(plan)
 
         def advance(chunk: Chunk) -> tuple[Chunk, Array]:
             def observe() -> Any:
@@ -97,8 +100,8 @@ class MarkovChains(Method):
                     values = np.concatenate([values, kept.indicators(plan, outputs)], axis=1)
                 by_chain = np.ascontiguousarray(values.reshape(len(done), -1, steps, together).transpose(0, 3, 1, 2))
                 builder.add_moments("chains", Moments.of(by_chain, columns.pairs))
-                for row, sketch in zip(kept.rows, sketches, strict=True):
-                    sketch.add(outputs[:, row])
+                if len(kept.rows):
+                    sketches.add(outputs, kept.rows)
                 if max_draws:
                     drawn = outputs.reshape(shape)[..., : plan.data.get("drawn")]
                     by_step = drawn.swapaxes(1, 2).reshape(-1, shape[1], drawn.shape[3])
@@ -106,7 +109,7 @@ class MarkovChains(Method):
 
         call_guarded(model.experiment.name, work)
         parts = builder.finish() | {"state": ChainState.of(batch.state)}
-        return parts | ({"sketches": Sketches(tuple(sketch.finish() for sketch in sketches))} if sketches else {})
+        return parts | ({"sketches": sketches.finish()} if len(kept.rows) else {})
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         return chain_estimates(problem, evidence, confidence)

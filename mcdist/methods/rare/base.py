@@ -75,6 +75,7 @@ class RareEvent(Method):
             (definition.baseline, "a baseline, since each point gets its own pilot"),
             (definition.facts.undefined, "undefined outputs, since every sample needs a score"),
             (definition.facts.ratios, "ratios, since it estimates nothing but the event"),
+            (definition.derived, "derived statistics, since it estimates nothing but the event"),
         ):
             if present:
                 raise InputError(f'"{name}" does not work with {what}. Drop that, or use "plain".')

@@ -53,7 +53,7 @@ class Caller(OutputReader):
         is_probing: bool = True,
     ) -> None:
         super().__init__(experiment, outputs, labels)
-        self._experiment, self.params = experiment, live_values(params, experiment.setup.objects)
+        self.experiment, self.params = experiment, live_values(params, experiment.setup.objects)
         self._mutable = [name for name, value in params.items() if isinstance(value, list | dict | np.ndarray | tuple)]
         self._original = pickle.dumps({name: params[name] for name in self._mutable}) if self._mutable else b""
         self._calls_to_check = (math.inf if is_probing else _CHECKED_CALLS) if self._mutable else 0
@@ -74,7 +74,7 @@ class Caller(OutputReader):
 
         Each later call then gets a fresh copy, as in a loop that is written with care.
         """
-        setup = self._experiment.setup
+        setup = self.experiment.setup
         if setup.copies_parameters or not self._mutable:
             return False
         given = pickle.loads(self._original)
@@ -83,7 +83,7 @@ class Caller(OutputReader):
 
     def _bind(self) -> None:
         self.params |= pickle.loads(self._original) if self._mutable else {}
-        self._function = bind(self._experiment.function, self.facts, self.params)
+        self._function = bind(self.experiment.function, self.facts, self.params)
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
         if not (self._generators.seeded or self._monitor.watches_calls):
@@ -156,7 +156,7 @@ class Caller(OutputReader):
         if self._calls_to_check:
             self._calls_to_check -= 1
             self.changed_parameters()
-        if self._mutable and self._experiment.setup.copies_parameters:
+        if self._mutable and self.experiment.setup.copies_parameters:
             self._bind()
         try:
             if self._monitor.watches_calls:
@@ -207,7 +207,7 @@ class Caller(OutputReader):
     def _skipped(self, fault: ModelFault, n: int) -> Array:
         """Count a failure and return its columns of NaN; or raise it, unless failures are skipped."""
         if not self.facts.skip_failures:
-            could_skip = fault.kind not in _SLIPS and can_skip_failures(self._experiment.setup.definition)
+            could_skip = fault.kind not in _SLIPS and can_skip_failures(self.experiment.setup.definition)
             raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE * could_skip, fault.trace) from fault.__cause__
         self._note_failure(fault, n)
         return self._nan_columns(n)
@@ -216,7 +216,7 @@ class Caller(OutputReader):
         """A hint for a model whose first argument may be a parameter that the user forgot, and not a generator."""
         if self.facts.arguments is not None or fault.kind not in ("TypeError", "ValueError") or self.outputs:
             return ""
-        name = roles_of(self._experiment.function, self.facts).get("rng", "rng")
+        name = roles_of(self.experiment.function, self.facts).get("rng", "rng")
         hint = f'It was given the generator as "{name}". If that is a parameter, give it with -p {name}=VALUE.'
         return "" if names_a_generator(name) else hint
 

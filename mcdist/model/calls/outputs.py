@@ -37,6 +37,13 @@ def rows_by_name(outputs: Outputs) -> dict[str, slice]:
     return rows
 
 
+def defined_values(matrix: Array, rows: dict[str, slice], name: str) -> list[Array]:
+    """For each element of an output, its values in those samples of `matrix` in which it is defined."""
+    if name + DEFINED not in rows:
+        return list(matrix[rows[name]])
+    return [row[flags == 1] for row, flags in zip(matrix[rows[name]], matrix[rows[name + DEFINED]], strict=True)]
+
+
 class OutputReader:
     """Checks a model's return values, and makes each a matrix of shape (output values, samples).
 

@@ -1,0 +1,97 @@
+"""The lowest and the highest few samples of each scalar output, with their numbers, so that they can be replayed.
+
+Stored format: the part "extremes", which the blocks of version 1.0 lack.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.model.calls.indicators import DEFINED, indicator_names
+from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.profile import Profile
+from mcdist.stats.codec import Array, storable
+
+EXTREMES = "extremes"
+COUNT = 10  # at each end
+_MAX_OUTPUTS = 64
+
+
+def ranked_outputs(problem: Problem, profile: Profile) -> list[str]:
+    """The outputs whose extremes are noted: the first few of one number a sample, but for indicators."""
+    indicators = indicator_names(profile.outputs, problem.facts)
+    return [name for name, shape in profile.outputs if not shape and name not in indicators][:_MAX_OUTPUTS]
+
+
+@storable("extremes")
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """The extremes among `n` samples, and their `numbers` from 0. Both arrays have the shape (2, outputs, `COUNT`).
+
+    Side 0 holds the largest values, and side 1 the largest of their negatives. Each row descends, with the earlier of
+    two equal samples first, and ends in -inf while there are fewer samples than places.
+    """
+
+    values: Array
+    numbers: Array
+    n: int
+
+    def merge(self, other: "Extremes") -> "Extremes":
+        """Combine with the extremes of the samples that come next."""
+        values = np.concatenate([self.values, other.values], axis=-1)
+        numbers = np.concatenate([self.numbers, other.numbers + self.n], axis=-1)
+        order = np.argsort(-values, axis=-1, kind="stable")[..., :COUNT]
+        return Extremes(np.take_along_axis(values, order, -1), np.take_along_axis(numbers, order, -1), self.n + other.n)
+
+
+class ExtremeCollector:
+    """Gathers the extremes of a block. A chunk is searched only for an output whose range holds a new one."""
+
+    def __init__(self, problem: Problem, profile: Profile) -> None:
+        names, places = ranked_outputs(problem, profile), rows_by_name(profile.outputs)
+        self.rows = [places[name].start for name in names]
+        self._defined = [(i, places[name + DEFINED].start) for i, name in enumerate(names) if name + DEFINED in places]
+        self._has_gaps = bool(self._defined) or problem.facts.skip_failures
+        shape = (2, len(names), COUNT)
+        self._found = Extremes(np.full(shape, -np.inf), np.zeros(shape), 0)
+        self._floors = [(np.inf, -np.inf)] * len(names)  # the range within which a value is no extreme
+        self._n = 0
+
+    def add(self, outputs: Array, ranges: list[tuple[float, float]] | None = None) -> None:
+        """Take in the next samples, (output values, samples). `ranges` holds each row's lowest and highest, if known."""
+        first, self._n = self._n, self._n + outputs.shape[1]
+        if ranges is None or self._has_gaps:
+            values = outputs if len(self.rows) == len(outputs) else outputs[self.rows]
+            ends = list(
+                zip(np.fmin.reduce(values, axis=1).tolist(), np.fmax.reduce(values, axis=1).tolist(), strict=True)
+            )
+        else:
+            ends = [ranges[row] for row in self.rows]
+        for (low, high), (bottom, top) in zip(ends, self._floors, strict=True):
+            if low < bottom or high > top:
+                return self._search(outputs, first)
+
+    def _search(self, outputs: Array, first: int) -> None:
+        """Find the new extremes by taking maxima in turn, which unlike a partition is quick and stable on ties."""
+        found = self._found
+        signed = np.empty((2, len(self.rows), outputs.shape[1]))
+        np.negative(outputs.take(self.rows, axis=0, out=signed[0], mode="clip"), out=signed[1])
+        for place, row in self._defined:
+            signed[:, place, outputs[row] == 0] = -np.inf
+        if self._has_gaps:
+            signed[np.isnan(signed)] = -np.inf
+        values, numbers = np.full(found.values.shape, -np.inf), np.zeros(found.values.shape)
+        sides, places = np.indices(signed.shape[:2], sparse=True)
+        for rank in range(COUNT):
+            best = signed.argmax(axis=-1)
+            values[..., rank], numbers[..., rank] = signed[sides, places, best], best + first
+            if not (values[..., rank] > found.values[..., -1 - rank]).any():
+                break
+            signed[sides, places, best] = -np.inf
+        self._found = found = found.merge(Extremes(values + 0.0, numbers, 0))
+        self._floors = list(zip((-found.values[1, :, -1]).tolist(), found.values[0, :, -1].tolist(), strict=True))
+
+    def finish(self) -> Extremes:
+        """Return the extremes of all the samples added so far."""
+        return Extremes(self._found.values, self._found.numbers, self._n)
