@@ -4,7 +4,7 @@ Write a NumPy function `model(rng, n)` that returns n samples, and give it to `r
 output, with an interval, or else with a warning that says why the interval may not hold.
 
 - `run`, `resume` and `refine` compute; `submit` and `cancel` do so detached; `graph` gives a `dask.delayed`.
-- `load`, `merge` and `verify` work on stored runs; `compare` and `project` run only pilots.
+- `load`, `merge`, `replay` and `verify` work on stored runs; `compare` and `project` run only pilots.
 - `experiment` declares controls, weights, ratios and bounds; `chain` declares a Markov chain.
 - `laws` holds samplers and processes to call inside a model, and `Scratch` runs an external program from one.
 
@@ -28,8 +28,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.1.0.dev0"
 __all__ = [
     "ClusterError", "Comparison", "Error", "Estimate", "EstimateWarning", "Experiment", "InputError", "ModelError",
-    "Projection", "Run", "Scratch", "StoreError", "Submission", "Verification", "cancel", "chain", "compare",
-    "experiment", "graph", "laws", "load", "merge", "project", "refine", "resume", "run", "submit", "verify",
+    "Projection", "Run", "Sample", "Scratch", "StoreError", "Submission", "Verification", "cancel", "chain", "compare",
+    "experiment", "graph", "laws", "load", "merge", "project", "refine", "replay", "resume", "run", "submit", "verify",
 ]  # fmt: skip
 
 # Where each name is found, if not in `api`.
@@ -43,7 +43,7 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from mcdist import laws
-    from mcdist.api import cancel, compare, graph, load, merge, project, refine, resume, run, submit, verify
+    from mcdist.api import cancel, compare, graph, load, merge, project, refine, replay, resume, run, submit, verify
     from mcdist.engine.verifying import Verification
     from mcdist.errors import ClusterError, Error, InputError, ModelError, StoreError
     from mcdist.model.chain import chain
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from mcdist.model.scratch import Scratch
     from mcdist.results.pilot_results import Comparison, Projection
     from mcdist.results.run import Run
+    from mcdist.results.sample import Sample
     from mcdist.stats.estimate import Estimate, EstimateWarning
     from mcdist.submission.driver_spec import Submission
 else:

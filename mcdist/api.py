@@ -31,8 +31,10 @@ from mcdist.driving import (
     launch_extension,
     launch_run,
     public,
+    replayed_sample,
     result,
     settled_request,
+    stored_estimates,
     stored_model,
     target_of,
 )
@@ -47,7 +49,8 @@ from mcdist.executors.slurm import is_queued
 from mcdist.invocation import worded
 from mcdist.model.objects import Objects
 from mcdist.results.pilot_results import Comparison, ModelTrials, Projection, ignored_settings
-from mcdist.results.run import Run
+from mcdist.results.run import Run, view_of
+from mcdist.results.sample import Sample
 from mcdist.store.backends.base import name_of
 from mcdist.store.backends.locations import open_backend
 from mcdist.store.reader import read_store
@@ -517,7 +520,8 @@ def merge(stores: Iterable[PathLike], out: PathLike | None = None) -> Run:
     if isinstance(stores, str | os.PathLike):
         raise InputError(f"merge takes a list of stores, not the single path {stores}.")
     backend = None if out is None else open_backend(out)
-    return result(merge_stores([open_backend(store) for store in stores], backend), name_of(backend))
+    finished = functools.partial(result, store=name_of(backend))
+    return finished(merge_stores(list(map(open_backend, stores)), backend, lambda run: stored_estimates(finished(run))))
 
 
 @public
@@ -569,6 +573,8 @@ def verify(
     """
     backend = open_backend(store)
     ledger, name = read_store(backend, is_queued).ledger, backend.name
+    if chunk is None:
+        verifying.check_samples(ledger, backend)
     blocks = verifying.check_checksums(ledger, name)
     if model is None and chunk is None and find_reference(ledger.record, name) is None:
         note = "None was recomputed, since the model was not found. Give it with --model FILE.py:FUNC."
@@ -580,6 +586,61 @@ def verify(
     if chunk is None:
         return verifying.recompute_some(experiment, sources, ledger, name)
     return verifying.recompute_chunk(experiment, ledger, name, (point, lane, chunk))
+
+
+@public
+def replay(
+    store: PathLike | Run,
+    sample: int,
+    *,
+    model: Model | None = None,
+    params: Mapping[str, Any] | None = None,
+    **point: Any,
+) -> Sample:
+    """Recompute one sample of a run, kept or not, in this process, where a debugger can reach the model.
+
+    The model is called for the chunk that holds the sample. It may have been edited since, as by adding `breakpoint()`;
+    a warning then says that the sample may differ.
+
+    Parameters
+    ----------
+    store : str, path or Run
+        The run's folder or s3:// address; or a `Run`, which needs no store.
+    sample : int
+        The sample's number, from 0: its row in `Run.samples`, or one from `Run.extremes` or `Run.failed_samples`.
+    model : callable or str, optional
+        The model, if it was not defined at the top level of a file, or if that file has moved.
+    params : dict, optional
+        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
+    **point
+        The parameter values that pick a point of a sweep. A swept one may itself be called `model`.
+
+    Returns
+    -------
+    Sample
+        A mapping from the outputs' names to their values, with the sample's `draws`.
+
+    Raises
+    ------
+    ModelError
+        If the model raises in this sample. Its own exception is the cause.
+
+    Examples
+    --------
+    >>> import mcdist as mc
+    >>> def total(rng, n):
+    ...     return rng.random((n, 3)).sum(axis=1)
+    >>> run = mc.run(total, n=1000, keep=True, seed=1, workers=0)
+    >>> bool(mc.replay(run, 41)["value"] == run.samples()["value"][41])
+    True
+    """
+    run = store if isinstance(store, Run) else load(store)
+    given = {key: value for key, value in {"model": model, "params": params}.items() if value is not None}
+    point |= {key: given.pop(key) for key in given.keys() & set(view_of(run).record.swept)}
+    found, changes = replayed_sample(run, sample, point, given)
+    for change in changes:
+        warnings.warn(change, stacklevel=3)
+    return found
 
 
 @public

@@ -1,5 +1,6 @@
 """What the verbs share: from their settings to a launch, and from a launch to a `Run` or an error fit to show."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Mapping
@@ -22,17 +23,21 @@ from mcdist.model.experiment import Experiment, for_run
 from mcdist.model.loading import stop_while_importing
 from mcdist.model.objects import Objects
 from mcdist.model.request import Request, experiment_from, parse_requests
+from mcdist.results.export import estimates_dataset
 from mcdist.results.progress_display import Display, announcing
 from mcdist.results.run import Run, continuation_of, view_of
+from mcdist.results.sample import Sample, doubts, locate, recompute
 from mcdist.results.view import mixed_versions
 from mcdist.store.backends.base import name_of
 from mcdist.store.backends.locations import open_backend
+from mcdist.store.datasets import Dataset
 from mcdist.store.lease import LEASE_SECONDS
 from mcdist.store.ledger import Ledger
 from mcdist.store.reader import Snapshot, read_if_present, read_store
 from mcdist.store.record import Record
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
+_MAX_STORED_ESTIMATES = 256  # each is five arrays
 _PLACE_KEYS = setting_names("place")
 _SHARED_KEYS = (*setting_names("budget"), *_PLACE_KEYS, "model", "params", "allow_changes", "progress")
 _EXTENSION_KEYS = {"resume": _SHARED_KEYS, "refine": (*_SHARED_KEYS, *TARGET_KEYS, "sweep")}
@@ -109,6 +114,13 @@ def result(
     kept = {key: settings[key] for key in (*_PLACE_KEYS, "progress") if key in settings}
     digests = {key: digest(value) for key, value in experiment.setup.objects.items()} if experiment else {}
     return Run(ledger, store, continuation=Continuation(experiment, kept, digests))
+
+
+def stored_estimates(run: Run) -> Dataset | None:
+    """What a store's group "estimates" holds of a run. None if its target asks for an interval that it cannot have."""
+    with contextlib.suppress(InputError):
+        return estimates_dataset(view_of(run), _MAX_STORED_ESTIMATES)
+    return None
 
 
 def target_of(before: Target, settings: Mapping[str, Any]) -> Target:
@@ -204,6 +216,23 @@ def stored_model(
     return model_identity.stored_experiment(record, store, objects, live)
 
 
+def replayed_sample(
+    run: Run, number: Any, params: dict[str, Any], settings: Mapping[str, Any]
+) -> tuple[Sample, list[str]]:
+    """Recompute a sample at the point that `params` picks. Also returns the reasons why it may not be the run's own."""
+    view, origin = view_of(run), continuation_of(run) or Continuation()
+    record, point, objects = view.record, view.ledger.points[view.point_index(params)], origin.unchanged_objects()
+    track, own = locate(view.ledger, point, number)
+    declared = stored_model(
+        record, run.store, settings, objects, origin.experiment and origin.experiment.setup.declared
+    )
+    unlimited = replace(record.target, max_time=None, timeout=None)
+    experiment, sources = model_identity.set_up_again(declared, record, objects, unlimited, workers=0)
+    sample, changes = recompute(experiment, view.ledger, point, track, own), doubts(view.ledger, sources)
+    sample.notes += changes
+    return sample, changes
+
+
 def extend(action: str, given: Mapping[str, Any]) -> Run:
     """Resume or refine the run that the setting `store` holds."""
     # A job file's own parameters were settled when the run began.
@@ -245,7 +274,12 @@ def drive(
     If it fails or is interrupted, the exception's `run` holds what was finished.
     """
     record, store = prepared.ledger.record, name_of(prepared.backend)
-    finished = functools.partial(result, prepared.ledger, store, prepared.experiment, settings)
+    current = functools.partial(result, prepared.ledger, store, prepared.experiment, settings)
+    finished = functools.cache(current)  # so that its estimates are made once, for the store and for the caller
+
+    def estimates() -> Dataset | None:
+        return stored_estimates(current() if prepared.ledger.status == "running" else finished())
+
     try:
         with Display(record.definition.name, progress) as display:
             for notice in prepared.notices:
@@ -258,7 +292,7 @@ def drive(
                 display.alert(mixed_versions(upgrade))
             if placement.open_client is not None:
                 display.notice("Trying the open Dask client's workers. To use local ones, give --workers.")
-            prepared.drive(placement, display)
+            prepared.drive(placement, display, estimates)
     except Error as error:
         error.run = finished()
         raise

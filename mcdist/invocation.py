@@ -15,7 +15,7 @@ _PATH = r"(?:'[^']*'|\"[^\"]*\"|[^\s'\"])+"
 _COMMAND = re.compile(rf"mcdist (resume|show|cancel|verify) ({_PATH})((?: --(?:chunk|point|lane) \d+)*)")
 _BEFORE = r"(?<![^\s(])"
 _RULES = (
-    (r"\bmcdist (resume|run|submit)\b", r"mc.\1"),
+    (r"\bmcdist (resume|run|submit|replay)\b", r"mc.\1"),
     (
         rf"{_BEFORE}--(undefined|unrepeatable) ([^\s,]*[^\s,.;)](?:,[^\s,]*[^\s,.;)])*)",
         lambda match: f"{match[1]}={match[2].split(',')}",
@@ -25,6 +25,7 @@ _RULES = (
         lambda match: f'{_DICTS[match[1]]}={{"{match[2]}": {match[3]}}}',
     ),
     (rf"{_BEFORE}--(method|generator) (auto|numpy)\b", r'\1="\2"'),
+    (rf"{_BEFORE}--keep\b( N)?", lambda match: "keep=N" if match[1] else "keep=True"),
     (rf"{_BEFORE}--model FILE.py:FUNC", "model=..."),
     (rf"{_BEFORE}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),
     (

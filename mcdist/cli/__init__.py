@@ -3,6 +3,7 @@
 commands.py  the commands
 flags.py     the settings of `config/settings.py` as flags, and back
 output.py    results on standard output, and exit codes
+samples.py   exporting kept samples, and listing those worth replaying
 detached.py  announcing, watching and driving a submitted run
 examples.py  listing, copying and running the example jobs
 """

@@ -19,6 +19,9 @@ from mcdist.portability import shell_word
 job_argument = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
 store_argument = click.argument("store")
 stores_argument = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
+point_option = click.option(
+    "-p", "--param", "params", multiple=True, metavar="NAME=VALUE...", help="Pick points of a sweep by a parameter."
+)
 RUN_FLAGS = ("store", "overwrite", "target", "budget", "confidence", "point", "sweep", "question", "place")
 
 
@@ -164,6 +167,35 @@ def merge(stores: tuple[str, ...], out: str, **flags: Any) -> None:
 def verify(store: str, chunk: int | None, point: int, lane: int, **flags: Any) -> None:
     """Check a store, and recompute some of it."""
     emit(quietly(lambda: mc.verify(store, chunk=chunk, point=point, lane=lane, model=flags["model"])), flags)
+
+
+@app.command(epilog=example("mcdist samples walk.zarr -o walk.parquet", "mcdist samples walk.zarr -p steps=200"))
+@store_argument
+@click.option("-o", "--out", metavar="FILE", help="A .csv or .parquet file to write. Without it, print CSV.")
+@point_option
+def samples(store: str, out: str | None, **flags: Any) -> None:
+    """Export the samples that a run kept."""
+    from mcdist.cli.samples import export
+
+    export(mc.load(store), out, given_settings(flags).get("params", {}))
+
+
+@app.command(epilog=example("mcdist replay walk.zarr", "mcdist replay walk.zarr 1343490 -p steps=200"))
+@store_argument
+@click.argument("sample", required=False)
+@point_option
+@taking("model", "json")
+def replay(store: str, sample: str | None, **flags: Any) -> None:
+    """Recompute a sample; or list the extreme ones."""
+    from mcdist.cli.samples import Listing
+    from mcdist.driving import public, replayed_sample
+
+    run, settings = mc.load(store), given_settings(flags)
+    point = settings.pop("params", {})
+    if sample is None:
+        emit(Listing(run, point), flags)
+    else:
+        emit(quietly(lambda: public(replayed_sample)(run, sample, point, settings)[0]), flags)
 
 
 @app.command(epilog=example("mcdist compare pi.py:hit_or_miss pi.py:quarter_circle --rtol 1e-5"))

@@ -8,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from mcdist.config.limits import MAX_PARAMETER_VALUES
 from mcdist.config.quantities import NUMBER
 from mcdist.errors import InputError
+from mcdist.stats.estimate import jsonable
 
 _TAG = "$type"
 _MAX_DEPTH = 32
@@ -233,6 +234,20 @@ def blanks(points: Iterable[Mapping[str, Any]]) -> dict[str, str]:
     return {
         name: "" if isinstance(value, PointLabel) else "default" for point in points for name, value in point.items()
     }
+
+
+def swept_cells(points: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """Each swept parameter's value at every point, as a cell or a coordinate."""
+    return {
+        name: [as_cell(as_shown(point).get(name, blank)) for point in points] for name, blank in blanks(points).items()
+    }
+
+
+def as_cell(value: Any) -> Any:
+    """A parameter's value as a cell or a coordinate: a scalar as it is, and anything else as JSON."""
+    if isinstance(value, Opaque | PointLabel | datetime.date):
+        return str(value)
+    return value if isinstance(value, int | float | str | None) else json.dumps(jsonable(value))
 
 
 def _size(value: Any) -> int:

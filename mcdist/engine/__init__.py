@@ -13,6 +13,7 @@ probing.py         the driver's own calls of the model, before a run
 model_identity.py  recording a run's model, finding it again, and checking that it is the same
 dry_run.py         the pilots of `compare` and `project`
 graph.py           the blocks of `graph`
+keeping.py         bounding the kept samples in the driver's memory, and announcing their size
 merging.py         `merge`
 verifying.py       `verify`
 """

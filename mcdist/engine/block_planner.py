@@ -49,6 +49,11 @@ class BlockPlanner:
         starts = (block.start for block in (*self._running, *self._retries))
         return min(itertools.chain(starts, self._cursors)) < self.failed_chunk
 
+    @property
+    def first_unplanned(self) -> int:
+        """The earliest chunk that no block has taken yet."""
+        return min(self._cursors)
+
     def unplanned_chunks(self) -> int:
         """The whole chunks up to the horizon that no block has taken yet."""
         return sum(max(self._track.split(self.horizon)[0] - cursor, 0) for cursor in self._cursors)

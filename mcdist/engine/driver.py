@@ -116,7 +116,7 @@ class Driver:
                     break
                 else:
                     works.append(work)
-                    left -= math.inf if work.losses else work.seconds
+                    left -= math.inf if work.losses else max(work.seconds, seconds * work.load)
             if works:
                 self._submit(works, seconds)
             if len(self._ready) <= _FEW_RUNNERS:

@@ -6,6 +6,7 @@ from typing import Any
 
 from mcdist.engine.block_planner import BlockPlanner
 from mcdist.engine.dry_run import drive_pilots
+from mcdist.engine.keeping import Keeping
 from mcdist.engine.launch import Launch
 from mcdist.engine.pilot_runner import PilotRunner, prepare
 from mcdist.errors import InputError
@@ -40,7 +41,12 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
         max_chunks, planner = max(min_chunks, track.split(n)[0] // _MAX_TASKS, 1), BlockPlanner(track, n, n)
         while block := planner.next_block(max_chunks):
             planned.append((track, block))
-    subtasks = [block_subtask(track.problem, track.frozen_plan, block) for track, block in planned]
+    keep = ledger.record.definition.keep
+    Keeping(ledger, None).expect(tracks[0].frozen_plan.profile, ledger.record.target.n or 0, is_certain=True)
+    subtasks = [
+        block_subtask(track.problem, track.frozen_plan, block, kept=track.kept_in(block, keep))
+        for track, block in planned
+    ]
     model = SerializedModel.pack(launch.experiment, launch.sources)
     return delayed_subtasks(model, subtasks, functools.partial(_assemble, ledger, planned, finish))
 
@@ -48,7 +54,7 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
 def _assemble(ledger: Ledger, planned: list[tuple[Track, Block]], finish: Callable[..., Any], *summaries: Any) -> Any:
     """The graph's last task: put the blocks' summaries into the ledger, pool them, and return `finish(ledger)`."""
     for (track, block), summary in zip(planned, summaries, strict=True):
-        track.blocks[block] = summary
+        track.add(block, summary)
     for point in ledger.points:
         point.tracks[0].advance(point.tracks[0].reached)
     ledger.status = "complete"

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import signal
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -32,19 +33,23 @@ from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import Fingerprint, library_versions
 from mcdist.model.loading import reference_to
 from mcdist.model.objects import Objects
+from mcdist.model.profile import Profile
 from mcdist.model.replay import Replay
 from mcdist.model.request import Request
 from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
+from mcdist.store.datasets import Dataset
 from mcdist.store.lease import Lease, SubmittedDriver
 from mcdist.store.ledger import Ledger
-from mcdist.store.reader import Snapshot
+from mcdist.store.reader import Snapshot, reported
 from mcdist.store.record import Record
+from mcdist.store.samples import SampleReader
 from mcdist.store.writer import OUTAGE_SECONDS, Writer, require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
+_ESTIMATES_SECONDS, _FEW_POINTS = 10.0, 64
 _HINT = "To start afresh in its place, run the model with --overwrite; or give another store."
 
 
@@ -60,6 +65,7 @@ class Launch:
     submission: SubmittedDriver | None = None  # if this is a submitted driver
     overwrites: bool = False  # whether the snapshot is another run's, which this one replaces
     notices: tuple[str, ...] = ()  # on how the settings were read
+    profile: Profile | None = None  # of any one point
 
     def executor_factory(self, placement: Placement, signals: Signals) -> Callable[[], Executor]:
         """A function that opens the executor for this run's model."""
@@ -85,14 +91,18 @@ class Launch:
         minimal = replace(target, n=1, rtol=None, atol=None, max_n=None, max_time=_TRIAL_SECONDS)
         return Launch(self.experiment, self.sources, Ledger(replace(record, points=record.points[:1], target=minimal)))
 
-    def drive(self, placement: Placement, listener: Listener) -> None:
-        """Bring the ledger to its target. However that ends, what is finished is saved."""
+    def drive(self, placement: Placement, listener: Listener, estimates: Callable[[], Dataset | None]) -> None:
+        """Bring the ledger to its target. However that ends, what is finished is saved.
+
+        `estimates` makes the store's group of that name. For a large sweep that is slow, so it is left to the end.
+        """
         ledger, store = self.ledger, name_of(self.backend)
         # Pilots and the stopping rule do linear algebra in this process, and their bits matter too.
         with Signals() as signals, single_threaded(), underflow_ignored(), self.driver(placement, signals) as driver:
             was_complete, lease, only_reads = ledger.status == "complete", ledger.lease, False
             ledger.status, ledger.damage = "running", []
             writer: Writer | None = None
+            is_small, estimates_due = len(ledger.points) <= _FEW_POINTS, time.monotonic() + _ESTIMATES_SECONDS
 
             def take_store() -> None:
                 nonlocal writer, only_reads
@@ -109,11 +119,17 @@ class Launch:
                         ledger.lease = lease
 
             def commit() -> None:
+                nonlocal estimates_due
                 take_store()
                 if writer:
                     writer.commit()
+                    if is_small and (began := time.monotonic()) > estimates_due and (dataset := estimates()):
+                        writer.write_estimates(dataset)
+                        estimates_due = time.monotonic() + max(_ESTIMATES_SECONDS, 50 * (time.monotonic() - began))
 
-            session = Session(ledger, driver, commit, listener, store)
+            session = Session(ledger, driver, commit, listener, self.backend)
+            if self.profile:
+                session.keeping.expect(self.profile, ledger.record.target.n or 0, not ledger.record.target.max_time)
             take_store()
             try:
                 try:
@@ -129,10 +145,11 @@ class Launch:
                     writer.discard()
                 elif writer:
                     with contextlib.suppress(StoreError):  # report the original error instead
-                        writer.close(timeout=0)
+                        writer.close(0, estimates)
                 raise
             if writer:
-                writer.close(timeout=0 if signals.received else OUTAGE_SECONDS)
+                is_quick = is_small or not signals.received
+                writer.close(0 if signals.received else OUTAGE_SECONDS, estimates if is_quick else lambda: None)
             if signals.received:
                 saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
                 how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
@@ -173,9 +190,8 @@ def start(request: Request, target: Target, backend: Backend | None = None, work
     ledger = Ledger(record.with_history("run"))
     if not needs_residuals(problems[index], probed.profile):
         ledger.points[index].tracks[0].pilot[PROFILE_CALL] = probed.profile  # or a worker would make it again
-    return Launch(
-        experiment, sources, ledger, backend, notices=(*request.notices, *probing.notices(experiment, sources))
-    )
+    notices = (*request.notices, *probing.notices(experiment, sources))
+    return Launch(experiment, sources, ledger, backend, notices=notices, profile=probed.profile)
 
 
 def unstarted(request: Request, target: Target) -> Ledger:
@@ -212,13 +228,16 @@ def repeat(request: Request, backend: Backend, snapshot: Snapshot, extension: "E
         ledger.adopt(replace(ledger.record, definition=skipping))  # the stored blocks met no failure, so they stand
     record = ledger.record
     definition = replace(definition, baseline=definition.baseline and record.as_stored(definition.baseline))
-    changes = model_identity.definition_changes(record.definition, definition)
+    changes = model_identity.definition_changes(record.definition, replace(definition, keep=record.definition.keep))
     if request.seed not in (None, *record.seeds):
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
     changes += model_identity.parameter_changes(record, request.params, request.points)
     if changes:
         raise InputError(f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_HINT}")
-    extension = replace(extension, points=[request.params | point for point in request.points])
+    if definition.keep:
+        for name in {track.frozen_plan.method for _, track in ledger.planned_tracks()}:
+            method_named(name).check(name, definition)
+    extension = replace(extension, points=[request.params | point for point in request.points], keep=definition.keep)
     return replace(
         extend(request.experiment, request.objects, ledger, extension, backend, snapshot), notices=request.notices
     )
@@ -233,6 +252,7 @@ class Extension:
     allow_changes: bool = False
     workers: int | None = None  # as for `start`
     points: list[dict[str, Any]] = field(default_factory=list)  # to add, unless the run has them
+    keep: int = 0  # 0 leaves it as it is
 
 
 def extend(
@@ -279,7 +299,21 @@ def extend(
     ledger.failure = None
     if point := next((point for point in ledger.points if point.n), None):
         check_target(ledger, point)
-    return Launch(experiment, sources, ledger, backend, snapshot)
+    if backend:
+        _forget_lost_samples(ledger, backend, reads_all=extension.action == "resume")
+    if extension.keep:
+        ledger.keep(extension.keep)
+    profile = next((track.frozen_plan.profile for _, track in ledger.planned_tracks()), None)
+    return Launch(experiment, sources, ledger, backend, snapshot, profile=profile)
+
+
+def _forget_lost_samples(ledger: Ledger, backend: Backend, reads_all: bool) -> None:
+    """Drop the blocks whose kept samples the store has lost, so that the session computes them again."""
+    with reported(backend, "read"):
+        lost = SampleReader(ledger, backend).lost(reads_all)
+    for track, (start, stop) in lost.items():
+        track.forget(start, stop)
+    ledger.damage += ["some kept samples are lost"] * bool(lost)
 
 
 def _model_changed_error(record: Record, changes: model_identity.ModelChanges, store: str | None) -> InputError:

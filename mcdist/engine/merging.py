@@ -4,10 +4,12 @@ A seed fixes its random streams, so two runs with one seed hold the same samples
 counts once, with the longest track that any run has for it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from mcdist.config.target import Target
 from mcdist.config.values import identity
+from mcdist.engine.keeping import Keeping
 from mcdist.engine.model_identity import (
     bound_changes,
     definition_changes,
@@ -15,18 +17,25 @@ from mcdist.engine.model_identity import (
     parameter_changes,
     references,
 )
-from mcdist.errors import InputError
+from mcdist.errors import Error, InputError
 from mcdist.executors.slurm import is_queued
+from mcdist.model.calls.rows import Rows
 from mcdist.model.fingerprint import stream_changes
 from mcdist.store.backends.base import Backend, name_of
+from mcdist.store.datasets import Dataset
 from mcdist.store.lease import Lease
 from mcdist.store.ledger import Ledger
-from mcdist.store.reader import read_if_present, read_store
+from mcdist.store.reader import read_if_present, read_store, reported
+from mcdist.store.samples import MAX_WAITING_VALUES, SampleReader
+from mcdist.store.track import Track
 from mcdist.store.writer import Writer
 
 
-def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
-    """Pool the runs in `backends` into one ledger, and write it to `out` if that is given."""
+def merge_stores(backends: list[Backend], out: Backend | None, estimates: Callable[[Ledger], Dataset | None]) -> Ledger:
+    """Pool the runs in `backends` into one ledger, and write it and its `estimates` to `out` if that is given.
+
+    It keeps as many samples as the run that keeps fewest.
+    """
     if not backends:
         raise InputError("There is nothing to merge. Give a list of stores.")
     if out is not None and read_if_present(out, is_queued) is not None:
@@ -35,6 +44,8 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     for backend, ledger in zip(backends, ledgers, strict=True):
         _check_mergeable(backends[0].name, ledgers[0], backend.name, ledger)
     record = replace(ledgers[0].record, seeds=tuple(sorted({seed for run in ledgers for seed in run.record.seeds})))
+    keep = min(ledger.record.definition.keep for ledger in ledgers)
+    record = replace(record, definition=replace(record.definition, keep=keep))
     all_points = [point for ledger in ledgers for point in ledger.points]
     limits = {identity(point.params): point.problem.chunk_limit for point in all_points}
     record = record.with_points(
@@ -42,12 +53,15 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     )
     merged = Ledger(record, status="complete")
     points = {identity(point.params): point for point in merged.points}
-    for ledger in ledgers:
-        for point in ledger.points:
+    origins: dict[Track, tuple[Backend, SampleReader, int, Track]] = {}
+    for backend, ledger in zip(backends, ledgers, strict=True):
+        reader = SampleReader(ledger, backend)
+        for index, point in enumerate(ledger.points):
             for seed, track in zip(ledger.record.seeds, point.tracks, strict=True):
                 longest = points[identity(point.params)].tracks[record.seeds.index(seed)]
                 if track.n > longest.n:
-                    longest.plan, longest.blocks, longest.n = track.plan, track.blocks, track.n
+                    longest.plan, longest.blocks, longest.n = track.plan, dict(track.blocks), track.n
+                    origins[longest] = backend, reader, index, track
     for point in merged.points:
         if len(used := {track.plan.method for track in point.tracks if track.plan}) > 1:
             methods = ", ".join(sorted(used))
@@ -70,9 +84,34 @@ def merge_stores(backends: list[Backend], out: Backend | None) -> Ledger:
     duplicates = sum(point.n for ledger in ledgers for point in ledger.points) - sum(sizes)
     merged.record = record.with_history("merge", stores=[backend.name for backend in backends], duplicates=duplicates)
     merged.status = "complete" if all(sizes) else "interrupted"
-    if out is not None:
-        Writer(out, merged, None, Lease.new()).close()
+    if keep and origins:
+        Keeping(Ledger(merged.record), out).expect(next(iter(origins)).frozen_plan.profile, min(sizes), is_certain=True)
+    writer = None if out is None else Writer(out, merged, None, Lease.new())
+    try:
+        _copy_samples(merged, origins, writer.write_samples if writer else lambda: None)
+    except (Error, KeyboardInterrupt):
+        if writer:
+            writer.discard()
+        raise
+    if writer:
+        writer.close(estimates=lambda: estimates(merged))
     return merged
+
+
+def _copy_samples(
+    merged: Ledger, origins: dict[Track, tuple[Backend, SampleReader, int, Track]], write: Callable[[], None]
+) -> None:
+    """Give each track the kept samples of its origin, and call `write` whenever many are waiting."""
+    waiting = 0
+    for point, track in merged.planned_tracks():
+        (backend, reader, index, origin), limit = origins[track], point.keep_limit(track)
+        track.drop_unkept(limit)
+        with reported(backend, "read"):
+            for block, arrays in reader.blocks(index, origin, MAX_WAITING_VALUES // 2, limit):
+                track.rows[block] = rows = Rows.of(arrays)
+                if (waiting := waiting + rows.size) >= MAX_WAITING_VALUES:
+                    write()
+                    waiting = 0
 
 
 def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
@@ -80,7 +119,7 @@ def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -
     if other.damage:
         raise InputError(f"{name} is damaged: {other.damage[0]}. Mend it first with: mcdist resume {name}")
     ours, theirs = first.record, other.record
-    changes = definition_changes(replace(ours.definition, chunk_size=None), replace(theirs.definition, chunk_size=None))
+    changes = definition_changes(*(replace(run.definition, chunk_size=None, keep=0) for run in (ours, theirs)))
     changes += parameter_changes(ours, theirs.params, theirs.points)
     if labels := ours.code_changes(theirs.fingerprint.pieces):
         changes.append(f"the code differs in: {', '.join(labels)}")

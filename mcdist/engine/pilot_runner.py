@@ -29,6 +29,7 @@ class Work:
     subtask: Subtask
     seconds: float  # expected; infinite if unknown
     losses: int = 0  # how often a process died while it had this work
+    load: float = 0.0  # the rows that it brings back, as a share of what one task should
 
 
 class PilotRunner:

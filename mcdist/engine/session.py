@@ -9,6 +9,7 @@ from mcdist.config.definition import hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe
 from mcdist.engine.driver import Driver
+from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner
 from mcdist.engine.progress import Listener, Progress
 from mcdist.engine.stopping_rule import targeted
@@ -19,6 +20,7 @@ from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
 from mcdist.portability import shell_word
 from mcdist.stats.estimate import Estimate
+from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
 from mcdist.store.ledger import Ledger, Point
 
@@ -36,10 +38,10 @@ class Session:
     """
 
     def __init__(
-        self, ledger: Ledger, driver: Driver, commit: Callable[[], None], listener: Listener, store: str | None
+        self, ledger: Ledger, driver: Driver, commit: Callable[[], None], listener: Listener, backend: Backend | None
     ) -> None:
         self._ledger, self._driver, self._commit, self._listener = ledger, driver, commit, listener
-        self._store = store
+        self._store, self.keeping = name_of(backend), Keeping(ledger, backend, listener.alert)
         self._runners: list[TrackRunner] = []
         self._next_commit = time.monotonic() + _COMMIT_SECONDS / 2
         self._commit_seconds = deque([0.0], maxlen=3)
@@ -58,10 +60,12 @@ class Session:
         for point in ledger.points:
             point.failure = point.shortfall = None
         damaged = [(point, track) for point in ledger.points for track in point.tracks if track.n < track.reached]
-        mending = [TrackRunner(point, track, None, costs) for point, track in damaged]
+        mending = [TrackRunner(point, track, None, costs, self.keeping) for point, track in damaged]
         in_time = self._drive(mending)
         if in_time and not any(runner.error for runner in mending):
-            self._drive([TrackRunner(point, point.active_track, target, costs) for point in ledger.points])
+            self._drive(
+                [TrackRunner(point, point.active_track, target, costs, self.keeping) for point in ledger.points]
+            )
         self._check_target()
         stuck = self._driver.stuck() if not all(runner.done for runner in self._runners) else []
         causes = {late.task.tag[late.subtask].owner: self._describe_overdue(late) for late in reversed(stuck)}
@@ -80,7 +84,8 @@ class Session:
         """Whether every point has met the target already."""
         target = self._ledger.record.target
         runners = (TrackRunner(point, point.active_track, target, {}) for point in self._ledger.points)
-        return all(runner.done and not runner.shortfall for runner in runners)
+        is_whole = not any(track.unkept for point in self._ledger.points for track in point.tracks)
+        return is_whole and all(runner.done and not runner.shortfall for runner in runners)
 
     def _describe_overdue(self, late: Overdue) -> str:
         """Name a chunk that takes far too long, and say how to get past it."""
@@ -110,13 +115,15 @@ class Session:
         """Between the driver's waits: check the target, and report progress and commit if those are due."""
         self._check_target()
         self._report_obstacle(answered)
+        self._watch_rows(answered)
         now = time.monotonic()
         if now >= self._next_update:
             self._report(now)
             self._report_seconds.append(time.monotonic() - now)
             # One slow report, as when it imports SciPy, must not hold up the next.
             self._next_update = now + max(_UPDATE_SECONDS, 50 * min(self._report_seconds))
-        if now >= self._next_commit:
+        if now >= self._next_commit or self.keeping.needs_commit:
+            self.keeping.arrived = 0
             self._record_errors()
             began = time.monotonic()
             self._commit()
@@ -124,6 +131,16 @@ class Session:
             # No tasks are sent during a commit, so a store that is slow every time gets fewer of them.
             gap = min(max(_COMMIT_SECONDS, 10 * min(self._commit_seconds)), _MAX_COMMIT_SECONDS)
             self._next_commit = time.monotonic() + gap
+
+    def _watch_rows(self, answered: set[PilotRunner]) -> None:
+        """Announce the size of the kept samples as a tolerance reveals it. With no store, refuse too many."""
+        runner = next((runner for runner in answered if isinstance(runner, TrackRunner) and runner.track.n), None)
+        if self._ledger.record.definition.keep and runner and self._driver.executor:
+            self.keeping.window, profile = self._driver.executor.window, runner.track.frozen_plan.profile
+            if runner.expected < math.inf:
+                self.keeping.expect(profile, runner.expected, is_certain=False)
+            if self._store is None:
+                self.keeping.expect(profile, runner.point.n, is_certain=True)
 
     def _check_target(self) -> None:
         if not self.target_checked and (point := next((point for point in self._ledger.points if point.n), None)):
@@ -190,6 +207,7 @@ class Session:
         if not isinstance(error, ChunkFault) or runner.failed is None:
             kind = type(error) if isinstance(error, InputError) else ModelError
             return kind(f"At {swept}: {error}") if swept else error
+        error.offset = runner.point.offset(runner.track)
         flags = f"--chunk {error.number}" + (f" --point {index}" if len(record.points) > 1 else "")
         flags += f" --lane {runner.failed[0].lane}" if runner.failed[0].lane else ""
         advice = f"To reproduce it: mcdist verify {shell_word(self._store)} {flags}" if self._store else ""

@@ -6,6 +6,7 @@ import math
 from mcdist.config.limits import MAX_N
 from mcdist.config.target import Target
 from mcdist.engine.block_planner import BlockPlanner
+from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner, Work, prepare
 from mcdist.engine.retry_policy import pieces_to_retry
 from mcdist.engine.stopping_rule import StoppingDecision, check_tolerance, next_test_size, size_limits
@@ -14,6 +15,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.executors.subtasks import Outcome, block_subtask
 from mcdist.methods.chunks import Block
 from mcdist.methods.estimates import point_estimates
+from mcdist.methods.samples import kept_width
 from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
@@ -24,13 +26,17 @@ class TrackRunner(PilotRunner):
     """Runs a track's pilot if it has no plan, then its blocks, and applies the stopping rule (stopping_rule.py).
 
     The samples of the point's other tracks count towards `target`. With no target, a damaged track is only brought
-    back to its old size. If the runner gives up before the target is met, `shortfall` says why.
+    back to its old size. If the runner gives up before the target is met, `shortfall` says why. Without `keeping`, no
+    samples are kept.
     """
 
-    def __init__(self, point: Point, track: Track, target: Target | None, costs: Costs) -> None:
+    def __init__(
+        self, point: Point, track: Track, target: Target | None, costs: Costs, keeping: Keeping | None = None
+    ) -> None:
         super().__init__(track.problem, functools.partial(prepare, track.problem), track.pilot, costs)
         self.point, self.track, self._target = point, track, target
         self._others = point.n - track.n  # the samples of the point's other tracks
+        self._keeping, self._keep_limit = keeping, point.keep_limit(track) if keeping else 0
         self.decision: StoppingDecision | None = None
         self.shortfall: str | None = None
         self.computed = 0
@@ -47,6 +53,7 @@ class TrackRunner(PilotRunner):
         track.pilot.clear()
         limits = size_limits(track, target, self._others) if target else (track.reached, track.reached)
         self._planner = BlockPlanner(track, *limits)
+        self._width = kept_width(self.problem, result) if self._keep_limit else 0
         self._advance()
 
     @property
@@ -77,6 +84,7 @@ class TrackRunner(PilotRunner):
         """Pool the blocks that are complete, and run each stopping test whose size has been reached."""
         track = self.track
         while not self.done:
+            track.sure_to_reach = self._planner.next_test
             complete = track.complete(self._planner.next_test)
             if complete < self._planner.next_test:
                 if self._planner.next_test == self._planner.floor:  # past the floor, pool only at test sizes
@@ -107,6 +115,8 @@ class TrackRunner(PilotRunner):
             self._planner.next_test = min(next_test_size(track, track.n + 1), self._planner.cap)
             wanted = self.decision.needed if not obstacle else self._default_budget if unbudgeted else math.inf
             wanted = min(wanted - self._others, _MAX_SPECULATION * self._planner.next_test)
+            if self._keeping and self._keep_limit > self._planner.next_test:
+                wanted = min(wanted, self._planner.next_test + self._keeping.values_ahead // self._width - track.stride)
             self._planner.horizon = min(next_test_size(track, max(wanted, self._planner.next_test)), self._planner.cap)
 
     def _is_met(self, target: Target) -> bool:
@@ -148,11 +158,19 @@ class TrackRunner(PilotRunner):
         if self.done:
             return None
         cost = self._chunk_cost()
-        if (block := self._planner.next_block(max(1, int(1.5 * seconds / max(cost, 1e-7))))) is None:
+        max_chunks, task_values = (
+            int(1.5 * seconds / max(cost, 1e-7)),
+            self._keeping.task_values if self._keeping else 1,
+        )
+        if self._width * (self._keep_limit - self._planner.first_unplanned * track.stride) > task_values:
+            max_chunks = min(max_chunks, task_values // (self._width * track.stride))
+        if (block := self._planner.next_block(max(1, max_chunks))) is None:
             return None
+        kept = track.kept_in(block, self._keep_limit)
         previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
-        subtask = block_subtask(self.problem, track.frozen_plan, block, previous)
-        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0))
+        subtask = block_subtask(self.problem, track.frozen_plan, block, previous, kept)
+        load = kept * self._width / task_values
+        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0), load)
 
     def requeue(self, work: Work) -> None:
         """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
@@ -172,7 +190,9 @@ class TrackRunner(PilotRunner):
             return super().finish(work, outcome)
         self._planner.ended(block)
         if not isinstance(outcome.value, Error):
-            self.track.blocks[block] = outcome.value
+            self.track.add(block, outcome.value)
+            if self._keeping and block in self.track.rows:
+                self._keeping.arrived += self.track.rows[block].size
             self.computed += outcome.value.n
             if not block.short:
                 self._chunk_seconds = outcome.seconds / block.chunks

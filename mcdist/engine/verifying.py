@@ -16,13 +16,15 @@ from mcdist.estimators.tallies import FAILURES
 from mcdist.executors.isolation.host import run_subtask
 from mcdist.executors.subtasks import block_subtask
 from mcdist.methods.chunks import Block
-from mcdist.model.calls.rows import CHECKSUM
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
 from mcdist.stats.codec import encode
 from mcdist.stats.summary import Summary
-from mcdist.store.ledger import Ledger
+from mcdist.store.backends.base import Backend
+from mcdist.store.ledger import Ledger, Point
+from mcdist.store.reader import reported
+from mcdist.store.samples import SampleReader
 from mcdist.store.track import Track
 
 _MAX_SECONDS = 2.0
@@ -89,6 +91,12 @@ class Verification:
         return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
 
 
+def check_samples(ledger: Ledger, backend: Backend) -> None:
+    """Read every kept sample, and note in the ledger if any is lost."""
+    with reported(backend, "read"):
+        ledger.damage += ["some kept samples are lost"] * bool(SampleReader(ledger, backend).lost(reads_all=True))
+
+
 def check_checksums(ledger: Ledger, store: str) -> int:
     """Raise StoreError if reading the store found damage. Returns the number of blocks."""
     if ledger.damage:
@@ -150,12 +158,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     if track.plan is None:
         raise InputError(f"The run has no plan for this point yet. Continue it with: mcdist resume {store}")
     lane, chunk = whole("lane", place[1], 0, track.plan.lanes - 1), whole("chunk", place[2], 0, 2**63)
-    target = ledger.record.target
-    limits = [n - point.n + track.n for n in (target.n, target.max_n) if n]
-    sizes = [track.n, *(track.method.round_up(track.plan, n) for n in limits)]
-    last, short = next((split for split in map(track.split, reversed(sizes)) if split[0] == chunk), (None, 0))
-    block = Block(lane, chunk, 1, short if last is not None and track.split(track.n)[0] <= chunk else 0)
-    start = chunk
+    block, start = block_of_chunk(ledger, point, track, lane, chunk), chunk
     while track.method.sequential and start and track.ending_at(lane, start) is None:
         start -= 1
     for earlier in range(start, chunk):  # a chain reaches the chunk from its last stored state
@@ -171,6 +174,15 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     return Verification(count, int(block in track.blocks), exact, note)
 
 
+def block_of_chunk(ledger: Ledger, point: Point, track: Track, lane: int, chunk: int, is_pooled: bool = False) -> Block:
+    """One chunk as a block. It is short where the run ends in it: at its size if `is_pooled`, or else at its target."""
+    target, reached = ledger.record.target, max(track.n, track.reached)
+    limits = [n - point.n + track.n for n in (target.n, target.max_n) if n and not is_pooled]
+    sizes = [reached, *(track.method.round_up(track.frozen_plan, n) for n in limits)]
+    short = next((short for chunks, short in map(track.split, reversed(sizes)) if chunks == chunk), 0)
+    return Block(lane, chunk, 1, short if track.split(reached)[0] <= chunk else 0)
+
+
 def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
     previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
     return run_subtask(experiment, block_subtask(track.problem, track.frozen_plan, block, previous))
@@ -178,9 +190,9 @@ def _compute(experiment: Experiment, track: Track, block: Block) -> Summary:
 
 def _agreement(stored: Summary, fresh: Summary) -> bool | None:
     """Compare two summaries: True if they agree bit for bit, False if only to rounding, and None if they differ."""
-    # Version 1.0 kept no failures or extremes. On another CPU, a last bit would change a checksum or a sample's rank.
+    # Version 1.0 kept no failures or extremes. On another CPU, a last bit could change a sample's rank.
     parts = (
-        {name: block.parts[name] for name in sorted(block.parts.keys() - {FAILURES, EXTREMES, CHECKSUM})}
+        {name: block.parts[name] for name in sorted(block.parts.keys() - {FAILURES, EXTREMES})}
         for block in (stored, fresh)
     )
     ours, theirs = (encode(kept)[1] for kept in parts)

@@ -112,6 +112,7 @@ class _Collector:
         self._extremes.add(values[0].swapaxes(0, 1).reshape(values[0].shape[1], -1))
         if self._facts.skip_failures:
             finished = ~np.isnan(sum(matrix[0, 0] for matrix in values))
+            self._extremes.add_failures(finished)
             values = [matrix[..., finished] for matrix in values]
         columns, exponent = self._columns.build(values)
         leaves = self._summarize("", columns, self._columns.pairs, exponent)

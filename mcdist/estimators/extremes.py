@@ -1,9 +1,9 @@
-"""The lowest and the highest few samples of each scalar output, with their numbers, so that they can be replayed.
+"""The numbers of the samples worth replaying: the lowest and the highest of each scalar output, and those that failed.
 
 Stored format: the part "extremes", which the blocks of version 1.0 lack.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mcdist.stats.codec import Array, storable
 
 EXTREMES = "extremes"
 COUNT = 10  # at each end
+MAX_FAILED = 1000
 _MAX_OUTPUTS = 64
 
 
@@ -30,19 +31,23 @@ class Extremes:
     """The extremes among `n` samples, and their `numbers` from 0. Both arrays have the shape (2, outputs, `COUNT`).
 
     Side 0 holds the largest values, and side 1 the largest of their negatives. Each row descends, with the earlier of
-    two equal samples first, and ends in -inf while there are fewer samples than places.
+    two equal samples first, and ends in -inf while there are fewer samples than places. `failed` numbers the
+    first `MAX_FAILED` samples that were skipped.
     """
 
     values: Array
     numbers: Array
     n: int
+    failed: Array
 
     def merge(self, other: "Extremes") -> "Extremes":
         """Combine with the extremes of the samples that come next."""
         values = np.concatenate([self.values, other.values], axis=-1)
         numbers = np.concatenate([self.numbers, other.numbers + self.n], axis=-1)
         order = np.argsort(-values, axis=-1, kind="stable")[..., :COUNT]
-        return Extremes(np.take_along_axis(values, order, -1), np.take_along_axis(numbers, order, -1), self.n + other.n)
+        failed = np.concatenate([self.failed, other.failed + self.n])[:MAX_FAILED]
+        values, numbers = np.take_along_axis(values, order, -1), np.take_along_axis(numbers, order, -1)
+        return Extremes(values, numbers, self.n + other.n, failed)
 
 
 class ExtremeCollector:
@@ -54,12 +59,13 @@ class ExtremeCollector:
         self._defined = [(i, places[name + DEFINED].start) for i, name in enumerate(names) if name + DEFINED in places]
         self._has_gaps = bool(self._defined) or problem.facts.skip_failures
         shape = (2, len(names), COUNT)
-        self._found = Extremes(np.full(shape, -np.inf), np.zeros(shape), 0)
+        self._found = Extremes(np.full(shape, -np.inf), np.zeros(shape), 0, np.empty(0))
+        self._failed: list[int] = []
         self._floors = [(np.inf, -np.inf)] * len(names)  # the range within which a value is no extreme
         self._n = 0
 
     def add(self, outputs: Array, ranges: list[tuple[float, float]] | None = None) -> None:
-        """Take in the next samples, (output values, samples). `ranges` holds each row's lowest and highest, if known."""
+        """Take in the next samples, (output values, samples), with the range of each row if that is known."""
         first, self._n = self._n, self._n + outputs.shape[1]
         if ranges is None or self._has_gaps:
             values = outputs if len(self.rows) == len(outputs) else outputs[self.rows]
@@ -71,6 +77,10 @@ class ExtremeCollector:
         for (low, high), (bottom, top) in zip(ends, self._floors, strict=True):
             if low < bottom or high > top:
                 return self._search(outputs, first)
+
+    def add_failures(self, finished: np.ndarray) -> None:
+        """Note which of the samples last added are not `finished`."""
+        self._failed += (self._n - len(finished) + np.flatnonzero(~finished))[: MAX_FAILED - len(self._failed)].tolist()
 
     def _search(self, outputs: Array, first: int) -> None:
         """Find the new extremes by taking maxima in turn, which unlike a partition is quick and stable on ties."""
@@ -89,9 +99,9 @@ class ExtremeCollector:
             if not (values[..., rank] > found.values[..., -1 - rank]).any():
                 break
             signed[sides, places, best] = -np.inf
-        self._found = found = found.merge(Extremes(values + 0.0, numbers, 0))
+        self._found = found = found.merge(Extremes(values + 0.0, numbers, 0, np.empty(0)))
         self._floors = list(zip((-found.values[1, :, -1]).tolist(), found.values[0, :, -1].tolist(), strict=True))
 
     def finish(self) -> Extremes:
         """Return the extremes of all the samples added so far."""
-        return Extremes(self._found.values, self._found.numbers, self._n)
+        return replace(self._found, n=self._n, failed=np.array(self._failed, dtype=float))

@@ -15,6 +15,7 @@ from mcdist.executors.tuning import single_threaded, tune_allocator
 from mcdist.methods import METHODS
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block, BoundModel, PilotCall
+from mcdist.methods.samples import run_keeping
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.calls.underflow import underflow_ignored
@@ -54,9 +55,14 @@ def profile_call() -> PilotCall:
     return functools.partial(_profile)
 
 
-def block_subtask(problem: Problem, plan: Plan, block: Block, previous: Summary | None = None) -> Subtask:
-    """The subtask that computes a block. A sequential method continues from `previous`, the block before it."""
-    return Subtask(problem, plan.profile, functools.partial(_run_block, plan, block, previous))
+def block_subtask(
+    problem: Problem, plan: Plan, block: Block, previous: Summary | None = None, kept: int = 0
+) -> Subtask:
+    """The subtask that computes a block, and the rows of its first `kept` samples.
+
+    A sequential method continues from `previous`, the block before it.
+    """
+    return Subtask(problem, plan.profile, functools.partial(_run_block, plan, block, previous, kept))
 
 
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
@@ -92,8 +98,11 @@ def _profile(model: BoundModel) -> Profile:
     return with_residuals(model.experiment, model.problem, profile(model.experiment, model.problem))
 
 
-def _run_block(plan: Plan, block: Block, previous: Summary | None, model: BoundModel) -> Summary:
-    summary = METHODS[plan.method].run_block(model, plan, model.problem.seed, block, previous)
+def _run_block(plan: Plan, block: Block, previous: Summary | None, kept: int, model: BoundModel) -> Summary:
+    if kept:
+        summary = run_keeping(METHODS[plan.method], model, plan, block, kept)
+    else:
+        summary = METHODS[plan.method].run_block(model, plan, model.problem.seed, block, previous)
     failed = merge_all([caller.failed for caller in model.callers])
     failed = replace(failed, examples={kind: scrubbed(text) for kind, text in failed.examples.items()})
     tallies = {FAILURES: failed, LATE_LABELS: model.callers[0].counted_labels}

@@ -12,6 +12,7 @@ rare/          cross-entropy and subset simulation, and the pilot that they shar
 mcmc/          Markov chains
 auto.py        choosing a method by trials
 trial.py       a short run of a plan, within a pilot
+samples.py     keeping a block's samples, and computing one again
 estimates.py   the estimates at a point, by whichever method ran there
 """
 

@@ -1,10 +1,13 @@
 """`Method`: what a sampling method must provide, and what it may override."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import numpy as np
+
 from mcdist.config.definition import Definition, Problem
-from mcdist.errors import InputError, did_you_mean
+from mcdist.errors import Error, InputError, did_you_mean
 from mcdist.estimators.collectors import collect
 from mcdist.estimators.distributions import pooled_sketches
 from mcdist.estimators.estimation import estimates
@@ -12,7 +15,8 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.pooling import pool
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
-from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.caller import MAX_RERUN_SECONDS, Inspection
+from mcdist.model.calls.faults import ModelFault, NotFinite
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.profile import Profile
 from mcdist.portability import cpu_timer
@@ -27,9 +31,20 @@ MIN_UNITS = 64
 
 
 class ChunkFault(ModelFault):
-    """A failure of the model in the chunk `number`."""
+    """A failure of the model in the chunk `number`.
 
-    number = 0
+    If it is one sample's, `sample` numbers that within its track, which begins at the run's sample `offset`.
+    """
+
+    number = offset = 0
+    sample: int | None = None
+    draws = ""
+
+    def at(self, where: str, advice: str = "") -> ModelFault:
+        if self.sample is None:
+            return super().at(where, advice)
+        named = f"The first is sample {self.offset + self.sample}{self.draws and f', which drew {self.draws}'}."
+        return ModelFault(self.what, f"{named} {self.advice}".rstrip(), self.trace).at(where, advice)
 
 
 class Method:
@@ -78,6 +93,8 @@ class Method:
     def check(self, name: str, definition: Definition) -> None:
         """Refuse, before any work starts, what this method cannot estimate validly. `name` is for the message."""
         facts = definition.facts
+        if definition.keep and not self.has_samples:
+            raise InputError(f'"{name}" moves chains, whose steps are no samples to keep. Use "cross-entropy".')
         for wanted, what in (
             (definition.quantiles, "Quantiles"),
             (definition.histogram, "Histograms"),
@@ -176,6 +193,10 @@ class Method:
         """The distribution of each output that has a histogram, by name, from the evidence of each seed."""
         return pooled_sketches(problem, evidence)
 
+    def weights(self, plan: Plan, chunk: Chunk) -> Array:
+        """The weight of each of a chunk's samples, so that the mean of weight × output is unbiased."""
+        return np.ones(chunk.n) if plan.factors is None else np.repeat(plan.factors, chunk.n // plan.unit)
+
     def round_up(self, plan: Plan, n: int) -> int:
         """The smallest size that a run can have, in model evaluations, that is at least n."""
         return -(-n // plan.unit) * plan.unit
@@ -213,5 +234,29 @@ class Method:
         except ModelFault as fault:
             located = ChunkFault(*fault.args)
             located.number = current
+            if isinstance(fault, NotFinite) and self.has_samples:
+                self._name_sample(located, model, plan, block._replace(start=current, chunks=1), seed, fault.sample)
             raise located from fault.__cause__
         return Summary(block.short or block.chunks * plan.chunk_size, cpu_seconds(), parts)
+
+    def inspect(self, model: BoundModel, plan: Plan, chunk: Chunk, row: int, variant: int = 0) -> Inspection:
+        """Compute a chunk as far as its sample `row`, and return that with its draws. Not to be overridden."""
+        caller = model.callers[variant]
+        caller.stop_at = caller.count + row
+        try:
+            self.summarize(model, plan, [chunk], None)
+        except Inspection as found:
+            return found
+        raise AssertionError("a chunk calls the model for each of its samples")
+
+    def _name_sample(self, fault: ChunkFault, model: BoundModel, plan: Plan, block: Block, seed: int, n: int) -> None:
+        """Say which sample failed, given that it was its caller's n-th; and, if the chunk is quick, what it drew."""
+        row, position = n % plan.chunk_size, current_monitor().position()
+        fault.sample = block.start * plan.chunk_size + row
+        if position is None or position.seconds < MAX_RERUN_SECONDS:
+            # The variants are called in turn, so the one that failed is the last that has got this far.
+            variant = sum(caller.count > n for caller in model.callers) - 1
+            fresh = BoundModel(model.experiment, model.problem, plan.profile)
+            with contextlib.suppress(Error):
+                chunk = next(block.iter_chunks(seed, plan.chunk_size))
+                fault.draws = self.inspect(fresh, plan, chunk, row, variant).suspects()

@@ -144,6 +144,11 @@ def supplied_names(signature: Signature, facts: Facts) -> set[str]:
     return set(_roles(signature, facts).values())
 
 
+def next_seed(bits: np.random.BitGenerator) -> int:
+    """Draw the `seed` of a call. It comes from the raw stream, which no method steers."""
+    return int(bits.random_raw()) >> 32
+
+
 def bind(function: Callable[..., Any], facts: Facts, params: Mapping[str, Any]) -> Callable[..., Any]:
     """The model at these parameters, as a function of (rng, n); or of (rng), if it makes one replication."""
     if (names := facts.arguments) is None:
@@ -154,8 +159,7 @@ def bind(function: Callable[..., Any], facts: Facts, params: Mapping[str, Any]) 
     )
 
     def call(rng: np.random.Generator, n: int = 1) -> Any:
-        # The seed comes from the raw stream, which no method steers.
-        supplied = {"rng": rng, "n": n, "seed": int(rng.bit_generator.random_raw()) >> 32 if "seed" in names else None}
+        supplied = {"rng": rng, "n": n, "seed": next_seed(rng.bit_generator) if "seed" in names else None}
         keywords = {**params, **{name: supplied[role] for role, name in names.items()}}
         return function(*[keywords.pop(param.name, param.default) for param in leading], **keywords)
 

@@ -8,6 +8,8 @@ plots.py             the plots
 report.py            the HTML page
 reproduction.py      the commands that reproduce a run
 export.py            CSV, pandas and xarray
+kept_samples.py      the kept samples as tables, and the extreme and the failed ones
+sample.py            `Sample`: one sample, replayed
 chain_draws.py       a chain's draws, for ArviZ
 driver_state.py      who drives a run, and how far it has got
 progress_display.py  progress on standard error

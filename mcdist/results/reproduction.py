@@ -8,6 +8,7 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
+from mcdist.config.limits import MAX_N
 from mcdist.config.sweep import EVENT_SIDES, Points
 from mcdist.config.values import without_labels
 from mcdist.results.text import printable
@@ -94,6 +95,7 @@ def _question_flags(record: Record, points: Points) -> list[str]:
     words = []
     for flag, values in (("param", record.fixed), ("option", definition.options), ("baseline", definition.baseline)):
         words += [f"--{flag}={name}={_as_text(value)}" for name, value in (values or {}).items()]
+    words += [f"--derived={name}={formula}" for name, formula in definition.derived.items()]
     axes = {name: ",".join(values) for name, values in _axes(points).items()}
     named_event = event is not None and event.output is not None
     if not _is_grid(points):
@@ -111,6 +113,7 @@ def _question_flags(record: Record, points: Points) -> list[str]:
         "level": record.target.level != 0.95 and record.target.level,
         "interval": record.target.interval != "auto" and record.target.interval,
         "generator": definition.generator != "sfc64" and definition.generator,
+        "keep": "all" if definition.keep == MAX_N else definition.keep,
         "timeout": record.target.timeout,
         "undefined": ",".join(definition.facts.undefined),
         "unrepeatable": ",".join(definition.facts.unrepeatable),

@@ -11,7 +11,7 @@ from mcdist.config.settings import keyword
 from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
-from mcdist.results import chain_draws, export, plots, report
+from mcdist.results import chain_draws, export, kept_samples, plots, report
 from mcdist.results.driver_state import driver_state
 from mcdist.results.table import run_table
 from mcdist.results.view import RunView
@@ -261,6 +261,99 @@ class Run:
         below = np.round(sketch.below(np.append(edges[:-1], np.nextafter(edges[-1], np.inf))))
         return np.diff(below), edges
 
+    def samples(self, /, **params: Any) -> Any:
+        """Give the samples that the run kept, in order. It must have had `keep`, and this needs the "tables" extra.
+
+        Parameters
+        ----------
+        **params
+            The parameter values that pick points of a sweep. If several match, the table starts with their parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the samples' numbers, with a column for each output, or "NAME[I]" for each element of an array.
+            What is undefined or failed is NaN. If the samples are weighted, there is a column "weight" too.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random((n, 2)), n=1000, keep=True, seed=1, workers=0)
+        >>> run.samples().shape, list(run.samples())
+        ((1000, 2), ['value[0]', 'value[1]'])
+        """
+        return kept_samples.SampleTable(self._view, self.store, params).to_pandas()
+
+    def export_samples(self, path: str | os.PathLike[str], /, **params: Any) -> None:
+        """Write the table of `samples` to a file, a piece at a time, so that it need not fit in memory.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ".csv"; or in ".parquet", which needs the "parquet" extra.
+        **params
+            The parameter values that pick points of a sweep. By default, all are written.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import mcdist as mc
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "samples.csv")
+        >>> mc.run(lambda rng, n: rng.random(n), n=1000, keep=True, seed=1, workers=0).export_samples(path)
+        >>> path.read_text().splitlines()[0]
+        'sample,value'
+        """
+        kept_samples.SampleTable(self._view, self.store, params).write(path)
+
+    def extremes(self, name: str | None = None, /, **params: Any) -> dict[str, dict[int, float]]:
+        """Give the ten highest and the ten lowest samples of an output, kept or not, with their numbers for `replay`.
+
+        Parameters
+        ----------
+        name : str, optional
+            An output of one number a sample. By default, "value" or else the first.
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        dict
+            Under "highest" and "lowest", a dict from each sample's number to its value, the most extreme first.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
+        >>> number, value = next(iter(run.extremes()["highest"].items()))
+        >>> mc.replay(run, number)["value"] == value
+        True
+        """
+        if not (found := kept_samples.extremes(self._view.ledger.points[self._view.point_index(params)], name)):
+            raise InputError("Only outputs of one number a sample are ranked. Return one, such as the array's maximum.")
+        return found.get("value") or next(iter(found.values()))
+
+    def failed_samples(self, /, **params: Any) -> list[int]:
+        """Give the numbers of the first 1,000 samples that `skip_failures` left out, for `replay`.
+
+        Parameters
+        ----------
+        **params
+            The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
+
+        Returns
+        -------
+        list of int
+            In order. The estimates' `details["failures"]` counts all of them, by kind.
+
+        Examples
+        --------
+        >>> import mcdist as mc
+        >>> run = mc.run(lambda rng: 1 / int(rng.integers(10)), n=100, skip_failures=True, seed=1, workers=0)
+        >>> len(run.failed_samples()) == run.estimate().details["failed"]
+        True
+        """
+        return kept_samples.failed_samples(self._view.ledger.points[self._view.point_index(params)])
+
     def draws(self, **params: Any) -> dict[str, Array]:
         """Give a chain's thinned draws.
 
@@ -457,9 +550,7 @@ class Run:
         >>> list(run.to_xarray())
         ['n', 'value', 'value_stderr', 'value_low', 'value_high', 'value_warnings']
         """
-        attributes = {name: str(getattr(self, name)) for name in ("experiment", "status", "method", "seed")}
-        by_point = [self._view.estimates_at(index) for index in range(len(self._view.record.points))]
-        return export.to_xarray(by_point, self._view.record.points, attributes)
+        return export.to_xarray(export.estimates_dataset(self._view))
 
     def __str__(self) -> str:
         return run_table(self._view)

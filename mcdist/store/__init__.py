@@ -10,6 +10,9 @@ writer.py         the one writer: commits, the heartbeat, and fencing out a stal
 run_state.py      changing the lease or the status from outside, as `cancel` does
 root_document.py  the root document, and the number of the format
 segments.py       the arrays that hold plans and summaries
+samples.py        the kept samples, from the tracks to their arrays and back
+sample_arrays.py  those arrays, tile by tile
+datasets.py       groups of labelled arrays, as xarray reads them
 credentials.py    keeping secrets out of stores and logs
 backends/         a folder or an S3 bucket
 """

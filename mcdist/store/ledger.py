@@ -44,8 +44,22 @@ class Point:
 
     @property
     def active_track(self) -> Track:
-        """The one track that refining extends."""
-        return next((track for track in self.tracks if track.plan or track.reached), self.tracks[0])
+        """The one track that refining extends. If samples are kept it is the last, so that none changes its number."""
+        order = reversed(self.tracks) if self.problem.definition.keep else self.tracks
+        return next((track for track in order if track.plan or track.reached), self.tracks[0])
+
+    @property
+    def kept(self) -> int:
+        """The number of samples that are kept."""
+        return min(sum(max(track.n, track.reached) for track in self.tracks), self.problem.definition.keep)
+
+    def offset(self, track: Track) -> int:
+        """The number of a track's first sample. A point's samples are numbered seed by seed."""
+        return sum(max(earlier.n, earlier.reached) for earlier in self.tracks[: self.tracks.index(track)])
+
+    def keep_limit(self, track: Track) -> int:
+        """How many of a track's samples are kept, if it has that many."""
+        return self.problem.definition.keep and max(self.problem.definition.keep - self.offset(track), 0)
 
     def evidence(self, size: int | None = None) -> list[Evidence]:
         """The pooled summaries of each track that has samples. With `size`, the active track gives only that many."""
@@ -80,7 +94,7 @@ class Ledger:
         return copied
 
     def adopt(self, record: Record) -> None:
-        """Take a new record, which may add points, or turn `skip_failures` on."""
+        """Take a new record, which may add points, turn `skip_failures` on, or change `keep`."""
         for track in (
             track for point in self.points for track in point.tracks if record.definition is not self.record.definition
         ):
@@ -91,10 +105,28 @@ class Ledger:
             problems = (Problem(record.definition, record.params | swept, seed, limit) for seed in record.seeds)
             self.points.append(Point([Track(problem, history) for problem in problems]))
 
-    def entries(self) -> Iterator[tuple[Key, Any]]:
-        """Every plan, pilot result and block, with its key. Stored format: the form of the keys.
+    def planned_tracks(self) -> Iterator[tuple[Point, Track]]:
+        """Every track that has a plan, with its point."""
+        return ((point, track) for point in self.points for track in point.tracks if track.plan)
 
-        A key is ("block", seed, point, lane, start, chunks, short), ("plan", seed, point) or
+    def keep(self, count: int) -> None:
+        """Keep the first `count` samples of each point from here on, or those that it has if they are more."""
+        before = {track: point.keep_limit(track) for point, track in self.planned_tracks()}
+        count = max(count, *(point.kept for point in self.points))
+        self.adopt(replace(self.record, definition=replace(self.record.definition, keep=count)))
+        for point, track in self.planned_tracks():
+            if before[track] < (stop := min(point.keep_limit(track), max(track.n, track.reached))):
+                track.forget(before[track], stop)
+        self._drop_unkept()
+
+    def _drop_unkept(self) -> None:
+        for point, track in self.planned_tracks() if self.record.definition.keep else ():
+            track.drop_unkept(point.keep_limit(track))
+
+    def entries(self) -> Iterator[tuple[Key, Any]]:
+        """Every plan, pilot result, block and waiting rows, with its key. Stored format: the form of the keys.
+
+        A key is ("block" or "rows", seed, point, lane, start, chunks, short), ("plan", seed, point) or
         ("pilot", seed, point, round, call), where the seed and the point are indices into the record's lists.
         """
         for index, point in enumerate(self.points):
@@ -103,10 +135,17 @@ class Ledger:
                     yield ("plan", seed, index), track.plan
                 yield from ((("pilot", seed, index, *call), result) for call, result in track.pilot.items())
                 yield from ((("block", seed, index, *block), summary) for block, summary in track.blocks.items())
+                yield from ((("rows", seed, index, *block), rows) for block, rows in track.rows.items())
 
     def progress(self) -> dict[str, Any]:
         """The state that is not in the entries, as JSON. Stored format: these keys."""
-        return {
+        unkept = [
+            [index, seed, *track.unkept]
+            for index, point in enumerate(self.points)
+            for seed, track in enumerate(point.tracks)
+            if track.unkept
+        ]
+        return ({"unkept": unkept} if unkept else {}) | {
             "status": self.status,
             "failure": self.failure,
             "reached": [[max(track.n, track.reached) for track in point.tracks] for point in self.points],
@@ -124,6 +163,8 @@ class Ledger:
                 track.plan = value
             elif kind == "pilot":
                 track.pilot[place[0], place[1]] = value
+            elif kind == "rows":
+                track.rows[Block(*place)] = value
             else:
                 track.blocks[Block(*place)] = value
         self.status, self.failure = progress["status"], progress["failure"]
@@ -133,6 +174,10 @@ class Ledger:
             for track, n in zip(point.tracks, reached, strict=True):
                 track.reached = n
                 track.n = track.complete(n) if track.plan else 0
+        for index, seed, start, stop in progress.get("unkept", ()):
+            if (track := self.points[index].tracks[seed]).plan:
+                track.forget(start, stop)
+        self._drop_unkept()
         if lost := sum(track.reached - track.n for point in self.points for track in point.tracks):
             self.damage.append(f"{lost:,} samples cannot be pooled until their lost blocks are recomputed")
             self.status = "running" if self.status == "running" else "interrupted"

@@ -12,10 +12,17 @@ ROOT = "zarr.json"
 SPARE = "blocks/zarr.json"
 
 
-def pack(run: dict[str, Any], version: int = FORMAT) -> bytes:
-    """Encode a run as a root document, with its checksum and the format `version`."""
-    attributes = {"mcdist_format": version, "checksum": _checksum(run), "run": run}
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, allow_nan=False).encode()
+def pack(run: dict[str, Any], version: int = FORMAT, nodes: dict[str, Any] | None = None) -> bytes:
+    """Encode a run as a root document, with its checksum, the format `version`, and any metadata of all its `nodes`."""
+    document = group_document({"mcdist_format": version, "checksum": _checksum(run), "run": run})
+    if nodes:
+        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": nodes}
+    return json.dumps(document, allow_nan=False).encode()
+
+
+def group_document(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The metadata of a Zarr group."""
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
 def format_of(data: bytes) -> int:

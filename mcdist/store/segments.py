@@ -79,7 +79,7 @@ def read_segment(backend: Backend, name: str) -> tuple[Segment, dict[Key, Any]]:
                 segment.sizes[tuple(key)] = length
         segment.damaged |= len(entries) != attributes["count"] or values[-1] != 0
     except Exception as error:
-        _raise_if_transient(error)
+        raise_if_transient(error)
         segment.damaged = True
     return segment, entries
 
@@ -89,18 +89,18 @@ def _read_what_is_intact(array: Any, segment: Segment) -> Array:
     try:
         return np.asarray(array[:], dtype=np.float64)
     except Exception as error:
-        _raise_if_transient(error)
+        raise_if_transient(error)
     segment.damaged = True
     values = np.full(array.shape, np.nan)
     for start in range(0, len(values), array.chunks[0]):
         try:
             values[start : start + array.chunks[0]] = array[start : start + array.chunks[0]]
         except Exception as error:
-            _raise_if_transient(error)
+            raise_if_transient(error)
     return values
 
 
-def _raise_if_transient(error: Exception) -> None:
+def raise_if_transient(error: Exception) -> None:
     """Raise an error that means an unreachable store. Taking that for damage would throw good blocks away."""
     if isinstance(error, OSError) and not isinstance(error, FileNotFoundError | NotADirectoryError):
         raise error

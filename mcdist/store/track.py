@@ -1,6 +1,7 @@
 """What one seed has computed at one point: its plan and its blocks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from mcdist.config.definition import Problem
@@ -8,6 +9,7 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods import METHODS
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Block
+from mcdist.model.calls.rows import ROWS, Rows
 from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.stats.summary import HISTORY_BITS, Summary, aligned_runs, cell_size, merge_all
 
@@ -17,6 +19,15 @@ class Track:
 
     The first `n` evaluations are pooled. Blocks past them wait for a later refinement. The blocks of a lane are nodes
     of a binary tree over its chunks, and are always merged along that tree, whatever sizes they were computed in.
+
+    Attributes
+    ----------
+    rows : dict
+        The kept samples of those blocks whose rows are not in the store's arrays yet (samples.py).
+    unkept : tuple or None
+        The start and the stop of the samples whose blocks are computed again, because their rows are missing.
+    sure_to_reach : int
+        The size at which the run may next stop, unless it is interrupted.
     """
 
     def __init__(self, problem: Problem, keeps_history: bool) -> None:
@@ -24,7 +35,9 @@ class Track:
         self.plan: Plan | None = None
         self.pilot: dict[tuple[int, int], Any] = {}  # results by round and call, until the plan is frozen
         self.blocks: dict[Block, Summary] = {}
-        self.n = 0
+        self.rows: dict[Block, Rows] = {}
+        self.unkept: tuple[int, int] | None = None
+        self.n = self.sure_to_reach = 0
         self.reached = 0  # the size that the run had reached, which exceeds n after damage to the store
         self._keeps_history = keeps_history
         self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, for the next stopping test to reuse
@@ -52,6 +65,42 @@ class Track:
     def split(self, n: int) -> tuple[int, int]:
         """The whole chunks that each lane has in a run of size n, and the samples of its short last one."""
         return divmod(n // self.frozen_plan.lanes, self.frozen_plan.chunk_size)
+
+    def add(self, block: Block, summary: Summary) -> None:
+        """Take in a block's summary, and any rows that came with it."""
+        if ROWS in summary.parts:
+            self.rows[block] = summary.parts[ROWS]
+            summary = replace(summary, parts={name: part for name, part in summary.parts.items() if name != ROWS})
+        self.blocks[block] = summary
+
+    def pools(self, block: Block, n: int | None = None) -> bool:
+        """Whether a run of size n, or else of the present size, holds all of a block."""
+        chunks, short = self.split(self.n if n is None else n)
+        return (block.start, block.short) == (chunks, short) if block.short else block.start + block.chunks <= chunks
+
+    def kept_in(self, block: Block, limit: int) -> int:
+        """How many of a block's samples are among the track's first `limit`."""
+        size = self.frozen_plan.chunk_size
+        return max(min(block.short or block.chunks * size, limit - block.start * size), 0)
+
+    def forget(self, start: int, stop: int) -> None:
+        """Drop the blocks that hold samples `start` to `stop`, so that they are computed again with their rows."""
+        size, self.reached = self.frozen_plan.chunk_size, max(self.n, self.reached)
+        start, stop = self.unkept = min(start, *self.unkept or [start]), max(stop, *self.unkept or [stop])
+        apart = (block for block in self.blocks if not start // size - block.chunks < block.start < -(-stop // size))
+        self.blocks, self._nodes, self.n = {block: self.blocks[block] for block in apart}, {}, 0
+        self.n = self.complete(self.reached)
+
+    def drop_unkept(self, limit: int) -> None:
+        """Drop the blocks past the size reached whose rows are not at hand: the arrays may hold others by now."""
+        for block in [block for block in self.blocks if not self.pools(block, max(self.n, self.reached))]:
+            if len(self.rows.get(block) or ()) < self.kept_in(block, limit):
+                del self.blocks[block]
+        self._drop_replaced_rows()
+
+    def _drop_replaced_rows(self) -> None:
+        reached = self.split(max(self.n, self.reached))
+        self.rows = {key: rows for key, rows in self.rows.items() if not key.short or (key.start, key.short) >= reached}
 
     def largest_at(self, lane: int, start: int, stop: int) -> Block | None:
         """The largest stored block that begins at `start` and does not pass `stop`."""
@@ -89,6 +138,10 @@ class Track:
             or (not block.short and block.start + block.chunks > chunks)
         }
         self.blocks = kept | later
+        if self.rows:
+            self._drop_replaced_rows()
+        if self.unkept:
+            self.unkept = (max(self.unkept[0], chunks * self.stride), self.unkept[1]) if n < self.unkept[1] else None
 
     def _blocks_to_keep(self, node: Block) -> Iterator[Block]:
         """The blocks in which a pooled node is stored: itself, or the finer ones that the history needs."""

@@ -6,6 +6,7 @@ conditional, so it is both the atomic commit and the fence that stops a driver t
 
 import contextlib
 import errno
+import json
 import threading
 import time
 from collections.abc import Callable
@@ -15,18 +16,22 @@ from mcdist.errors import InputError, StoreError
 from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, Conflict, PermanentFailure
 from mcdist.store.backends.locking import LOCK
+from mcdist.store.datasets import ESTIMATES, Dataset, GroupWriter
 from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, IsQueued, Lease
 from mcdist.store.ledger import Key, Ledger
 from mcdist.store.liveness import live_holder
 from mcdist.store.reader import Snapshot, is_stray, reported
 from mcdist.store.record import Record
-from mcdist.store.root_document import ROOT, SPARE, pack, unpack
+from mcdist.store.root_document import ROOT, SPARE, group_document, pack, unpack
+from mcdist.store.sample_arrays import SAMPLES
+from mcdist.store.samples import SampleWriter
 from mcdist.store.segments import GROUP, Segment, write_segment
 
 OUTAGE_SECONDS = 60.0  # how long a store may be unavailable before the run stops
 _PERMANENT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _LARGE_SEGMENT_SIZE = 2**20
 _MAX_SWAP_ATTEMPTS = 8
+_MAX_CONSOLIDATED_BYTES = 2**22
 
 
 class LeaseLost(StoreError):
@@ -69,10 +74,12 @@ class Writer:
         self._id, ledger.lease = lease.id, lease
         self._lock = threading.Lock()
         self._closed = threading.Event()
+        self._is_closing = False
         self._written, self._renewed = 0, 0.0
         self._failing_since: float | None = None
         self._record: tuple[Record | None, dict[str, Any]] = (None, {})
         self._run = self._describe(self._segments)
+        self._samples, self._estimates = SampleWriter(backend, ledger), GroupWriter(backend, ESTIMATES)
         HELD.add(self._id)
         try:
             # Looked up before the swap: after it, what is there may already be a successor's.
@@ -104,25 +111,46 @@ class Writer:
     def commit(self) -> None:
         """Save the ledger. A transient failure is ignored, for up to `OUTAGE_SECONDS`: the next commit tries again."""
         try:
-            with self._lock:
-                self._save()
+            self._save_with_samples()
             self._failing_since = None
         except OSError as error:
             self._failing_since = self._failing_since or time.monotonic()
             if error.errno in _PERMANENT_ERRORS or time.monotonic() - self._failing_since > OUTAGE_SECONDS:
                 raise self._unwritable(error) from None
 
-    def close(self, timeout: float = OUTAGE_SECONDS) -> None:
-        """Save the ledger for the last time, and release the lease. A transient failure is retried for `timeout`."""
-        deadline = time.monotonic() + timeout
-        self._closed.set()
+    def write_samples(self) -> None:
+        """Write the rows that are pooled, without a commit."""
+        try:
+            self._samples.write(self._fence)
+        except OSError as error:
+            raise self._unwritable(error) from None
+
+    def write_estimates(self, dataset: Dataset) -> None:
+        """Replace the group "estimates". It is only a copy for other programs, so a failure is ignored."""
+        with contextlib.suppress(OSError):
+            self._fence()
+            self._estimates.write(dataset)
+
+    def close(self, timeout: float = OUTAGE_SECONDS, estimates: Callable[[], Dataset | None] = lambda: None) -> None:
+        """Save the ledger for the last time, and release the lease. A transient failure is retried for `timeout`.
+
+        The `estimates` may take long, so they are made after the results are safe.
+        """
+        deadline, self._on_cancel = time.monotonic() + timeout, lambda: None
         try:
             while True:
                 try:
+                    if not self._closed.is_set():
+                        self._is_closing = True
+                        self._save_with_samples()
+                        if dataset := estimates():
+                            self.write_estimates(dataset)
+                    self._closed.set()
                     with self._lock:
+                        self._is_closing = False
                         self._ledger.update_lease(Lease.release)
                         spare = self._spare_version()
-                        self._save()
+                        self._save(consolidates=True)
                         self._swap_spare(spare)
                     return
                 except OSError as error:
@@ -130,19 +158,37 @@ class Writer:
                         raise self._unwritable(error) from None
                     time.sleep(0.25)
         finally:
+            self._closed.set()
             HELD.discard(self._id)
 
     def discard(self) -> None:
         """Remove a store that this writer made, for a run that was refused before it had any result."""
         self._closed.set()
+        self._on_cancel = lambda: None
         HELD.discard(self._id)
         with self._lock, contextlib.suppress(OSError, LeaseLost):
             self._swap(self._run)  # the store may be another driver's by now
-            self._backend.delete(GROUP)
-            self._backend.delete(ROOT)
+            for key in (SAMPLES, ESTIMATES, GROUP, ROOT):
+                self._backend.delete(key)
             self._backend.remove_if_new()
 
-    def _save(self) -> None:
+    def _save_with_samples(self) -> None:
+        """Commit, with the kept samples written before it, or after it where they must wait for it (samples.py)."""
+        self._samples.write(self._fence)
+        with self._lock:
+            self._save()
+        if self._ledger.record.definition.keep:
+            self._samples.note_commit()
+            self._samples.write(self._fence)
+            self._samples.publish()
+
+    def _fence(self) -> None:
+        """Raise `LeaseLost` if this driver has been silent for so long that another has taken over."""
+        with self._lock:
+            if time.monotonic() - self._renewed > HEARTBEAT_SECONDS:
+                self._swap(self._run)
+
+    def _save(self, consolidates: bool = False) -> None:
         """Write the entries that no kept segment holds to a new one, swap the root, and delete replaced segments."""
         live = dict(self._ledger.entries())
         kept = self._segments_to_keep(live)
@@ -158,10 +204,24 @@ class Writer:
                     self._backend.delete(f"{GROUP}/{name}")
                 raise
         run = self._describe(kept)
-        self._swap(run)
+        self._swap(run, self._nodes(kept) if consolidates else None)
         self._unwanted |= self._segments.keys()
         self._segments, self._run = kept, run
         self._delete_unwanted(list(kept))
+
+    def _nodes(self, segments: dict[str, Segment]) -> dict[str, Any] | None:
+        """The metadata of every node, without which xarray warns. None if it is too large, or not all at hand.
+
+        Only a driver's last root holds it, so it cannot go stale.
+        """
+        nodes = {GROUP: group_document({})} | self._estimates.documents | self._samples.documents
+        texts = {f"{GROUP}/{name}": (self._backend.get(f"{GROUP}/{name}/{ROOT}") or [b""])[0] for name in segments}
+        is_whole = all(texts.values()) and ESTIMATES in nodes
+        if not is_whole or sum(map(len, texts.values())) > _MAX_CONSOLIDATED_BYTES:
+            return None
+        with contextlib.suppress(ValueError):
+            return nodes | {path: json.loads(text) for path, text in texts.items()}
+        return None
 
     def _delete_unwanted(self, listed: list[str]) -> None:
         """Delete the unwanted segments, but for those that the present root has `listed`."""
@@ -194,13 +254,15 @@ class Writer:
         """The run as the root document holds it, without the lease. The record's JSON is cached."""
         if self._record[0] is not self._ledger.record:
             self._record = self._ledger.record, self._ledger.record.to_json()
-        return self._record[1] | {"progress": self._ledger.progress(), "segments": list(segments)}
+        # Others take any other status to mean that the store is free.
+        progress = self._ledger.progress() | ({"status": "running"} if self._is_closing else {})
+        return self._record[1] | {"progress": progress, "segments": list(segments)}
 
-    def _swap(self, run: dict[str, Any]) -> None:
+    def _swap(self, run: dict[str, Any], nodes: dict[str, Any] | None = None) -> None:
         """Renew the lease and write the root, provided that no other driver has. Raises `LeaseLost` if one has."""
         for _ in range(_MAX_SWAP_ATTEMPTS):
             self._ledger.update_lease(Lease.renew)
-            document = pack(run | {"driver": self._lease.to_json()})
+            document = pack(run | {"driver": self._lease.to_json()}, nodes=nodes)
             try:
                 self._version = self._backend.swap(ROOT, document, self._version)
                 self._renewed = time.monotonic()
@@ -230,8 +292,7 @@ class Writer:
         self._version = version
         if holder.cancelled and not self._lease.cancelled:
             self._ledger.update_lease(Lease.cancel)
-            if not self._closed.is_set():
-                self._on_cancel()
+            self._on_cancel()
         return data
 
     def _spare_version(self) -> Any:
@@ -250,10 +311,12 @@ class Writer:
                     self._swap(self._run)
 
     def _strays(self) -> list[str]:
-        """The keys of what a killed driver wrote but never committed."""
+        """The keys of what a killed driver wrote but never committed, or of a run that is overwritten."""
         segments = [name for name in self._backend.children(GROUP) if name != ROOT and name not in self._segments]
-        partial = [name for name in self._backend.children("") if is_stray(name) and name != LOCK]
-        return [*partial, *(f"{GROUP}/{name}" for name in segments)]
+        names = self._backend.children("")
+        partial = [name for name in names if is_stray(name) and name != LOCK]
+        groups = [name for name in names if name in (SAMPLES, ESTIMATES) and not self._segments]
+        return [*partial, *groups, *(f"{GROUP}/{name}" for name in segments)]
 
     def _unwritable(self, error: OSError) -> StoreError:
         """The error for a store that cannot be written."""

@@ -32,6 +32,8 @@ def sobol_direction_numbers(dimension: int, bits: int) -> np.ndarray:
 
 def calling_table(frame: FrameType) -> np.ndarray | None:
     """The probabilities of an `rv_discrete(values=...)`, if `frame` is its sampler asking for uniform numbers."""
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mcdist."):  # a wrapper that logs the draw
+        frame = frame.f_back
     is_scipy = frame.f_globals.get("__name__", "").startswith("scipy.stats")
     table = getattr(frame.f_locals.get("self"), "pk", None) if is_scipy else None
     return None if table is None else np.asarray(table, float)

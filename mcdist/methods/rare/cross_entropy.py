@@ -72,6 +72,13 @@ class CrossEntropy(RareEvent):
         weights[0, hits] = np.exp(proposal.log_weights(inputs.take(hits, axis=1)))
         return weights
 
+    def weights(self, plan: Plan, chunk: Chunk) -> Array:
+        """The likelihood ratio of every sample, in the event or not."""
+        if plan.data["direct"]:
+            return super().weights(plan, chunk)
+        proposal = plan.data["proposal"]
+        return np.exp(proposal.log_weights(proposal.draw(chunk.own_rng(), chunk.n)))
+
     def diagnose(self, evidence: Evidence, value: float, stderr: float) -> list[EstimateWarning]:
         """Warn of few effective hits, heavy-tailed or skewed weights, or a region that the proposal may miss."""
         units, found = units_of(evidence), []

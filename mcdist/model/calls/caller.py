@@ -1,9 +1,11 @@
 """Calling a model at one point: its arguments, its global generators, and the failures that are skipped."""
 
 import contextlib
+import copy
 import hashlib
 import math
 import pickle
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -12,14 +14,17 @@ import numpy as np
 
 from mcdist.config.definition import can_skip_failures
 from mcdist.config.values import identity, live_values, to_json
-from mcdist.model.calls.faults import ModelFault, guarded
+from mcdist.model.calls.draws import DrawLog, described
+from mcdist.model.calls.faults import ModelFault, NotFinite, guarded
 from mcdist.model.calls.global_generators import generators_of
+from mcdist.model.calls.indicators import OTHER
 from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.monitor import Journal, current_monitor
 from mcdist.model.calls.output_faults import Outputs
 from mcdist.model.calls.outputs import OutputReader
+from mcdist.model.calls.rows import RowCollector, Rows, rows_of
 from mcdist.model.experiment import Experiment
-from mcdist.model.signature import bind, names_a_generator, roles_of
+from mcdist.model.signature import bind, names_a_generator, next_seed, roles_of
 from mcdist.stats.codec import Array
 from mcdist.stats.tally import Tally
 from mcdist.streams.observed import CountingGenerator
@@ -31,6 +36,19 @@ _SURVEY_ROWS = 32
 _CHECKED_CALLS = 3  # outside a probe; after that, changed parameters are looked for at the end of a subtask
 _SKIP_ADVICE = "To count such replications and go on, give --skip-failures."
 _SLIPS = ("NameError", "AttributeError", "ModuleNotFoundError", "FileNotFoundError", "SystemExit")  # not worth skipping
+MAX_RERUN_SECONDS = 10.0  # a call that took longer is not made again just to show its draws
+
+
+class Inspection(BaseException):
+    """Ends the work at the sample that a `Caller` was to stop at, with its draws, and its rows or else its fault."""
+
+    def __init__(self, log: DrawLog, rows: Rows | None = None, fault: ModelFault | None = None) -> None:
+        self.log, self.rows, self.fault = log, rows, fault
+
+    def suspects(self) -> str:
+        """The draws as text, if the sample is not finite. It may well be, if it drew from more than `rng`."""
+        is_finite = self.rows is None or all(np.isfinite(values).all() for values in self.rows.values.values())
+        return "" if is_finite else described(self.log.by_name()[0])
 
 
 class _Stopped(ModelFault):
@@ -40,8 +58,18 @@ class _Stopped(ModelFault):
 class Caller(OutputReader):
     """Calls the model at fixed parameters, and returns a checked matrix of shape (output values, samples).
 
-    Use it within `GlobalGenerators.run`, as executors/isolation/ does. `failed` and `counted_labels` add up, over all
-    its calls, the failures that were skipped and the labels that have no indicator.
+    Use it within `GlobalGenerators.run`, as executors/isolation/ does.
+
+    Attributes
+    ----------
+    failed, counted_labels
+        Over all its calls: the failures that were skipped, and the labels that have no indicator.
+    count
+        The number of samples that it has been asked for.
+    rows
+        If set, it is handed every sample.
+    stop_at
+        If set, the call that reaches this sample raises its `Inspection`.
     """
 
     def __init__(
@@ -63,6 +91,9 @@ class Caller(OutputReader):
         self._edited_calls = 0
         self._surveyed: dict[str, bytes] = {}  # the states that a call left, before a survey of labels moved them
         self.failed, self.counted_labels = Tally(), Tally()
+        self.count, self.stop_at = 0, math.inf
+        self.rows: RowCollector | None = None
+        self._explains = is_probing and self.facts.kind == "independent" and not self.facts.skip_failures
 
     @property
     def seeds_globals(self) -> bool:
@@ -86,15 +117,51 @@ class Caller(OutputReader):
         self._function = bind(self.experiment.function, self.facts, self.params)
 
     def __call__(self, rng: np.random.Generator, n: int) -> Array:
-        if not (self._generators.seeded or self._monitor.watches_calls):
-            matrix = self._samples(rng, n, b"")
-        elif (journal := self._monitor.journal) is None or type(rng) is not np.random.Generator:
-            matrix = self.seeding(rng, lambda key: self._samples(rng, n, key))
-        else:
-            matrix = self.seeding(rng, lambda key: self._journalled(journal, rng, n, key))
-        if self.failures or self.late_labels:
+        first, self.count = self.count, self.count + n
+        if self.stop_at < self.count:
+            raise self._inspect(rng, n, int(self.stop_at) - first)
+        can_rewind = self._explains and type(rng) in (np.random.Generator, CountingGenerator)
+        before = (rng.bit_generator.state, time.monotonic()) if can_rewind else None
+        try:
+            if not (self._generators.seeded or self._monitor.watches_calls):
+                matrix = self._samples(rng, n, b"")
+            elif (journal := self._monitor.journal) is None or type(rng) is not np.random.Generator:
+                matrix = self.seeding(rng, lambda key: self._samples(rng, n, key))
+            else:
+                matrix = self.seeding(rng, lambda key: self._journalled(journal, rng, n, key))
+        except NotFinite as fault:
+            if before and time.monotonic() - before[1] < MAX_RERUN_SECONDS:
+                rng.bit_generator.state = before[0]
+                if draws := self._inspect(rng, n, fault.sample).suspects():
+                    raise NotFinite(fault.what, f"One such sample drew {draws}. {fault.advice}") from None
+            fault.sample += first
+            raise
+        if self.rows is not None:
+            self.rows.add(matrix, self.late_texts)
+        if self.failures or self.late_texts:
             self._add_to_tallies()
         return matrix
+
+    def _inspect(self, rng: np.random.Generator, n: int, row: int) -> Inspection:
+        """Make the call for n samples as far as `row`, with its draws logged, and its outputs left unchecked."""
+        leading = (n,) * self.facts.vectorized
+        log = DrawLog(n if leading else None, row)
+
+        def work(key: bytes) -> Rows:
+            if row and not leading:
+                self._samples(rng, row, key)
+            if "seed" in (self.facts.arguments or ()):
+                log.seed = next_seed(copy.deepcopy(rng.bit_generator))
+            matrix = np.array(self._matrix(self._call(key + b"/inspected", log.watching(rng), *leading), leading))
+            self.late_texts = []
+            self._note_late_texts(matrix)
+            rows, place = rows_of(matrix, self.outputs or (), self.facts, self.late_texts), row if leading else 0
+            return Rows({name: values[place : place + 1].copy() for name, values in rows.values.items()}, rows.labels)
+
+        try:
+            return Inspection(log, self.seeding(rng, work))
+        except ModelFault as fault:
+            return Inspection(log, fault=fault)
 
     def seeding(self, rng: np.random.Generator, work: Callable[[bytes], T]) -> T:
         """Seed the global generators from `rng`'s stream, and do `work` with the call's key.
@@ -149,7 +216,11 @@ class Caller(OutputReader):
                     rng = rng.spawn(1)[0]
                     self._generators.seed(key + b"/%d" % index)
             else:
-                columns.append(self.check(result, ()))
+                try:
+                    columns.append(self.check(result, ()))
+                except NotFinite as fault:
+                    fault.sample = index
+                    raise
         return columns[0] if n == 1 else np.concatenate(columns, axis=1)
 
     def _call(self, key: bytes, *arguments: Any) -> Any:
@@ -190,12 +261,12 @@ class Caller(OutputReader):
         """The samples, from the journal if they were finished before this task's process was last killed."""
         entry = self._identify(key + b"/%d/%a" % (n, sorted(self._generators.seeded)))
         if self.outputs is not None and entry in journal.earlier:
-            matrix, failures, self.late_labels = journal.earlier[entry]
+            matrix, failures, self.late_texts = journal.earlier[entry]
             self.failures = [(ModelFault(*fields), count) for fields, count in failures]
             return matrix
         matrix = self._samples(rng, n, key)
         failures = [((fault.what, fault.advice, fault.trace, fault.kind), count) for fault, count in self.failures]
-        journal.add(entry, (matrix, failures, self.late_labels))
+        journal.add(entry, (matrix, failures, self.late_texts))
         return matrix
 
     def _require_value(self, result: Any) -> None:
@@ -225,9 +296,12 @@ class Caller(OutputReader):
         for fault, count in self.failures:
             example = str(fault.at(f"chunk {position.chunk}") if position else fault)
             self.failed = self.failed.merge(Tally({fault.kind: count}, {fault.kind: example}))
-        if self.late_labels:
-            self.counted_labels = self.counted_labels.merge(Tally(dict(self.late_labels)))
-        self.failures, self.late_labels = [], Counter()
+        shapes = dict(self.outputs or ())
+        if counts := Counter(
+            f"{name}={label}" for name, label in self.late_texts if math.prod(shapes[name + OTHER]) == 1
+        ):
+            self.counted_labels = self.counted_labels.merge(Tally(dict(counts)))
+        self.failures, self.late_texts = [], []
 
 
 def _is_unchanged(now: Any, given: Any) -> bool:

@@ -34,6 +34,12 @@ class ModelFault(ModelError):
         return ModelFault(f"{self.what} ({where})", f"{self.advice} {advice}".strip(), self.trace)
 
 
+class NotFinite(ModelFault):
+    """A NaN or an infinity in an output. `sample` is the first that has one, among those of its `Caller`."""
+
+    sample = 0
+
+
 def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: Any) -> Any:
     """Call the user's code, and raise its failure as a `ModelFault` whose traceback has no frame of mcdist's."""
     try:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from mcdist.config.limits import MAX_OUTPUT_VALUES
 from mcdist.errors import InputError
 from mcdist.model.calls import labels as pandas_labels
-from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.faults import ModelFault, NotFinite
 from mcdist.model.calls.indicators import DEFINED, OTHER, as_labels, indicator_names, label_indicators
 from mcdist.model.calls.labels import Aligner, LabelError, Labels
 from mcdist.model.calls.output_faults import (
@@ -27,6 +26,7 @@ from mcdist.model.experiment import Experiment
 from mcdist.stats.codec import Array
 
 _ONE_SCALAR: Outputs = (("value", ()),)
+LateTexts = list[tuple[str, str]]  # the output and the label of each value that has no indicator, sample by sample
 
 
 def rows_by_name(outputs: Outputs) -> dict[str, slice]:
@@ -55,8 +55,8 @@ class OutputReader:
     ----------
     failures
         Since it was last cleared: each fault, with the number of samples that it cost.
-    late_labels
-        Since it was last cleared: the count of each "NAME=LABEL" that has no indicator of its own.
+    late_texts
+        Since it was last cleared: the labels that have no indicator of their own.
     """
 
     def __init__(self, experiment: Experiment, outputs: Outputs | None, labels: Labels | None) -> None:
@@ -70,7 +70,7 @@ class OutputReader:
         self.single_precision = False
         self.last_failure: ModelFault | None = None
         self.failures: list[tuple[ModelFault, int]] = []
-        self.late_labels: Counter[str] = Counter()
+        self.late_texts: LateTexts = []
 
     def _note_failure(self, fault: ModelFault, samples: int) -> None:
         self.last_failure = fault
@@ -99,7 +99,7 @@ class OutputReader:
         if (self.facts.bounds or self.facts.label) and not self.facts.undefined:
             self._check_ranges(matrix)
         if self._texts:
-            self._count_late_labels(matrix)
+            self._note_late_texts(matrix)
         return matrix
 
     def repeatable(self, matrix: Array) -> Array:
@@ -187,12 +187,11 @@ class OutputReader:
         for name in (name for name in rows if name + DEFINED in rows):
             matrix[rows[name]][matrix[rows[name + DEFINED]] == 0] = 0.0
 
-    def _count_late_labels(self, matrix: Array) -> None:
+    def _note_late_texts(self, matrix: Array) -> None:
         rows = rows_by_name(self.outputs or ())
         for name, labels in self._texts.items():
             late = matrix[rows[name + OTHER]] == 1
-            if len(late) == 1 and late.any():
-                self.late_labels.update(f"{name}={label}" for label in labels.ravel()[late[0]].tolist())
+            self.late_texts += [(name, label) for label in labels.reshape(late.T.shape)[late.T].tolist()]
         self._texts = {}
 
     @property
@@ -265,8 +264,9 @@ class OutputReader:
                 nans = int(np.isnan(matrix[where]).sum())
                 kind, count = ("NaN", nans) if nans else ("infinite values", int(bad[where].sum()))
                 advice = undefined_advice(name) if nans and self.facts.kind == "independent" else ""
-                fault = ModelFault(f'{self.name} returned {count} {kind} in output "{name}"', advice)
                 if not self.facts.skip_failures:
+                    fault = NotFinite(f'{self.name} returned {count} {kind} in output "{name}"', advice)
+                    fault.sample = int((np.isnan(matrix[where]).any(axis=0) if nans else new).argmax())
                     raise fault
                 what = f'{self.name} returned {kind} in output "{name}"'
                 self._note_failure(

@@ -1,6 +1,11 @@
 """Where a store's objects live. A backend adds to Zarr the one thing it lacks: a conditional write."""
 
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+_THREADS = 8
 
 
 class Conflict(Exception):
@@ -28,6 +33,12 @@ class Backend(Protocol):
         Returns the new version.
         """
 
+    def put_all(self, objects: dict[str, bytes]) -> None:
+        """Write objects unconditionally, each in one step."""
+
+    def free_bytes(self) -> float:
+        """How much more it can hold; infinite if that is unknown."""
+
     def children(self, prefix: str) -> list[str]:
         """The sorted names directly under `prefix`."""
 
@@ -44,3 +55,14 @@ class Backend(Protocol):
 def name_of(backend: Backend | None) -> str | None:
     """The backend's path or address, or None for a run with no store."""
     return None if backend is None else backend.name
+
+
+def in_parallel(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Do some reading or writing for each item, several at a time, since most of it is waiting or compression."""
+    if len(listed := list(items)) < 2:
+        return list(map(work, listed))
+    pool = ThreadPoolExecutor(_THREADS, "mcdist-store")
+    try:
+        return list(pool.map(work, listed))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,6 +1,8 @@
 """A store in a local or shared folder. A version is the content, and a swap compares and renames under a lock."""
 
 import contextlib
+import functools
+import math
 import os
 import shutil
 import sys
@@ -58,6 +60,19 @@ class Folder:
             partial.unlink(missing_ok=True)
         _sync(self._root)
         return data
+
+    def put_all(self, objects: dict[str, bytes]) -> None:
+        for key, data in objects.items():
+            path = self._root / key
+            path.parent.mkdir(parents=True, exist_ok=True)
+            (partial := path.with_name(f"{path.name}.partial")).write_bytes(data)
+            _retried_if_busy(functools.partial(os.replace, partial, path))
+
+    def free_bytes(self) -> float:
+        for folder in (self._root, *self._root.parents):
+            with contextlib.suppress(OSError):
+                return shutil.disk_usage(folder).free or math.inf  # some network file systems report 0
+        return math.inf
 
     def children(self, prefix: str) -> list[str]:
         try:

@@ -4,6 +4,7 @@ obstore's errors quote whole requests and answers, which may hold credentials, s
 """
 
 import contextlib
+import math
 import os
 import re
 import time
@@ -14,7 +15,7 @@ from urllib.parse import urlsplit
 
 from mcdist.errors import InputError, import_extra
 from mcdist.store.backends.aws import ENDPOINT_VARIABLES, HINT, aws_settings
-from mcdist.store.backends.base import Conflict, PermanentFailure
+from mcdist.store.backends.base import Conflict, PermanentFailure, in_parallel
 from mcdist.store.root_document import ROOT
 
 T = TypeVar("T")
@@ -74,6 +75,12 @@ class Bucket:
     def put(self, key: str, data: bytes) -> None:
         """Write an object unconditionally."""
         self._put(key, data, "overwrite")
+
+    def put_all(self, objects: dict[str, bytes]) -> None:
+        in_parallel(lambda item: self.put(*item), objects.items())
+
+    def free_bytes(self) -> float:
+        return math.inf
 
     def swap(self, key: str, data: bytes, version: Any) -> Any:
         etag_form = self._etag_form = self._etag_form or self._probe_if_match()
