@@ -85,7 +85,8 @@ class Definition:
     generator: str = "sfc64"
     format: int = 1
     derived: dict[str, str] = field(default_factory=dict)
-    keep: int = 0  # how many samples to store, at each point and seed
+    compared_labels: tuple[str, ...] = ()  # each "NAME=LABEL" that a formula tests for
+    keep: int = 0  # how many samples to store, at each point
 
     @property
     def named_outputs(self) -> list[str]:

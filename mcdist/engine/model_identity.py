@@ -166,7 +166,7 @@ def definition_changes(before: Definition, after: Definition) -> list[str]:
     def filled(spec: Definition) -> Definition:
         method = METHODS[spec.method]
         defaults = method.defaults | (method.format_1_defaults if format_1 else {})
-        return replace(spec, options=defaults | spec.options, format=1)
+        return replace(spec, options=defaults | spec.options, format=1, compared_labels=())
 
     format_1 = 1 in (before.format, after.format)
     before, after = filled(before), filled(after)

@@ -20,6 +20,9 @@ from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
 _MAX_SPECULATION = 8  # work may run ahead to this multiple of the next test's size, if the projection calls for it
+_SECONDS_PER_SKETCH = (
+    1e-3  # a block lasts at least this for each element of a fan chart, which costs it a tenth of that
+)
 
 
 class TrackRunner(PilotRunner):
@@ -157,7 +160,7 @@ class TrackRunner(PilotRunner):
                 return work
         if self.done:
             return None
-        cost = self._chunk_cost()
+        cost, seconds = self._chunk_cost(), max(seconds, _SECONDS_PER_SKETCH * len(track.plan.profile.element_grids))
         max_chunks, task_values = (
             int(1.5 * seconds / max(cost, 1e-7)),
             self._keeping.task_values if self._keeping else 1,

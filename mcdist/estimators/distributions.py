@@ -21,7 +21,7 @@ from mcdist.stats.summary import floor_power, merge_all
 
 _ELEMENTS = "element sketches"
 # The elements share this many bins, of 32 bytes each, but each has at least the minimum.
-_TOTAL_BINS, _MIN_BINS = 2**16, 64
+_TOTAL_BINS, _MIN_BINS = 2**17, 128
 
 
 class DistributionCollector:

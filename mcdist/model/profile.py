@@ -138,16 +138,32 @@ def sketched_arrays(problem: Problem, outputs: Outputs) -> list[str]:
     """The array outputs that get a quantile of each element: as many as fit within `MAX_SKETCHED_ELEMENTS`."""
     if not problem.definition.quantiles or problem.facts.kind == "chain":
         return []
-    others, names, room = (
-        {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)},
-        [],
-        MAX_SKETCHED_ELEMENTS,
-    )
-    for name, shape in outputs:
-        if shape and name not in others and math.prod(shape) <= room:
+    names, room = [], MAX_SKETCHED_ELEMENTS
+    for name, size in _array_sizes(problem, outputs).items():
+        if size <= room:
             names.append(name)
-            room -= math.prod(shape)
+            room -= size
     return names
+
+
+def quantile_note(problem: Problem, found: Profile) -> str:
+    """Say which array outputs lack the quantiles that were asked for, and why; "" if none does."""
+    if not problem.definition.quantiles or problem.facts.kind == "chain":
+        return ""
+    served = sketched_arrays(problem, found.outputs) if len(found.element_grids) else []
+    if not (names := ", ".join(f'"{name}"' for name in _array_sizes(problem, found.outputs) if name not in served)):
+        return ""
+    if found.format == 1:
+        return f"{names} has no quantiles, since version 1.0 began this run. Run it afresh for them."
+    return (
+        f"{names} has no quantiles, since a run takes those of at most {MAX_SKETCHED_ELEMENTS:,} elements. "
+        "Return a slice, such as x[:, ::10]."
+    )
+
+
+def _array_sizes(problem: Problem, outputs: Outputs) -> dict[str, int]:
+    others = {*problem.facts.auxiliaries, *indicator_names(outputs, problem.facts)}
+    return {name: math.prod(shape) for name, shape in outputs if shape and name not in others}
 
 
 def _grids(problem: Problem, caller: Caller, chunk_size: int) -> tuple[Array, Array]:

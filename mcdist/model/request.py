@@ -16,7 +16,7 @@ from mcdist.config.target import output_names
 from mcdist.config.values import is_storable, nearest_json, parse_parameter
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.experiment import Experiment, as_experiment, for_run
-from mcdist.model.formulas.syntax import checked_formulas
+from mcdist.model.formulas.syntax import checked_formulas, compared_labels
 from mcdist.model.loading import load_experiment, stop_while_importing
 from mcdist.model.objects import Objects
 from mcdist.model.signature import readings, roles_of
@@ -166,7 +166,8 @@ def _definition(
         chunk_size=None if chunk_size is None else sample_count("chunk_size", chunk_size, MAX_CHUNK_SIZE),
         generator=generator,
         format=2,
-        derived=checked_formulas(settings.get("derived", {})),
+        derived=(derived := checked_formulas(settings.get("derived", {}))),
+        compared_labels=compared_labels(derived.values()),
         keep=_keep(settings.get("keep", False)),
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from mcdist.config.values import swept_cells
 from mcdist.errors import InputError, did_you_mean, import_extra
 from mcdist.estimators.extremes import EXTREMES, MAX_FAILED, Extremes, ranked_outputs
+from mcdist.invocation import worded
 from mcdist.methods.samples import kept_columns
 from mcdist.model.calls.labels import shown
 from mcdist.results.export import safe_cell
@@ -37,13 +38,10 @@ class SampleTable:
 
     def __init__(self, view: RunView, store: str | None, params: dict[str, Any]) -> None:
         if not view.record.definition.keep:
-            is_chain = view.record.definition.facts.kind == "chain"
-            raise InputError(
-                "A chain keeps thinned draws, not samples. Read them with run.draws()."
-                if is_chain
-                else "This run kept no samples. Run it again, in the same store, with --keep or --keep N. Any one "
-                "sample can also be recomputed, with mcdist replay."
-            )
+            if view.record.definition.facts.kind == "chain":
+                raise InputError("A chain keeps thinned draws, not samples. Read them with run.draws().")
+            advice = "Run it again, in the same store, with --keep or --keep N; or recompute one with mcdist replay."
+            raise InputError(worded(f"This run kept no samples. {advice}"))
         self._ledger, self._backend = view.ledger, None if store is None else open_backend(store)
         self._indices = view.matching(params) or [view.point_index(params)]
         self._names = {index: _element_names(view.ledger.points[index]) for index in self._indices}

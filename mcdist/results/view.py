@@ -11,6 +11,7 @@ from mcdist.invocation import worded
 from mcdist.methods import METHODS
 from mcdist.methods.estimates import point_estimates
 from mcdist.model.objects import Objects
+from mcdist.model.profile import quantile_note
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.store.ledger import Ledger, Point
@@ -57,6 +58,7 @@ class RunView:
             notes.append(point.failure or "")
             if point.shortfall:
                 notes.append(f"At {describe(swept)}: {point.shortfall}" if swept else point.shortfall)
+        notes += dict.fromkeys(quantile_note(t.problem, t.frozen_plan.profile) for _, t in ledger.planned_tracks())
         versions = self.record.stream_changes()
         if names := ", ".join(f'"{name}"' for name in self.record.definition.facts.unrepeatable):
             notes.append(f"The seed does not fix {names}, so those bits are not promised: another run gives others.")

@@ -58,7 +58,8 @@ class SampleArray:
         chunks = document["chunk_grid"]["configuration"]["chunk_shape"]
         self.tile_points, self.tile_samples, *self._element_chunks = [1] * (not self.has_points) + chunks
         self.is_text = document["data_type"] == "string"
-        path, endless = StorePath(backend.zarr_store(), self._path), document | {"shape": [_ENDLESS] * len(chunks)}
+        path = StorePath(backend.zarr_store(), self._path)
+        endless: Any = document | {"shape": [_ENDLESS] * len(chunks)}
         config: Any = {"write_empty_chunks": True}  # so that a missing chunk is a lost one
         self._array: Any = zarr.Array(zarr.AsyncArray(endless, path, config))
         self._listed: set[str] | None = None

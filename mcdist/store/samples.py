@@ -14,6 +14,7 @@ import numpy as np
 
 from mcdist.config.values import swept_cells
 from mcdist.errors import StoreError
+from mcdist.invocation import worded
 from mcdist.methods.chunks import Block
 from mcdist.methods.samples import kept_columns, kept_width
 from mcdist.model.calls.indicators import DEFINED
@@ -203,10 +204,8 @@ class SampleReader:
                     rows.column(name) if rows else self._stored(track, name, columns[name], index, numbers)
                 )
         except DamagedTile:
-            raise StoreError(
-                f"{self._name} is damaged: some of its kept samples are lost. To recompute them: mcdist resume "
-                f"{shell_word(self._name)}"
-            ) from None
+            advice = worded(f"To recompute them: mcdist resume {shell_word(self._name)}")
+            raise StoreError(f"{self._name} is damaged: some of its kept samples are lost. {advice}") from None
         return {name: pieces[0] if len(pieces) == 1 else np.concatenate(pieces) for name, pieces in parts.items()}
 
     def _stored(self, track: Track, name: str, column: Column, index: int, numbers: range) -> np.ndarray:
@@ -254,7 +253,7 @@ class SampleReader:
 
 
 def _sources(track: Track, start: int, stop: int) -> Iterator[tuple[int, int, Rows | None]]:
-    """Cover a track's samples from `start` to `stop` with its waiting rows, and with None where the arrays hold them."""
+    """Cover a track's samples `start` to `stop` with its waiting rows, and with None where the arrays hold them."""
     size = track.frozen_plan.chunk_size
     for block in sorted(filter(track.pools, track.rows)):
         rows, begin = track.rows[block], block.start * size

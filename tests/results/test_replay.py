@@ -102,7 +102,7 @@ def test_a_nan_in_the_probe_names_its_draws():
         return np.where(variance < 0, np.nan, variance)
 
     with pytest.raises(mc.ModelError, match=r"One such sample drew variance = -0\.\d+\."):
-        run(rooted)
+        run(rooted, n=100)
 
 
 def test_a_failed_sample_raises_the_models_own_error_with_its_draws():

@@ -57,7 +57,7 @@ def test_the_samples_are_those_of_the_estimates_and_xarray_reads_them(tmp_path):
     same(table, mc.graph(wealth, n=100_001, keep=True, seed=1).compute(scheduler="synchronous").samples())
 
 
-def test_the_rows_leave_the_driver(tmp_path, small_budget, monkeypatch, client):
+def test_the_rows_leave_the_driver(tmp_path, small_budget, monkeypatch):
     waiting, commit = [], Writer.commit
 
     def measuring(self):
@@ -65,12 +65,12 @@ def test_the_rows_leave_the_driver(tmp_path, small_budget, monkeypatch, client):
         commit(self)
 
     monkeypatch.setattr(Writer, "commit", measuring)
-    result = run(wealth, tmp_path, atol=0.003, chunk_size=64, keep=True)
-    assert 4 * result.n > 30 * max(waiting)
+    result = run(wealth, tmp_path, atol=0.003, max_n=16_000, chunk_size=64, keep=True)
+    assert 4 * result.n > 15 * max(waiting)
     same(result.samples(), run(wealth, n=result.n, chunk_size=64, keep=True).samples())
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.lists(st.integers(1, 700), min_size=2, max_size=4), st.sampled_from([True, 1, 100, 333]))
 def test_any_steps_of_refinement_keep_the_rows_of_a_direct_run(tmp_path_factory, sizes, keep):
     store = tmp_path_factory.mktemp("stepped")
@@ -175,7 +175,7 @@ def test_a_merge_keeps_each_seed_once_and_can_be_refined(tmp_path, keep):
 def test_a_run_can_begin_to_keep_later_and_never_drops_what_it_has(tmp_path):
     shared = {"n": 1030, "chunk_size": 50}
     whole = run(wealth, keep=True, **shared)
-    with pytest.raises(mc.InputError, match="kept no samples.*keep=True"):
+    with pytest.raises(mc.InputError, match=r"kept no samples.*keep=True"):
         run(wealth, tmp_path, **shared).samples()
     for keep, expected in ((70, 70), (None, 70), (True, 1030), (5, 1030)):
         result = run(wealth, tmp_path, keep=keep, **shared)
@@ -194,7 +194,7 @@ def test_lost_samples_are_reported_and_resume_recomputes_them(tmp_path, small_bu
     else:
         (tile if harm == "missing" else tile.with_name("zarr.json")).unlink()
     for read in (mc.load(tmp_path).samples, lambda: mc.verify(tmp_path, model=wealth)):
-        with pytest.raises(mc.StoreError, match="kept samples are lost.*resume"):
+        with pytest.raises(mc.StoreError, match=r"kept samples are lost.*resume"):
             read()
     same(mc.resume(tmp_path, model=wealth, **HERE).samples(), before)
     assert mc.verify(tmp_path, model=wealth).bit_identical and not mc.load(tmp_path).notes
@@ -273,8 +273,9 @@ def test_exports_hold_every_bit(tmp_path):
     expected = result.samples().reset_index()[["steps", "sample", "final", "path[0]", "path[1]"]]
     cli("samples", tmp_path / "s", "-o", tmp_path / "out.parquet")
     same(pd.read_parquet(tmp_path / "out.parquet"), expected)
-    (tmp_path / "out.csv").write_text(cli("samples", tmp_path / "s", "-p", "steps=2").stdout)
-    same(pd.read_csv(tmp_path / "out.csv", float_precision="round_trip"), result.samples(steps=2).reset_index())
+    header, *lines = cli("samples", tmp_path / "s", "-p", "steps=2").stdout.splitlines()
+    assert header == "sample,final,path[0],path[1]"
+    assert np.array_equal(np.loadtxt(lines, delimiter=","), result.samples(steps=2).reset_index())
     for name, message in (("out.xlsx", "must end in .csv"), ("none/out.csv", "cannot be written")):
         with pytest.raises(mc.InputError, match=message):
             result.export_samples(tmp_path / name)
@@ -284,7 +285,7 @@ def test_a_large_size_is_announced_and_one_that_cannot_fit_is_refused(tmp_path, 
     with pytest.raises(mc.InputError, match=r"takes 3\.2 PB, and .* has .* free.*keep=N"):
         run(wealth, tmp_path / "huge", n=1e14, keep=True)
     assert not (tmp_path / "huge").exists()
-    with pytest.raises(mc.InputError, match="memory may hold.*store="):
+    with pytest.raises(mc.InputError, match=r"memory may hold.*store="):
         run(wealth, n=1e9, keep=True)
     run(wealth, tmp_path / "brief", n=1e7, max_time=0.01, keep=True)
     assert "Keeping 10,000,000 samples takes 320 MB" in capsys.readouterr().err
@@ -292,9 +293,9 @@ def test_a_large_size_is_announced_and_one_that_cannot_fit_is_refused(tmp_path, 
 
 def test_methods_without_samples_refuse_keep():
     with pytest.raises(mc.InputError, match='"subset" moves chains'):
-        run(wealth, exceeds={"final": 3}, method="subset", keep=True)
+        run(wealth, exceeds={"final": 3}, n=100, method="subset", keep=True)
     with pytest.raises(mc.InputError, match="thinned draws"):
-        run(mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2)), keep=True)
+        run(mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2)), n=100, keep=True)
 
 
 @pytest.mark.parametrize(

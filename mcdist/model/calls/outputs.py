@@ -64,6 +64,7 @@ class OutputReader:
         self.outputs, self.labels = outputs, labels
         self._named = definition.named_outputs if definition else []
         self._counts_labels = definition is None or definition.counts_labels
+        self._compared_labels = definition.compared_labels if definition else ()
         self._aligners: dict[str, Aligner] = {}
         self._shapes: dict[str, tuple[int, ...]] | None = None
         self._texts: dict[str, np.ndarray] = {}  # of the present return value
@@ -113,7 +114,7 @@ class OutputReader:
         """Check the names, shapes and types of any return value, and stack its outputs as rows."""
         named = self.flattened(result, len(leading))
         if self.labels is None:
-            self.labels = self._survey.labels(named, self._counts_labels)
+            self.labels = self._survey.labels(named, self._counts_labels, self._compared_labels)
         for name in (key[:-1] for key in self.labels if key[-1:] == "=" and self.facts.may_be_undefined(key[:-1])):
             named[name] = named.pop(name, None)  # where it is missing its label is "None", and it always comes last
         arrays: dict[str, np.ndarray] = {}

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -34,10 +34,12 @@ class Survey:
             with contextlib.suppress(ModelFault):  # the run reports a failure, or skips it
                 yield self._call(generator(PROBE_SEED, Stage.LABELS, 0, index))
 
-    def labels(self, first: dict[str, Any], counts_labels: bool) -> Labels:
+    def labels(self, first: dict[str, Any], counts_labels: bool, wanted: Iterable[str]) -> Labels:
         """Find the labels of pandas and text outputs, from the `first` return value and as few more as will do.
 
-        With `counts_labels`, a label that comes later can be counted, so none need be looked for."""
+        With `counts_labels`, a label that comes later can be counted, so none need be looked for. Each "NAME=LABEL"
+        that is `wanted` is listed, seen or not.
+        """
         leading = int(self._facts.vectorized)
         labelled = any(pandas_labels.labelled_parts(value, leading) for value in first.values() if not is_text(value))
         labels = dict(pandas_labels.learn(self._calls(), leading)) if labelled else {}
@@ -62,7 +64,9 @@ class Survey:
                     f'{self._model} returned the text {number!r} in output "{name}"', "Make it a number, with float()."
                 )
             labels.pop(name, None)
-            labels[f"{name}="] = (tuple(sorted(label for label, _ in counts.most_common(MAX_KNOWN_LABELS))),)
+            known = {label for label, _ in counts.most_common(MAX_KNOWN_LABELS)}
+            known |= {label.removeprefix(f"{name}=") for label in wanted if label.startswith(f"{name}=")}
+            labels[f"{name}="] = (tuple(sorted(known)),)
         return labels
 
     def undefined_values(self, first: dict[str, Any]) -> dict[str, Any]:

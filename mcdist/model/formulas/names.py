@@ -103,12 +103,6 @@ class Scope:
             raise FormulaError(
                 f'"{name}" is not a text output, so it cannot equal "{label}". Compare it with a number.'
             )
-        if f"{name}={label}" not in self._shapes:
-            seen = did_you_mean(label, (self._labels.get(f"{name}=") or [()])[0])
-            raise FormulaError(
-                f'The first samples of "{name}" never had the label "{label}". {seen} For a rare label, return the '
-                "comparison as an output."
-            )
         return self._outputs[f"{name}={label}"]
 
     def _places(self, indexed: Node, places: tuple[Any, ...]) -> tuple[Any, ...]:

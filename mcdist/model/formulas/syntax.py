@@ -9,7 +9,7 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mcdist.config.limits import MAX_FORMULA_LENGTH, MAX_FORMULAS
@@ -72,6 +72,13 @@ def checked_formulas(given: Any) -> dict[str, str]:
         except FormulaError as error:
             raise in_formula(name, text, error) from None
     return {str(name): " ".join(text.strip().splitlines()) for name, text in given.items()}
+
+
+def compared_labels(texts: Iterable[str]) -> tuple[str, ...]:
+    """Each "NAME=LABEL" for which these formulas test. It gets an indicator, however rare it is."""
+    tests = (node for text in texts for node in parse(text).walk() if node.op in ("==", "!="))
+    pairs = (sorted(node.args) for node in tests if {arg.op for arg in node.args} == {"name", "text"})
+    return tuple(sorted({f"{name.value}={label.value}" for name, label in pairs}))
 
 
 @functools.lru_cache(maxsize=1024)
