@@ -11,7 +11,7 @@ from mcdist.methods import METHODS
 from tests.support import run
 
 # The verbs return these. Their constructors are no promise.
-RETURNED = ("Run", "Estimate", "EstimateWarning", "Experiment", "Comparison", "Projection", "Verification")
+RETURNED = ("Run", "Sample", "Estimate", "EstimateWarning", "Experiment", "Comparison", "Projection", "Verification")
 
 
 def signature(name, function):
@@ -61,6 +61,7 @@ def surface(folder):
     yield from keys("json run", stored.to_dict())
     yield from (f"csv {column}" for column in stored.to_csv().partition("\n")[0].split(","))
     yield from (f"mcdist.Estimate.{name}" for name in vars(stored.estimate()) if not name.startswith("_"))
+    yield from keys("json replay", mc.replay(stored, 0).to_dict() | {"draws": {}})
     yield from keys("json verify", mc.verify(folder / "s").to_dict())
     yield from keys("json dry-run", mc.project(bridge, rtol=0.1, seed=1, workers=0).to_dict())
     yield from keys("json compare", mc.compare(bridge, seed=1, workers=0).to_dict())

@@ -7,7 +7,7 @@ from jobs.clinic import clinic
 from jobs.external import standby
 from jobs.study import t_test
 from mcdist.cli import examples
-from tests.support import assert_near, run
+from tests.support import JOBS, assert_near, run
 
 
 def test_the_clinic_follows_erlangs_formula():
@@ -48,3 +48,12 @@ def test_they_are_listed_with_a_size_that_suits_them():
     assert [examples.find(name).flags for name in ("clinic", "t_test", "standby")] == [
         {"n": size} for size in ("400", "2000", "2000")
     ]
+
+
+def test_the_simulation_study_gives_its_measures():
+    result = run(JOBS / "simulation_study.toml", sweep={"size": [10], "theta": [0.0]})
+    for name, truth in {"bias": 0, "empirical_se": 0.1**0.5, "model_se": 0.1**0.5, "rmse": 0.1**0.5}.items():
+        assert_near(result.estimate(name), truth)
+    coverage = result.estimate("coverage")
+    assert coverage.ci[1] < 0.92 and coverage.value + result.estimate("power").value == pytest.approx(1)
+    assert coverage.interval == "clopper-pearson"

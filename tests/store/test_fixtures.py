@@ -59,6 +59,27 @@ def test_a_fixture_opens_verifies_and_grows(name, tmp_path):
         assert_agree(first, second)
 
 
+@pytest.mark.parametrize("name", ["format-2/kept", "format-2/kept-sweep"])
+def test_a_fixtures_kept_samples_are_those_that_its_model_gives(name):
+    old = mc.load(FIXTURES / name)
+    point = {"steps": 4} if "sweep" in name else {}
+    table = old.samples(**point)
+    assert len(table) == min(old.n, 550)
+    for number in table.dropna().index[[0, -1]]:
+        assert dict(mc.replay(old, number, **point)) == pytest.approx(table.loc[number].to_dict())
+
+
+def test_a_run_of_format_1_is_replayed_and_gains_samples_and_estimates(tmp_path):
+    shutil.copy(FIXTURES / "models.py", tmp_path)
+    store, (name, settings) = shutil.copytree(FIXTURES / "format-1" / "plain", tmp_path / "s"), KINDS["plain"]
+    before, last = mc.load(store), mc.replay(store, 699)["value"]
+    kept = run(f"{tmp_path}/models.py:{name}", store, keep=True, **settings)
+    assert kept.estimate().value == pytest.approx(before.estimate().value, rel=1e-12)
+    assert kept.samples()["value"].mean() == pytest.approx(before.estimate().value, rel=1e-12)
+    assert kept.samples()["value"][699] == last
+    assert zarr.open_array(store, path="estimates/value", mode="r")[()] == kept.estimate().value
+
+
 def assert_agree(first, second):
     """Within five half-widths, whether or not either warns."""
     width = np.subtract(*first.ci[::-1])
