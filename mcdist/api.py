@@ -136,8 +136,8 @@ def run(
         Sobol' indices "NAME:first" and "NAME:total" of the model's inputs. A chain needs none.
     options : dict, optional
         The method's options. "lhs": size. "stratified": dimensions, strata, allocation. "sobol": nets, rotate.
-        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets. A chain:
-        chains, lanes, warm_up, draws.
+        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets, pilot. A
+        chain: chains, lanes, warm_up, draws.
     exceeds : float, list of float or dict, optional
         Estimate P(output > exceeds) in place of the mean. A list sweeps the threshold; `{"loss": 10}` names the output.
     below : float, list of float or dict, optional

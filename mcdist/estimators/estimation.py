@@ -41,14 +41,23 @@ _LABELS_DIFFER = EstimateWarning(
 )
 
 
-def estimates(problem: Problem, evidence: list[Evidence], pooled: Pooled, confidence: Confidence) -> list[Estimate]:
-    """Make every estimate at one point from its pooled summaries, including quantiles and the log-normaliser."""
+def estimates(
+    problem: Problem,
+    evidence: list[Evidence],
+    pooled: Pooled,
+    confidence: Confidence,
+    estimands: list[Estimand] | None = None,
+) -> list[Estimate]:
+    """Make every estimate at one point from its pooled summaries, including quantiles and the log-normaliser.
+
+    A method may give `estimands` of its own, in place of those of the problem's columns.
+    """
     estimator = _Estimator(problem, evidence, pooled, confidence)
-    columns = estimator.columns
+    estimands = estimands or estimator.columns.estimands
     if pooled.columns.samples.count == 0:
-        found = [unknown(estimand.name, estimand.shape, confidence) for estimand in columns.estimands]
+        found = [unknown(estimand.name, estimand.shape, confidence) for estimand in estimands]
     else:
-        found = [estimator.estimate(estimand) for estimand in columns.estimands]
+        found = [estimator.estimate(estimand) for estimand in estimands]
         found += estimator.distributions()
         found += [estimator.normalizer()] if problem.facts.self_normalize else []
     if confidence.interval == "bernstein" and not any(estimate.interval == "bernstein" for estimate in found):

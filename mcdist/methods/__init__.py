@@ -10,6 +10,7 @@ sobol.py       scrambled Sobol' nets, and the interval from their spread
 steered.py     what the methods that supply the model's inputs share
 rare/          cross-entropy and subset simulation, and the pilot that they share
 mcmc/          Markov chains
+sensitivity/   Sobol' indices of the model's inputs
 auto.py        choosing a method by trials
 trial.py       a short run of a plan, within a pilot
 estimates.py   the estimates at a point, by whichever method ran there
@@ -24,6 +25,7 @@ from mcdist.methods.mcmc.markov_chains import MarkovChains
 from mcdist.methods.plain import Plain
 from mcdist.methods.rare.cross_entropy import CrossEntropy
 from mcdist.methods.rare.subset import Subset
+from mcdist.methods.sensitivity.method import Sensitivity
 from mcdist.methods.sobol import Sobol
 from mcdist.methods.stratified import Stratified
 
@@ -37,7 +39,9 @@ METHODS: dict[str, Method] = {
     "subset": Subset(),
 }
 AUTO = METHODS["auto"] = Auto(dict(METHODS))
-METHODS["chain"] = MarkovChains()  # after "auto", which chooses among methods for independent samples
+# These come after "auto", which chooses among the ways to estimate a mean from independent samples.
+METHODS["chain"] = MarkovChains()
+METHODS["sensitivity"] = Sensitivity()
 
 
 def method_named(name: str) -> Method:

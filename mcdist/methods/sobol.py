@@ -28,7 +28,7 @@ from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import effective_size
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.moments import COUNT, EXPONENT, MEAN, Moments
+from mcdist.stats.moments import COUNT, EXPONENT, MEAN, Indices, Moments
 from mcdist.stats.summary import floor_power, merge_all
 from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.sobol_nets import Nets
@@ -87,23 +87,7 @@ class Sobol(Steered):
         any units, and `estimators/allowance.py` widens the interval for a step or a tail that all the nets may have
         missed alike.
         """
-        by_net = Moments.join(parts_named(evidence, "samples"))
-        exponent = by_net.table[EXPONENT].max(axis=0)
-        means = by_net.rescaled(exponent).table[MEAN].T
-        lengths = by_net.table[COUNT, :, 0]
-        weights = np.square(lengths / lengths.max())
-        if weights.min() < 1:
-            # Merged runs have nets of several lengths. These values have the weighted mean and its variance.
-            centre = (means * weights).sum(axis=1, keepdims=True) / weights.sum()
-            means = centre + (means - centre) * (weights / weights.mean())
-        units = Moments.of(means, columns_of(problem, evidence[0].plan).pairs, exponent)
-        columns, residuals = Sampled(by_net.fold(), units, merge_all(parts_named(evidence, "tails"))), None
-        if parts := parts_named(evidence, RESIDUAL + "samples"):
-            samples = Moments.join(parts).fold()
-            residuals = Sampled(samples, samples, merge_all(parts_named(evidence, RESIDUAL + "tails")))
-        prefixes = max(evidence, key=lambda run: run.n).lanes[0].parts.get("prefixes")
-        degrees = int(effective_size(weights)) - 1
-        pooled = Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
+        pooled = pooled_nets(evidence, columns_of(problem, evidence[0].plan).pairs)
         return estimates(problem, evidence, pooled, confidence)
 
     def round_up(self, plan: Plan, n: int) -> int:
@@ -118,6 +102,27 @@ class Sobol(Steered):
 
     def overhead(self, plan: Plan) -> float:
         return super().overhead(plan) + (dimension(plan) ** 2 / 15 if "rotation" in plan.data else 0)
+
+
+def pooled_nets(evidence: list[Evidence], pairs: Indices) -> Pooled:
+    """Pool the nets of all seeds, each as one unit, with the co-moments of these `pairs` of columns."""
+    by_net = Moments.join(parts_named(evidence, "samples"))
+    exponent = by_net.table[EXPONENT].max(axis=0)
+    means = by_net.rescaled(exponent).table[MEAN].T
+    lengths = by_net.table[COUNT, :, 0]
+    weights = np.square(lengths / lengths.max())
+    if weights.min() < 1:
+        # Merged runs have nets of several lengths. These values have the weighted mean and its variance.
+        centre = (means * weights).sum(axis=1, keepdims=True) / weights.sum()
+        means = centre + (means - centre) * (weights / weights.mean())
+    units = Moments.of(means, pairs, exponent)
+    columns, residuals = Sampled(by_net.fold(), units, merge_all(parts_named(evidence, "tails"))), None
+    if parts := parts_named(evidence, RESIDUAL + "samples"):
+        samples = Moments.join(parts).fold()
+        residuals = Sampled(samples, samples, merge_all(parts_named(evidence, RESIDUAL + "tails")))
+    prefixes = max(evidence, key=lambda run: run.n).lanes[0].parts.get("prefixes")
+    degrees = int(effective_size(weights)) - 1
+    return Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
 
 
 @functools.lru_cache(maxsize=2)

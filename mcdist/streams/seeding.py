@@ -34,6 +34,7 @@ class Stage(IntEnum):
     RESIDUALS = 10
     LABELS = 11
     DEPENDENCE = 12
+    SENSITIVITY = 13
 
 
 class NumpySeed(int):

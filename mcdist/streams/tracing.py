@@ -20,10 +20,10 @@ from mcdist.streams.trace import MAX_DIMENSION, SAMPLE_AXIS, Trace, TracedCall
 
 Evaluate = Callable[[np.random.Generator, int], np.ndarray]
 
-_NORMAL_METHODS = ("normal", "standard_normal", "lognormal")
+NORMAL_METHODS = ("normal", "standard_normal", "lognormal")
 _MAX_SITES_TRIED = 8
 _MAX_REVISIONS = 8
-_USE_PLAIN = 'or use the method "plain".'
+USE_PLAIN = 'or use the method "plain".'
 
 
 def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
@@ -80,7 +80,7 @@ def _summarize(widths: list[tuple[str, int]], total_calls: int, complete: bool) 
     for method, width in widths:
         width = min(width, MAX_DIMENSION - dimension)
         dimension += width
-        normal += width * (method in _NORMAL_METHODS)
+        normal += width * (method in NORMAL_METHODS)
         steered += width > 0
     return Trace(dimension, steered, total_calls - steered, complete, normal / dimension)
 
@@ -91,19 +91,19 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
         return InputError(
             "Steering reaches none of the model's draws: it calls no method of rng from Python. np.random.*, random, a "
             "seed, a compiled (Numba) function and a spawned generator all bypass steering. Draw the numbers with "
-            f"rng and pass the arrays on, {_USE_PLAIN}"
+            f"rng and pass the arrays on, {USE_PLAIN}"
         )
     if not any(seen.steerable for seen in log):
         names = ", ".join(sorted({f"rng.{seen.method}" for seen in log}))
         return InputError(
             f"Steering reaches none of the model's draws: these calls have no usable inverse: {names}. "
-            f"Build the draws from rng.random or rng.normal, {_USE_PLAIN}"
+            f"Build the draws from rng.random or rng.normal, {USE_PLAIN}"
         )
     example = next(seen for seen in log if seen.steerable)
     return InputError(
         "Steering reaches none of the model's draws: none that is always made has exactly one axis of length "
         f"n (rng.{example.method} drew the shape {example.shape}). Draw with size=(n, k) rather than flat, "
-        f"masked or one sample at a time, {_USE_PLAIN}"
+        f"masked or one sample at a time, {USE_PLAIN}"
     )
 
 
@@ -181,7 +181,7 @@ class _Tracer:
         if first is not None and second is not None and _samples_differ(first, second).any():
             raise InputError(
                 "The model gave different outputs for the same draws, so it has another source of randomness "
-                f"or keeps state between calls. Take every random number from rng, {_USE_PLAIN}"
+                f"or keeps state between calls. Take every random number from rng, {USE_PLAIN}"
             )
         sites = list(dict.fromkeys(s for s, call in zip(plan.sites, plan.calls, strict=True) if call.width))
         safe = set()
@@ -197,7 +197,7 @@ class _Tracer:
             "Steering would bias this model: a sample's output changed when only other samples' draws did. "
             "This happens when rows are shuffled, sorted, resampled, filtered as in x[accept][:n], or "
             "combined with a batch statistic such as x.mean(). Keep each sample in its own row (redraw "
-            f"rejected rows in place), {_USE_PLAIN}"
+            f"rejected rows in place), {USE_PLAIN}"
         )
 
     def revise_until_stable(self, allowed: set[int] | None) -> tuple[SteeringPlan, _Coupling]:

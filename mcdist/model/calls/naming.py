@@ -14,6 +14,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import CodeType, FrameType
 
+import numpy as np
+
 from mcdist.model.calls.faults import guarded
 from mcdist.model.code.installed import in_site_packages
 from mcdist.paths import PACKAGE
@@ -67,6 +69,42 @@ def receivers(site: Site) -> tuple[str, ...]:
     return fallback
 
 
+def unpacked_axis(site: Site) -> int | None:
+    """The axis of a draw along which it is unpacked into its `receivers`: 0, or -1 after a transposition.
+
+    None if it is not unpacked, or if on the way it passes through anything that may mix its entries, such as a matrix
+    product or a sort. Each receiver then depends on more than its own slice.
+    """
+    is_transposed = False
+    for place in site:
+        path = _path_to(_tree(place[0]), place)
+        for parent, node in reversed(list(itertools.pairwise(path))):
+            match parent:
+                case ast.Assign(targets=[ast.Tuple(elts=items) | ast.List(elts=items)]):
+                    is_flat = all(len(_target_names(item)) == 1 and not isinstance(item, ast.Starred) for item in items)
+                    return -is_transposed if is_flat else None
+                case ast.Return() | ast.Lambda():
+                    break
+                case ast.Attribute(attr="T"):
+                    is_transposed = not is_transposed
+                case _ if not _is_elementwise(parent, node):
+                    return None
+        else:
+            return None
+    return None
+
+
+def _is_elementwise(parent: ast.AST, node: ast.AST) -> bool:
+    """Whether `parent` is arithmetic, or a NumPy ufunc, that treats each entry of its child `node` alone."""
+    match parent:
+        case ast.BinOp(op=operator) | ast.UnaryOp(op=operator):
+            return not isinstance(operator, ast.MatMult)
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name)) if node in parent.args:
+            function = getattr(np, name, None)
+            return isinstance(function, np.ufunc) and function.signature is None
+    return isinstance(parent, ast.Compare)
+
+
 def draw_names(draws: Sequence[tuple[str, Site]]) -> list[str]:
     """A distinct name for each of a model's draws, given as its `Generator` method and its site, in order.
 
@@ -87,8 +125,7 @@ def draw_names(draws: Sequence[tuple[str, Site]]) -> list[str]:
 
 def _receivers_at(place: Place) -> tuple[tuple[str, ...], bool]:
     """The names that receive the value of the call at `place`, and whether its function only hands that value on."""
-    linecache.checkcache(place[0])
-    path = _path_to(_parsed("".join(linecache.getlines(place[0]))), place)
+    path = _path_to(_tree(place[0]), place)
     for depth in range(len(path) - 1, 0, -1):
         parent, node = path[depth - 1], path[depth]
         if names := _named_by(parent, path[depth:]):
@@ -97,6 +134,12 @@ def _receivers_at(place: Place) -> tuple[tuple[str, ...], bool]:
         if isinstance(node, ast.stmt | ast.Lambda):
             break
     return (), True
+
+
+def _tree(path: str) -> ast.AST:
+    """The syntax tree of a file as it is now. It is empty for code that has no source."""
+    linecache.checkcache(path)
+    return _parsed("".join(linecache.getlines(path)))
 
 
 @functools.lru_cache(maxsize=32)

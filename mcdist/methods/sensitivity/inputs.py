@@ -1,0 +1,258 @@
+"""From a model's draws to its named inputs, and the options `inputs` and `split` that change them.
+
+An input is a set of rows of the matrix that steers the model. Names are read from the source, so this runs in the
+driver.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mcdist.errors import InputError, did_you_mean
+from mcdist.methods.sensitivity.draws import Draw
+from mcdist.model.calls.naming import Site, draw_names, receivers, unpacked_axis
+from mcdist.stats.moments import Indices
+
+# Each input costs one more evaluation for every point of the design, so loops are grouped to keep within this.
+MAX_UNGROUPED_INPUTS = 100
+_MAX_NAMES_SHOWN = 12
+
+Renaming = list[str] | dict[str, str]  # a new name for each input in order, or for some by their present names
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """What a draw, or a piece of one, gives to one variable. `turn` and `column` are index texts such as "[3]"."""
+
+    stem: str
+    rows: Indices  # in the shape of what one sample gets
+    is_joint: bool
+    turn: str = ""
+    column: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.stem + self.turn + self.column
+
+    @property
+    def aliases(self) -> tuple[str, str, str]:
+        """The names by which an option may refer to it, the most specific first."""
+        return self.name, self.stem + self.turn, self.stem
+
+    @property
+    def can_split(self) -> bool:
+        return self.rows.size > 1 and not self.is_joint
+
+
+def parse_split(given: Any) -> bool | list[str]:
+    """The option `split`: whether to split every array draw, or the names of those to split."""
+    if isinstance(given, bool):
+        return given
+    names = _items(given) if isinstance(given, str) else given
+    if not _are_names(names):
+        raise InputError(f'The option "split" is true, or names such as "z" or ["u", "z"], not {given!r}.')
+    return list(names)
+
+
+def parse_inputs(given: Any) -> Renaming:
+    """The option `inputs`, from a list, a dict of OLD: NEW and GROUP: [OLD, ...], or text such as "a,b" or "x=a"."""
+    parsed = {} if given is None else given
+    if isinstance(given, str):
+        pairs = [[side.strip() for side in item.split("=")] for item in _items(given)]
+        is_mapping = all(len(pair) == 2 for pair in pairs)
+        parsed = _mapping(pairs) if is_mapping else None if "=" in given else _items(given)
+    if isinstance(parsed, Mapping):
+        entries = [
+            ([key], value) if isinstance(value, str) else (value, key)  # as (old names, new name)
+            for key, value in parsed.items()
+        ]
+        if all(_are_names(olds) and _are_names([new]) for olds, new in entries):
+            return _mapping([old, new] for olds, new in entries for old in olds)
+    elif _are_names(parsed):
+        return list(parsed)
+    raise InputError(
+        'The option "inputs" is a list with a name for each input, such as ["load", "strength"], or a dict that '
+        f'renames or groups some, such as {{"x": "load", "noise": ["e1", "e2"]}}; not {given!r}.'
+    )
+
+
+def _items(text: str) -> list[str]:
+    """Split text at the commas that are outside brackets."""
+    return [item.strip() for item in re.split(r",(?![^\[]*\])", text)]
+
+
+def _are_names(names: Any) -> bool:
+    is_list = isinstance(names, list | tuple) and len(names) > 0
+    return is_list and all(isinstance(name, str) and name.strip() and name[0] not in "[{" for name in names)
+
+
+def _mapping(pairs: Iterable[list[str]]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for old, new in pairs:
+        if found.setdefault(old, new) != new:
+            raise InputError(f'The option "inputs" puts "{old}" in both "{found[old]}" and "{new}". Choose one.')
+    return found
+
+
+def named_inputs(
+    draws: Sequence[Draw], dimension: int, split: bool | list[str], renaming: Renaming
+) -> tuple[list[str], Indices, list[str]]:
+    """Turn a model's draws into inputs.
+
+    Parameters
+    ----------
+    draws
+        In the order of drawing. The steered ones take the rows of the steering matrix in turn.
+    dimension
+        The number of those rows. Whatever is drawn beyond them is not steered.
+    split, renaming
+        As `parse_split` and `parse_inputs` return them.
+
+    Returns
+    -------
+    names : list of str
+        The inputs, in the order of their first draws.
+    owners : ndarray
+        For each row, the position in `names` of the input that it belongs to.
+    unsteered : list of str
+        The names of the draws that are not steered.
+    """
+    parts, unsteered = _parts(_with_samplers_joined(draws), dimension)
+    pieces = _split(_with_loops_grouped(parts, split, renaming), split)
+    if isinstance(renaming, list) and len(renaming) != len(_names(pieces)) and not split:
+        columns = _split(pieces, True)  # a name for each column asks for the split
+        pieces = columns if len(renaming) == len(_names(columns)) else pieces
+    renamed = _renamed(pieces, renaming, unsteered)
+    positions = {name: position for position, name in enumerate(dict.fromkeys(renamed))}
+    owners = np.empty(dimension, np.int64)
+    for piece, name in zip(pieces, renamed, strict=True):
+        owners[piece.rows[piece.rows < dimension]] = positions[name]
+    return list(positions), owners, unsteered
+
+
+def _with_samplers_joined(draws: Sequence[Draw]) -> list[Draw]:
+    """Join the draws that one call of a library's sampler makes, as `skewnorm.rvs` does, if all are steered."""
+    calls: list[list[Draw]] = []
+    for draw in draws:
+        calls += [] if draw.continues and calls else [[]]
+        calls[-1].append(draw)
+    joined = []
+    for call in calls:
+        whole = call[0]._replace(shape=(sum(draw.width for draw in call),), is_joint=True)
+        joined += [whole] if len(call) > 1 and all(draw.width for draw in call) else call
+    return joined
+
+
+def _parts(draws: list[Draw], dimension: int) -> tuple[list[_Part], list[str]]:
+    """A part for each variable that a steered draw is given to, and the names of the draws that are not steered."""
+    turns = Counter((draw.method, draw.site) for draw in draws)
+    stems = dict(zip(turns, draw_names(list(turns)), strict=True))
+    steered_turns = Counter((draw.method, draw.site) for draw in draws if draw.width)
+    unpacking = {site: (receivers(site), unpacked_axis(site)) for _, site in turns}
+    seen: Counter[tuple[str, Site]] = Counter()
+    parts, sources, unsteered, row = [], [], [], 0
+    for draw in draws:
+        key, first, row = (draw.method, draw.site), row, row + draw.width
+        if not draw.width or row > dimension:
+            unsteered.append(stems[key] + f"[{steered_turns[key]}:]" * (steered_turns[key] > 0 and not draw.width))
+        if not draw.width or first >= dimension:
+            continue
+        rows, turn = np.arange(first, row).reshape(draw.shape or ()), f"[{seen[key]}]" * (turns[key] > 1)
+        seen[key] += 1
+        names, axis = unpacking[draw.site]
+        if axis is not None and rows.ndim and rows.shape[axis] == len(names) and not draw.is_joint and row <= dimension:
+            parts += [_Part(name, rows.take(i, axis)[...], False, turn) for i, name in enumerate(names)]
+            sources += [(key, i) for i in range(len(names))]
+        else:
+            parts.append(_Part(stems[key], rows, draw.is_joint, turn))
+            sources.append((key, 0))
+    return _with_distinct_stems(parts, sources), list(dict.fromkeys(unsteered))
+
+
+def _with_distinct_stems(parts: list[_Part], sources: list[Any]) -> list[_Part]:
+    """Number the stems that several sources share, as a tuple such as `x, _, _` makes them do."""
+    sharing: defaultdict[str, dict[Any, int]] = defaultdict(dict)
+    for part, source in zip(parts, sources, strict=True):
+        sharing[part.stem].setdefault(source, len(sharing[part.stem]) + 1)
+    return [
+        replace(part, stem=f"{part.stem}.{sharing[part.stem][source]}") if len(sharing[part.stem]) > 1 else part
+        for part, source in zip(parts, sources, strict=True)
+    ]
+
+
+def _with_loops_grouped(parts: list[_Part], split: bool | list[str], renaming: Renaming) -> list[_Part]:
+    """Give all the turns of the longest loops one name, until few enough inputs are left. An option may keep them."""
+    named = [*(split if isinstance(split, list) else ()), *(old for old in renaming if "[" in old)]
+    kept = {name.partition("[")[0] for name in named}
+    turns, count, grouped = Counter(part.stem for part in parts if part.turn), len(parts), set()
+    for length in sorted(set(turns.values()), reverse=True):
+        if count > MAX_UNGROUPED_INPUTS and split is not True:
+            stems = {stem for stem in turns if turns[stem] == length} - kept
+            grouped |= stems
+            count -= len(stems) * (length - 1)
+    return [replace(part, turn="") if part.stem in grouped else part for part in parts]
+
+
+def _split(parts: list[_Part], split: bool | list[str]) -> list[_Part]:
+    """Split array draws into their columns: those that `split` names, or all that can be."""
+    for name in split if isinstance(split, list) else ():
+        chosen = [part for part in parts if name in part.aliases]
+        if not chosen:
+            raise _unknown_input("split", name, parts, [])
+        if any(part.is_joint and part.rows.size > 1 for part in chosen):
+            raise InputError(
+                f'"{name}" cannot be split: it is one draw of a joint law, whose columns are correlated, and Sobol\' '
+                'indices need independent inputs. Take it out of "split", or draw its independent factors yourself.'
+            )
+        if len(chosen) == 1 and not chosen[0].can_split:
+            raise InputError(f'"{name}" draws one number a sample, so it has no columns. Take it out of "split".')
+    pieces = []
+    for part in parts:
+        if part.can_split and (split if isinstance(split, bool) else set(split) & set(part.aliases)):
+            pieces += [
+                replace(part, rows=np.array(row), column=f"[{','.join(map(str, index))}]")
+                for index, row in np.ndenumerate(part.rows)
+            ]
+        else:
+            pieces.append(part)
+    return pieces
+
+
+def _renamed(parts: list[_Part], renaming: Renaming, unsteered: list[str]) -> list[str]:
+    """The final name of each part. Parts with one name make one input."""
+    if isinstance(renaming, list):
+        if len(renaming) != len(names := _names(parts)):
+            raise InputError(
+                f'The option "inputs" lists {len(renaming)} names, and the model has {len(names)} inputs: '
+                f'{listed(names)}. Give a name for each, or a dict such as {{"{names[0]}": "load"}}.'
+            )
+        renaming = dict(zip(names, renaming, strict=True))
+    known = {alias for part in parts for alias in part.aliases}
+    for old in (old for old in renaming if old not in known):
+        raise _unknown_input("inputs", old, parts, unsteered)
+    return [next((renaming[alias] for alias in part.aliases if alias in renaming), part.name) for part in parts]
+
+
+def _unknown_input(option: str, name: str, parts: list[_Part], unsteered: list[str]) -> InputError:
+    names, stem = _names(parts), name.rpartition("[")[0]
+    if name in unsteered:
+        return InputError(f'"{name}" cannot be steered, so it is no input. Take it out of the option "{option}".')
+    close = did_you_mean(name, names)
+    hint = close if "?" in close else f"Its inputs are: {listed(names)}."
+    if option == "inputs" and any(part.name == stem and part.can_split for part in parts):
+        hint = f'To name the columns of "{stem}", give the option split="{stem}" too.'
+    return InputError(f'The option "{option}" names "{name}", which is no input of the model. {hint}')
+
+
+def _names(parts: list[_Part]) -> list[str]:
+    return list(dict.fromkeys(part.name for part in parts))
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names as text for a message: the first few, and how many more there are."""
+    more = len(names) - _MAX_NAMES_SHOWN
+    return ", ".join(names[:_MAX_NAMES_SHOWN]) + f" and {more:,} more" * (more > 0)
