@@ -130,8 +130,8 @@ def common_draws(logs: Sequence[Sequence[Draw]]) -> list[Draw]:
     """
     steerable = [[draw for draw in log if draw.width] for log in logs]
     looped = {draw.site for log in steerable for draw, turns in Counter(log).items() if turns > 1}
-    prefix = []
-    for position, draw in enumerate(max(steerable, key=len)):
+    longest, prefix = max(steerable, key=len), []
+    for position, draw in enumerate(longest):
         others = [log[position] for log in steerable if position < len(log)]
         if any(other != draw for other in others) or (len(others) < len(logs) and draw.site in looped):
             break

@@ -10,8 +10,8 @@ from mcdist.stats.codec import Array
 _MAX_TERMS, _MAX_FACTORS = 96, 4
 _MIN_SAMPLES_PER_TERM = 3
 _MAX_DEGREE = 12
-# Hermite polynomials are unbounded, so a high degree would put much of the surrogate's variance where no sample falls.
-# For the same reason they must fit clearly better than Legendre's.
+# Hermite polynomials are unbounded, so a term of high total degree would have much of its variance where no sample
+# falls. For the same reason they must fit clearly better than Legendre's.
 _MAX_HERMITE_DEGREE, _MIN_HERMITE_GAIN = 3, 4.0
 _MAX_UNEXPLAINED = 0.5  # of an element's variance; a worse fit is not used
 _EXACT = 1e-12  # an unexplained share that is not worth reducing
@@ -119,8 +119,8 @@ def _best_terms(table: Array, is_hermite: np.ndarray, terms: list[Term], residua
     for residual in residuals:
         np.maximum(scores, np.abs((design * residual) @ factors.T) / (np.linalg.norm(residual) or 1.0), out=scores)
     scores = (scores / norms).reshape(len(growing), _MAX_DEGREE, rows)
-    scores[:, _MAX_HERMITE_DEGREE:, is_hermite] = 0.0
     for own, parent in zip(scores, growing, strict=True):
+        own[_MAX_HERMITE_DEGREE - sum(degree for row, degree in parent if is_hermite[row]) :, is_hermite] = 0.0
         own[:, [row for row, _ in parent]] = 0.0
     found: dict[Term, None] = {}
     for place in np.argsort(-scores, axis=None, kind="stable")[: np.count_nonzero(scores)]:

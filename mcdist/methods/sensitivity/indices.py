@@ -4,7 +4,6 @@ Stored format: the part `IRREGULAR`, which a block has only if its tally is not 
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -21,15 +20,18 @@ from mcdist.methods.sensitivity.terms import TERMS, Terms
 from mcdist.methods.sobol import pooled_nets
 from mcdist.model.calls import labels
 from mcdist.stats import intervals
+from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import Flags, effective_size_of_column
 from mcdist.stats.estimate import Estimate, EstimateWarning, unwrap
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.moments import HIGH, Indices
+from mcdist.stats.moments import HIGH, Indices, Moments
 from mcdist.stats.smooth_functions import Ratio
 from mcdist.stats.summary import merge_all
 from mcdist.stats.tally import Tally
 
 IRREGULAR = "irregular draws"
 _MIN_POINTS = 128
+_NORMAL_KURTOSIS = 3.0
 # What a warning on the mean of (a − b)²/2 says about the indices, which all divide by it.
 _VARIANCE_MESSAGES = {
     "few-hits": "The output differs from its usual value in only a few samples, too few to share its variance among "
@@ -58,19 +60,21 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     as_columns = [replace(run, plan=terms.plan) for run in evidence]
     found = {item.name: item for item in estimates(terms.problem, as_columns, pooled, confidence, own + means)}
 
-    points, is_nonzero = pooled.columns.samples.count, pooled.columns.samples.table[HIGH] > 0
+    samples = pooled.columns.samples
     tally = merge_all([Tally(), *(lane.parts.get(IRREGULAR, Tally()) for run in evidence for lane in run.lanes)])
     inputs = list(plan.data["inputs"])
     shared = {"inputs": inputs, "unsteered": list(plan.data["unsteered"])}
     results = []
     for name, shape, elements in terms.analysed.elements():
-        varies = is_nonzero[terms.raw_variance[elements]] | is_nonzero[terms.changed[elements]].any(axis=1)
-        warnings = _warnings(found.pop(f"{name}{TERMS}"), varies, points)
+        varies = samples.table[HIGH, terms.raw_variance[elements]] > 0
+        warnings = _warnings(found.pop(f"{name}{TERMS}"), varies, samples.count)
+        has_effect = (samples.table[HIGH, terms.changed[elements]] > 0) & varies[:, None]
+        weights = _point_weights(samples, terms, elements)
         axes = labels.shown(plan.profile.labels, name, shape) or [list(map(str, range(length))) for length in shape]
         indices = {}
         for kind, which in _kinds(terms).items():
-            has_effect = is_nonzero[terms.changed[elements, which]]
-            index = _as_share(found.pop(f"{name}:{kind}"), has_effect, varies.any(), points, confidence)
+            index = _as_share(found.pop(f"{name}:{kind}"), has_effect[:, which], weights[:, which], confidence)
+            index = index if varies.any() else _undefined(index)
             named = axes + [inputs] * (kind != "unsteered")
             details = shared | ({"labels": named} if named else {})
             indices[kind] = replace(index, warnings=warnings, details=details, _primary=kind != "unsteered")
@@ -109,32 +113,48 @@ def _estimands(terms: Terms, name: str, shape: tuple[int, ...], elements: slice)
     return found
 
 
-def _as_share(ratio: Estimate, has_effect: Any, varies: bool, points: float, confidence: Confidence) -> Estimate:
-    """Turn the estimate of a ratio into that of a share: within [0, 1], and allowing for one point that was missed.
+def _point_weights(samples: Moments, terms: Terms, elements: slice) -> Array:
+    """The share of the variance that one point of the design may carry, for each element and input.
 
-    The nets can agree to many digits, as they do if the surrogate is exact wherever they have been. A missed point with
-    an ordinary share of the variance would still raise an index S by (1 − S) / points, or lower it by S / points.
+    For a normal output it is 1 / points. It is more where the variance, or the input's part of it, rests on few points.
+    One of those adds up to twice its (a − b)²/2 to a first-order part.
     """
-    has_effect = has_effect.reshape(np.shape(ratio.value))
+    count, means = samples.count, samples.mean
+    sizes = np.array([effective_size_of_column(samples, column) or count for column in terms.raw_variance[elements]])
+    of_variance = 1 + 2 * np.maximum(count / sizes - _NORMAL_KURTOSIS, 0)
+    with np.errstate(all="ignore"):
+        totals = np.clip(means[terms.total[elements]] / means[terms.variance[elements], None], 0, 1)
+        of_input = 2 * (totals / means[terms.changed[elements]] - 1)
+    return np.fmin(np.fmax(of_variance[:, None], np.nan_to_num(of_input, posinf=0.0)) / count, 1.0)
+
+
+def _as_share(ratio: Estimate, has_effect: Flags, weight: Array, confidence: Confidence) -> Estimate:
+    """Turn the estimate of a ratio into that of a share: within [0, 1], and allowing for points that were missed.
+
+    The nets can agree to many digits, as they do if the surrogate is exact wherever they have been. A missed point
+    would still raise an index S by (1 − S) × `weight`, or lower it by S × `weight`. An input that has never changed the
+    output gets exactly 0, and that allowance alone.
+    """
+    raw, stderr, low, high = (np.reshape(part, has_effect.shape) for part in (ratio.value, ratio.stderr, *ratio.ci))
+    value = np.where(has_effect, np.clip(np.nan_to_num(raw), 0.0, 1.0), 0.0)
     with np.errstate(invalid="ignore"):
-        value = np.where(has_effect, np.clip(np.nan_to_num(ratio.value), 0.0, 1.0), 0.0)
         # The interval moves with a clipped value, so that it never shrinks to a point.
-        below, above = (
-            np.where(has_effect, np.nan_to_num(gap, nan=np.inf), 0.0)
-            for gap in (ratio.value - ratio.ci[0], ratio.ci[1] - ratio.value)
-        )
-    missed = np.stack([value + 1 / points, 1 - value]) / points  # the 1 / points covers rounding about an index of 0
-    low, high = intervals.widened(value, (value - below, value + above), missed, confidence.tail)
-    low, high = confidence.restrict(low, high, 0.0, 1.0)
-    stderr = np.where(has_effect, np.hypot(ratio.stderr, (value * (1 - value) + 1 / points) / points), 0.0)
-    if not varies:
-        value, stderr, low, high = (np.full(value.shape, fill) for fill in (np.nan, np.nan, 0.0, 1.0))
-    return replace(
-        ratio, value=unwrap(value), stderr=unwrap(stderr), ci=(unwrap(low), unwrap(high)), interval="student"
-    )
+        below, above = (np.where(has_effect, np.where(gap >= 0, gap, np.inf), 0.0) for gap in (raw - low, high - raw))
+    missed = (np.stack([value, 1 - value]) + weight) * weight  # the added weight covers rounding about 0 and 1
+    ends = intervals.widened(value, (value - below, value + above), missed, confidence.tail)
+    stderr = np.where(has_effect, np.hypot(stderr, missed.min(axis=0)), 0.0)
+    parts = (value, stderr, *confidence.restrict(*ends, 0.0, 1.0))
+    value, stderr, low, high = (unwrap(part.reshape(np.shape(ratio.value))) for part in parts)
+    return replace(ratio, value=value, stderr=stderr, ci=(low, high), interval="student")
 
 
-def _warnings(variance: Estimate, varies: Any, points: float) -> list[EstimateWarning]:
+def _undefined(index: Estimate) -> Estimate:
+    """The indices of an output that has no variance."""
+    nothing, low, high = (unwrap(np.full(np.shape(index.value), fill)) for fill in (np.nan, 0.0, 1.0))
+    return replace(index, value=nothing, stderr=nothing, ci=(low, high))
+
+
+def _warnings(variance: Estimate, varies: Flags, points: float) -> list[EstimateWarning]:
     """The warnings on an output's indices. `varies` marks its elements that have ever changed."""
     if not varies.any():
         message = (

@@ -165,7 +165,7 @@ def _parts(draws: list[Draw], dimension: int) -> tuple[list[_Part], list[str]]:
         seen[key] += 1
         names, axis = unpacking[draw.site]
         if axis is not None and rows.ndim and rows.shape[axis] == len(names) and not draw.is_joint and row <= dimension:
-            parts += [_Part(name, rows.take(i, axis)[...], False, turn) for i, name in enumerate(names)]
+            parts += [_Part(name, np.asarray(rows.take(i, axis)), False, turn) for i, name in enumerate(names)]
             sources += [(key, i) for i in range(len(names))]
         else:
             parts.append(_Part(stems[key], rows, draw.is_joint, turn))

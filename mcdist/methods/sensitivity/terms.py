@@ -54,6 +54,7 @@ class Analysed:
         """The output matrix, with the event's indicator in place of each output that it applies to."""
         if self._event is None:
             return outputs
+        assert self._event.threshold is not None
         outputs, compare = outputs.copy(), np.greater if self._event.side == "exceeds" else np.less
         for name in self.events:
             outputs[self._places[name]] = compare(outputs[self._places[name]], self._event.threshold)
