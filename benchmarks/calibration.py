@@ -1,8 +1,8 @@
 """How often nominal 95% intervals hold the truth, and how often warnings fire, over 2,000 repetitions a case.
 
-python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [ordinary] [traps] [methods]
+python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [ordinary] [traps] [methods] [sensitivity]
 
-More repetitions extend the same sequence of runs.
+An array's coverage is counted by element. More repetitions extend the same sequence of runs.
 """
 
 import argparse
@@ -14,15 +14,16 @@ import numpy as np
 
 import mcdist as mc
 from benchmarks.harness import CORES, processes
-from jobs import variance
+from jobs import sensitivity, variance
 from jobs.expectations import bridge, lottery, walk_max
+from mcdist.methods.sensitivity.fitting import fit_surrogate
 from mcdist.streams.tracing import trace
 
 
 @dataclass(frozen=True)
 class Case:
     model: object
-    truth: float
+    truth: float | np.ndarray
     n: float
     tolerance: dict | None = None  # for a second run, under the stopping rule
     settings: dict = field(default_factory=dict)
@@ -166,7 +167,58 @@ METHODS = {
     "post-stratified": Case(labelled, np.e - 1, 2000, {"atol": 0.02}, {"chunk_size": 256}),
     "auto": Case(bridge, BRIDGE, 2**13, None, {"method": "auto"}),
 }
-GROUPS = {"ordinary": ORDINARY, "traps": TRAPS, "methods": METHODS}
+
+
+def product_indices(means, variances):
+    """The first-order and the total indices of a product of independent factors."""
+    ratios = np.divide(variances, np.square(means))
+    first = ratios / (np.prod(1 + ratios) - 1)
+    return first, first * np.prod(1 + ratios) / (1 + ratios)
+
+
+def ishigami_indices(a=7.0, b=0.1):
+    of_x, of_y, of_xz = (1 + b * np.pi**4 / 5) ** 2 / 2, a**2 / 8, 8 * b**2 * np.pi**8 / 225
+    return np.array([[of_x, of_y, 0], [of_x + of_xz, of_y, of_xz]]) / (of_x + of_y + of_xz)
+
+
+def g_function_indices(a=(0, 1, 4.5, 9, 99, 99, 99, 99)):
+    return product_indices(1.0, 1 / 3 / (1 + np.array(a)) ** 2)
+
+
+def skewed_sum(rng, n):
+    return 1e8 + rng.exponential(1, n) + rng.gamma(2, size=n) + rng.exponential(0.5, n)
+
+
+def discrete_product(rng, n):
+    return rng.poisson(3, n) * (rng.random(n) < 0.3) * rng.integers(1, 7, n)
+
+
+def corner(rng, n):
+    a, b, c = rng.random((3, n))
+    return (a < 0.3) & (b < 0.6) & (c < 0.9)
+
+
+ISHIGAMI, G_FUNCTION = ishigami_indices(), g_function_indices()
+SENSITIVITY = {
+    f"{label}, {kind}": Case(
+        model,
+        truth,
+        n,
+        {"atol": atol},
+        {"method": "sensitivity", "options": options, "chunk_size": 256},
+        f"value:{kind}",
+    )
+    for label, model, truths, n, atol, options in (
+        ("Ishigami", sensitivity.ishigami, ISHIGAMI, 5120, 0.01, {}),
+        ("Ishigami without a surrogate", sensitivity.ishigami, ISHIGAMI, 5120, 0.08, {"pilot": 0}),
+        ("g-function", sensitivity.g_function, G_FUNCTION, 10240, 0.008, {}),
+        ("skewed sum", skewed_sum, np.array([[4, 8, 1]] * 2) / 13, 10240, 0.03, {}),
+        ("discrete product", discrete_product, product_indices([3, 0.3, 3.5], [3, 0.21, 35 / 12]), 10240, 0.08, {}),
+        ("corner", corner, product_indices([0.3, 0.6, 0.9], [0.21, 0.24, 0.09]), 5120, 0.04, {}),
+    )
+    for kind, truth in zip(("first", "total"), truths, strict=True)
+}
+GROUPS = {"ordinary": ORDINARY, "traps": TRAPS, "methods": METHODS, "sensitivity": SENSITIVITY}
 
 
 def estimates_of(experiment, name, settings, repetitions, seed=1):
@@ -190,27 +242,41 @@ def case_estimates(case, target, repetitions, seed=1):
         runs = (mc.run(experiment, seed=own, workers=0, progress=False, **settings) for own in seeds)
         return [each.estimate(case.name) for each in runs]
     model = type(experiment)(numbered, experiment.facts, experiment.control_means)
-    with tracing_once():
+    with tracing_once(), fitting_once():
         return estimates_of(model, case.name, settings, repetitions, seed)
 
 
 def repeat(case, target, repetitions):
     """The shares of independent runs that cover the truth, that warn, and that do either."""
     estimates = case_estimates(case, target, repetitions)
-    covered = [each.ci[0] <= case.truth <= each.ci[1] for each in estimates]
-    warned = [bool(each.warnings) for each in estimates]
-    return np.mean(covered), np.mean(warned), np.mean(np.logical_or(covered, warned))
+    covered = np.array([covers(each, case.truth) for each in estimates])
+    warned = np.array([[bool(each.warnings)] for each in estimates])
+    return np.mean(covered), np.mean(warned), np.mean(covered | warned)
+
+
+def covers(estimate, truth):
+    """Whether each element's interval holds its truth, as a flat array."""
+    return np.ravel((estimate.ci[0] <= truth) & (truth <= estimate.ci[1]))
 
 
 def tracing_once():
     """A trace has a seed of its own, so every repetition would find the same one, at more cost than its run."""
-    traces = []
+    return _computed_once("mcdist.methods.steered.trace", trace)
 
-    def traced_once(*arguments):
-        traces[:] = traces or [trace(*arguments)]
-        return traces[0]
 
-    return mock.patch("mcdist.methods.steered.trace", traced_once)
+def fitting_once():
+    """So has the surrogate of a sensitivity run."""
+    return _computed_once("mcdist.methods.sensitivity.pilot.fit_surrogate", fit_surrogate)
+
+
+def _computed_once(name, function):
+    results = []
+
+    def first_result(*arguments):
+        results[:] = results or [function(*arguments)]
+        return results[0]
+
+    return mock.patch(name, first_result)
 
 
 def _row(group, repetitions, label):

@@ -1,6 +1,6 @@
 """The estimates of a sensitivity run: each index is a ratio of two means, with the Sobol' interval of any ratio.
 
-Stored format: the part `IRREGULAR`, which a block has only if its tally is not empty.
+Stored format: the part `STRAYED`, a tally that a block has only if its model made other draws than in the pilot.
 """
 
 from dataclasses import replace
@@ -15,21 +15,18 @@ from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.warnings import element_warning
 from mcdist.methods.sensitivity.inputs import listed
-from mcdist.methods.sensitivity.pick_freeze import STRAYED
 from mcdist.methods.sensitivity.terms import TERMS, Terms
 from mcdist.methods.sobol import pooled_nets
 from mcdist.model.calls import labels
 from mcdist.stats import intervals
 from mcdist.stats.codec import Array
-from mcdist.stats.diagnostics import Flags, effective_size_of_column
+from mcdist.stats.diagnostics import FEW_HITS, Flags, effective_size_of_column
 from mcdist.stats.estimate import Estimate, EstimateWarning, unwrap
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import HIGH, Indices, Moments
 from mcdist.stats.smooth_functions import Ratio
-from mcdist.stats.summary import merge_all
-from mcdist.stats.tally import Tally
 
-IRREGULAR = "irregular draws"
+STRAYED = "strayed"
 _MIN_POINTS = 128
 _NORMAL_KURTOSIS = 3.0
 # What a warning on the mean of (a − b)²/2 says about the indices, which all divide by it.
@@ -38,9 +35,8 @@ _VARIANCE_MESSAGES = {
     "the inputs. Draw more, or analyse a graded score in place of a rare event.",
     "heavy-tail": "A few extreme samples carry the output's variance, so its shares are unreliable, and do not exist "
     "if it is infinite. Return its logarithm, or analyse an event with --exceeds.",
-    "skewed": "The output's variance rests on too few large samples for the indices' intervals to hold at this n. "
-    "Draw more samples, or return its logarithm.",
 }
+_SKEWED = "The output's variance rests on too few samples for its shares to be known. Draw more samples."
 
 
 def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
@@ -61,15 +57,17 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     found = {item.name: item for item in estimates(terms.problem, as_columns, pooled, confidence, own + means)}
 
     samples = pooled.columns.samples
-    tally = merge_all([Tally(), *(lane.parts.get(IRREGULAR, Tally()) for run in evidence for lane in run.lanes)])
+    tallies = (lane.parts[STRAYED] for run in evidence for lane in run.lanes if STRAYED in lane.parts)
+    strayed = sum(tally.counts[STRAYED] for tally in tallies)
     inputs = list(plan.data["inputs"])
     shared = {"inputs": inputs, "unsteered": list(plan.data["unsteered"])}
     results = []
     for name, shape, elements in terms.analysed.elements():
-        varies = samples.table[HIGH, terms.raw_variance[elements]] > 0
-        warnings = _warnings(found.pop(f"{name}{TERMS}"), varies, samples.count)
+        sizes = np.array([effective_size_of_column(samples, column) for column in terms.raw_variance[elements]])
+        warnings = _warnings(found.pop(f"{name}{TERMS}"), sizes, samples.count)
+        varies = sizes > 0
         has_effect = (samples.table[HIGH, terms.changed[elements]] > 0) & varies[:, None]
-        weights = _point_weights(samples, terms, elements)
+        weights = _point_weights(samples, terms, elements, np.where(varies, sizes, samples.count))
         axes = labels.shown(plan.profile.labels, name, shape) or [list(map(str, range(length))) for length in shape]
         indices = {}
         for kind, which in _kinds(terms).items():
@@ -78,7 +76,7 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
             named = axes + [inputs] * (kind != "unsteered")
             details = shared | ({"labels": named} if named else {})
             indices[kind] = replace(index, warnings=warnings, details=details, _primary=kind != "unsteered")
-        partly = _steering_warnings(plan, tally, indices.get("unsteered"))
+        partly = _steering_warnings(plan, strayed, indices.get("unsteered"))
         results += [replace(index, warnings=index.warnings + partly) for index in indices.values()]
     # A gain would count the points of the design, not the evaluations that they took.
     return results + [
@@ -113,14 +111,13 @@ def _estimands(terms: Terms, name: str, shape: tuple[int, ...], elements: slice)
     return found
 
 
-def _point_weights(samples: Moments, terms: Terms, elements: slice) -> Array:
+def _point_weights(samples: Moments, terms: Terms, elements: slice, sizes: Array) -> Array:
     """The share of the variance that one point of the design may carry, for each element and input.
 
     For a normal output it is 1 / points. It is more where the variance, or the input's part of it, rests on few points.
-    One of those adds up to twice its (a − b)²/2 to a first-order part.
+    One of those adds up to twice its (a − b)²/2 to a first-order part. `sizes` is as for `_warnings`.
     """
     count, means = samples.count, samples.mean
-    sizes = np.array([effective_size_of_column(samples, column) or count for column in terms.raw_variance[elements]])
     of_variance = 1 + 2 * np.maximum(count / sizes - _NORMAL_KURTOSIS, 0)
     with np.errstate(all="ignore"):
         totals = np.clip(means[terms.total[elements]] / means[terms.variance[elements], None], 0, 1)
@@ -154,8 +151,9 @@ def _undefined(index: Estimate) -> Estimate:
     return replace(index, value=nothing, stderr=nothing, ci=(low, high))
 
 
-def _warnings(variance: Estimate, varies: Flags, points: float) -> list[EstimateWarning]:
-    """The warnings on an output's indices. `varies` marks its elements that have ever changed."""
+def _warnings(variance: Estimate, sizes: Array, points: float) -> list[EstimateWarning]:
+    """The warnings on an output's indices. `sizes` is the effective number of points behind each element's variance."""
+    varies = sizes > 0
     if not varies.any():
         message = (
             "The output has never varied, so it has no variance to share among the inputs. Unless it is constant, "
@@ -167,8 +165,11 @@ def _warnings(variance: Estimate, varies: Flags, points: float) -> list[Estimate
         if warning.code in _VARIANCE_MESSAGES:
             which = warning.message.partition(": ")[0] + ": " if len(varies) > 1 else ""
             found.append(replace(warning, message=which + _VARIANCE_MESSAGES[warning.code]))
-        elif warning.code != "no-variation":
+        elif warning.code not in ("no-variation", "skewed"):
             found.append(warning)
+    # The intervals allow for the skewness of squares, so Cochran's rule for a mean would warn needlessly.
+    if (few := varies & (sizes < FEW_HITS)).any() and not any(warning.code in _VARIANCE_MESSAGES for warning in found):
+        found.append(element_warning("skewed", few, _SKEWED))
     if not varies.all():
         found.append(
             element_warning("no-variation", ~varies, "It has never varied, so its indices are given as 0.", False)
@@ -179,27 +180,22 @@ def _warnings(variance: Estimate, varies: Flags, points: float) -> list[Estimate
     return found
 
 
-def _steering_warnings(plan: Plan, tally: Tally, unsteered: Estimate | None) -> list[EstimateWarning]:
+def _steering_warnings(plan: Plan, strayed: int, unsteered: Estimate | None) -> list[EstimateWarning]:
     """The warning, if one is due, that the inputs are not all of the model's randomness."""
     if unsteered is None:
         message = (
-            f"In {tally.counts.get(STRAYED, 0):,} evaluations the model made other draws than in the pilot. "
+            f"In {strayed:,} evaluations the model made other draws than in the pilot. "
             "Inputs are matched by the order of drawing, so there they may have gone to other variables. Make the "
             "same draws in every call, and ignore those that a branch does not need."
         )
-        return [EstimateWarning("partly-steered", message, False)] if STRAYED in tally.counts else []
+        return [EstimateWarning("partly-steered", message, False)] if strayed else []
     share = np.max(unsteered.value)
     message = f"Some draws cannot be steered, so they have no indices: {listed(plan.data['unsteered'])}."
     if np.isfinite(share):
         most = "up to " * (np.size(unsteered.value) > 1)
         message += f' With their interactions they account for {most}{share:.1%} of the variance ("{unsteered.name}").'
-    inputs = plan.data["inputs"]
-    if shifting := [name for position, name in enumerate(inputs) if tally.overflowed or str(position) in tally.counts]:
-        message += (
-            f" Those draws get other numbers when {listed(shifting)} changes, so such an input's total index may hold "
-            "up to that share too."
-        )
-    elif any(name in ("np.random", "random", "Numba") for name in plan.data["unsteered"]):
-        message += " The total index of an input that changes how many are drawn may hold up to that share too."
-    message += " To give them indices, make them with rng, by a method that is steered, and the same in every call."
+    message += (
+        " If an input changes how many numbers they use, its total index may hold up to that share too. To give them "
+        "indices, draw the same shapes from rng in every call, by methods that are steered."
+    )
     return [EstimateWarning("partly-steered", message, False)]

@@ -162,6 +162,8 @@ def _parts(draws: list[Draw], dimension: int) -> tuple[list[_Part], list[str]]:
         if not draw.width or first >= dimension:
             continue
         rows, turn = np.arange(first, row).reshape(draw.shape or ()), f"[{seen[key]}]" * (turns[key] > 1)
+        if 1 < steered_turns[key] < turns[key]:  # a loop of varying length, whose single turns mean little
+            turn = f"[:{steered_turns[key]}]"
         seen[key] += 1
         names, axis = unpacking[draw.site]
         if axis is not None and rows.ndim and rows.shape[axis] == len(names) and not draw.is_joint and row <= dimension:
@@ -188,9 +190,10 @@ def _with_loops_grouped(parts: list[_Part], split: bool | list[str], renaming: R
     """Give all the turns of the longest loops one name, until few enough inputs are left. An option may keep them."""
     named = [*(split if isinstance(split, list) else ()), *(old for old in renaming if "[" in old)]
     kept = {name.partition("[")[0] for name in named}
-    turns, count, grouped = Counter(part.stem for part in parts if part.turn), len(parts), set()
+    turns = Counter(part.stem for part in {part.name: part for part in parts}.values() if part.turn)
+    count, grouped = len(_names(parts)), set()
     for length in sorted(set(turns.values()), reverse=True):
-        if count > MAX_UNGROUPED_INPUTS and split is not True:
+        if count > MAX_UNGROUPED_INPUTS and length > 1 and split is not True:
             stems = {stem for stem in turns if turns[stem] == length} - kept
             grouped |= stems
             count -= len(stems) * (length - 1)

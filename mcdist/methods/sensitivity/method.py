@@ -1,6 +1,5 @@
 """`Sensitivity`: first-order and total Sobol' indices, from a pick-freeze design on scrambled Sobol' nets."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
@@ -13,9 +12,9 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.sensitivity.indices import IRREGULAR, index_estimates
+from mcdist.methods.sensitivity.indices import STRAYED, index_estimates
 from mcdist.methods.sensitivity.inputs import parse_inputs, parse_split
-from mcdist.methods.sensitivity.pick_freeze import design, evaluations, set_size
+from mcdist.methods.sensitivity.pick_freeze import Evaluator, design, set_size
 from mcdist.methods.sensitivity.pilot import Choices, plan_indices
 from mcdist.methods.sensitivity.terms import Terms
 from mcdist.model.profile import Profile
@@ -65,7 +64,7 @@ class Sensitivity(Method):
     def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Any) -> Parts:
         """Summarise the columns of `Terms` as a Sobol' run would, and note the extremes among all the evaluations."""
         terms, extremes = Terms(model.problem, plan), ExtremeCollector(model.problem, plan.profile)
-        counts: Counter[str] = Counter()
+        evaluator = Evaluator(model, plan)
 
         def noted(outputs: Array) -> Array:
             extremes.add(outputs)
@@ -74,10 +73,10 @@ class Sensitivity(Method):
         def columns() -> Iterator[list[Array]]:
             for chunk in chunks:
                 a, b = design(plan, chunk)
-                yield [terms.build(a, b, map(noted, evaluations(model, plan, chunk, a, b, counts)))]
+                yield [terms.build(a, b, map(noted, evaluator.outputs(chunk, a, b)))]
 
         parts = collect(terms.problem, terms.plan, columns()) | {EXTREMES: extremes.finish()}
-        return parts | ({IRREGULAR: Tally().merge(Tally(dict(counts)))} if counts else {})
+        return parts | ({STRAYED: Tally({STRAYED: evaluator.strayed})} if evaluator.strayed else {})
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         return index_estimates(problem, evidence, confidence)

@@ -3,12 +3,10 @@
 What cannot be steered counts as one more input. Its numbers come from one stream for A and the mixed matrices, and from
 another for B. A last evaluation, of A on B's stream, measures its share of the variance.
 
-Stored format: the order of the calls, the lanes of their streams, and the keys `STRAYED` and those of the inputs'
-positions in the tally.
+Stored format: the order of the calls, and the lanes of their streams.
 """
 
 import functools
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,7 +21,6 @@ from mcdist.streams.seeding import Stage, bit_generator, generator
 from mcdist.streams.sobol_nets import Nets
 from mcdist.streams.steering import SteeredGenerator
 
-STRAYED = "strayed"  # counts the replications whose draws were not those that the pilot saw
 _MAX_SOBOL_ROWS = 1024  # later rows gain nothing from Sobol' points, and get pseudo-random ones
 
 
@@ -49,50 +46,42 @@ def _scrambled_pairs(seed: int, rows: int, count: int) -> Nets:
     return Nets(2 * rows, count, generator(seed, Stage.SCRAMBLE, 0, 0))
 
 
-def evaluations(
-    model: BoundModel, plan: Plan, chunk: Chunk, a: Array, b: Array, counts: Counter[str]
-) -> Iterator[Array]:
-    """Yield the outputs on A, on B, on A with each input from B and, if some draws are unsteered, on A and B's stream.
+class Evaluator:
+    """Calls the model on the matrices of a design. `strayed` counts the calls that drew more or less than the inputs."""
 
-    `counts` gains `STRAYED`, and the position of each input that changed how much of the stream the model used.
-    """
-    outputs, ends = _evaluate(model, plan, chunk, a, 0, counts)
-    yield outputs
-    yield _evaluate(model, plan, chunk, b, 1, counts)[0]
-    mixed = a.copy()
-    for position in range(len(plan.data["inputs"])):
-        rows = plan.data["owners"] == position
-        mixed[rows] = b[rows]
-        outputs, own_ends = _evaluate(model, plan, chunk, mixed, 0, counts)
-        mixed[rows] = a[rows]
-        if own_ends != ends:
-            counts[str(position)] += 1
-        yield outputs
-    if plan.data["unsteered"]:
-        yield _evaluate(model, plan, chunk, a, 1, counts)[0]
+    def __init__(self, model: BoundModel, plan: Plan) -> None:
+        self._caller, self._plan, self._trace = model.callers[0], plan, parsed_trace(plan.traces[0])
+        self.strayed = 0
 
+    def outputs(self, chunk: Chunk, a: Array, b: Array) -> Iterator[Array]:
+        """Yield the outputs on A, on B, on A with each input from B and, if any is unsteered, on A and B's stream."""
+        data = self._plan.data
+        yield self._evaluate(chunk, a, 0)
+        yield self._evaluate(chunk, b, 1)
+        mixed = a.copy()
+        for position in range(len(data["inputs"])):
+            rows = data["owners"] == position
+            mixed[rows] = b[rows]
+            yield self._evaluate(chunk, mixed, 0)
+            mixed[rows] = a[rows]
+        if data["unsteered"]:
+            yield self._evaluate(chunk, a, 1)
 
-def _evaluate(
-    model: BoundModel, plan: Plan, chunk: Chunk, inputs: Array, side: int, counts: Counter[str]
-) -> tuple[Array, list[int]]:
-    """The outputs for `inputs` on the streams of one side, and the next word of each stream if the model uses them."""
-    trace, step, size = parsed_trace(plan.traces[0]), plan.data["rows_per_call"], inputs.shape[1]
-    if plan.profile.dependence:  # rows that share a draw must lie in one net, or the nets would not be independent
-        step = min(step, size // plan.nets)
-    pieces, ends = [], []
-    for call, start in enumerate(range(0, size, step)):
-        # Each call has a stream of its own, so that one call's use of it cannot shift the next one's numbers.
-        bits, piece = (
-            bit_generator(chunk.seed, chunk.stage, 2 * call + side, chunk.number),
-            inputs[:, start : start + step],
-        )
-        rng = _WatchedGenerator(bits, trace, piece, "uniform")
-        pieces.append(model.callers[0](rng, piece.shape[1]).copy())
-        if plan.data["unsteered"]:
-            ends.append(int(bits.random_raw()))
-        elif rng.has_strayed:
-            counts[STRAYED] += 1
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1), ends
+    def _evaluate(self, chunk: Chunk, inputs: Array, side: int) -> Array:
+        """The outputs for `inputs`, with the unsteered numbers of A (side 0) or of B (side 1)."""
+        plan, size = self._plan, inputs.shape[1]
+        step = plan.data["rows_per_call"]
+        if plan.profile.dependence:  # rows that share a draw must lie in one net, or the nets would not be independent
+            step = min(step, size // plan.nets)
+        pieces = []
+        for call, start in enumerate(range(0, size, step)):
+            # Each call has a stream of its own, so that one call's use of it cannot shift the next one's numbers.
+            bits = bit_generator(chunk.seed, chunk.stage, 2 * call + side, chunk.number)
+            piece = inputs[:, start : start + step]
+            rng = _WatchedGenerator(bits, self._trace, piece, "uniform")
+            pieces.append(self._caller(rng, piece.shape[1]).copy())
+            self.strayed += rng.has_strayed and not plan.data["unsteered"]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
 
 class _WatchedGenerator(SteeredGenerator):

@@ -25,10 +25,11 @@ from mcdist.methods.sensitivity.pick_freeze import set_size
 from mcdist.methods.sensitivity.surrogate import Surrogate
 from mcdist.methods.sensitivity.terms import Analysed, centred
 from mcdist.methods.steered import clip_uniforms, parsed_trace, traced_plan
+from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.stats.summary import floor_power
-from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator, generator
+from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator, call_key, generator
 from mcdist.streams.sobol_nets import Nets
 from mcdist.streams.trace import MAX_DIMENSION, Trace
 from mcdist.streams.tracing import NORMAL_METHODS, USE_PLAIN
@@ -174,10 +175,20 @@ def _call_and_log(trace: Trace, uniforms: Array, lane: int, start: int, limit: f
         rng = DrawLogger(bits, trace, piece, limit)
         outputs.append(model.callers[0](rng, piece.shape[1]).copy())
         logs.append(np.array([table.setdefault(draw, len(table)) for draw in rng.draws], np.int64))
+        sources |= _global_generators_used(model, np.random.Generator(untouched))
         sources |= {_OTHER_SOURCE} if bits.random_raw() != untouched.random_raw() else set()
-    sources |= {name.removeprefix("own ") for name in model.experiment.setup.seeded}
     sources |= {name for role, name in (model.problem.facts.arguments or {}).items() if role == "seed"}
     return np.concatenate(outputs, axis=1), tuple(map(tuple, table)), tuple(logs), tuple(sorted(sources))
+
+
+def _global_generators_used(model: BoundModel, rng: np.random.Generator) -> set[str]:
+    """The global generators that the last call drew from, given an unused copy of its `rng`: seeding them moves them."""
+    if not model.callers[0].seeds_globals:
+        return set()
+    generators = generators_of(model.experiment)
+    after = generators.snapshot()
+    generators.seed(call_key(rng))
+    return {name.removeprefix("own ") for name, state in generators.snapshot().items() if state != after[name]}
 
 
 def _centres_and_exponents(values: Array) -> tuple[Array, Array]:

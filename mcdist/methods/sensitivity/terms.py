@@ -104,7 +104,7 @@ class Terms:
         self.plan = replace(plan, profile=profile, chunk_size=plan.chunk_size // set_size(plan))
 
     def build(self, a: Array, b: Array, evaluations: Iterator[Array]) -> Array:
-        """The columns, (columns, points), from the uniform inputs and what `pick_freeze.evaluations` yields on them."""
+        """The columns, (columns, points), from the uniform inputs and what `Evaluator.outputs` yields on them."""
         outputs = map(self.analysed.with_event, evaluations)
         on_a, on_b = next(outputs), next(outputs)
         columns = np.empty((self._width, a.shape[1]))
