@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array
-from mcdist.laws.law import Kind, Law
+from mcdist.laws.law import Kind, Law, name_columns
 
 _CORRELATION_TOLERANCE = 1e-8  # how far a computed correlation matrix may be from symmetric and semi-definite
 
@@ -104,6 +104,7 @@ class GaussianVector(Law):
         >>> laws.GaussianVector([0, 1], [[1, 2], [2, 4]]).sample(np.random.default_rng(1), 5).shape
         (5, 2)
         """
+        name_columns(rng, ())
         return self.mean + rng.standard_normal((checks.whole("n", n), self.rank)) @ self._factor
 
     def logpdf(self, x: Array) -> Array:

@@ -263,6 +263,15 @@ class Multivariate(Law):
         return np.reshape(self.dist.logpdf(x.T if wants_samples_in_columns(self.dist) else x), len(x))
 
 
+def name_columns(rng: Generator, names: tuple[str, ...]) -> None:
+    """Name the columns of the next draw, for a generator that asks which inputs cause an event.
+
+    No names at all say that the columns do not stand for one variable each.
+    """
+    if listener := getattr(rng, "name_columns", None):
+        listener(names)
+
+
 def just_below(x: Array) -> Array:
     """A point slightly below x, at which a distribution function gives P(X < x).
 

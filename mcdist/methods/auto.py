@@ -1,8 +1,11 @@
-"""Pilot every method that applies, and run the best. No clock is read, so the choice is reproducible."""
+"""Pilot every method that applies, and run the best. No clock is read, so the choice is reproducible.
+
+Stored format: the winner's `plan.data` gains "choice", a method and a sentence for each candidate. Older plans lack it.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.base import RareEvent
+from mcdist.methods.rare.importance import with_importance
 from mcdist.methods.rare.pilot import RareEventPilot, run_pilot
 from mcdist.methods.trial import Trial, trial, variance_ratio
 from mcdist.model.profile import Profile
@@ -29,6 +33,18 @@ _SHORT_TRIAL = frozenset({"few-units", "skewed"})
 _TRIAL_GROWTH = (1, 8, 64)
 # The inputs that a trial may draw if it serves only as a check on a method that is already trusted.
 _MAX_CHECK_VALUES = 2**26
+# What a trial's warnings say of it, where the reason to pass it over is one of them.
+_OBSTACLE_WORDS = {
+    "no-variation": "showed no variation",
+    "event-not-reached": "never reached the event",
+    "few-hits": "had too few hits",
+    "few-units": "had too few independent units",
+    "skewed": "was too skewed for its interval",
+    "heavy-tail": "had its variance in a few samples",
+    "missed-region": "may have missed a part of the event",
+    "clipped-uniforms": "led to where uniform draws round to 1",
+    "changed-draws": "saw the model's draws change",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,7 @@ class Candidate:
     name: str
     trial: Trial | None
     refusal: str = ""
+    pilot: RareEventPilot | None = None  # that of a rare-event method
 
     @property
     def obstacles(self) -> set[str]:
@@ -52,6 +69,19 @@ class Candidate:
     def trusted(self) -> bool:
         """Whether the trial ran and has no such warning."""
         return not self.obstacles
+
+
+class _Work(NamedTuple):
+    """What a candidate needs for a given error, on a scale that the candidates share."""
+
+    variance: float  # per evaluation
+    cost: float  # variance × the nominal cost of an evaluation
+    credit: float
+
+    @property
+    def ranked(self) -> float:
+        """The figure that the candidates are ranked by."""
+        return self.cost / self.credit
 
 
 class Auto(Method):
@@ -82,7 +112,9 @@ class Auto(Method):
             warnings.append(("plain-only", message, False))
         pilots = [tried.plan.pilot_n for tried in trials]
         shared = max(pilots) if problem.definition.event else sum(pilots)
-        return replace(plan, warnings=tuple(warnings), pilot_n=shared + sum(tried.n for tried in trials))
+        data = plan.data | {"choice": self._reasons(problem, candidates, winner)}
+        plan = replace(plan, data=data, warnings=tuple(warnings), pilot_n=shared + sum(tried.n for tried in trials))
+        return (yield from with_importance(problem, plan, winner.pilot)) if winner.pilot else plan
 
     def run_trials(self, problem: Problem, profile: Profile) -> Pilot[list[Candidate]]:
         """Run a trial of each method for this kind of question, plain sampling first."""
@@ -105,7 +137,7 @@ class Auto(Method):
                 else:
                     plan = yield from method.prepare(problem, profile, options)
                     tried = yield from trial(method, problem, plan, max(n, method.min_size(plan) // 2), "compare")
-                candidates.append(Candidate(name, tried))
+                candidates.append(Candidate(name, tried, pilot=pilot if method.rare_events else None))
             except InputError as refusal:
                 if name == "plain":
                     raise
@@ -114,16 +146,20 @@ class Auto(Method):
 
     def best(self, problem: Problem, candidates: list[Candidate]) -> Candidate:
         """The trusted candidate of least variance × nominal cost; if none is trusted, the safest."""
+        work = self._projected_work(problem, candidates)
+        return min((entry for entry in candidates if entry.name in work), key=lambda entry: work[entry.name].ranked)
+
+    def _projected_work(self, problem: Problem, candidates: list[Candidate]) -> dict[str, _Work]:
+        """The work that each eligible candidate needs for the same error, by name."""
         tried = [entry for entry in candidates if entry.trial]
-        excused = _SHORT_TRIAL if problem.definition.event else frozenset()
-        eligible = [entry for entry in tried if entry.obstacles <= excused] or _safest(tried, problem)
+        eligible = [entry for entry in tried if entry.obstacles <= _excused(problem)] or _safest(tried, problem)
         if tried[0].trusted:
             # A rare-event method that fell back on plain samples has nothing to add to them.
             eligible = [entry for entry in eligible if entry.trial and not entry.trial.plan.data.get("direct")]
         reference = eligible[0].trial
         assert reference is not None
 
-        def work(candidate: Candidate) -> float:
+        def work(candidate: Candidate) -> _Work:
             assert candidate.trial is not None
             method, plan = self._methods[candidate.name], candidate.trial.plan
             model_cost = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
@@ -132,9 +168,69 @@ class Auto(Method):
             if any(not warning._blocks_tolerance for warning in warnings):
                 credit /= _CAVEAT_PENALTY
             ratio = variance_ratio(candidate.trial.estimates, reference.estimates)
-            return ratio * (model_cost + method.overhead(plan)) / credit
+            return _Work(ratio, ratio * (model_cost + method.overhead(plan)), credit)
 
-        return min(eligible, key=work)
+        return {entry.name: work(entry) for entry in eligible}
+
+    def _reasons(self, problem: Problem, candidates: list[Candidate], winner: Candidate) -> tuple[tuple[str, str], ...]:
+        """Each candidate's name, and why it won or lost, in words."""
+        work = self._projected_work(problem, candidates)
+
+        def reason(candidate: Candidate) -> str:
+            if candidate.trial is None:
+                return f"Not tried. {candidate.refusal}"
+            if candidate is winner:
+                return _why_chosen(problem, winner, len(work), sum(bool(entry.trial) for entry in candidates))
+            if candidate.name in work:
+                return _why_outranked(work[candidate.name], work[winner.name], winner.name)
+            if candidate.trial.plan.data.get("direct") and candidates[0].trusted:
+                return "Passed over: it fell back on plain samples, so it has nothing to add to plain sampling."
+            return f"Passed over: its {_trial_in_words(problem, candidate)}."
+
+        return tuple((candidate.name, reason(candidate)) for candidate in candidates)
+
+
+def _trial_in_words(problem: Problem, candidate: Candidate) -> str:
+    """A trial's size and what its warnings say, as in "trial of 2,048 evaluations had too few hits"."""
+    assert candidate.trial is not None
+    words = _OBSTACLE_WORDS
+    if problem.definition.event and not any(np.any(estimate.value) for estimate in candidate.trial.estimates):
+        words = words | dict.fromkeys(("no-variation", "few-hits"), words["event-not-reached"])
+    faults = dict.fromkeys(words.get(code, f'gave the warning "{code}"') for code in sorted(candidate.obstacles))
+    return f"trial of {candidate.trial.n:,} evaluations {' and '.join(faults) or 'passed its diagnostics'}"
+
+
+def _why_chosen(problem: Problem, winner: Candidate, eligible: int, tried: int) -> str:
+    """Why the winner won, given how many candidates were eligible and how many had a trial."""
+    trial_words = _trial_in_words(problem, winner)
+    if tried == 1:
+        return f"Chosen: no other method applies. Its {trial_words}."
+    if not winner.obstacles <= _excused(problem):
+        return f"Chosen as the safest, since no trial passed its diagnostics. Its {trial_words}."
+    ground = "it ranks first by variance × cost" if eligible > 1 else "every other trial was passed over"
+    return f"Chosen: {ground}. Its {trial_words}{', which a longer run should cure' if winner.obstacles else ''}."
+
+
+def _why_outranked(ours: _Work, best: _Work, winner: str) -> str:
+    """How an eligible candidate compares with the winner."""
+    ratios = (ours.variance / best.variance, ours.cost / best.cost)
+    variance, cost = ("over 10^12" if ratio > 1e12 else f"{float(f'{ratio:.2g}'):,.13g}" for ratio in ratios)
+    text = (
+        f"Outranked: its variance per evaluation is {variance} times that of {winner}, and its projected cost for the "
+        f"same error {cost} times"
+    )
+    if ours.cost > best.cost or ours.credit == best.credit:
+        return f"{text}."
+    if ours.credit < 1:
+        return f"{text}, too small a gain for a trial that carries a caveat."
+    if best.credit == _FASTER_RATE_CREDIT:
+        return f"{text}, but the error of {winner} falls faster as the run grows."
+    return f"{text}, a gain within a trial's noise."
+
+
+def _excused(problem: Problem) -> frozenset[str]:
+    """The warnings that leave a candidate eligible."""
+    return _SHORT_TRIAL if problem.definition.event else frozenset()
 
 
 def _rare_trial(method: RareEvent, problem: Problem, plan: Plan, n: int, earlier: list[Candidate]) -> Pilot[Trial]:

@@ -65,5 +65,10 @@ def test_stored_fields_keep_their_names():
     assert stored_names() == PINNED["fields"], "a new field needs a default; then add it to stored_names.json"
 
 
+def test_a_rare_events_plan_keeps_the_keys_of_its_data():
+    result = mc.run(lambda rng, n: rng.normal(size=n), method="auto", exceeds=4, n=512, seed=1, workers=0)
+    assert sorted(result._view.ledger.points[0].tracks[0].plan.data) == PINNED["data of auto's cross-entropy"]
+
+
 def test_fingerprints_name_the_same_attributes_of_laws_and_kernels():
     assert fingerprint_labels() == PINNED["fingerprint labels"]

@@ -9,5 +9,8 @@ intermediate_levels.py  adaptive subset simulation, which ends with failure samp
 design_points.py        the search for failure regions that the score does not lead to
 gaussian_mixture.py     the proposal, and how it is refitted
 moves.py                the Markov moves of subset simulation
+importance.py           each input's share in causing the event
+input_names.py          the names of those inputs
+exceedance.py           the exceedance curve
 pilot_warnings.py       the warnings that follow from what the pilot saw
 """

@@ -1,7 +1,8 @@
 """The part of a rare-event method that does not depend on how it samples: refusals, pooling and warnings.
 
 Stored format: the parts "units" and "tails". `plan.data` has "direct", "complete", the keys of
-`pilot_warnings.pilot_facts`, and each method's own. A pilot's results are stored too, until its plan is.
+`pilot_warnings.pilot_facts`, each method's own, and "importance" unless the pilot showed none or predates it. A pilot's
+results are stored too, until its plan is.
 """
 
 import math
@@ -21,6 +22,7 @@ from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare import pilot_warnings
+from mcdist.methods.rare.importance import with_importance
 from mcdist.methods.rare.pilot import RareEventPilot, run_pilot
 from mcdist.methods.rare.score import Score
 from mcdist.methods.steered import is_complete
@@ -85,7 +87,8 @@ class RareEvent(Method):
         return options | {"effort": whole('The option "effort"', options["effort"], 1, 64)}
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
-        return self.plan_for(problem, (yield from run_pilot(self.name, problem, profile, options["effort"])), options)
+        pilot = yield from run_pilot(self.name, problem, profile, options["effort"])
+        return (yield from with_importance(problem, self.plan_for(problem, pilot, options), pilot))
 
     def plan_for(self, problem: Problem, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
         """Make the plan from a finished pilot: steered if possible, else direct. `auto` calls this to share a pilot."""
@@ -180,6 +183,8 @@ class RareEvent(Method):
         notes += dependence_warnings([run.plan for run in evidence], None, corrected=False)
         warnings = list({warning.code: warning for warning in found.warnings + notes}.values())
         details = event_details(found.value, found.stderr, sum(run.n for run in evidence))
+        if ranked := [run for run in evidence if "importance" in run.plan.data]:
+            details["importance"] = dict(max(ranked, key=lambda run: run.n).plan.data["importance"])
         ci = (float(low), float(high))
         return [Estimate(name, found.value, found.stderr, ci, confidence.level, found.interval, warnings, details)]
 

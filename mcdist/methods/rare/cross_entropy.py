@@ -4,7 +4,7 @@ P = E[1(score > threshold)·φ(U)/q(U)] with U drawn from q. Since q is fixed be
 independent and the estimate is unbiased at any size.
 
 Stored format: `plan.data` has "proposal", "exhaustive", and "witness_log_weights" and "witness_log_mass", which are
-those of the pilot's failure samples.
+those of the pilot's failure samples. Older plans lack "curve", the pilot's exceedance curve.
 """
 
 import math
@@ -19,13 +19,14 @@ from mcdist.errors import InputError
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.chunks import Chunk
 from mcdist.methods.rare.base import RareEvent, units_of
+from mcdist.methods.rare.exceedance import anchored_points, curve_details, pilot_curve
 from mcdist.methods.rare.pilot import RareEventPilot
 from mcdist.methods.rare.pilot_warnings import SKEWED
-from mcdist.methods.rare.score import Score
+from mcdist.methods.rare.score import Score, signed_threshold
 from mcdist.methods.steered import dimension
 from mcdist.stats import diagnostics, intervals
 from mcdist.stats.codec import Array
-from mcdist.stats.estimate import EstimateWarning
+from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 
 _MIN_EFFECTIVE_HITS = 50
@@ -58,6 +59,7 @@ class CrossEntropy(RareEvent):
             "witness_log_weights": logs,
             "witness_log_mass": pilot.intermediate.log_masses[-1] if len(logs) else 0.0,
             "exhaustive": pilot.exhaustive,
+            "curve": pilot_curve(pilot.intermediate),
         }
         chunk_size = plan.chunk_size if problem.facts.vectorized else _REPLICATIONS_PER_CHUNK
         details = plan.details | {"components": len(proposal.regions)}
@@ -71,6 +73,17 @@ class CrossEntropy(RareEvent):
         weights = np.zeros((1, chunk.n))
         weights[0, hits] = np.exp(proposal.log_weights(inputs.take(hits, axis=1)))
         return weights
+
+    def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
+        """Estimate the probability, and add the exceedance curve if the pilot's levels give one."""
+        (found,) = super().estimate(problem, evidence, confidence)
+        if not (with_levels := [run for run in evidence if np.size(run.plan.data.get("curve", ()))]):
+            return [found]
+        sign, threshold = signed_threshold(problem)
+        end = (threshold, found.value, found.stderr)
+        points = anchored_points(max(with_levels, key=lambda run: run.n).plan.data["curve"], end)
+        details = {"exceedance": curve_details(sign, [*points, end])} if points else {}
+        return [replace(found, details=found.details | details)]
 
     def diagnose(self, evidence: Evidence, value: float, stderr: float) -> list[EstimateWarning]:
         """Warn of few effective hits, heavy-tailed or skewed weights, or a region that the proposal may miss."""

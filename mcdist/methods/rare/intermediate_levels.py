@@ -32,13 +32,16 @@ class IntermediateLevels:
     """What the search for levels found.
 
     `levels[i]` is passed with probability exp(`log_masses[i]`), and `steps[i]` suit the chains above it.
+    `variances[i]` is the relative variance of its probability given the level before, were the chains independent.
     """
 
     levels: list[float] = field(default_factory=list)
     log_masses: list[float] = field(default_factory=list)
+    variances: list[float] = field(default_factory=list)
     steps: list[Array] = field(default_factory=list)
     failure_samples: Array | None = None  # samples of the inputs given the event, if the last level is its threshold
     common: bool = False  # whether the event is so likely that plain sampling will do
+    common_samples: Array | None = None  # if so, independent samples of the inputs given the event
     values: set[float] = field(default_factory=set)  # distinct scores, until there are three
     highest: float = -math.inf
     resolution: float = 0.0  # `Score.resolution`, if enough samples lay where uniform draws are clipped
@@ -62,7 +65,7 @@ def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[
         scores, best, best_scores = (joined(result[key] for result in results) for key in ("all", "inputs", "scores"))
         _record_round(intermediate, results, scores, best)
         if not intermediate.levels and np.mean(scores > threshold) >= _COMMON_PROBABILITY:
-            intermediate.common = True
+            intermediate.common, intermediate.common_samples = True, best[:, best_scores > threshold]
             return intermediate
         if intermediate.levels:
             steps = np.exp(np.mean([np.log(result["steps"]) for result in results], axis=0))
@@ -76,6 +79,8 @@ def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[
         log_mass += math.log(np.mean(scores > level))
         intermediate.levels.append(level)
         intermediate.log_masses.append(log_mass)
+        by_chain = joined((result["all"] > level).reshape(CHAIN_LENGTH, -1).mean(axis=0) for result in results)
+        intermediate.variances.append(float(by_chain.var(ddof=1) / len(by_chain) / by_chain.mean() ** 2))
         seeds = np.resize(rng.permutation(np.flatnonzero(best_scores > level)), (calls, per_call))
         # Draws that cannot be steered reject moves however small the step is, which must not shrink it to nothing.
         min_step = 1e-300 if is_complete(plan) else default_steps(log_mass)[0] / 2

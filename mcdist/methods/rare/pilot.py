@@ -48,6 +48,7 @@ class RareEventPilot:
     log_probability: float = -math.inf
     relative_error: float = math.inf
     effective_hits: float = 0.0
+    hits: tuple[Array, Array] | None = None  # the last fit's samples of the event, and their normalised weights
     exhaustive: bool = True  # false if the design-point search was still finding regions when it had to stop
     resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
     evaluations: int = 0
@@ -89,7 +90,7 @@ def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[Non
     """
     failure_samples, index = pilot.intermediate.failure_samples, None
     if failure_samples is not None:
-        index, count = _floored_index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
+        index, count = floored_index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
         yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
         pilot.regions, pilot.shares = [_overall_gaussian(failure_samples, index)], np.ones(1)
         pilot.log_probability = pilot.intermediate.log_masses[-1]
@@ -102,7 +103,7 @@ def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[Non
     for _ in range(1, _MAX_SEARCHES):
         if settled or pilot.log_probability < MIN_LOG_MASS:
             return
-        new = yield from search.find_new(_floored_index(pilot.log_probability))
+        new = yield from search.find_new(floored_index(pilot.log_probability))
         before, known = pilot.proposal(0.1, _PILOT_DEFENSIVE), pilot.log_probability
         new = new[:, before.log_weights(new) > min(known + _LOG_UNCOVERED, 0)]
         if not new.size:
@@ -117,19 +118,24 @@ def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[Non
 
 
 def _overall_gaussian(failure_samples: Array, index: float) -> Gaussian:
-    """Fit one Gaussian to all of the event, which suits an event with no distinct design point, such as a shell.
+    """Fit one Gaussian to all of the event, which suits an event with no distinct design point, such as a shell."""
+    size, count = failure_samples.shape
+    weights, effective_n = np.full(count, 1 / count), chain_sample_size(failure_samples, index)
+    return Gaussian.standard_at(np.zeros(size)).refitted(failure_samples, weights, effective_n, rough=True)
+
+
+def chain_sample_size(failure_samples: Array, index: float) -> float:
+    """The number of independent samples that the failure samples are worth.
 
     The samples descend from few chains, so their mean is noisy. Its true length is about β + 1/β, where β is `index`,
     the reliability index, so any excess over that measures the noise.
     """
     size, count = failure_samples.shape
     excess = float(np.square(failure_samples.mean(axis=1)).sum()) - (index + 1 / index) ** 2
-    effective_n = min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
-    weights = np.full(count, 1 / count)
-    return Gaussian.standard_at(np.zeros(size)).refitted(failure_samples, weights, effective_n, rough=True)
+    return min(count / 16, size / excess) if excess > 0 and size > FEW_INPUTS else count / 16
 
 
-def _floored_index(log_probability: float) -> float:
+def floored_index(log_probability: float) -> float:
     """The reliability index of a probability, but at least 1."""
     return max(float(reliability_index(min(log_probability, -1.0))), 1.0)
 
@@ -165,7 +171,7 @@ def _fit_mixture(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tupl
         weights = np.exp(log_weights - log_weights.max())
         pilot.log_probability = float(log_weights.max() + math.log(weights.sum() / n))
         weights /= weights.sum()
-        pilot.effective_hits = effective_size(weights)
+        pilot.hits, pilot.effective_hits = (hits, weights), effective_size(weights)
         pilot.relative_error = math.sqrt(max(1 / pilot.effective_hits - 1 / n, 0))
         resolution = max(resolution for _, resolution in results)
         if clipped_share(hits, resolution, weights) > MAX_CLIPPED_SHARE:

@@ -22,6 +22,7 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.base import MIN_UNITS
 from mcdist.methods.chunks import Chunk
 from mcdist.methods.rare.base import RareEvent, units_of
+from mcdist.methods.rare.exceedance import curve_details
 from mcdist.methods.rare.moves import CHAIN_LENGTH, default_steps, move_kind, propose
 from mcdist.methods.rare.pilot import RareEventPilot
 from mcdist.methods.rare.pilot_warnings import SKEWED
@@ -127,10 +128,7 @@ class Subset(RareEvent):
             curve = zip(longest.plan.data["levels"], units.mean[2:], stderrs, strict=True)
             points = [*{point[0]: point for point in curve if point[0] < threshold}.values(), *points]
             details["populations"] = int(sum(units_of(run).count for run in steered))
-        levels, probabilities, errors = np.array(points).T
-        exceedance = {"thresholds": sign * levels + 0.0, "probabilities": probabilities, "stderr": errors}
-        lists = {key: values.tolist() for key, values in exceedance.items()}
-        return [replace(found, details=found.details | details | {"exceedance": lists})]
+        return [replace(found, details=found.details | details | {"exceedance": curve_details(sign, points)})]
 
     def diagnose(self, evidence: Evidence, value: float, stderr: float) -> list[EstimateWarning]:
         """Warn of too few populations, skewness, an estimate far below the pilot's, or draws that changed."""
