@@ -3,9 +3,9 @@
 Each draws only from the generator that it is given, and keeps no state between calls. Build an object once, outside
 the model, when its arguments are fixed. SciPy is imported only by the calls that need it.
 
-Wherever a law is asked for, give a SciPy distribution, an `Inversion`, `Rejection`, `Mixture` or `GaussianVector`, a
-function `f(rng, n)`, or a number. A draw is steered when the run's `method` supplies the random numbers behind it, such
-as Sobol' points. Bad input raises `InputError`.
+Wherever a law is asked for, give a SciPy distribution, an `Inversion`, `Rejection`, `Mixture`, `GaussianVector` or
+`Copula`, a function `f(rng, n)`, or a number. A draw is steered when the run's `method` supplies the random numbers
+behind it, such as Sobol' points. Bad input raises `InputError`.
 
 Stored format: a model's fingerprint lists the attributes of any object from this package that it holds, by name,
 except those that start with `_` and are not callable. To rename such an attribute, or add one that holds a number or
@@ -24,11 +24,13 @@ transitions.py         the linear algebra of transition matrices
 renewal.py             `Renewal`
 goodness_of_fit.py     `check_sampler`
 checks.py              checks of arguments, and of what users' functions return
+copulas/               `Copula`, for correlated inputs
 sums/                  rare values of sums
 mcmc/                  kernels for `mcdist.chain`
 """
 
 from mcdist.laws.chains import Chain
+from mcdist.laws.copulas.copula import Copula
 from mcdist.laws.finite_chain import FiniteChain
 from mcdist.laws.gaussian import GaussianVector
 from mcdist.laws.goodness_of_fit import check_sampler
@@ -45,6 +47,6 @@ from mcdist.laws.sums.tilt_families import TiltFamily
 from mcdist.laws.sums.tilting import TiltedSum
 
 __all__ = [
-    "Chain", "FiniteChain", "GaussianVector", "Gibbs", "Independence", "Inversion", "Metropolis", "Mixture", "Proposal",
-    "RandomWalk", "Rejection", "Renewal", "TiltFamily", "TiltedSum", "asmussen_kroese", "check_sampler",
+    "Chain", "Copula", "FiniteChain", "GaussianVector", "Gibbs", "Independence", "Inversion", "Metropolis", "Mixture",
+    "Proposal", "RandomWalk", "Rejection", "Renewal", "TiltFamily", "TiltedSum", "asmussen_kroese", "check_sampler",
 ]  # fmt: skip
