@@ -2,6 +2,7 @@
 
 copula.py     `Copula`
 marginals.py  each kind of marginal as a quantile function of the normal score
+densities.py  quantiles from a density alone
 student.py    the normal score of a Student variable
 measures.py   a pair's correlation under each measure, as a function of the copula's parameter
 matrices.py   reading a correlation matrix, converting it, and finding the nearest valid one

@@ -11,6 +11,7 @@ import numpy as np
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array, ArrayFunction
+from mcdist.laws.copulas.densities import IntegratedQuantile
 from mcdist.laws.copulas.set_ups import SetUpCache, value_key
 from mcdist.laws.inversion import Inversion
 from mcdist.laws.law import Atom, Law, Univariate, as_law, is_distribution
@@ -23,6 +24,8 @@ LAST_UNIFORM_SCORE = 8.2
 _CHECKED_SCORE = 4.0
 _FINITE_SCORE = 8.0
 _MAX_ATOMS = 2**17
+# These have a `ppf` of their own, and yet integrate their density for each point, or each point of a tail.
+_INTEGRATED_FAMILIES = ("skewnorm", "norminvgauss")
 _TABLES = SetUpCache(512)
 
 
@@ -138,7 +141,12 @@ def _quantile_function(label: str, law: Law) -> ArrayFunction:
     if isinstance(law, Univariate):
         if law.kind == "discrete":
             return _atom_table(law) or _inverted(label, law)
-        if searches_for_quantiles(law.dist):
+        searches, family = searches_for_quantiles(law.dist), getattr(law.dist, "dist", law.dist)
+        if searches or getattr(family, "name", None) in _INTEGRATED_FAMILIES:
+            integrated = IntegratedQuantile(law)
+            if integrated.is_accurate:
+                return integrated
+        if searches:
             return _inverted(label, law)
         return QuantileTable(CheckedQuantile(law), law.cdf, law.sf)
     try:
