@@ -18,6 +18,7 @@ STEERABLE = {
     "inversion-quantile": laws.Inversion(quantile=special.logit).sample,
     "mixture": laws.Mixture([0, stats.expon(), stats.Normal()]).sample,
     "gaussian": laws.GaussianVector([0, 1], [[1, 0.5], [0.5, 2]]).sample,
+    "copula": laws.Copula([stats.gamma(2), stats.poisson(3), special.logit], 0.5, df=4).sample,
     "proposal": laws.Proposal(stats.norm(), stats.norm(2), defensive=0.1, dimension=2).draw,
     "tilting": laws.TiltedSum(stats.expon(), 4, exceeds=20).draw,
     "heavy": partial(laws.asmussen_kroese, law=stats.lognorm(2), terms=3, exceeds=50),
@@ -38,7 +39,7 @@ class Reversed(np.random.Generator):
     """Gives each sample the draws that its mirror image would have had."""
 
 
-for name in ("random", "standard_normal", "normal", "standard_exponential"):
+for name in ("random", "standard_normal", "normal", "standard_exponential", "chisquare"):
 
     def draw(self, *args, name=name, **kwargs):
         return getattr(np.random.Generator(self.bit_generator), name)(*args, **kwargs)[::-1]

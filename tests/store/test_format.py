@@ -40,6 +40,7 @@ def holding_every_law():
         laws.Renewal.poisson(2.0),
         laws.TiltedSum(stats.expon(), 5, exceeds=20),
         laws.FiniteChain([[0.5, 0.5], [0.2, 0.8]]),
+        laws.Copula({"a": stats.norm(), "b": [1, 2]}, 0.5, df=4),
     )
     return mc.experiment(lambda rng, n: held[0].sample(rng, n))
 

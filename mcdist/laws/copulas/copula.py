@@ -212,7 +212,9 @@ class Copula(Law):
 def _read_marginals(given: Any) -> tuple[tuple[str, ...] | None, list[Marginal]]:
     """The marginals' names, if they have any, and the marginals."""
     is_named = isinstance(given, Mapping) or hasattr(given, "columns")
-    items = list(given.items() if is_named else enumerate(given) if isinstance(given, list | tuple) else ())
+    items: list[tuple[Any, Any]] = []
+    if is_named or isinstance(given, list | tuple):
+        items = list(given.items() if is_named else enumerate(given))
     if not items:
         raise InputError(f"marginals is {given!r}. Give a list of at least one law, or a dict of them by name.")
     names = tuple(name for name, _ in items) if is_named else None

@@ -61,7 +61,7 @@ class IntegratedQuantile:
         if not inside.size:
             return False
         u = np.sinh(np.linspace(coarse[inside[0]] - 0.025, coarse[inside[-1]] + 0.025, _CELLS + 1))
-        points, weights = np.polynomial.legendre.leggauss(3)
+        points, weights = np.polynomial.legendre.leggauss(5)
         halves = np.diff(u) / 2
         masses = halves * (density((u[:-1] + halves)[:, None] + halves[:, None] * points) @ weights)
         if not abs(masses.sum() - 1) < _MASS_TOLERANCE:

@@ -1,6 +1,7 @@
 """Each kind of marginal as a quantile function of the normal score, x = F⁻¹(Φ(z)), that is accurate in both tails."""
 
 import contextlib
+import functools
 import inspect
 import numbers
 import warnings
@@ -97,6 +98,31 @@ class CheckedQuantile:
         return (ratios.min(axis=0) <= 1 + tolerance) & (ratios.max(axis=0) >= 1 - tolerance)
 
 
+class _FarTable(QuantileTable):
+    REACH = 20.0
+    CELLS = 8192
+
+
+class TabulatedQuantile:
+    """A table of `CheckedQuantile`, and a second one for the far tails that is built when a draw first lies there."""
+
+    def __init__(self, law: Univariate) -> None:
+        self._law, self.near = law, QuantileTable(CheckedQuantile(law), law.cdf, law.sf)
+
+    @functools.cached_property
+    def _far(self) -> QuantileTable:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _FarTable(self.near.exact, self._law.cdf, self._law.sf)
+
+    def __call__(self, z: Array) -> Array:
+        if not (far := np.abs(z) >= self.near.REACH).any():
+            return self.near(z)
+        x = self.near(np.where(far, 0.0, z))
+        x[far] = self._far(z[far])
+        return x
+
+
 def as_marginal(label: str, value: Any) -> Marginal:
     """Read a law of one variable, a quantile function, observed data or a number. Errors call it `label`."""
     law = _as_scalar_law(label, value)
@@ -130,7 +156,7 @@ def _as_scalar_law(label: str, value: Any) -> Law:
 def _tabulated(label: str, law: Law) -> tuple[ArrayFunction, bool]:
     """A law's quantile function of the score, and whether it is capped."""
     at_score = _quantile_function(label, law._law if isinstance(law, Inversion) and law._law else law)
-    return at_score, _is_capped(law, at_score)
+    return at_score, _is_capped(law, at_score.near if isinstance(at_score, TabulatedQuantile) else at_score)
 
 
 def _quantile_function(label: str, law: Law) -> ArrayFunction:
@@ -148,7 +174,7 @@ def _quantile_function(label: str, law: Law) -> ArrayFunction:
                 return integrated
         if searches:
             return _inverted(label, law)
-        return QuantileTable(CheckedQuantile(law), law.cdf, law.sf)
+        return TabulatedQuantile(law)
     try:
         law.cdf(np.zeros(1))
     except InputError:

@@ -89,7 +89,7 @@ class Variable:
 
     @functools.cached_property
     def cells(self) -> tuple[Array, Array, float]:
-        """Each point's class of neighbouring ranks, over a whole turn; the points' weights; and the chance of no tie."""
+        """Each point's class of neighbouring ranks, over a whole turn; the weights; and the chance of no tie."""
         ranks, weights = self._on_grid()
         classes = np.unique((ranks * _RANK_CELLS).astype(int), return_inverse=True)[1].reshape(ranks.shape)
         masses = np.bincount(np.unique(ranks.ravel(), return_inverse=True)[1], weights.repeat(_ANGLES))
