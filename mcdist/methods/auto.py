@@ -71,7 +71,7 @@ class Candidate:
         return not self.obstacles
 
 
-class _Work(NamedTuple):
+class _ProjectedWork(NamedTuple):
     """What a candidate needs for a given error, on a scale that the candidates share."""
 
     variance: float  # per evaluation
@@ -149,7 +149,7 @@ class Auto(Method):
         work = self._projected_work(problem, candidates)
         return min((entry for entry in candidates if entry.name in work), key=lambda entry: work[entry.name].ranked)
 
-    def _projected_work(self, problem: Problem, candidates: list[Candidate]) -> dict[str, _Work]:
+    def _projected_work(self, problem: Problem, candidates: list[Candidate]) -> dict[str, _ProjectedWork]:
         """The work that each eligible candidate needs for the same error, by name."""
         tried = [entry for entry in candidates if entry.trial]
         eligible = [entry for entry in tried if entry.obstacles <= _excused(problem)] or _safest(tried, problem)
@@ -159,7 +159,7 @@ class Auto(Method):
         reference = eligible[0].trial
         assert reference is not None
 
-        def work(candidate: Candidate) -> _Work:
+        def work(candidate: Candidate) -> _ProjectedWork:
             assert candidate.trial is not None
             method, plan = self._methods[candidate.name], candidate.trial.plan
             model_cost = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
@@ -168,7 +168,7 @@ class Auto(Method):
             if any(not warning._blocks_tolerance for warning in warnings):
                 credit /= _CAVEAT_PENALTY
             ratio = variance_ratio(candidate.trial.estimates, reference.estimates)
-            return _Work(ratio, ratio * (model_cost + method.overhead(plan)), credit)
+            return _ProjectedWork(ratio, ratio * (model_cost + method.overhead(plan)), credit)
 
         return {entry.name: work(entry) for entry in eligible}
 
@@ -211,7 +211,7 @@ def _why_chosen(problem: Problem, winner: Candidate, eligible: int, tried: int) 
     return f"Chosen: {ground}. Its {trial_words}{', which a longer run should cure' if winner.obstacles else ''}."
 
 
-def _why_outranked(ours: _Work, best: _Work, winner: str) -> str:
+def _why_outranked(ours: _ProjectedWork, best: _ProjectedWork, winner: str) -> str:
     """How an eligible candidate compares with the winner."""
     ratios = (ours.variance / best.variance, ours.cost / best.cost)
     variance, cost = ("over 10^12" if ratio > 1e12 else f"{float(f'{ratio:.2g}'):,.13g}" for ratio in ratios)
