@@ -113,23 +113,40 @@ def drive(spec: str) -> None:
     detached.drive(spec)
 
 
-@app.command(epilog=example("mcdist show walk.zarr --level 0.99 --side upper", "mcdist show --watch walk.zarr"))
+@app.command(
+    epilog=example(
+        "mcdist show walk.zarr --level 0.99 --side upper",
+        "mcdist show sweep.zarr --outputs loss,wait -p steps=60",
+        "mcdist show --watch walk.zarr",
+    )
+)
 @stores_argument
+@click.option("--outputs", multiple=True, metavar="NAME,...", help="Only these, and what is estimated from them.")
+@click.option("-p", "--param", "params", multiple=True, metavar="NAME=VALUE", help="Only the points with this value.")
+@click.option("--all", is_flag=True, help="List every estimate and element, however many.")
 @click.option("--side", default="both", metavar="SIDE", help="both, or upper or lower for a one-sided bound.")
 @click.option("--watch", is_flag=True, help="Follow live runs, and print them; exit with 1 if one fails.")
 @taking("confidence", "json", "csv")
 def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
-    """Print stored runs, finished or live."""
+    """Print stored runs, finished or live; a large one in summary."""
     if not watch:
         gc.disable()  # garbage collection would take a fifth of this command's time
     from mcdist.config.quantities import proportion
+    from mcdist.results.run import view_of, with_view
+    from mcdist.results.table.selection import select
 
     level = flags["level"] and proportion("level", flags["level"])
     if flags["csv"] and len(stores) > 1 and not flags["json"]:
         raise mc.InputError("--csv prints one run. Show the stores one at a time, or use --json.")
 
+    wanted = given_settings({key: flags[key] for key in ("outputs", "params")})
+
+    def selected(run: Any) -> Any:
+        return with_view(run, select(view_of(run), wanted.get("outputs", ()), wanted.get("params", {})))
+
     def load() -> list[Any]:
-        return [mc.load(store).with_interval(level, side=side, interval=flags["interval"]) for store in stores]
+        runs = [mc.load(store).with_interval(level, side=side, interval=flags["interval"]) for store in stores]
+        return list(map(selected, runs)) if wanted else runs
 
     runs = detached.watch(load) if watch else load()
     if flags["json"] and len(runs) > 1:

@@ -16,8 +16,15 @@ def emit(result: Any, flags: dict[str, Any]) -> None:
     """Print a result as JSON, CSV or text, as the flags ask."""
     if flags.get("json"):
         text = json.dumps(result.to_dict(), allow_nan=False)
+    elif flags.get("csv"):
+        text = result.to_csv().rstrip("\n")
+    elif flags.get("all"):
+        from mcdist.results.run import view_of
+        from mcdist.results.table.terminal import run_table
+
+        text = run_table(view_of(result), in_full=True)
     else:
-        text = result.to_csv().rstrip("\n") if flags.get("csv") else str(result)
+        text = str(result)
     write(text)
 
 
@@ -49,10 +56,11 @@ def finish(verb: Callable[[], Any], flags: dict[str, Any]) -> None:
     except Error as error:
         if error.run is not None and error.exit_code == 1 and (error.run.n or flags.get("json")):
             from mcdist.results.run import view_of
-            from mcdist.results.table import run_table
+            from mcdist.results.table.terminal import run_table
 
             for_program = flags.get("json") or flags.get("csv")
-            emit(error.run if for_program else run_table(view_of(error.run), reported=str(error)), flags)
+            run = error.run
+            emit(run if for_program else run_table(view_of(run), run.store, reported=str(error)), flags)
         raise
     emit(run, flags)
     if run.status == "budget-exhausted":

@@ -2,10 +2,10 @@
 
 run.py               `Run`, the public object
 view.py              the read-only view from which everything here is made
-table.py             the table for a terminal
+table/               tables and sentences, and the run as text
 text.py              numbers and columns as text
-plots.py             the plots
-report.py            the HTML page
+plots/               the plots
+report/              the HTML page
 reproduction.py      the commands that reproduce a run
 export.py            CSV, pandas and xarray
 chain_draws.py       a chain's draws, for ArviZ

@@ -1,5 +1,6 @@
 """`Run`, the public object that holds a run's results."""
 
+import copy
 import os
 from dataclasses import asdict
 from typing import Any
@@ -11,9 +12,12 @@ from mcdist.config.settings import keyword
 from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
-from mcdist.results import chain_draws, export, plots, report
+from mcdist.results import chain_draws, export
 from mcdist.results.driver_state import driver_state
-from mcdist.results.table import run_table
+from mcdist.results.plots.catalogue import run_plots
+from mcdist.results.plots.figure import figure_of
+from mcdist.results.report.page import notebook_summary, page
+from mcdist.results.table.terminal import run_table
 from mcdist.results.view import RunView
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, jsonable
@@ -319,21 +323,21 @@ class Run:
         Returns
         -------
         matplotlib.figure.Figure
-            The convergence of the estimates, and any histograms, sweep curves and diagnostics of chains.
+            First the answer, such as a histogram, a fan chart or a sweep's curves; then the diagnostics.
 
         Examples
         --------
         >>> import mcdist as mc
         >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0, histogram=True)
         >>> [axes.get_title() for axes in run.plot().axes]
-        ['Convergence of value', 'Histogram of value']
+        ['Histogram of value']
         """
-        if not (chosen := plots.plots(self._view, density)):
+        if not (chosen := run_plots(self._view, density)):
             raise InputError("There is nothing to plot: the run has no samples yet. Resume it first.")
-        return plots.figure_of(chosen)
+        return figure_of(chosen)
 
     def report(self, path: str | os.PathLike[str], density: Any = None) -> None:
-        """Write the run as one self-contained HTML page: estimates, warnings, plots, and how to reproduce it.
+        """Write the run as one self-contained HTML page: the answer, warnings, diagnostics, and how to reproduce it.
 
         It needs the "plot" extra.
 
@@ -351,7 +355,7 @@ class Run:
         >>> run = mc.run(lambda rng, n: rng.random(n), n=1e4, seed=1, workers=0)
         >>> run.report(f"{tempfile.mkdtemp()}/report.html")
         """
-        export.write_file(path, report.page(self._view, density))
+        export.write_file(path, page(self._view, density))
 
     def to_dict(self) -> dict[str, Any]:
         """Give the run as strict JSON values, as `--json` prints it.
@@ -462,18 +466,25 @@ class Run:
         return export.to_xarray(by_point, self._view.record.points, attributes)
 
     def __str__(self) -> str:
-        return run_table(self._view)
+        return run_table(self._view, self.store)
 
     def __repr__(self) -> str:
-        return run_table(self._view, max_points=20)
+        return run_table(self._view, self.store, max_points=20)
 
     def _repr_html_(self) -> str:
-        return report.summary(self._view, max_points=20)
+        return notebook_summary(self._view, max_points=20)
 
 
 def view_of(run: Run) -> RunView:
     """The view behind a run, for the command line's own displays."""
     return run._view
+
+
+def with_view(run: Run, view: RunView) -> Run:
+    """The run as another view shows it, such as a selection of its points."""
+    shown = copy.copy(run)
+    shown._view = view
+    return shown
 
 
 def continuation_of(run: Run) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from mcdist.stats.estimate import Estimate
@@ -12,7 +13,29 @@ _WRAPPER = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_long_words=
 
 def printable(value: Any) -> str:
     """A value as text, with the control characters that would drive a terminal escaped."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(value))
+    text = str(value)
+    return text if text.isprintable() else "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def shortened(value: Any, length: int) -> str:
+    """`printable`, cut to at most `length` characters."""
+    text = printable(value)
+    return text if len(text) <= length else f"{text[: length - 3]}..."
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 point" or "2,000 points"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Sequence[str], limit: int = 3) -> str:
+    """The first few items, and how many more there are."""
+    return ", ".join(items[:limit]) + f" and {len(items) - limit:,} more" * (len(items) > limit)
+
+
+def spaced(size: int, limit: int) -> list[int]:
+    """At most `limit` evenly spaced indices below `size`, with the first and the last among them."""
+    return list(range(size)) if size <= limit else [round(i * (size - 1) / (limit - 1)) for i in range(limit)]
 
 
 def element_labels(estimate: Estimate, index: tuple[Any, ...]) -> list[str]:

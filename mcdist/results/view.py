@@ -1,6 +1,7 @@
 """A read-only view of a ledger at one confidence level: what `Run`, its tables, plots and report are made from."""
 
 import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +41,7 @@ class RunView:
     def __init__(self, ledger: Ledger, confidence: Confidence | None = None) -> None:
         self.ledger, self.record = ledger, ledger.record
         self.confidence = confidence or ledger.record.target.confidence
+        self.indices: Sequence[int] = range(len(ledger.points))  # of the points that are shown
         self._estimates: dict[int, list[Estimate]] = {}
 
     @property
@@ -66,7 +68,7 @@ class RunView:
         """One point's estimates, with any warnings about lost blocks or a changed model added."""
         if index not in self._estimates:
             point = self.ledger.points[index]
-            found = point_estimates(point.problem, point.evidence(), self.confidence)
+            found = self._computed(point)
             more = [_LOST_BLOCKS] * any(track.n < track.reached for track in point.tracks)
             more += [_TWO_MODELS] * self.record.pools_two_models
             target, excused = self.record.target, set()
@@ -79,15 +81,22 @@ class RunView:
             self._estimates[index] = [_with_warnings(estimate, more, estimate.name in excused) for estimate in found]
         return self._estimates[index]
 
+    def _computed(self, point: Point) -> list[Estimate]:
+        return point_estimates(point.problem, point.evidence(), self.confidence)
+
+    def shown(self) -> Iterator[tuple[int, list[Estimate]]]:
+        """Yield the index and the estimates of each point that is shown and has any."""
+        return ((index, found) for index in self.indices if (found := self.estimates_at(index)))
+
     @functools.cached_property
-    def _indices(self) -> dict[str, int]:
+    def _by_identity(self) -> dict[str, int]:
         return {identity(point.params): index for index, point in enumerate(self.ledger.points)}
 
     def point_index(self, params: dict[str, Any]) -> int:
         """The index of the one point that `params` picks. It is an error if none or several match."""
         points, swept, params = self.ledger.points, self.record.points, _as_stored(params)
-        if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._indices:
-            return self._indices[key]
+        if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._by_identity:
+            return self._by_identity[key]
         known = {name for point in points for name in point.params}
         for name in params.keys() - known:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
