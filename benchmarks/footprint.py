@@ -21,6 +21,10 @@ def wide(rng, n):
     return rng.standard_normal((n, 10_000)).cumsum(axis=1).max(axis=1)
 
 
+def many_outputs(rng, n, shift=0):
+    return {f"y{i}": row + shift for i, row in enumerate(rng.standard_normal((50, n)))}
+
+
 def measured(model, n, points=None):
     """Seconds until the results are in hand, the driver's and the largest worker's MB, and the store's MB."""
     sweep = points and {"shift": range(points)}
@@ -58,6 +62,8 @@ def main():
             "a tiny run, s", command_seconds("run", JOB, "-n", "1000", "--seed=1", "--store", folder + "/{}"), most=3
         )
         report("mcdist show, s", command_seconds("show", folder + "/{}"), most=1)
+        mc.run(many_outputs, folder + "/wide", n=1000, sweep={"shift": range(2000)}, seed=1, progress=False)
+        report("mcdist show of 2,000 points of 50 outputs, s", command_seconds("show", folder + "/wide"), most=8)
     one, thousand = median_seconds(cheap, 1e8), median_seconds(cheap, 1e5, 1000)
     report(f"1,000 points of 1e5 ({thousand:.1f} s) / one run of 1e8", thousand / one, most=3)
     report("10,000 points / 1,000 points", median_seconds(cheap, 1e5, 10_000) / thousand, most=12)

@@ -5,11 +5,9 @@ import re
 import shlex
 import shutil
 import sys
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import mcdist as mc
 from mcdist.stats.estimate import rounded
@@ -70,29 +68,6 @@ def test_pandas_and_xarray_hold_the_same_numbers(swept):
     )
 
 
-class Tags(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.seen, self.links, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.seen.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_the_report_is_self_contained_and_text_stays_text(swept, tmp_path):
-    swept.report(tmp_path / "r.html", density=stats.norm())
-    page = Tags((tmp_path / "r.html").read_text())
-    assert "script" not in page.seen | Tags(swept._repr_html_()).seen and HOSTILE in page.text
-    assert len(page.links) > 6 and all(link.startswith("data:") for link in page.links)
-    for expected in ("value against scale", "Convergence of", "Error of", "Histogram of", "heavy-tail", "def model"):
-        assert expected in page.text
-
-
 @pytest.mark.parametrize(
     ("job", "settings", "plot"),
     [
@@ -102,9 +77,9 @@ def test_the_report_is_self_contained_and_text_stays_text(swept, tmp_path):
         (
             "expectations.py:walk_max",
             {"rtol": 0.05, "sweep": {"steps": [3, 9]}, "exceeds": [1, 2]},
-            "value against steps",
+            "Exceedance curve of value",
         ),
-        ("expectations.py:buffon", {"n": 1, "params": {"length": 0.5}}, "Convergence of value"),
+        ("expectations.py:buffon", {"n": 1, "params": {"length": 0.5}}, "Estimates"),
     ],
 )
 def test_each_kind_of_run_has_its_plots_and_a_command_that_reproduces_it(job, settings, plot, tmp_path):

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mcdist.errors import InputError
 from mcdist.invocation import worded
 from mcdist.results.plots.diagnostics import diagnostic_plots
@@ -33,14 +35,15 @@ def run_plots(run: RunView, density: Any = None) -> list[Plot]:
 
 def _point_plots(view: Selection, index: int, density: Any, with_means: bool) -> list[Plot]:
     """The answer at one point. A sweep's own plots already show the means."""
-    distributions = dict(distribution_plots(view, index, density))
-    scalars = {estimate.name for estimate in view.estimates_at(index) if isinstance(estimate.value, float)}
-    if density is not None and not scalars & distributions.keys():
+    distributions = list(distribution_plots(view, index, density))
+    names = {name for name, _ in distributions}
+    scalars = {estimate.name for estimate in view.estimates_at(index) if not np.ndim(estimate.value)}
+    if density is not None and not scalars & names:
         raise InputError(worded("A reference density needs a histogram. Start the run with --histogram."))
-    plots = [*index_plots(view, index), *event_plots(view, index), *distributions.values()]
+    plots = [*index_plots(view, index), *event_plots(view, index), *(plot for _, plot in distributions)]
     if with_means:
         # A fan chart has the mean in it, but not the probability of an event.
-        drawn = {name for name in distributions if view.names[name].kind == "mean"}
+        drawn = {name for name in names if view.names[name].kind == "mean"}
         plots += [*label_plots(view, index), *(plot for name, plot in array_plots(view, index) if name not in drawn)]
     return plots
 
@@ -50,4 +53,5 @@ def _first_few(plots: list[Plot], limit: int) -> list[Plot]:
     if len(plots) <= limit:
         return plots
     last = plots[limit - 1]
-    return [*plots[: limit - 1], replace(last, caption=f"{last.caption} {len(plots) - limit:,} more are not drawn.")]
+    caption = f"{last.caption} Plots like this one that are left out: {len(plots) - limit:,}."
+    return [*plots[: limit - 1], replace(last, caption=caption)]

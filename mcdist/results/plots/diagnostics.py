@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.methods.estimates import point_estimates
 from mcdist.results.plots import marks
 from mcdist.results.plots.figure import HEIGHT_INCHES, Plot
+from mcdist.results.table.grouping import GroupedEstimator
 from mcdist.results.table.remarks import at_point
 from mcdist.results.table.rows import element_name
 from mcdist.results.table.selection import Selection
@@ -30,9 +30,11 @@ def diagnostic_plots(view: Selection, index: int) -> Iterator[Plot]:
     """Yield the diagnostics of a point's first few estimates, starting with those that warn."""
     point, level = view.ledger.points[index], percent(view.confidence.level)
     sizes = marks.some(point.active_track.prefixes(), _MAX_SIZES)
-    history = [point_estimates(point.problem, point.evidence(n), view.confidence) for n in sizes[:-1]]
     candidates = [estimate for estimate in view.estimates_at(index) if estimate._primary or estimate.warnings]
-    for estimate in sorted(candidates, key=lambda estimate: not estimate.warnings)[:_MAX_ESTIMATES]:
+    chosen = {item.name: item for item in sorted(candidates, key=lambda item: not item.warnings)[:_MAX_ESTIMATES]}
+    estimator = GroupedEstimator(view.confidence, chosen.__contains__)
+    history = [estimator.estimates(point, n) for n in sizes[:-1]]
+    for estimate in chosen.values():
         role, i = "warning" if estimate.warnings else "diagnostic", int(np.nan_to_num(estimate.stderr).argmax())
         name = element_name(estimate.name, estimate, i) + at_point(view, index)
         which = " This is the element with the largest error." * bool(np.ndim(estimate.value))

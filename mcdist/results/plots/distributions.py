@@ -22,6 +22,7 @@ from mcdist.stats.sketch import Sketch, choose_grid
 _BINS, _MIN_BINS = 60, 10
 _OUTER_SHARE = 5e-4
 _MAX_MARKS = 8
+_FEW_ELEMENTS, _MAX_SPREAD_RATIO = 4, 30
 _DRAW_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 Fan = dict[float, Array]  # each level's quantiles, by element
@@ -46,19 +47,29 @@ def distribution_plots(view: Selection, index: int, density: Any) -> Iterator[tu
         if (meaning := view.names[estimate.name]).kind in ("quantile", "shortfall"):
             tails.setdefault(meaning.source, []).append(estimate)
     for estimate in found:
-        name, own = estimate.name, tails.get(estimate.name, [])
-        title = f"{'Posterior' if is_posterior else 'Fan chart' if np.ndim(estimate.value) else 'Histogram'} of {name}"
-        if np.ndim(estimate.value) and (own or name in draws):
-            yield name, _fan_plot(view, title + where, estimate, own, draws.get(name), as_rows=is_posterior)
-        elif name in sketches or name in draws:
-            sketch = sketches[name] if name in sketches else _sketch_of(draws[name].ravel())
-            if sketch.low[0] < sketch.high[-1] or density is not None:
-                lines = [line for line in _marked_lines(view, index, estimate, own) if math.isfinite(line.place)]
-                caption = _caption(sketch, "samples" if name in sketches else "thinned draws", lines)
-                height = HEIGHT_INCHES + marks.legend_height([line.text for line in lines])
-                draw = functools.partial(_histogram, name, sketch, lines, density)
-                yield name, Plot(title + where, caption, draw, height)
-                density = None
+        name, own, is_array = estimate.name, tails.get(estimate.name, []), bool(np.ndim(estimate.value))
+        if is_array and not (is_posterior and name in draws and _need_own_axes(draws[name])):
+            if own or name in draws:
+                title = f"{'Posterior' if is_posterior else 'Fan chart'} of {name}{where}"
+                yield name, _fan_plot(view, title, estimate, own, draws.get(name), as_rows=is_posterior)
+            continue
+        for i, sketch in enumerate([sketches[name]] if name in sketches else _sketches_of(draws.get(name))):
+            if sketch.low[0] == sketch.high[-1] and density is None:
+                continue
+            element = element_name(name, estimate, i)
+            lines = [line for line in _marked_lines(view, index, estimate, own, i) if math.isfinite(line.place)]
+            title = f"{'Posterior' if is_posterior else 'Histogram'} of {element}{where}"
+            caption = _caption(sketch, "samples" if name in sketches else "thinned draws", lines)
+            draw = functools.partial(_histogram, element, sketch, lines, None if is_array else density)
+            yield name, Plot(title, caption, draw, HEIGHT_INCHES + marks.legend_height([line.text for line in lines]))
+            density = density if is_array else None
+
+
+def _need_own_axes(draws: Array) -> bool:
+    """Whether an array's elements are few, or so unlike in spread that one axis would shrink some to dots."""
+    spreads = np.ptp(draws, axis=0)
+    is_uneven = spreads.max() > _MAX_SPREAD_RATIO * spreads.min(where=spreads > 0, initial=np.inf)
+    return len(spreads) <= _FEW_ELEMENTS or (len(spreads) <= marks.MAX_ROWS and bool(is_uneven))
 
 
 def _draws(view: Selection, index: int) -> dict[str, Array]:
@@ -74,25 +85,25 @@ def _draws(view: Selection, index: int) -> dict[str, Array]:
     }
 
 
-def _sketch_of(values: Array) -> Sketch:
-    return Sketch.of(values, *choose_grid(values))
+def _sketches_of(draws: Array | None) -> list[Sketch]:
+    return [] if draws is None else [Sketch.of(values, *choose_grid(values)) for values in draws.T]
 
 
-def _marked_lines(view: Selection, index: int, mean: Estimate, tails: list[Estimate]) -> Iterator[_Line]:
-    """Yield a line at the mean or an event's threshold, at each quantile, and at each shortfall if there is room."""
+def _marked_lines(view: Selection, index: int, mean: Estimate, tails: list[Estimate], i: int) -> Iterator[_Line]:
+    """Yield lines at element i's mean or the event's threshold, its quantiles, and its shortfalls if there is room."""
     event = view.ledger.points[index].problem.variants[0].event
     if view.names[mean.name].kind == "mean":
-        yield _Line(f"mean {element_cells(mean)[0]}", float(mean.value), marks.GREY, "-")
+        yield _Line(f"mean = {element_cells(mean, i)[0]}", float(np.ravel(mean.value)[i]), marks.GREY, "-")
     elif event and event.threshold is not None:
-        yield _Line(f"threshold {event.threshold:.6g}", event.threshold, marks.GREY, "-")
+        yield _Line(f"threshold = {event.threshold:.6g}", event.threshold, marks.GREY, "-")
     levels = marks.some(sorted(view.record.definition.quantiles), _MAX_MARKS)
     for estimate in tails:
         meaning = view.names[estimate.name]
         is_quantile = meaning.kind == "quantile"
         if meaning.level in levels and (is_quantile or (len(levels) <= 3 and meaning.level != 0.5)):
-            text = f"{estimate.name.rpartition(':')[2]} {element_cells(estimate)[0]}"
+            text = f"{estimate.name.rpartition(':')[2]} = {element_cells(estimate, i)[0]}"
             color = f"C{(1, 2, 4, 5, 6, 8, 9, 3)[levels.index(meaning.level)]}"
-            yield _Line(text, float(estimate.value), color, "--" if is_quantile else ":")
+            yield _Line(text, float(np.ravel(estimate.value)[i]), color, "--" if is_quantile else ":")
 
 
 def _caption(sketch: Sketch, counted: str, lines: list[_Line]) -> str:

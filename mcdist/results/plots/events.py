@@ -32,7 +32,9 @@ def event_plots(view: Selection, index: int) -> Iterator[Plot]:
                 shares = shares[:_MAX_INPUTS]
                 caption += f" The other {len(rest):,} inputs have {sum(share for _, share in rest):.0%} between them."
             draw = functools.partial(_importance, dict(shares))
-            yield Plot(f"What drives failure of {name}", caption, draw, marks.rows_height(len(shares), 0.3))
+            yield Plot(
+                f"Inputs that drive failure{at_point(view, index)}", caption, draw, marks.rows_height(len(shares), 0.3)
+            )
 
 
 def probability_label(view: Selection, name: str) -> str:

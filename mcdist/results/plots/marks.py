@@ -14,7 +14,7 @@ MAX_LINES, MAX_ROWS = 8, 30
 GREY = "0.3"
 _MAX_MARKERS = 40
 _MAX_VECTOR_POINTS = 400  # more are drawn as pixels, which bounds the size of a page
-_AXIS_CHARACTERS = 44  # that fit along the x axis
+_AXIS_CHARACTERS, _LEGEND_CHARACTERS = 44, 54  # that fit along the x axis, and across a plot
 
 
 def parts(estimate: Estimate) -> tuple[Array, Array, Array]:
@@ -63,7 +63,7 @@ def bars(axes: Any, names: Sequence[str], shares: Array, texts: Sequence[str]) -
 
 def name_rows(axes: Any, names: Sequence[str]) -> None:
     """Label the rows 0, 1, 2, ... from the top down."""
-    axes.set_yticks(range(len(names)), [label(name, 20) for name in names])
+    axes.set_yticks(range(len(names)), [label(name, 22) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
 
@@ -89,26 +89,27 @@ def element_axis(axes: Any, estimate: Estimate) -> None:
     axes.set_xlabel("element" if np.ndim(estimate.value) == 1 else "element, with the last axis fastest")
 
 
-def legend(axes: Any, title: str = "") -> None:
-    """Put the legend under the axes, where it hides nothing, in as many columns as fit."""
+def legend(axes: Any) -> None:
+    """Put the legend under the axes, where it hides nothing, in as many columns as fit.
+
+    It hangs from the right, so that a wide one spreads under the labels of the y axis.
+    """
+    from matplotlib.transforms import offset_copy
+
     if names := axes.get_legend_handles_labels()[1]:
-        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderaxespad": 0, "borderpad": 0}
+        below = offset_copy(axes.transAxes, axes.figure, y=-38, units="points")
+        place = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": below, "borderaxespad": 0}
         spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1.0, "labelspacing": 0.3}
-        columns = legend_columns(names)
-        drawn = axes.legend(ncols=columns, title=label(title) or None, alignment="left", **place, **spacing)
-        from matplotlib.transforms import offset_copy
-
-        drawn.set_bbox_to_anchor((0, 0), offset_copy(axes.transAxes, axes.figure, y=-38, units="points"))
+        axes.legend(ncols=_legend_columns(names), borderpad=0, **place, **spacing)
 
 
-def legend_columns(names: Sequence[str]) -> int:
-    """How many of a legend's entries fit side by side."""
-    return max(_AXIS_CHARACTERS // (max(len(legend_label(name)) for name in names) + 5), 1)
+def _legend_columns(names: Sequence[str]) -> int:
+    return max(_LEGEND_CHARACTERS // (max(len(legend_label(name)) for name in names) + 5), 1)
 
 
 def legend_height(names: Sequence[str]) -> float:
     """The inches that a legend of these entries adds to a plot."""
-    return 0.2 * math.ceil(len(names) / legend_columns(names)) if len(names) > 1 else 0.0
+    return 0.2 * math.ceil(len(names) / _legend_columns(names)) if len(names) > 1 else 0.0
 
 
 def colors(count: int, is_ordered: bool) -> list[Any]:
@@ -117,7 +118,7 @@ def colors(count: int, is_ordered: bool) -> list[Any]:
 
     if is_ordered and count > 3:
         return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
-    return [f"C{i}" for i in (0, 1, 2, 4, 5, 6, 7, 9, 8)][:count]  # red is for warnings
+    return [f"C{i}" for i in (0, 1, 2, 4, 5, 6, 7, 9)][:count]  # red is for warnings
 
 
 def logarithmic(axes: Any, which: str) -> None:

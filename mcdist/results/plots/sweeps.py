@@ -1,87 +1,38 @@
 """A sweep's estimates against its parameters: curves, heat maps, or a row for each scenario."""
 
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mcdist.config.values import PointLabel, blanks, identity
+from mcdist.config.values import identity
 from mcdist.results.plots import marks
 from mcdist.results.plots.events import probability_label
 from mcdist.results.plots.figure import HEIGHT_INCHES, Plot
 from mcdist.results.plots.indices import leading_inputs
+from mcdist.results.plots.sweep_layout import SweepLayout
 from mcdist.results.table.rows import parameter_cell
-from mcdist.results.table.selection import Selection
+from mcdist.results.table.selection import Selection, Series
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, percent
 
-_MIN_HEAT_MAP_SIDE = 6  # fewer values read better as curves
 _MAX_SIDE_BY_SIDE = 4
-
-Series = dict[int, Estimate]  # by the index of the point
-
-
-class _Layout:
-    """How a sweep's points spread over a plot: the parameter along the axis, and the line that each is on."""
-
-    def __init__(self, view: Selection) -> None:
-        absent, event = blanks(view.record.points), view.record.definition.event
-        self._points = points = [absent | point for point in view.record.points]
-        counts = {name: len({identity(point[name]) for point in points}) for name in absent}
-        labels = [name for name in absent if any(isinstance(point[name], PointLabel) for point in points)]
-        varying = [name for name in absent if counts[name] > 1 and name not in labels] or labels or list(absent)
-        numeric = {name for name in varying if all(_is_number(point[name]) for point in points)}
-        threshold = event.side if event and event.threshold is None else None
-        self.across = max(varying, key=lambda name: (name == threshold, name in numeric, counts[name]))
-        self.others = [name for name in varying if name != self.across]
-        self.is_threshold, self.is_numeric = self.across == threshold, self.across in numeric
-        self.is_ordered = len(self.others) == 1 and self.others[0] in numeric
-        is_dense = len(points) >= math.prod(counts[name] for name in varying) / 2
-        self.is_map = self.is_ordered and self.is_numeric and is_dense and not self.is_threshold
-        self.is_map = self.is_map and min(counts[name] for name in varying) >= _MIN_HEAT_MAP_SIDE
-        self.x = [point[self.across] for point in points]
-        self.lines = [self._described(point, self.others) for point in points]
-        # A table of scenarios, or a random design, has no line with two points on it.
-        self.is_scattered = len(set(self.lines)) > len(points) / 2 and bool(self.others)
-        if labels and counts[labels[0]] == len(points) <= marks.MAX_ROWS:
-            self.across, self.x, self.is_numeric = labels[0], self.values(labels[0]), False
-        elif self.is_scattered and len(points) <= marks.MAX_ROWS:
-            self.across, self.x, self.is_numeric = "the points", [self._described(p, varying) for p in points], False
-        if self.across not in varying or self.is_scattered:
-            self.lines, self.is_map, self.is_threshold = [""] * len(points), False, False
-
-    def values(self, name: str) -> list[Any]:
-        """Each point's value of a parameter."""
-        return [point[name] for point in self._points]
-
-    def point_name(self, index: int) -> str:
-        """A point in a few words."""
-        own = self.x[index] if self.across == "the points" else f"{self.across}={parameter_cell(self.x[index])}"
-        return ", ".join(filter(None, [own, self.lines[index]]))
-
-    @staticmethod
-    def _described(point: dict[str, Any], names: list[str]) -> str:
-        return ", ".join(f"{name}={parameter_cell(point[name])}" for name in names)
 
 
 def sweep_plots(view: Selection) -> Iterator[Plot]:
     """Yield a plot of each estimate over the sweep. Where each is one line, an output's quantiles share its plot."""
-    by_name: dict[str, Series] = {}
-    for index, found in view.shown():
-        for estimate in found:
-            by_name.setdefault(estimate.name, {})[index] = estimate
     if len(view.record.points) < 2:
         return
-    layout, families = _Layout(view), dict[str, dict[str, Series]]()
-    for name, series in by_name.items():
+    layout, families = SweepLayout(view), dict[str, dict[str, Series]]()
+    for name, series in view.by_name().items():
         meaning, first = view.names[name], next(iter(series.values()))
         joins = meaning.kind in ("quantile", "shortfall", "label") and not (any(layout.lines) or np.ndim(first.value))
-        if len(series) > 1 and meaning.kind != "first":
+        is_known = any(np.isfinite(estimate.value).any() for estimate in series.values())
+        if len(series) > 1 and is_known and meaning.kind != "first":
             families.setdefault(meaning.source if joins else name, {})[name] = series
-    for name, members in families.items():
+    for name, members in sorted(families.items(), key=lambda item: view.names[item[0]].kind != "total"):
         series = next(iter(members.values()))
         first = next(iter(series.values()))
         if view.names[name].kind == "total":
@@ -89,40 +40,45 @@ def sweep_plots(view: Selection) -> Iterator[Plot]:
         elif np.ndim(first.value):
             yield from _array_plots(view, layout, name, series)
         elif layout.is_map:
-            caption = "The estimate at each point; a cross marks one with a warning."
+            caption = f"The estimate at each point{_cross_caption([series])}"
             draw = functools.partial(_heat_map, layout, name, series)
             yield Plot(f"{name} against {layout.across} and {layout.others[0]}", caption, draw, HEIGHT_INCHES + 0.3)
         else:
             yield _lines_plot(view, layout, name, members if list(members) != [name] else _split(layout, series))
 
 
-def _split(layout: _Layout, series: Series) -> dict[str, Series]:
+def _split(layout: SweepLayout, series: Series) -> dict[str, Series]:
     """One estimate's points as lines, in the order of the other parameter if it has one."""
-    lines: dict[str, Series] = {}
-    order = layout.values(layout.others[0]).__getitem__ if layout.is_ordered else None
-    for index in sorted(series, key=order):
-        lines.setdefault(layout.lines[index], {})[index] = series[index]
-    return lines
+    lines: dict[str, Series] = {name: {} for name in layout.line_names}
+    for index, estimate in series.items():
+        lines[layout.lines[index]][index] = estimate
+    return {name: line for name, line in lines.items() if line}
 
 
-def _lines_plot(view: Selection, layout: _Layout, name: str, lines: dict[str, Series]) -> Plot:
+def _lines_plot(view: Selection, layout: SweepLayout, name: str, lines: dict[str, Series]) -> Plot:
     places = len({identity(layout.x[index]) for line in lines.values() for index in line})
     as_rows = not layout.is_numeric and places <= marks.MAX_ROWS
     shown = dict(marks.some(list(lines.items()), _MAX_SIDE_BY_SIDE if as_rows and places > 8 else marks.MAX_LINES))
-    caption = f"Each point with its {percent(view.confidence.level)} interval"
-    warns = any(estimate.warnings for line in shown.values() for estimate in line.values())
-    caption += "; a cross marks one with a warning." if warns else "."
+    caption = f"Each point with its {percent(view.confidence.level)} interval{_cross_caption(shown.values())}"
+    is_log = view.names[name].kind != "total" and _is_logarithmic(layout, shown)
+    if is_log and not as_rows and (_values(shown) == 0).any():
+        caption += " A triangle is the upper bound of an estimate of 0."
     caption += f" {len(shown)} of {len(lines):,} series are drawn." * (len(lines) > len(shown))
     caption += " The other parameters vary too." * (layout.is_scattered and layout.is_numeric)
     title, ylabel = f"{name} against {layout.across}", marks.label(name, 28)
     if layout.is_threshold and view.names[name].kind == "event":
         title, ylabel = f"Exceedance curve of {name}", probability_label(view, name)
     height = marks.rows_height(places, 0.16 + 0.1 * len(shown)) if as_rows else HEIGHT_INCHES
-    draw = functools.partial(_rows if as_rows else _curves, layout, ylabel, shown)
+    draw = functools.partial(_rows if as_rows else _curves, layout, ylabel, shown, is_log)
     return Plot(title, caption, draw, height + marks.legend_height(list(shown)))
 
 
-def _index_plots(view: Selection, layout: _Layout, name: str, series: Series) -> Iterator[Plot]:
+def _cross_caption(lines: Iterable[Series]) -> str:
+    warns = any(estimate.warnings for line in lines for estimate in line.values())
+    return "; a cross marks one with a warning." if warns else "."
+
+
+def _index_plots(view: Selection, layout: SweepLayout, name: str, series: Series) -> Iterator[Plot]:
     """Yield each input's total index over the sweep, if that makes one line an input."""
     inputs = next(iter(series.values())).details["inputs"]
     is_alike = all(np.ndim(item.value) == 1 and item.details["inputs"] == inputs for item in series.values())
@@ -139,7 +95,7 @@ def _element(estimate: Estimate, i: int) -> Estimate:
     return replace(estimate, value=value, ci=(low, high))
 
 
-def _array_plots(view: Selection, layout: _Layout, name: str, series: Series) -> Iterator[Plot]:
+def _array_plots(view: Selection, layout: SweepLayout, name: str, series: Series) -> Iterator[Plot]:
     """Yield an array's curve at several points. Its quantiles are left to the fan chart."""
     if view.names[name].kind != "quantile":
         order = sorted(series, key=layout.x.__getitem__ if layout.is_numeric else None)
@@ -150,19 +106,18 @@ def _array_plots(view: Selection, layout: _Layout, name: str, series: Series) ->
         yield Plot(f"{name} at each point", caption, draw, HEIGHT_INCHES + marks.legend_height(list(shown)))
 
 
-def _curves(layout: _Layout, ylabel: str, lines: dict[str, Series], axes: Any) -> None:
+def _curves(layout: SweepLayout, ylabel: str, lines: dict[str, Series], is_log: bool, axes: Any) -> None:
     places = layout.x if layout.is_numeric else _category_places(layout, lines)[0]
-    values = np.concatenate([marks.stacked(list(line.values()))[0] for line in lines.values()])
-    seen = values[values > 0]
-    # A threshold that no sample passed has no place on a logarithmic axis.
-    is_log = marks.spans_decades(values) or (layout.is_threshold and len(seen) > 1 and seen.max() > 30 * seen.min())
-    for (name, line), color in zip(lines.items(), marks.colors(len(lines), layout.is_ordered), strict=True):
-        indices = sorted((index for index in line if line[index].value > 0 or not is_log), key=places.__getitem__)
-        if indices:
-            x, numbers = np.array([places[i] for i in indices], float), marks.stacked([line[i] for i in indices])
-            numbers[1] = np.where(is_log & (numbers[1] <= 0), numbers[0] / 10, numbers[1])
-            marks.band(axes, x, numbers, name, layout.is_numeric and not layout.is_scattered, color)
-            _crosses(axes, x, numbers[0], [line[i] for i in indices])
+    for (name, line), color in zip(lines.items(), _colors(layout, lines), strict=True):
+        indices = sorted(line, key=places.__getitem__)
+        x, numbers = np.array([places[i] for i in indices], float), marks.stacked([line[i] for i in indices])
+        if is_log:  # which has no place for 0
+            unseen = numbers[0] == 0
+            axes.plot(x[unseen], numbers[2, unseen], "v", color=color, fillstyle="none", rasterized=marks.is_dense(x))
+            numbers[:, unseen] = np.nan
+            numbers[1] = np.where(numbers[1] <= 0, numbers[0] / 10, numbers[1])
+        marks.band(axes, x, numbers, name, layout.is_numeric and not layout.is_scattered, color)
+        _crosses(axes, x, numbers[0], [line[i] for i in indices])
     if is_log:
         marks.logarithmic(axes, "y")
     if not layout.is_numeric:
@@ -175,14 +130,34 @@ def _curves(layout: _Layout, ylabel: str, lines: dict[str, Series], axes: Any) -
     marks.legend(axes)
 
 
-def _rows(layout: _Layout, xlabel: str, lines: dict[str, Series], axes: Any) -> None:
+def _values(lines: dict[str, Series]) -> Array:
+    return np.array([estimate.value for line in lines.values() for estimate in line.values()])
+
+
+def _is_logarithmic(layout: SweepLayout, lines: dict[str, Series]) -> bool:
+    """Whether curves need a logarithmic axis. An exceedance curve gets one sooner, and even if it reaches 0."""
+    values = _values(lines)
+    seen = values[values > 0]
+    is_steep = layout.is_threshold and len(seen) > 1 and seen.max() > 30 * seen.min() and not (values < 0).any()
+    return bool(is_steep or marks.spans_decades(values))
+
+
+def _colors(layout: SweepLayout, lines: dict[str, Series]) -> list[Any]:
+    """The lines' colours. One keeps its own in a plot that lacks another, as that of differences lacks the baseline."""
+    if len(layout.line_names) <= marks.MAX_LINES and lines.keys() <= set(layout.line_names):
+        colors = marks.colors(len(layout.line_names), layout.is_ordered)
+        return [colors[layout.line_names.index(name)] for name in lines]
+    return marks.colors(len(lines), layout.is_ordered)
+
+
+def _rows(layout: SweepLayout, xlabel: str, lines: dict[str, Series], is_log: bool, axes: Any) -> None:
     places, names = _category_places(layout, lines)
     shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * 0.6 / len(lines)
-    for (name, line), shift, color in zip(lines.items(), shifts, marks.colors(len(lines), False), strict=True):
+    for (name, line), shift, color in zip(lines.items(), shifts, _colors(layout, lines), strict=True):
         y, numbers = np.array([places[index] for index in line]) + shift, marks.stacked(list(line.values()))
         marks.interval_rows(axes, y, numbers, name, color)
         _crosses(axes, numbers[0], y, list(line.values()))
-    if marks.spans_decades([estimate.value for line in lines.values() for estimate in line.values()]):
+    if is_log:
         marks.logarithmic(axes, "x")
     marks.name_rows(axes, names)
     axes.grid(axis="y", color="0.92")
@@ -191,7 +166,7 @@ def _rows(layout: _Layout, xlabel: str, lines: dict[str, Series], axes: Any) -> 
     marks.legend(axes)
 
 
-def _category_places(layout: _Layout, lines: dict[str, Series]) -> tuple[Any, list[str]]:
+def _category_places(layout: SweepLayout, lines: dict[str, Series]) -> tuple[Any, list[str]]:
     """Each drawn point's place among the values that are not numbers, and the names of those."""
     keys = {index: identity(layout.x[index]) for index in sorted(set().union(*lines.values()))}
     names = {key: parameter_cell(layout.x[index]) for index, key in keys.items()}
@@ -207,7 +182,7 @@ def _arrays(name: str, curves: dict[str, Estimate], is_ordered: bool, axes: Any)
     marks.legend(axes)
 
 
-def _heat_map(layout: _Layout, name: str, series: Series, axes: Any) -> None:
+def _heat_map(layout: SweepLayout, name: str, series: Series, axes: Any) -> None:
     x, y = (np.array(layout.values(key), float) for key in (layout.across, layout.others[0]))
     (columns, column), (rows, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
     grid, indices = np.full((len(rows), len(columns)), np.nan), list(series)
@@ -237,7 +212,3 @@ def _is_geometric(values: Array) -> bool:
         return False
     linear, logarithmic = np.diff(values), np.diff(np.log(values))
     return bool(logarithmic.max() / logarithmic.sum() < linear.max() / linear.sum())
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300

@@ -18,7 +18,7 @@ _ORDER = ("event", "formula", "ratio", "difference", "mean")
 
 
 def cards(view: Selection, has_picture: bool) -> str:
-    """The main estimates of a single point. Beside a picture, a mean is left to that and to the table."""
+    """The main estimates of a single point. Beside a picture, the means are left to the table."""
     if len(view.record.points) > 1:
         return ""
     kinds = _ORDER[:-1] if has_picture else _ORDER
@@ -37,15 +37,15 @@ def _card(view: Selection, estimate: Estimate) -> str:
     what = {"mean": f"The mean of {name}", "event": meaning.sentence[:-1], "formula": f"{name} = {formula}"}
     value, _, interval = element_cells(estimate)
     lines = [f"{percent(estimate.level)} {'interval' if side == 'both' else side + ' bound'} {interval}"]
-    odds = f"about 1 in {figure(1 / float(estimate.value))}, " if meaning.kind == "event" and _is_rare(estimate) else ""
-    lines.append(f"{odds}from {counted(estimate.n, 'sample')}")
+    lines.append(f"{_odds(float(estimate.value)) * (meaning.kind == 'event')}from {counted(estimate.n, 'sample')}")
     lines += [f"Warning: {', '.join(item.code for item in estimate.warnings)}"] * bool(estimate.warnings)
     heading = escaped(shortened(what.get(meaning.kind, name), 120))
-    return f'<div class="card"><p>{heading}</p>{paragraphs([value], "value")}{paragraphs(lines, "quiet")}</div>'
+    body = f"<p>{heading}</p>{paragraphs([value], 'value')}{paragraphs(lines, 'quiet')}"
+    return f'<div class="card{" warns" * bool(estimate.warnings)}">{body}</div>'
 
 
-def _is_rare(estimate: Estimate) -> bool:
-    return bool(1e-300 < estimate.value < 0.1)
+def _odds(probability: float) -> str:
+    return f"about 1 in {figure(float(f'{1 / probability:.2g}'))}, " if 1e-300 < probability < 0.1 else ""
 
 
 def method_choice(view: Selection) -> str:

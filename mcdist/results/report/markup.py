@@ -16,12 +16,16 @@ h1 { font-size: 1.6rem; line-height: 1.25; margin: .5rem 0 0; } h2 { font-size: 
 .cards { display: flex; flex-wrap: wrap; gap: .75rem; margin: 1rem 0; }
 .card { flex: 0 1 auto; min-width: 13rem; max-width: 28rem; background: #f0f5fa; border-radius: 6px;
         padding: .7rem 1rem; }
-.card p { margin: 0; } .card .value { font-size: 1.9rem; font-weight: 600; line-height: 1.25; }
+.card p { margin: 0; } .card.warns { background: #fff4dc; }
+.card .value { font-size: 1.9rem; font-weight: 600; line-height: 1.25; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 24rem), 1fr)); gap: 1.5rem;
          margin: 1rem 0; }
 .plots.alone { grid-template-columns: minmax(0, 40rem); }
-figure { margin: 0; } img { width: 100%; display: block; }
-.scroll { overflow-x: auto; margin: .5rem 0 1rem; }
+figure { margin: 0; } img { width: 100%; display: block; margin-bottom: .3rem; }
+/* A shadow shows at the edge for as long as there is more of a table to scroll to. */
+.scroll { overflow-x: auto; margin: .5rem 0 1rem;
+          background: linear-gradient(to left, #fff 50%, #fff0) right / 3rem 100% no-repeat local,
+                      linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat scroll; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem 0 .3rem 1.1rem; border-bottom: 1px solid #d9dde2; white-space: nowrap; vertical-align: top; }
 th:first-child, td:first-child { padding-left: 0; }
@@ -32,7 +36,7 @@ pre { background: #f4f5f7; padding: .8rem; overflow: auto; font-size: .85rem; }
 pre.command { white-space: pre-wrap; }
 dt { font-weight: 600; } dd { margin: 0 0 .5rem; }
 @media (max-width: 40rem) {
-  th, td { font-size: .8rem; padding-left: .6rem; } th { white-space: normal; overflow-wrap: normal; }
+  th, td { font-size: .78rem; padding-left: .5rem; } th, .interval { white-space: normal; overflow-wrap: normal; }
   .card { flex-grow: 1; }
 }
 """
@@ -68,6 +72,7 @@ def html_table(table: Table) -> str:
     def cell(tag: str, i: int, text: str) -> str:
         # The alignment is inline, since a notebook has none of our styles.
         kind = f' class="text{" long" * (len(text) > _LONG_CELL)}"' if i in texts else ""
+        kind = ' class="interval"' if text.startswith("[") and i not in texts else kind
         return f'<{tag}{kind} style="text-align:{"left" if i in texts else "right"}">{escaped(text)}</{tag}>'
 
     tagged = [("th", table.header), *(("td", row) for row in table.rows)]

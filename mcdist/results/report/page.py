@@ -24,13 +24,10 @@ def page(run: RunView, density: Any = None) -> str:
     import_extra("matplotlib", "plot")
     view = Selection.of(run)
     plots, name = run_plots(view, density), escaped(view.record.definition.name)
-    answers, codes = [plot for plot in plots if plot.role == "answer"], [code for code, _, _ in warning_messages(view)]
+    answers = [plot for plot in plots if plot.role == "answer"]
     sections = [
         f"<h1>{name}</h1>{paragraphs([title(view)], 'quiet')}",
-        # The pictures can fill several screens, and nobody should read them unwarned.
-        paragraphs(
-            [f"Read with care: {', '.join(codes)}. See the warnings below."] * bool(answers and codes), "warning"
-        ),
+        _alert(view) if answers else "",
         cards(view, has_picture=bool(answers)),
         figures(answers, may_enlarge=True),
         _warnings(view),
@@ -64,6 +61,14 @@ def notebook_summary(run: RunView, max_points: int) -> str:
     return "\n".join(filter(None, parts))
 
 
+def _alert(view: Selection) -> str:
+    """A line above the pictures, which can fill several screens, so that nobody reads them unwarned."""
+    status, codes = view.ledger.status, [code for code, _, _ in warning_messages(view)]
+    doubts = [f'the status is "{status}"'] * (status != "complete")
+    doubts += [f"there are warnings ({', '.join(codes)})"] * bool(codes)
+    return paragraphs([f"Read with care: {', and '.join(doubts)}."] * bool(doubts), "warning")
+
+
 def _warnings(view: Selection) -> str:
     parts = [
         f'<p class="warning"><b>Warning: {escaped(code)}</b>{escaped(extent and f" ({extent})")}. {escaped(text)}</p>'
@@ -86,7 +91,7 @@ def _estimates(view: Selection, max_rows: int, max_open_rows: int) -> str:
 
 
 def _meanings(view: Selection) -> list[tuple[str, str]]:
-    return view.names.glossary(view.estimate_names())
+    return view.names.glossary(list(view.by_name()))
 
 
 def _glossary(view: Selection) -> str:

@@ -31,9 +31,9 @@ class GroupedEstimator:
         self._confidence, self._is_wanted = confidence, is_wanted
         self._alone: set[str] = set()
 
-    def estimates(self, point: Point) -> list[Estimate]:
-        """The estimates at one point, by groups where that is sure to give the same."""
-        evidence = point.evidence()
+    def estimates(self, point: Point, size: int | None = None) -> list[Estimate]:
+        """The estimates at one point, or those that it had at an earlier `size`."""
+        evidence = point.evidence(size)
         if _can_group(point, evidence) and (found := self._grouped(point, evidence)) is not None:
             return found
         found = point_estimates(point.problem, evidence, self._confidence)

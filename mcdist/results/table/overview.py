@@ -5,28 +5,24 @@ from collections import Counter
 import numpy as np
 
 from mcdist.config.values import identity
-from mcdist.results.table.rows import Table, element_cells, estimate_tables, parameter_cell
-from mcdist.results.table.selection import Selection
+from mcdist.results.table.rows import Table, element_cells, element_name, estimate_tables, parameter_cell
+from mcdist.results.table.selection import Selection, Series
 from mcdist.results.text import counted, listed, printable, shortened, spaced
-from mcdist.stats.estimate import Estimate
+from mcdist.stats.codec import Array
+from mcdist.stats.estimate import Estimate, Value
 
 _MAX_NAMES = 60
 _MAX_SWEPT = 12
 _SAMPLE_POINTS, _SAMPLE_ROWS = 9, 45
 
-Located = list[tuple[int, Estimate]]  # the estimates of one name, each with the index of its point
-
 
 def overview_tables(view: Selection) -> list[Table]:
     """A row for each name with its least and greatest value; and, if they are few rows, some points in full."""
-    by_name: dict[str, Located] = {}
-    for index, found in view.shown():
-        for estimate in found:
-            by_name.setdefault(estimate.name, []).append((index, estimate))
+    by_name = view.by_name()
     # Names that warn are the last to be left out.
-    ranked = sorted(by_name, key=lambda name: not any(estimate.warnings for _, estimate in by_name[name]))
+    ranked = sorted(by_name, key=lambda name: not any(estimate.warnings for estimate in by_name[name].values()))
     kept = set(ranked[:_MAX_NAMES])
-    rows = [_range_row(view, name, located) for name, located in by_name.items() if name in kept]
+    rows = [_range_row(view, name, series) for name, series in by_name.items() if name in kept]
     if len(by_name) > len(kept):
         rows.append([f"... {len(by_name) - len(kept):,} more", *[""] * 6])
     sizes = sorted({found[0].n for _, found in view.shown()})
@@ -39,11 +35,11 @@ def overview_tables(view: Selection) -> list[Table]:
     return [Table(header, rows, 1, " ".join([caption, *_swept(view)])), *_sample_tables(view)]
 
 
-def _range_row(view: Selection, name: str, located: Located) -> list[str]:
+def _range_row(view: Selection, name: str, series: Series) -> list[str]:
     """One name's extremes over all points and elements, where they are, its largest error and its warnings."""
-    sizes = [np.size(estimate.value) if type(estimate.value) is not float else 1 for _, estimate in located]
-    join = np.array if all(type(estimate.value) is float for _, estimate in located) else _flattened
-    values, errors = (join([getattr(estimate, key) for _, estimate in located]) for key in ("value", "stderr"))
+    located = list(series.items())
+    sizes = [1 if isinstance(estimate.value, float) else np.size(estimate.value) for _, estimate in located]
+    values, errors = (_joined([getattr(estimate, key) for _, estimate in located]) for key in ("value", "stderr"))
     ends = np.cumsum(sizes)
 
     def element(place: np.intp) -> tuple[int, Estimate, int]:
@@ -54,16 +50,18 @@ def _range_row(view: Selection, name: str, located: Located) -> list[str]:
     for signed in (-values, values):
         index, estimate, i = element(np.where(np.isnan(signed), -np.inf, signed).argmax())
         at = [f"{key}={parameter_cell(value)}" for key, value in view.record.points[index].items()]
-        at = at * (len(view.indices) > 1) + [f"[{i}]"] * (np.ndim(estimate.value) == 1)
-        cells += [element_cells(estimate, i)[0], shortened(" ".join(at), 40)]
+        at = at * (len(view.indices) > 1) + [element_name("", estimate, i)]
+        cells += [element_cells(estimate, i)[0], shortened(" ".join(filter(None, at)), 40)]
     _, estimate, i = element(np.nan_to_num(errors).argmax())
     codes = Counter(code for _, item in located for code in dict.fromkeys(warning.code for warning in item.warnings))
     warnings = ", ".join(code + f" ({count:,})" * (len(view.indices) > 1) for code, count in codes.items())
     return [printable(name), *cells, element_cells(estimate, i)[1], warnings]
 
 
-def _flattened(parts: list[object]) -> np.ndarray:
-    return np.concatenate([np.ravel(np.asarray(part)) for part in parts])
+def _joined(parts: list[Value]) -> Array:
+    if all(isinstance(part, float) for part in parts):  # which is far quicker
+        return np.array(parts)
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def _swept(view: Selection) -> list[str]:

@@ -30,6 +30,7 @@ _DETAILS = {
 }
 # What differs between two notes of one kind: parameters and numbers.
 _PARTICULARS = re.compile(r"[^\s=(]+=[^,:)]*,? ?|[-+]?\d[\d,.]*(e[-+]?\d+)?")
+_RAISED = re.compile(r" raised (\w+)")
 
 
 def title(view: RunView) -> str:
@@ -134,17 +135,18 @@ def _by_kind(view: RunView, notes: list[str]) -> list[str]:
     kinds: dict[tuple[int, str], list[str]] = {}
     for note in notes:
         rank = 1 if note in failures else 2 if note in shortfalls else 0
-        lines = shortfalls.get(note, note).splitlines() or [""]
-        # A traceback's last line names the exception.
-        kinds.setdefault((rank, _PARTICULARS.sub("", lines[0] + lines[-1].partition(":")[0])), []).append(note)
+        line = shortfalls.get(note, note).partition("\n")[0]
+        raised = _RAISED.search(line)
+        kinds.setdefault((rank, raised[1] if raised else _PARTICULARS.sub("", line)), []).append(note)
     shown, seen, hidden = [], Counter[int](), 0
     for (rank, _), alike in sorted(kinds.items(), key=lambda item: item[0][0]):
         seen[rank] += 1
         if seen[rank] > _MAX_NOTE_KINDS:
             hidden += len(alike)
         else:
-            shown += [alike[0], *[f"... and {len(alike) - 1:,} more like that."] * (len(alike) > 1)]
-    return [*shown, worded(f"{counted(hidden or len(notes), 'more note' if hidden else 'note')} in all: see --json.")]
+            shown += [alike[0], *[f"... and {len(alike) - 1:,} more of that kind."] * (len(alike) > 1)]
+    shown += [f"... and {counted(hidden, 'more note')} of other kinds."] * bool(hidden)
+    return shown + [worded(f"For all {len(notes):,} notes, see --json.")] * (shown != notes)
 
 
 def _estimate_details(estimates: list[Estimate]) -> list[str]:

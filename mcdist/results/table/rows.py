@@ -1,5 +1,6 @@
 """The rows of a run's estimates, with the digits that their errors support."""
 
+import decimal
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -15,6 +16,8 @@ from mcdist.stats.estimate import Estimate, percent, rounded
 
 _MAX_ELEMENTS = 16  # an array with more is long
 _SHOWN_ELEMENTS, _SHOWN_FAN_ELEMENTS = 6, 11
+_MAX_FAN_LEVELS = 9  # that fit side by side
+_UPWARDS = decimal.Context(2, decimal.ROUND_CEILING)  # so that a bound still holds
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,10 @@ class _TableBuilder:
                 fans.setdefault(meaning.source, {})[meaning.level] = estimate
             if meaning.kind in ("first", "total") and "inputs" in estimate.details:
                 indices.setdefault(meaning.source, {})[meaning.kind] = estimate
-            elif not (meaning.kind == "quantile" and self._is_long(estimate)):
+            elif not (meaning.kind == "quantile" and self._is_fan(estimate)):
                 self._main.rows.extend([*where, *row] for row in self._estimate_rows(estimate))
         for name, fan in fans.items():
-            if self._is_long(next(iter(fan.values()))):
+            if self._is_fan(next(iter(fan.values()))):
                 self._fans.rows.extend([*where, *row] for row in self._fan_rows(name, fan))
             if self._pairs and all(p in fan for pair in self._pairs for p in pair):
                 self._credible.rows.extend([*where, *row] for row in self._credible_rows(name, fan))
@@ -96,6 +99,9 @@ class _TableBuilder:
 
     def _is_long(self, estimate: Estimate) -> bool:
         return not self._in_full and np.size(estimate.value) > _MAX_ELEMENTS
+
+    def _is_fan(self, quantile: Estimate) -> bool:
+        return self._is_long(quantile) and len(self._levels) <= _MAX_FAN_LEVELS
 
     def _elements(self, estimate: Estimate, limit: int) -> list[int]:
         size = np.size(estimate.value)
@@ -162,7 +168,7 @@ class _TableBuilder:
         low, high = (float(np.ravel(end)[i]) for end in estimate.ci)
         # Under an upper bound every interval starts at 0, which then says nothing about the index.
         if low == 0 and self._confidence.side != "upper" and not math.isnan(np.ravel(estimate.value)[i]):
-            return ["~0", f"<= {high:.2g}"]
+            return ["~0", f"<= {float(_UPWARDS.create_decimal(repr(high))):g}"]
         value, _, interval = element_cells(estimate, i)
         return [value, interval]
 

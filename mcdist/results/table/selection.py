@@ -14,6 +14,8 @@ from mcdist.store.ledger import Point
 
 _MAX_CHOICES = 12
 
+Series = dict[int, Estimate]  # the estimates of one name, by the index of their point
+
 
 class Selection(RunView):
     """A run with only the points `indices`, and only the `outputs` with what is estimated from them.
@@ -26,6 +28,7 @@ class Selection(RunView):
         self.indices = view.indices if indices is None else indices
         self.outputs: Sequence[str] = outputs or (view.outputs if isinstance(view, Selection) else ())
         self.names: Names = view.names if isinstance(view, Selection) else Names(view)
+        self.params: dict[str, Any] = {}  # the values that picked the points, if any did
         self._members = set(self.indices)
         self._estimator = GroupedEstimator(self.confidence, self.shows)
         self._is_shown: dict[str, bool] = {}
@@ -49,20 +52,24 @@ class Selection(RunView):
     def _computed(self, point: Point) -> list[Estimate]:
         return self._estimator.estimates(point)
 
-    def estimate_names(self) -> list[str]:
-        """The names of the selected estimates, each once."""
-        return list(dict.fromkeys(estimate.name for _, found in self.shown() for estimate in found))
+    def by_name(self) -> dict[str, Series]:
+        """The selected estimates by their name, and then by their point."""
+        series: dict[str, Series] = {}
+        for index, found in self.shown():
+            for estimate in found:
+                series.setdefault(estimate.name, {})[index] = estimate
+        return series
 
 
 def select(view: RunView, outputs: Sequence[str], params: dict[str, Any]) -> Selection:
     """Select by `mcdist show`'s flags, and refuse a parameter, a value or a name that the run does not have."""
     _check_params(view, params)
     selection = Selection(view, view.matching(params) if params else None, outputs)
-    missing = set(outputs)
+    selection.params, missing = params, set(outputs)
     for _, found in selection.shown() if missing else ():
         if not (missing := missing.difference(*(selection.names.lineage(estimate.name) for estimate in found))):
             break
-    known = Selection(view, selection.indices).estimate_names() if missing else []
+    known = list(Selection(view, selection.indices).by_name()) if missing else []
     if known:  # a run that has no samples yet has no names to check against
         name = next(name for name in outputs if name in missing)
         hint = did_you_mean(name, known)

@@ -1,6 +1,7 @@
 """A run as text for a terminal: every estimate if they are few, and else a summary."""
 
 import math
+from typing import Any
 
 from mcdist import invocation
 from mcdist.portability import shell_word
@@ -12,7 +13,7 @@ from mcdist.results.table.selection import Selection
 from mcdist.results.text import WIDTH, columns, printable, wrapped
 from mcdist.results.view import RunView
 
-MAX_ROWS = 200
+_MAX_ROWS = 200
 
 
 def run_table(
@@ -32,7 +33,7 @@ def run_table(
         List every estimate, element and note.
     """
     view = Selection.of(run) if max_points is None else Selection(run, run.indices[:max_points])
-    tables = estimate_tables(view, in_full, math.inf if in_full else MAX_ROWS)
+    tables = estimate_tables(view, in_full, math.inf if in_full else _MAX_ROWS)
     lines = wrapped(title(view)) + ["No samples are pooled yet."] * (tables == [])
     for table in overview_tables(view) if tables is None else tables:
         lines += [*(wrapped(table.caption) if table.caption else []), *_fit_width(table)]
@@ -42,7 +43,10 @@ def run_table(
     for code, extent, message in warning_messages(view):
         remarks.append(f"Warning {code}{extent and f' ({extent})'}: {message}")
     lines += [line for text in remarks + note_lines(view, reported, in_full) for line in wrapped(text)]
-    lines += _ways_to_see_more(view, store) if tables is None and not more else []
+    if tables is None and not more:
+        lines += _ways_to_see_more(view, store)
+    elif invocation.on_command_line and store and any(map(_omits_elements, tables or ())):
+        lines.append(f"For every element: {_show_command(view, store)} --all")
     return "\n".join(printable(line) for line in lines + driver_lines(view.ledger))
 
 
@@ -71,11 +75,24 @@ def _ways_to_see_more(view: Selection, store: str | None) -> list[str]:
     if store is None:
         return wrapped("For every estimate, add --csv or --json. With a --store, mcdist show can select among them.")
     index, found = next(view.shown())
-    show, name = f"  mcdist show {shell_word(store)}", found[0].name
-    lines = ["To see more (--csv and --json give everything too):", f"{show} --all"]
-    if name.isprintable() and "," not in name:
-        lines.append(f"{show} --outputs {shell_word(name)}{' --all' * (len(view.indices) > MAX_ROWS)}")
-    words = [f"{key}={value}" for key, value in view.record.points[index].items() if type(value) in (int, float, str)]
-    if len(view.indices) > 1 and words and (flags := " -p ".join(map(shell_word, words))).isprintable():
-        lines.append(f"{show} -p {flags}")
-    return lines
+    show, name = f"  {_show_command(view, store)}", found[0].name
+    lines = ["To see more (--csv and --json give every estimate too):", f"{show} --all"]
+    if not view.outputs and len(found) > 1 and name.isprintable() and "," not in name:
+        lines.append(f"{show} --outputs {shell_word(name)}{' --all' * (len(view.indices) > _MAX_ROWS)}")
+    point = {key: value for key, value in view.record.points[index].items() if type(value) in (int, float, str)}
+    flags = _param_flags({key: value for key, value in point.items() if key not in view.params})
+    return lines + [show + flags] * (len(view.indices) > 1 and bool(flags) and flags.isprintable())
+
+
+def _omits_elements(table: Table) -> bool:
+    return any(cell.startswith("... ") for row in table.rows for cell in row[: table.labels])
+
+
+def _show_command(view: Selection, store: str) -> str:
+    """The command that shows this selection."""
+    outputs = f" --outputs {shell_word(','.join(view.outputs))}" * bool(view.outputs)
+    return f"mcdist show {shell_word(store)}{outputs}{_param_flags(view.params)}"
+
+
+def _param_flags(params: dict[str, Any]) -> str:
+    return "".join(f" -p {shell_word(f'{name}={value}')}" for name, value in params.items())
