@@ -1,7 +1,6 @@
 """The report: it opens with the answer, explains its names, and folds away the diagnostics that do not warn."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ from scipy import stats
 
 import mcdist as mc
 from mcdist import laws
-from mcdist.methods import METHODS
 from mcdist.results.run import view_of
 from mcdist.results.table.names import Names
 from tests.results.pages import HOSTILE, Page, flowing, legend, row_names, titles, with_plan
@@ -99,35 +97,45 @@ def test_a_rare_event_shows_what_drives_it_and_why_auto_chose(tmp_path):
     assert "load 70%" in flowing(result) and "<h2>Why" not in Page.of(run(normal, n=100), tmp_path).source
 
 
-@pytest.fixture
-def with_indices(monkeypatch):
-    """Plain runs also give Sobol' indices, of three inputs. The second has none to speak of."""
-    real = METHODS["plain"].estimate
-
-    def estimate(problem, evidence, confidence):
-        (mean,) = found = real(problem, evidence, confidence)
-        for kind, values in (("first", [0.2, 0.002, 0.5]), ("total", [0.4, 0.002, 0.6 + problem.point["b"]])):
-            value, details = np.array(values), {"inputs": ["x", "idle", "$\\z{$"]}
-            ci = confidence.restrict(value - 0.0101, value + 0.0101, 0.0, 1.0)
-            stderr = np.full(3, 0.005)
-            found.append(replace(mean, name=f"value:{kind}", value=value, stderr=stderr, ci=ci, details=details))
-        return [*found, replace(mean, name="value:unsteered", value=0.1)]
-
-    monkeypatch.setattr(type(METHODS["plain"]), "estimate", lambda self, *arguments: estimate(*arguments))
+def three_inputs(rng, n, b=1.0):
+    x = rng.standard_normal(n)
+    idle = rng.standard_normal(n)
+    z = rng.standard_normal(n)
+    return x + 0 * idle + 2 * b * z + 0.1 * np.random.standard_normal(n)
 
 
-def test_indices_are_bars_and_stand_side_by_side(with_indices, tmp_path):
-    result = run(normal, n=100)
-    assert re.search(r"(?m)^value +x +0\.2000 +\[0\.1899, 0\.2101\] +0\.4000 +\[0\.3899, 0\.4101\]$", str(result))
-    assert re.search(r"(?m)^value +idle +~0 +<= 0\.013 +~0 +<= 0\.013$", str(result))
-    assert "~0" not in str(result.with_interval(side="upper"))
+def test_indices_are_bars_and_stand_side_by_side(tmp_path):
+    result = run(three_inputs, n=8192, method="sensitivity")
+    first, total = (result.estimate(f"value:{kind}") for kind in ("first", "total"))
+    row = re.search(r"(?m)^value +z +(\S+) +\[.*\] +(\S+) +\[.*\]", str(result))
+    assert list(map(float, row.groups())) == pytest.approx([first.value[2], total.value[2]], abs=1e-3)
+    bound = float(re.search(r"(?m)^value +idle +~0 +<= (\S+) +~0 ", str(result))[1])
+    assert first.ci[1][1] <= bound < 1.1 * first.ci[1][1] and "~0" not in str(result.with_interval(side="upper"))
     axes = result.plot().axes[0]
-    assert row_names(axes) == ["$\\z{$", "x", "idle"]
-    assert [bar.get_width() for bar in axes.patches] == [0.5, 0.2, 0.002, 0.6, 0.4, 0.002]
+    assert row_names(axes) == ["z", "x", "idle"]
+    assert [bar.get_width() for bar in axes.patches] == [*first.value[[2, 0, 1]], *total.value[[2, 0, 1]]]
     text = Page.of(result, tmp_path).text
     assert all(f"value:{kind}The " in text for kind in ("first", "total", "unsteered"))
-    swept = run(normal, n=100, sweep={"b": [0, 0.25]}).plot().axes[0]
-    assert swept.get_title() == "value:total against b" and list(swept.lines[0].get_ydata()) == [0.6, 0.85]
+
+
+def test_indices_over_a_sweep_are_a_curve_an_input():
+    result = run(three_inputs, n=2048, method="sensitivity", sweep={"b": [1, 2]})
+    axes = result.plot().axes[0]
+    assert (axes.get_title(), legend(axes)) == ("value:total against b", ["z", "x", "idle"])
+    assert list(axes.lines[0].get_ydata()) == [result.estimate("value:total", b=b).value[2] for b in (1, 2)]
+
+
+def test_the_indices_of_an_array_and_of_a_label():
+    def growth(rng, n):
+        start = rng.normal(10, 1, n)
+        rate = rng.normal(0.5, 0.1, n)
+        return {"size": start[:, None] + rate[:, None] * np.arange(30), "kind": np.where(rate > 0.5, "fast", "slow")}
+
+    result = run(growth, n=4096, method="sensitivity")
+    axes, text = result.plot().axes[0], str(result)
+    assert (axes.get_title(), legend(axes)) == ("Sobol' indices of size", ["start", "rate"])
+    assert re.search(r"(?m)^size\[0\] +rate +~0 ", text) and re.search(r"(?m)^kind=fast +start +~0 ", text)
+    assert re.search(r"(?m)^size\[29\] +24\.[45]", text)  # the mean, which has no axis of inputs
 
 
 def test_a_chain_opens_with_its_posteriors_though_no_histogram_was_asked_for():

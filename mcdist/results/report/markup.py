@@ -25,7 +25,7 @@ figure { margin: 0; } img { width: 100%; display: block; margin-bottom: .3rem; }
 /* A shadow shows at the edge for as long as there is more of a table to scroll to. */
 .scroll { overflow-x: auto; margin: .5rem 0 1rem;
           background: linear-gradient(to left, #fff 50%, #fff0) right / 3rem 100% no-repeat local,
-                      linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat scroll; }
+                      linear-gradient(to left, #0003, #0000) right / 1rem calc(100% - 4px) no-repeat scroll; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem 0 .3rem 1.1rem; border-bottom: 1px solid #d9dde2; white-space: nowrap; vertical-align: top; }
 th:first-child, td:first-child { padding-left: 0; }

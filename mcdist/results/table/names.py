@@ -83,10 +83,12 @@ class Names:
             at = ", ".join(f"{key}={shortened(value, 40)}" for key, value in definition.baseline.items())
             sentence = f"The estimate of {source} at the point, less that at {at}, from the same random numbers."
             return Meaning("difference", source, sentence)
+        source, _, suffix = name.rpartition(":")
+        if definition.method == "sensitivity" and suffix in _SENSITIVITY and source and name not in self._outputs:
+            return Meaning(suffix, source, _SENSITIVITY[suffix].format(source))
         for text in (text for text in self._texts if name.startswith(f"{text}=")):
             what = "has a label that is not listed" if name == text + OTHER else f'is "{name[len(text) + 1 :]}"'
             return Meaning("label", text, f"The probability that {text} {what}.")
-        source, _, suffix = name.rpartition(":")
         if name.endswith(DEFINED) and facts.may_be_undefined(source):
             sentence = f"The probability that {source} is defined. Its own estimate is over those samples alone."
             return Meaning("defined", source, sentence)
@@ -99,8 +101,6 @@ class Names:
                     tail = f"highest {percent(1 - p)}" if p >= 0.5 else f"lowest {percent(p)}"
                     sentence = f"The expected shortfall: the mean of {source} over its {tail} of outcomes."
                     return Meaning("shortfall", source, sentence, p)
-            if source and suffix in _SENSITIVITY:
-                return Meaning(suffix, source, _SENSITIVITY[suffix].format(source))
             if name == "log_normalizer" and facts.self_normalize:
                 return Meaning("normalizer", name, "The logarithm of the mean weight: of the normalising constant.")
         if (event := definition.event) and event.output in (None, name):

@@ -81,7 +81,9 @@ def warning_messages(view: Selection) -> list[tuple[str, str, str]]:
     messages = []
     for code, cases in groups.items():
         names = listed(list(dict.fromkeys(shortened(name, 40) for _, name, _ in cases)))
-        index, _, message = cases[0]
+        index, first, message = cases[0]
+        if any(name != first and other != message for _, name, other in cases):
+            message = f"For {shortened(first, 40)}: {message}"
         extent = names * (total > 1)
         if len(view.indices) > 1:
             points = len({index for index, _, _ in cases})

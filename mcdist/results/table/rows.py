@@ -165,12 +165,13 @@ class _TableBuilder:
     def _index_cells(self, estimate: Estimate | None, i: int) -> list[str]:
         if estimate is None:
             return ["", ""]
-        low, high = (float(np.ravel(end)[i]) for end in estimate.ci)
+        value, stderr, low, high = _element_numbers(estimate, i)
         # Under an upper bound every interval starts at 0, which then says nothing about the index.
-        if low == 0 and self._confidence.side != "upper" and not math.isnan(np.ravel(estimate.value)[i]):
+        if low == 0 and self._confidence.side != "upper" and not math.isnan(value):
             return ["~0", f"<= {float(_UPWARDS.create_decimal(repr(high))):g}"]
-        value, _, interval = element_cells(estimate, i)
-        return [value, interval]
+        # Four decimals are plenty for a share, and leave room for both indices.
+        text, _, interval = rounded(value, max(stderr, min(1e-3, value / 10)), low, high)
+        return [text, interval]
 
 
 def parameter_cell(value: Any) -> str:
@@ -180,7 +181,11 @@ def parameter_cell(value: Any) -> str:
 
 def element_cells(estimate: Estimate, i: int = 0) -> tuple[str, str, str]:
     """The value, the error and the interval of the element with the flat index i."""
-    return rounded(*(float(np.ravel(part)[i]) for part in (estimate.value, estimate.stderr, *estimate.ci)))
+    return rounded(*_element_numbers(estimate, i))
+
+
+def _element_numbers(estimate: Estimate, i: int) -> list[float]:
+    return [float(np.ravel(part)[i]) for part in (estimate.value, estimate.stderr, *estimate.ci)]
 
 
 def element_name(name: str, estimate: Estimate, i: int) -> str:
@@ -188,7 +193,7 @@ def element_name(name: str, estimate: Estimate, i: int) -> str:
     if not (shape := np.shape(estimate.value)):
         return printable(name)
     index = np.unravel_index(i, shape)
-    if inputs := estimate.details.get("inputs"):
+    if estimate.name.endswith((":first", ":total")) and (inputs := estimate.details.get("inputs")):
         labels = [*leading_labels(estimate, i // len(inputs)), inputs[index[-1]]]
     else:
         labels = element_labels(estimate, index)
