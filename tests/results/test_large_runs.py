@@ -144,6 +144,6 @@ def test_estimating_outputs_in_groups_changes_nothing(settings, monkeypatch):
 
 def test_a_group_does_not_hide_dependent_rows_that_one_output_alone_shows(monkeypatch):
     view = view_of(run(lambda rng, n: {f"y{i}": rng.random(n) for i in range(40)}, n=1024, chunk_size=64))
-    # At this rate of false alarms several outputs fail alone, but all pass the stricter limit of an array.
-    monkeypatch.setattr("mcdist.estimators.design_effect._FALSE_ALARM_RATE", 0.1)
+    # Here several outputs fail alone, and none in an array, whose elements share the rate of false alarms.
+    monkeypatch.setattr("mcdist.stats.diagnostics.variance_limit", lambda _, rate: 1.2 if rate > 5e-7 else 1e9)
     assert any(estimate.warnings for estimate in view.estimates_at(0)) and fields(Selection(view)) == fields(view)
