@@ -572,9 +572,10 @@ def verify(
     True
     """
     backend = open_backend(store)
-    ledger, name = read_store(backend, is_queued).ledger, backend.name
+    snapshot = read_store(backend, is_queued)
+    ledger, name = snapshot.ledger, backend.name
     if chunk is None:
-        verifying.check_samples(ledger, backend)
+        verifying.check_groups(snapshot, backend)
     blocks = verifying.check_checksums(ledger, name)
     if model is None and chunk is None and find_reference(ledger.record, name) is None:
         note = "None was recomputed, since the model was not found. Give it with --model FILE.py:FUNC."

@@ -22,8 +22,9 @@ from mcdist.model.fingerprint import library_versions
 from mcdist.stats.codec import encode
 from mcdist.stats.summary import Summary
 from mcdist.store.backends.base import Backend
+from mcdist.store.datasets import ESTIMATES, stored_checksum
 from mcdist.store.ledger import Ledger, Point
-from mcdist.store.reader import reported
+from mcdist.store.reader import Snapshot, reported
 from mcdist.store.samples import SampleReader
 from mcdist.store.track import Track
 
@@ -91,9 +92,12 @@ class Verification:
         return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
 
 
-def check_samples(ledger: Ledger, backend: Backend) -> None:
-    """Read every kept sample, and note in the ledger if any is lost."""
+def check_groups(snapshot: Snapshot, backend: Backend) -> None:
+    """Read every kept sample and the stored estimates, which loading leaves unread, and note any damage."""
+    ledger = snapshot.ledger
     with reported(backend, "read"):
+        if snapshot.estimates_checksum not in (None, stored_checksum(backend, ESTIMATES)):
+            ledger.damage.append(f'its group "{ESTIMATES}" has changed')
         ledger.damage += ["some kept samples are lost"] * bool(SampleReader(ledger, backend).lost(reads_all=True))
 
 

@@ -3,13 +3,14 @@
 import json
 import re
 import sys
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.store.backends.base import Backend
+from mcdist.store.backends.base import Backend, in_parallel
 from mcdist.store.root_document import ROOT, group_document
 
 ESTIMATES = "estimates"
@@ -69,16 +70,19 @@ class GroupWriter:
     ----------
     documents : dict
         The metadata of the group and of each of its arrays, by path, as last written.
+    checksum : int or None
+        What `stored_checksum` should find, once a write has finished.
     """
 
     def __init__(self, backend: Backend, group: str) -> None:
         self._backend, self._group = backend, group
         self._digests: dict[str, int] = {}
         self.documents: dict[str, dict[str, Any]] = {}
+        self.checksum: int | None = None
 
     def write(self, dataset: Dataset, large: dict[str, dict[str, Any]] | None = None) -> None:
         """Make the group hold `dataset`, and the metadata of the `large` arrays, whose chunks are written elsewhere."""
-        documents, objects = dict(large or {}), {}
+        documents, objects, self.checksum = dict(large or {}), {}, None
         taken, nodes = set(map(_folded, documents)), {}
         for name in (*dataset.coordinates, *dataset.variables):
             nodes[name] = node_name(name, keeps_colons=True)
@@ -94,17 +98,33 @@ class GroupWriter:
         listed = " ".join(nodes[name] for name in dataset.coordinates if len(nodes[name].split()) == 1)
         self.documents = {f"{self._group}/{node}": document for node, document in documents.items()}
         self.documents[self._group] = group_document(dataset.attributes | ({"coordinates": listed} if listed else {}))
+        metadata = {f"{path}/{ROOT}": json.dumps(document).encode() for path, document in self.documents.items()}
         self._put(objects)
-        self._put({f"{path}/{ROOT}": json.dumps(document).encode() for path, document in self.documents.items()})
+        self._put(metadata)
         if large is None:
             for node in set(self._backend.children(self._group)) - {ROOT, *documents}:
                 self._backend.delete(f"{self._group}/{node}")
                 self._digests.clear()
+            self.checksum = _checksum(objects | metadata)
 
     def _put(self, objects: dict[str, bytes]) -> None:
         changed = [key for key, data in objects.items() if self._digests.get(key) != hash(data)]
         self._backend.put_all({key: objects[key] for key in changed})
         self._digests |= {key: hash(objects[key]) for key in changed}
+
+
+def stored_checksum(backend: Backend, group: str) -> int:
+    """The checksum of a group of small arrays, as the store holds it now."""
+    nodes = [f"{group}/{node}" for node in backend.children(group) if node != ROOT]
+    keys = [f"{group}/{ROOT}"]
+    for node, names in zip(nodes, in_parallel(backend.children, nodes), strict=True):
+        keys += [f"{node}/{name}" for name in names if name == ROOT or re.fullmatch(r"c(\.0)*", name)]
+    return _checksum({key: found[0] for key, found in zip(keys, in_parallel(backend.get, keys), strict=True) if found})
+
+
+def _checksum(objects: dict[str, bytes]) -> int:
+    # Without the keys, which a file system may spell in another normal form.
+    return sum(map(zlib.crc32, objects.values())) % 2**32
 
 
 def _folded(name: str) -> str:

@@ -12,7 +12,7 @@ from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.ledger import UNFINISHED, Key, Ledger
 from mcdist.store.liveness import seems_alive
 from mcdist.store.record import Record
-from mcdist.store.root_document import ROOT, SPARE, unpack
+from mcdist.store.root_document import ESTIMATES_CHECKSUM, ROOT, SPARE, unpack
 from mcdist.store.segments import GROUP, Segment, read_segment
 
 _MAX_ATTEMPTS = 20
@@ -27,6 +27,7 @@ class Snapshot:
     ledger: Ledger
     version: Any
     segments: dict[str, Segment]
+    estimates_checksum: int | None = None
 
 
 def read_store(backend: Backend, is_queued: IsQueued) -> Snapshot:
@@ -83,7 +84,8 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
     elif lease and ledger.status == "running" and not lease.looks_recent():
         ledger.clock_skew = lease.heartbeat - time.time()
     ledger.update_lease(Lease.reserve if expected else Lease.claim)
-    return Snapshot(ledger, version, {name: segment for name, (segment, _) in read.items()})
+    segments = {name: segment for name, (segment, _) in read.items()}
+    return Snapshot(ledger, version, segments, run.get(ESTIMATES_CHECKSUM))
 
 
 def _root_or_spare(backend: Backend, data: bytes | None) -> tuple[dict[str, Any] | None, list[str]]:

@@ -10,6 +10,7 @@ FORMAT = 2
 ROOT = "zarr.json"
 # A copy, refreshed when a driver starts and ends, from which a damaged root is rebuilt.
 SPARE = "blocks/zarr.json"
+ESTIMATES_CHECKSUM = "estimates_checksum"  # a key of the run, in the last root of a driver that wrote that group
 
 
 def pack(run: dict[str, Any], version: int = FORMAT, nodes: dict[str, Any] | None = None) -> bytes:

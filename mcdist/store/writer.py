@@ -22,7 +22,7 @@ from mcdist.store.ledger import Key, Ledger
 from mcdist.store.liveness import live_holder
 from mcdist.store.reader import Snapshot, is_stray, reported
 from mcdist.store.record import Record
-from mcdist.store.root_document import ROOT, SPARE, group_document, pack, unpack
+from mcdist.store.root_document import ESTIMATES_CHECKSUM, ROOT, SPARE, group_document, pack, unpack
 from mcdist.store.sample_arrays import SAMPLES
 from mcdist.store.samples import SampleWriter
 from mcdist.store.segments import GROUP, Segment, write_segment
@@ -204,6 +204,8 @@ class Writer:
                     self._backend.delete(f"{GROUP}/{name}")
                 raise
         run = self._describe(kept)
+        if consolidates and self._estimates.checksum is not None:
+            run[ESTIMATES_CHECKSUM] = self._estimates.checksum
         self._swap(run, self._nodes(kept) if consolidates else None)
         self._unwanted |= self._segments.keys()
         self._segments, self._run = kept, run

@@ -69,4 +69,4 @@ def test_it_and_the_folders_lock_of_version_1_0_exclude_each_other(tmp_path, mon
 def test_the_lock_file_of_a_killed_driver_is_harmless(tmp_path):
     (tmp_path / locking.LOCK).touch()
     assert run(lambda rng, n: rng.random(n), tmp_path, n=10).n == 10
-    assert sorted(os.listdir(tmp_path)) == ["blocks", "zarr.json"]
+    assert sorted(os.listdir(tmp_path)) == ["blocks", "estimates", "zarr.json"]

@@ -33,7 +33,7 @@ def objects(store):
 
 
 def segments(store):
-    return {key.split("/")[1] for key in objects(store) if key.count("/") > 1}
+    return {key.split("/")[1] for key in objects(store) if key.startswith("blocks/") and key.count("/") > 1}
 
 
 def test_a_killed_run_resumes_to_the_same_bits_and_keeps_a_second_driver_out(job, store):

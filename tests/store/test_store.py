@@ -40,7 +40,9 @@ def test_plain_zarr_and_xarray_open_it(finished):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         group = zarr.open_group(finished[0], mode="r")
-        arrays = [member for _, member in group.members(max_depth=None) if isinstance(member, zarr.Array)]
+        members = {path: member for path, member in group.members(max_depth=None) if isinstance(member, zarr.Array)}
+    arrays = [member for path, member in members.items() if path.startswith("blocks/")]
+    assert members["estimates/value"][...] == finished[1].estimate().value
     assert arrays and all(array.dtype == np.float64 and not np.isnan(array[:]).any() for array in arrays)
     assert "def bridge" in group.attrs["run"]["fingerprint"]["source"]
     assert len(xarray.open_datatree(finished[0], engine="zarr", consolidated=False)["blocks"].data_vars) == len(arrays)
@@ -50,9 +52,10 @@ def test_plain_zarr_and_xarray_open_it(finished):
 
 def _flip(path):
     data = bytearray(path.read_bytes())
-    at = data.index(b'"entries"') + 60 if b'"entries"' in data else len(data) // 2
+    middle = len(data.partition(b'"consolidated_metadata"')[0]) // 2  # the rest is a cache, which any tool may rewrite
+    at = data.index(b'"entries"') + 60 if b'"entries"' in data and b'"run"' not in data else middle
     while path.suffix == ".json" and not chr(data[at]).isdigit():  # a change that leaves the JSON valid
-        at += 1
+        at = (at + 1) % len(data)
     data[at] ^= 1
     path.write_bytes(data)
 
@@ -74,12 +77,18 @@ def test_damage_to_any_object_is_noticed_never_pooled_and_mended(finished, kind,
         with pytest.raises(mc.StoreError, match=r"mc\.resume\("):
             mc.verify(store)
         damaged = mc.load(store)
-        assert any("damaged" in note for note in damaged.notes)
+        if "estimates" in path.parts:  # a copy for other programs, which loading does not read
+            assert bits(damaged) == bits(whole)
+        else:
+            assert any("damaged" in note for note in damaged.notes)
         if 0 < damaged.n < whole.n:
             assert damaged.status == "interrupted" and codes(damaged.estimate()) == ["damaged-store"]
             assert damaged.estimate().value == run(bridge, n=damaged.n).estimate().value
         assert bits(mc.resume(store, **HERE)) == bits(whole) == bits(mc.load(store))
         assert not mc.load(store).notes
+        assert contents(store / "estimates") == {
+            store / each.relative_to(source): data for each, data in contents(source / "estimates").items()
+        }
 
 
 def test_repeating_a_run_continues_it_with_its_drawn_seed(tmp_path):
