@@ -1,8 +1,8 @@
 """How often nominal 95% intervals hold the truth, and how often warnings fire, over 2,000 repetitions a case.
 
-python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [ordinary] [traps] [methods] [sensitivity]
+python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [ordinary] [traps] [methods] [derived] [sensitivity]
 
-An array's coverage is counted by element. More repetitions extend the same sequence of runs.
+An array's coverage is that of its worst element. More repetitions extend the same sequence of runs.
 """
 
 import argparse
@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 from unittest import mock
 
 import numpy as np
+from scipy import stats
 
 import mcdist as mc
 from benchmarks.harness import CORES, processes
-from jobs import sensitivity, variance
+from jobs import sensitivity, simulation_study, variance
 from jobs.expectations import bridge, lottery, walk_max
 from mcdist.methods.sensitivity.fitting import fit_surrogate
 from mcdist.streams.tracing import trace
@@ -169,6 +170,56 @@ METHODS = {
 }
 
 
+def far_from_zero(rng, n):
+    return 1e8 + rng.standard_normal(n)
+
+
+def normal_pair(rng, n):
+    a, noise = rng.standard_normal((2, n))
+    return {"a": a, "b": 0.6 * a + 0.8 * noise}
+
+
+def shared_shock(rng, n, shock=1.0):
+    common = shock * rng.standard_exponential(n)
+    return {"a": common + rng.standard_exponential(n), "b": common + rng.standard_exponential(n)}
+
+
+def growth(rng, n):
+    return np.exp(rng.normal(0.05, 0.3, (n, 8)).cumsum(axis=1))
+
+
+def _formula(model, formula, truth, n, rtol, **settings):
+    settings = {"derived": {"f": formula}, "chunk_size": 1024} | settings
+    return Case(model, truth, n, {"rtol": rtol, "outputs": "f"}, settings, "f")
+
+
+def _fan(level, n, rtol, **settings):
+    years, name = np.arange(1, 9), f"value:q{level}"
+    truth = np.exp(stats.norm.ppf(level, 0.05 * years, 0.3 * np.sqrt(years)))
+    return Case(
+        growth, truth, n, {"rtol": rtol, "outputs": name}, {"quantiles": level, "chunk_size": 1024} | settings, name
+    )
+
+
+_STUDY, _RMSE = simulation_study.mean_of_skewed_data, "sqrt(mean((estimate - theta)**2))"
+DERIVED = {
+    "variance of 1e8 + Z": _formula(far_from_zero, "var(value)", 1, 1000, 0.08),
+    "variance of an exponential": _formula(exponential, "var(value)", 1, 2e4, 0.05),
+    "variance, sobol": _formula(uniform, "var(value)", 1 / 12, 2048, 3e-3, method="sobol"),
+    "correlation of normals": _formula(normal_pair, "corr(a, b)", 0.6, 2000, 0.05),
+    "correlation 0.5, skewed": _formula(shared_shock, "corr(a, b)", 0.5, 5000, 0.04),
+    "correlation 0.99, skewed": _formula(shared_shock, "corr(a, b)", 100 / 101, 5000, 6e-4, params={"shock": 10.0}),
+    "correlation 0.5, skewed, antithetic": _formula(shared_shock, "corr(a, b)", 0.5, 1e4, 0.04, method="antithetic"),
+    "RMSE": _formula(_STUDY, _RMSE, 0.1**0.5, 2000, 0.03, params={"theta": 0.3}),
+    "RMSE, lhs": _formula(
+        _STUDY, _RMSE, 0.1**0.5, 4096, 0.03, params={"theta": 0.3}, method="lhs", options={"size": 64}
+    ),
+    "fan, 5%": _fan(0.05, 4000, 0.05),
+    "fan, median": _fan(0.5, 1000, 0.04),
+    "fan, 99%": _fan(0.99, 1e4, 0.06),
+}
+
+
 def product_indices(means, variances):
     """The first-order and the total indices of a product of independent factors."""
     ratios = np.divide(variances, np.square(means))
@@ -218,7 +269,7 @@ SENSITIVITY = {
     )
     for kind, truth in zip(("first", "total"), truths, strict=True)
 }
-GROUPS = {"ordinary": ORDINARY, "traps": TRAPS, "methods": METHODS, "sensitivity": SENSITIVITY}
+GROUPS = {"ordinary": ORDINARY, "traps": TRAPS, "methods": METHODS, "derived": DERIVED, "sensitivity": SENSITIVITY}
 
 
 def estimates_of(experiment, name, settings, repetitions, seed=1):
@@ -251,7 +302,7 @@ def repeat(case, target, repetitions):
     estimates = case_estimates(case, target, repetitions)
     covered = np.array([covers(each, case.truth) for each in estimates])
     warned = np.array([[bool(each.warnings)] for each in estimates])
-    return np.mean(covered), np.mean(warned), np.mean(covered | warned)
+    return covered.mean(axis=0).min(), warned.mean(), (covered | warned).mean(axis=0).min()
 
 
 def covers(estimate, truth):
@@ -284,11 +335,8 @@ def _row(group, repetitions, label):
     cells = []
     for target in filter(None, ({"n": case.n}, case.tolerance)):
         covered, warned, either = repeat(case, target, repetitions)
-        met = (
-            either >= 0.95
-            if group == "traps"
-            else covered >= (0.935 if group == "ordinary" else 0.93) and warned < 0.02
-        )
+        is_quiet = warned < 0.02 or group == "derived"  # squares of skewed outputs do have heavy tails
+        met = either >= 0.95 if group == "traps" else covered >= (0.935 if group == "ordinary" else 0.93) and is_quiet
         cells.append(
             f"{covered:8.1%}{warned:8.1%}"
             + (f"{either:8.1%}" if group == "traps" else "")

@@ -104,7 +104,8 @@ class Diagnostics:
             message += f". Draw more. {_RARE_ADVICE}" if in_columns else f" in the residual{left_by}. Draw more."
             found.append(element_warning("few-hits", few, message))
         if heavy.any():
-            found.append(element_warning("heavy-tail", heavy, self._heavy_message(shapes[heavy].max())))
+            message = self._heavy_message(shapes[heavy].max(), bool(estimand.derived_from))
+            found.append(element_warning("heavy-tail", heavy, message))
         if skewed.any():
             what = f"residuals{left_by}" if left_by else "samples"
             message = f"The {what} are too skewed for the normal limit at this n. Draw more samples."
@@ -134,8 +135,13 @@ class Diagnostics:
         shape = self._raw.shapes[self._columns.rows[output].start]
         return [EstimateWarning("heavy-tail", self._heavy_message(shape))] if shape > 0 else []
 
-    def _heavy_message(self, shape: float) -> str:
+    def _heavy_message(self, shape: float, is_formula: bool = False) -> str:
         weighted = self._columns.weighted
+        if is_formula and not weighted:  # squares of a skewed output look heavy long before its own values do
+            return (
+                f"A few extreme samples carry this formula's error (Pareto shape {shape:.2f}), so the interval may be "
+                "too narrow. Draw more samples; if the warning stays, the moments that it needs may not exist."
+            )
         step = "Use a proposal with heavier tails." if weighted else "Estimate a quantile, or use importance sampling."
         return (
             f"A few extreme samples carry the variance (Pareto shape {shape:.2f}), which may be infinite, so the "

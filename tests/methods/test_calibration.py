@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import generated
-from benchmarks.calibration import METHODS, ORDINARY, TRAPS, case_estimates, repeat
+from benchmarks.calibration import DERIVED, METHODS, ORDINARY, TRAPS, case_estimates, covers, repeat
 from tests.sequential import Runs, is_rare
 
 pytestmark = pytest.mark.timeout(1200)  # each makes hundreds of runs, which a busy machine slows severalfold
@@ -15,12 +15,15 @@ BATCH = 50
 
 
 def runs_of(cases, to_tolerance=False, **settings):
-    """Whether each run missed the truth, and whether it warned. Several cases take turns."""
+    """Whether each run missed the truth, and whether it warned. Several cases take turns.
+
+    The elements of an array miss together, so only its last one counts.
+    """
 
     def outcomes(case, seed):
         target = (case.tolerance if to_tolerance else {"n": case.n}) | settings
         found = case_estimates(case, target, max(BATCH // len(cases), 20), seed)
-        return [(not each.ci[0] <= case.truth <= each.ci[1], bool(each.warnings)) for each in found]
+        return [(not covers(each, case.truth)[-1], bool(each.warnings)) for each in found]
 
     def batch(seed):
         turns = zip(*(outcomes(case, seed) for case in cases), strict=True)
@@ -54,6 +57,11 @@ def test_so_they_are_under_the_stopping_rule():
 @pytest.mark.parametrize("label", [label for label in METHODS if "normalised" in label or label == "post-stratified"])
 def test_methods_are_covered_quietly(label):
     assert_covered_quietly([METHODS[label]])
+
+
+@pytest.mark.parametrize("label", ["variance of 1e8 + Z", "correlation of normals", "RMSE", "fan, 5%"])
+def test_formulas_and_fans_are_covered_quietly(label):
+    assert_covered_quietly([DERIVED[label]])
 
 
 @pytest.mark.parametrize("label", TRAPS)

@@ -36,6 +36,16 @@ def segments(store):
     return {key.split("/")[1] for key in objects(store) if key.startswith("blocks/") and key.count("/") > 1}
 
 
+def test_kept_samples_and_estimates_survive_refinement_in_a_bucket(store):
+    run(normal, store, n=1000, keep=True)
+    mc.refine(store, n=300_001, **HERE)
+    stored, direct = mc.load(store), run(normal, n=300_001, keep=True)
+    assert stored.samples().equals(direct.samples()) and mc.verify(store, model=normal).bit_identical
+    group = zarr.open_group(open_backend(store).zarr_store(), mode="r")
+    assert group["samples/value"][-1] == direct.samples()["value"].iloc[-1]
+    assert group["estimates/value"][...] == direct.estimate().value
+
+
 def test_a_killed_run_resumes_to_the_same_bits_and_keeps_a_second_driver_out(job, store):
     with started_cli("run", *job.words, "--store", store, "--workers", 0) as process:
         wait_until(lambda: saved_n(store))
