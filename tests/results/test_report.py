@@ -66,6 +66,14 @@ def test_a_sweep_opens_with_its_curves_and_each_keeps_its_colour(tmp_path):
     assert legend(differences) == ["b=1"] and differences.lines[0].get_color() == values.lines[2].get_color()
 
 
+def test_formulas_lead_a_sweep_and_no_logarithmic_axis_hides_that_an_interval_holds_zero():
+    result = run(normal, n=1000, sweep={"b": [0.0, 1e3, 2e3]}, derived={"size": "abs(mean(value))"})
+    assert titles(result)[:2] == ["size against b", "value against b"]
+    centred = -run(normal, n=1000).estimate().value + 1e-6
+    near_zero, far = (run(normal, n=1000, sweep={"b": [least, 1e3, 2e3]}).plot() for least in (centred, 1.0))
+    assert (near_zero.axes[0].get_yscale(), far.axes[0].get_yscale()) == ("linear", "log")
+
+
 def test_a_grid_is_a_heat_map_and_scenarios_are_rows():
     grid = run(normal, n=100, sweep={"a": range(1, 8), "b": range(6)})
     axes = grid.plot().axes[0]

@@ -138,9 +138,11 @@ def plain_log_labels(axis: Any) -> None:
 
 
 def spans_decades(values: Any) -> bool:
-    """Whether values are positive, and so far apart that a logarithmic axis suits them."""
+    """Whether values are positive and far apart, and a linear axis would press a quarter of them against 0."""
     finite = np.asarray(values)[np.isfinite(values)]
-    return bool(len(finite) and finite.min() > 0 and finite.max() > 300 * finite.min())
+    if not len(finite) or finite.min() <= 0:
+        return False
+    return bool(finite.max() > max(300 * finite.min(), 30 * np.quantile(finite, 0.25, method="lower")))
 
 
 def some(items: Sequence[Any], limit: int) -> list[Any]:

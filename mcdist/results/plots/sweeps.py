@@ -19,6 +19,7 @@ from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, percent
 
 _MAX_SIDE_BY_SIDE = 4
+_ASKED_BY_NAME = ("total", "formula", "ratio")  # these kinds come before the means, which every run has
 
 
 def sweep_plots(view: Selection) -> Iterator[Plot]:
@@ -32,7 +33,7 @@ def sweep_plots(view: Selection) -> Iterator[Plot]:
         is_known = any(np.isfinite(estimate.value).any() for estimate in series.values())
         if len(series) > 1 and is_known and meaning.kind != "first":
             families.setdefault(meaning.source if joins else name, {})[name] = series
-    for name, members in sorted(families.items(), key=lambda item: view.names[item[0]].kind != "total"):
+    for name, members in sorted(families.items(), key=lambda item: view.names[item[0]].kind not in _ASKED_BY_NAME):
         series = next(iter(members.values()))
         first = next(iter(series.values()))
         if view.names[name].kind == "total":
@@ -108,6 +109,7 @@ def _array_plots(view: Selection, layout: SweepLayout, name: str, series: Series
 
 def _curves(layout: SweepLayout, ylabel: str, lines: dict[str, Series], is_log: bool, axes: Any) -> None:
     places = layout.x if layout.is_numeric else _category_places(layout, lines)[0]
+    reaching_zero: list[float] = []
     for (name, line), color in zip(lines.items(), _colors(layout, lines), strict=True):
         indices = sorted(line, key=places.__getitem__)
         x, numbers = np.array([places[i] for i in indices], float), marks.stacked([line[i] for i in indices])
@@ -115,11 +117,13 @@ def _curves(layout: SweepLayout, ylabel: str, lines: dict[str, Series], is_log: 
             unseen = numbers[0] == 0
             axes.plot(x[unseen], numbers[2, unseen], "v", color=color, fillstyle="none", rasterized=marks.is_dense(x))
             numbers[:, unseen] = np.nan
-            numbers[1] = np.where(numbers[1] <= 0, numbers[0] / 10, numbers[1])
+            reaching_zero += list(numbers[0, numbers[1] <= 0])
         marks.band(axes, x, numbers, name, layout.is_numeric and not layout.is_scattered, color)
         _crosses(axes, x, numbers[0], [line[i] for i in indices])
     if is_log:
         marks.logarithmic(axes, "y")
+        if reaching_zero:  # such a band runs off the bottom
+            axes.set_ylim(bottom=min(axes.get_ylim()[0], min(reaching_zero) / 3))
     if not layout.is_numeric:
         marks.name_ticks(axes, _category_places(layout, lines)[1])
     elif _is_geometric(np.unique(np.array(layout.x, float))):
@@ -139,7 +143,8 @@ def _is_logarithmic(layout: SweepLayout, lines: dict[str, Series]) -> bool:
     values = _values(lines)
     seen = values[values > 0]
     is_steep = layout.is_threshold and len(seen) > 1 and seen.max() > 30 * seen.min() and not (values < 0).any()
-    return bool(is_steep or marks.spans_decades(values))
+    may_be_negative = any(-np.inf < estimate.ci[0] < 0 for line in lines.values() for estimate in line.values())
+    return bool(is_steep or (marks.spans_decades(values) and not may_be_negative))
 
 
 def _colors(layout: SweepLayout, lines: dict[str, Series]) -> list[Any]:
