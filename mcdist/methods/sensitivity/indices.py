@@ -1,6 +1,6 @@
 """The estimates of a sensitivity run: each index is a ratio of two means, with the Sobol' interval of any ratio.
 
-Stored format: the part `STRAYED`, a tally that a block has only if its model made other draws than in the pilot.
+Stored format: the part `SHIFTING`, a tally of `Evaluator.shifting`, which a block has only if that is not empty.
 """
 
 from dataclasses import replace
@@ -26,7 +26,8 @@ from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import HIGH, Indices, Moments
 from mcdist.stats.smooth_functions import Ratio
 
-STRAYED = "strayed"
+SHIFTING = "shifting"
+_MAX_STRAYED_SHARE = 0.05  # of the variance; more blocks a tolerance
 _MIN_POINTS = 128
 _NORMAL_KURTOSIS = 3.0
 # What a warning on the mean of (a − b)²/2 says about the indices, which all divide by it.
@@ -57,9 +58,9 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     found = {item.name: item for item in estimates(terms.problem, as_columns, pooled, confidence, own + means)}
 
     samples = pooled.columns.samples
-    tallies = (lane.parts[STRAYED] for run in evidence for lane in run.lanes if STRAYED in lane.parts)
-    strayed = sum(tally.counts[STRAYED] for tally in tallies)
+    tallies = [lane.parts[SHIFTING] for run in evidence for lane in run.lanes if SHIFTING in lane.parts]
     inputs = list(plan.data["inputs"])
+    shifting = [name for position, name in enumerate(inputs) if any(str(position) in tally.counts for tally in tallies)]
     shared = {"inputs": inputs, "unsteered": list(plan.data["unsteered"])}
     results = []
     for name, shape, elements in terms.analysed.elements():
@@ -76,7 +77,8 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
             named = axes + [inputs] * (kind != "unsteered")
             details = shared | ({"labels": named} if named else {})
             indices[kind] = replace(index, warnings=warnings, details=details, _primary=kind != "unsteered")
-        partly = _steering_warnings(plan, strayed, indices.get("unsteered"))
+        partly = _straying_warnings(samples, terms, elements)
+        partly += [_unsteered_warning(plan, indices["unsteered"], shifting)] if "unsteered" in indices else []
         results += [replace(index, warnings=index.warnings + partly) for index in indices.values()]
     # A gain would count the points of the design, not the evaluations that they took.
     return results + [
@@ -180,22 +182,33 @@ def _warnings(variance: Estimate, sizes: Array, points: float) -> list[EstimateW
     return found
 
 
-def _steering_warnings(plan: Plan, strayed: int, unsteered: Estimate | None) -> list[EstimateWarning]:
-    """The warning, if one is due, that the inputs are not all of the model's randomness."""
-    if unsteered is None:
-        message = (
-            f"In {strayed:,} evaluations the model made other draws than in the pilot. "
-            "Inputs are matched by the order of drawing, so there they may have gone to other variables. Make the "
-            "same draws in every call, and ignore those that a branch does not need."
-        )
-        return [EstimateWarning("partly-steered", message, False)] if strayed else []
+def _straying_warnings(samples: Moments, terms: Terms, elements: slice) -> list[EstimateWarning]:
+    """The warning, if one is due, that a branch which the pilot missed gave inputs to other variables."""
+    strayed, variance = samples.mean[terms.strayed[elements]], samples.mean[terms.raw_variance[elements]]
+    if not strayed.any():
+        return []
+    share = min(float(np.max(strayed[strayed > 0] / np.maximum(variance, strayed)[strayed > 0])), 1.0)
+    message = (
+        "In some calls the model made other draws than in the pilot. Inputs are matched by the order of drawing, so "
+        f"there they may have gone to other variables, which may move an index by about {share:.2g}. Make the same "
+        "draws in every call, and ignore those that a branch does not need."
+    )
+    return [EstimateWarning("partly-steered", message, share > _MAX_STRAYED_SHARE)]
+
+
+def _unsteered_warning(plan: Plan, unsteered: Estimate, shifting: list[str]) -> EstimateWarning:
+    """The warning that the inputs are not all of the model's randomness. `shifting` inputs move the rest's stream."""
     share = np.max(unsteered.value)
     message = f"Some draws cannot be steered, so they have no indices: {listed(plan.data['unsteered'])}."
     if np.isfinite(share):
         most = "up to " * (np.size(unsteered.value) > 1)
         message += f' With their interactions they account for {most}{share:.1%} of the variance ("{unsteered.name}").'
-    message += (
-        " If an input changes how many numbers they use, its total index may hold up to that share too. To give them "
-        "indices, draw the same shapes from rng in every call, by methods that are steered."
-    )
-    return [EstimateWarning("partly-steered", message, False)]
+    if shifting:
+        message += (
+            f" The total index of {listed(shifting)} is only an upper bound: changing such an input changes how many "
+            "numbers those draws use, so it may take on their share too."
+        )
+    else:  # only the stream of rng is watched
+        message += " If an input changes how many numbers they use, its total index may take on their share too."
+    message += " To give them indices, draw the same shapes from rng in every call, by methods that are steered."
+    return EstimateWarning("partly-steered", message, False)

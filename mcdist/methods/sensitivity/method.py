@@ -12,9 +12,9 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.sensitivity.indices import STRAYED, index_estimates
+from mcdist.methods.sensitivity.indices import SHIFTING, index_estimates
 from mcdist.methods.sensitivity.inputs import parse_inputs, parse_split
-from mcdist.methods.sensitivity.pick_freeze import Evaluator, design, set_size
+from mcdist.methods.sensitivity.pick_freeze import Evaluation, Evaluator, design, set_size
 from mcdist.methods.sensitivity.pilot import Choices, plan_indices
 from mcdist.methods.sensitivity.terms import Terms
 from mcdist.model.profile import Profile
@@ -25,6 +25,7 @@ from mcdist.stats.tally import Tally
 
 _MIN_PILOT, _MAX_PILOT = 32, 2**14
 _MIN_NET_LENGTH = 16
+_BUDGET_POINTS, _BUDGET_POINTS_OF_REPLICATIONS = 2**18, 2**12
 
 
 class Sensitivity(Method):
@@ -66,17 +67,18 @@ class Sensitivity(Method):
         terms, extremes = Terms(model.problem, plan), ExtremeCollector(model.problem, plan.profile)
         evaluator = Evaluator(model, plan)
 
-        def noted(outputs: Array) -> Array:
-            extremes.add(outputs)
-            return outputs
+        def noted(evaluation: Evaluation) -> Evaluation:
+            extremes.add(evaluation.outputs)
+            return evaluation
 
         def columns() -> Iterator[list[Array]]:
             for chunk in chunks:
                 a, b = design(plan, chunk)
-                yield [terms.build(a, b, map(noted, evaluator.outputs(chunk, a, b)))]
+                yield [terms.build(a, b, map(noted, evaluator.evaluations(chunk, a, b)))]
 
         parts = collect(terms.problem, terms.plan, columns()) | {EXTREMES: extremes.finish()}
-        return parts | ({STRAYED: Tally({STRAYED: evaluator.strayed})} if evaluator.strayed else {})
+        shifting = {str(position): count for position, count in sorted(evaluator.shifting.items())}
+        return parts | ({SHIFTING: Tally(shifting)} if shifting else {})
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         return index_estimates(problem, evidence, confidence)
@@ -94,8 +96,12 @@ class Sensitivity(Method):
         return _MIN_NET_LENGTH * plan.nets * set_size(plan)
 
     def default_budget(self, problem: Problem, plan: Plan) -> int:
-        """The usual budget, which for a one-replication model counts points of the design."""
-        return super().default_budget(problem, plan) * (1 if problem.facts.vectorized else set_size(plan))
+        """A budget in points of the design. It is small, since an index of 0, which no rtol can hold, is common."""
+        if problem.facts.vectorized:
+            budget = min(super().default_budget(problem, plan), _BUDGET_POINTS * set_size(plan))
+        else:
+            budget = _BUDGET_POINTS_OF_REPLICATIONS * set_size(plan)
+        return max(self.round_down(plan, budget), self.min_size(plan))
 
 
 def _choices(options: dict[str, Any]) -> Choices:

@@ -182,7 +182,7 @@ def _call_and_log(trace: Trace, uniforms: Array, lane: int, start: int, limit: f
 
 
 def _global_generators_used(model: BoundModel, rng: np.random.Generator) -> set[str]:
-    """The global generators that the last call drew from, given an unused copy of its `rng`: seeding them moves them."""
+    """The global generators that the last call drew from, given an unused copy of its `rng` to seed them by."""
     if not model.callers[0].seeds_globals:
         return set()
     generators = generators_of(model.experiment)

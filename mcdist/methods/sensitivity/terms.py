@@ -17,7 +17,7 @@ import numpy as np
 
 from mcdist.config.definition import Definition, Facts, Problem
 from mcdist.estimators.plan import Plan
-from mcdist.methods.sensitivity.pick_freeze import set_size
+from mcdist.methods.sensitivity.pick_freeze import Evaluation, set_size
 from mcdist.methods.sensitivity.surrogate import Decomposition
 from mcdist.model.calls.indicators import OTHER, indicator_names
 from mcdist.model.calls.outputs import rows_by_name
@@ -79,6 +79,8 @@ class Terms:
         two have one more column if some draws are unsteered.
     variance, raw_variance : ndarray
         (elements,): the denominator, and the same without the surrogate, from which the warnings are read.
+    strayed : ndarray
+        (elements,): the most that a point adds to any of those numerators through a call that drew in another order.
     problem, plan
         A problem whose outputs are these columns, with one sample for each point of the design, and its plan.
     """
@@ -88,10 +90,10 @@ class Terms:
         self._data, profile, facts = plan.data, plan.profile, problem.facts
         self._outputs = sum(math.prod(shape) for _, shape in profile.outputs)
         inputs, mixed, elements = len(plan.data["inputs"]), set_size(plan) - 2, len(analysed.rows)
-        self._width = self._outputs + elements * (inputs + 2 * mixed + 2)
+        self._width = self._outputs + elements * (inputs + 2 * mixed + 3)
         numbers = np.arange(self._outputs, self._width).reshape(elements, -1)
         self.first, self.total, self.changed, rest = np.split(numbers, np.cumsum([inputs, mixed, mixed]), axis=1)
-        self.variance, self.raw_variance = rest.T
+        self.variance, self.raw_variance, self.strayed = rest.T
         surrogate = plan.data["surrogate"]
         self._surrogate = surrogate and Decomposition(surrogate, plan.data["owners"], mixed)
 
@@ -103,23 +105,26 @@ class Terms:
         profile = replace(profile, outputs=outputs, control_means=np.empty((1, 0)), residuals=None)
         self.plan = replace(plan, profile=profile, chunk_size=plan.chunk_size // set_size(plan))
 
-    def build(self, a: Array, b: Array, evaluations: Iterator[Array]) -> Array:
-        """The columns, (columns, points), from the uniform inputs and what `Evaluator.outputs` yields on them."""
-        outputs = map(self.analysed.with_event, evaluations)
-        on_a, on_b = next(outputs), next(outputs)
+    def build(self, a: Array, b: Array, evaluations: Iterator[Evaluation]) -> Array:
+        """The columns, (columns, points), from the uniform inputs and what `Evaluator.evaluations` yields on them."""
+        events = ((self.analysed.with_event(outputs), strayed) for outputs, strayed in evaluations)
+        (on_a, _), (on_b, strayed) = next(events), next(events)
         columns = np.empty((self._width, a.shape[1]))
         columns[: self._outputs] = on_a / 2 + on_b / 2
         residuals = np.stack([self._centred(on_a), self._centred(on_b)])
         centred_a = residuals[0].copy()
         columns[self.variance] = columns[self.raw_variance] = np.square(residuals[0] - residuals[1]) / 2
+        columns[self.strayed] = columns[self.raw_variance] * strayed
         if surrogate := self._surrogate:
             fitted = surrogate.load(a, b)
             residuals -= fitted
             spread = np.square(residuals[0] - residuals[1]) / 2
             columns[self.variance] = surrogate.variance + (fitted * residuals).sum(axis=0) + spread
-        for position, on_mixed in enumerate(outputs):
+        for position, (on_mixed, strayed) in enumerate(events):
             change = self._centred(on_mixed) - centred_a
             columns[self.changed[:, position]] = change != 0
+            if strayed.any():
+                columns[self.strayed] = np.maximum(columns[self.strayed], np.square(change) / 2 * strayed)
             first = total = np.zeros(())
             if surrogate:
                 main_effect, total_effect, fitted_change = surrogate.effects(position)
