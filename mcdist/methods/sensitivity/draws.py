@@ -22,7 +22,7 @@ _SAMPLER_MODULES = ("scipy.stats.", "mcdist.laws.")
 _JOINT_MODULES = ("scipy.stats._multivariate", "mcdist.laws.")
 
 
-class Draw(NamedTuple):
+class PlacedDraw(NamedTuple):
     """One call of the generator. It holds only plain values, so that a pilot call can return it.
 
     Attributes
@@ -54,7 +54,7 @@ class DrawLogger(SteeredGenerator):
 
     def __init__(self, bits: np.random.BitGenerator, trace: Trace, inputs: np.ndarray, limit: float = inf) -> None:
         super().__init__(bits, trace, inputs, "uniform")
-        self.draws: list[Draw] = []
+        self.draws: list[PlacedDraw] = []
         self._left = limit
         self._sampler: FrameType | None = None
         self._in_multivariate_normal = False
@@ -106,7 +106,7 @@ class DrawLogger(SteeredGenerator):
         last, self._sampler = self._sampler, frames[-1] if frames else None
         method = "multivariate_normal" if self._in_multivariate_normal else method
         shape = shape and tuple(map(int, shape))
-        self.draws.append(Draw(method, draw_site(), shape, is_joint, last is not None and last is self._sampler))
+        self.draws.append(PlacedDraw(method, draw_site(), shape, is_joint, last is not None and last is self._sampler))
 
 
 def _module(frame: FrameType) -> str:
@@ -123,7 +123,7 @@ def _sampler_frames() -> list[FrameType]:
     return frames
 
 
-def common_draws(logs: Sequence[Sequence[Draw]]) -> list[Draw]:
+def common_draws(logs: Sequence[Sequence[PlacedDraw]]) -> list[PlacedDraw]:
     """Merge the logs of several replications: the steered draws that all begin with, then the others, as unsteered.
 
     A replication that merely ends before a draw which is in no loop, as after an early `return`, contradicts nothing.

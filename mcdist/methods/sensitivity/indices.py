@@ -197,18 +197,13 @@ def _straying_warnings(samples: Moments, terms: Terms, elements: slice) -> list[
 
 
 def _unsteered_warning(plan: Plan, unsteered: Estimate, shifting: list[str]) -> EstimateWarning:
-    """The warning that the inputs are not all of the model's randomness. `shifting` inputs move the rest's stream."""
+    """The warning that the inputs are not all of the model's randomness. `shifting` were seen to change the rest."""
     share = np.max(unsteered.value)
     message = f"Some draws cannot be steered, so they have no indices: {listed(plan.data['unsteered'])}."
     if np.isfinite(share):
         most = "up to " * (np.size(unsteered.value) > 1)
         message += f' With their interactions they account for {most}{share:.1%} of the variance ("{unsteered.name}").'
-    if shifting:
-        message += (
-            f" The total index of {listed(shifting)} is only an upper bound: changing such an input changes how many "
-            "numbers those draws use, so it may take on their share too."
-        )
-    else:  # only the stream of rng is watched
-        message += " If an input changes how many numbers they use, its total index may take on their share too."
+    message += " An input that changes those draws may take on their share in its total index"
+    message += f", so that of {listed(shifting)} may be too high." if shifting else "."
     message += " To give them indices, draw the same shapes from rng in every call, by methods that are steered."
     return EstimateWarning("partly-steered", message, False)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, did_you_mean
-from mcdist.methods.sensitivity.draws import Draw
+from mcdist.methods.sensitivity.draws import PlacedDraw
 from mcdist.model.calls.naming import Site, draw_names, receivers, unpacked_axis
 from mcdist.stats.moments import Indices
 
@@ -99,7 +99,7 @@ def _mapping(pairs: Iterable[list[str]]) -> dict[str, str]:
 
 
 def named_inputs(
-    draws: Sequence[Draw], dimension: int, split: bool | list[str], renaming: Renaming
+    draws: Sequence[PlacedDraw], dimension: int, split: bool | list[str], renaming: Renaming
 ) -> tuple[list[str], Indices, list[str]]:
     """Turn a model's draws into inputs.
 
@@ -134,9 +134,9 @@ def named_inputs(
     return list(positions), owners, unsteered
 
 
-def _with_samplers_joined(draws: Sequence[Draw]) -> list[Draw]:
+def _with_samplers_joined(draws: Sequence[PlacedDraw]) -> list[PlacedDraw]:
     """Join the draws that one call of a library's sampler makes, as `skewnorm.rvs` does, if all are steered."""
-    calls: list[list[Draw]] = []
+    calls: list[list[PlacedDraw]] = []
     for draw in draws:
         calls += [] if draw.continues and calls else [[]]
         calls[-1].append(draw)
@@ -147,7 +147,7 @@ def _with_samplers_joined(draws: Sequence[Draw]) -> list[Draw]:
     return joined
 
 
-def _parts(draws: list[Draw], dimension: int) -> tuple[list[_Part], list[str]]:
+def _parts(draws: list[PlacedDraw], dimension: int) -> tuple[list[_Part], list[str]]:
     """A part for each variable that a steered draw is given to, and the names of the draws that are not steered."""
     turns = Counter((draw.method, draw.site) for draw in draws)
     stems = dict(zip(turns, draw_names(list(turns)), strict=True))

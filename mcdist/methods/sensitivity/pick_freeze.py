@@ -7,6 +7,7 @@ Stored format: the order of the calls, and the lanes of their streams.
 """
 
 import functools
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -59,7 +60,7 @@ class Evaluation(NamedTuple):
     strayed: np.ndarray
 
 
-class _Call(NamedTuple):
+class _DrawPattern(NamedTuple):
     """How one call of the model drew.
 
     Attributes
@@ -70,16 +71,17 @@ class _Call(NamedTuple):
         For a replication's first steered draws, the row that each ended at and its place in the source.
     is_miscounted : bool
         Whether it drew more or less than the inputs, where those should be all that it draws.
-    next_bits : int
-        The next number of the unsteered stream, which tells how far that has been used.
+    unsteered : tuple
+        The next number of the unsteered stream, which tells how far that has been used; and a checksum of what its
+        samplers gave, since one that rejects can fall out of step and back.
     """
 
     size: int
     sites: list[tuple[int, Site]]
     is_miscounted: bool
-    next_bits: int
+    unsteered: tuple[int, int]
 
-    def strays_from(self, other: "_Call") -> bool:
+    def strays_from(self, other: "_DrawPattern") -> bool:
         """Whether the two may have given an input to different variables. One that only ends early has not."""
         differs = any(own != theirs for own, theirs in zip(self.sites, other.sites, strict=False))
         return differs or self.is_miscounted or other.is_miscounted
@@ -88,7 +90,7 @@ class _Call(NamedTuple):
 class Evaluator:
     """Calls the model on the matrices of a design.
 
-    `shifting` counts, by each input's position, the chunks in which it changed the use of the unsteered stream.
+    `shifting` counts, by each input's position, the chunks in which it changed the unsteered draws.
     """
 
     def __init__(self, model: BoundModel, plan: Plan) -> None:
@@ -100,8 +102,8 @@ class Evaluator:
         data = self._plan.data
         on_a, calls_on_a = self._evaluate(chunk, a, 0)
 
-        def compared(outputs: Array, calls: list[_Call]) -> Evaluation:
-            strayed = list(map(_Call.strays_from, calls, calls_on_a))
+        def compared(outputs: Array, calls: list[_DrawPattern]) -> Evaluation:
+            strayed = list(map(_DrawPattern.strays_from, calls, calls_on_a))
             return Evaluation(outputs, np.repeat(strayed, [call.size for call in calls]))
 
         yield compared(on_a, calls_on_a)
@@ -111,14 +113,14 @@ class Evaluator:
             rows = data["owners"] == position
             mixed[rows] = b[rows]
             outputs, calls = self._evaluate(chunk, mixed, 0)
-            if any(call.next_bits != other.next_bits for call, other in zip(calls, calls_on_a, strict=True)):
+            if any(call.unsteered != other.unsteered for call, other in zip(calls, calls_on_a, strict=True)):
                 self.shifting[position] += 1
             yield compared(outputs, calls)
             mixed[rows] = a[rows]
         if data["unsteered"]:
             yield compared(*self._evaluate(chunk, a, 1))
 
-    def _evaluate(self, chunk: Chunk, inputs: Array, side: int) -> tuple[Array, list[_Call]]:
+    def _evaluate(self, chunk: Chunk, inputs: Array, side: int) -> tuple[Array, list[_DrawPattern]]:
         """The outputs for `inputs`, with the unsteered numbers of A (side 0) or of B (side 1)."""
         plan, size = self._plan, inputs.shape[1]
         step = plan.data["rows_per_call"]
@@ -129,21 +131,21 @@ class Evaluator:
             # Each call has a stream of its own, so that one call's use of it cannot shift the next one's numbers.
             bits = bit_generator(chunk.seed, chunk.stage, 2 * call + side, chunk.number)
             piece = inputs[:, start : start + step]
-            rng = _WatchedGenerator(bits, self._trace, piece)
+            rng = _AuditedGenerator(bits, self._trace, piece)
             pieces.append(self._caller(rng, piece.shape[1]).copy())
             is_miscounted = rng.is_miscounted and not plan.data["unsteered"]
-            calls.append(_Call(piece.shape[1], rng.sites, is_miscounted, bits.random_raw()))
+            calls.append(_DrawPattern(piece.shape[1], rng.sites, is_miscounted, (bits.random_raw(), rng.checksum)))
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1), calls
 
 
-class _WatchedGenerator(SteeredGenerator):
+class _AuditedGenerator(SteeredGenerator):
     """A steered generator that notes where a replication draws its first inputs, and whether it drew just those."""
 
     def __init__(self, bits: np.random.BitGenerator, trace: Trace, inputs: Array) -> None:
         super().__init__(bits, trace, inputs, "uniform")
         self.sites: list[tuple[int, Site]] = []
         self._sites_left = 0 if trace.vectorized else _MAX_SITES  # a vectorised model's calls are held to its trace
-        self._fell_back = False
+        self._fell_back, self.checksum = False, 0
 
     @property
     def is_miscounted(self) -> bool:
@@ -172,4 +174,6 @@ class _WatchedGenerator(SteeredGenerator):
     def _unsteered(self, method: str, *args: Any, **kwargs: Any) -> Any:
         result = super()._unsteered(method, *args, **kwargs)
         self._fell_back |= not is_empty(result)
+        if isinstance(result, int | float | np.ndarray) and (values := np.asarray(result)).dtype.kind in "iuf":
+            self.checksum = zlib.crc32(values.tobytes(), self.checksum)
         return result

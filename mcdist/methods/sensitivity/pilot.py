@@ -18,7 +18,7 @@ from mcdist.config.definition import Problem
 from mcdist.errors import InputError
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Pilot
-from mcdist.methods.sensitivity.draws import Draw, DrawLogger, common_draws
+from mcdist.methods.sensitivity.draws import DrawLogger, PlacedDraw, common_draws
 from mcdist.methods.sensitivity.fitting import fit_surrogate
 from mcdist.methods.sensitivity.inputs import Renaming, named_inputs
 from mcdist.methods.sensitivity.pick_freeze import set_size
@@ -58,7 +58,7 @@ class _Logged(NamedTuple):
     """What some calls of the model showed: their outputs, each one's draws, and their other sources of randomness."""
 
     outputs: Array
-    logs: list[list[Draw]]
+    logs: list[list[PlacedDraw]]
     sources: list[str]
 
 
@@ -124,7 +124,7 @@ def _traced(problem: Problem, profile: Profile) -> Pilot[Plan]:
         raise InputError(f"Sensitivity indices are found by steering the model's inputs. {cause}") from None
 
 
-def _steerable(trace: Trace, logs: list[list[Draw]]) -> tuple[list[Draw], Trace]:
+def _steerable(trace: Trace, logs: list[list[PlacedDraw]]) -> tuple[list[PlacedDraw], Trace]:
     """The model's draws, and the trace to steer them by: for a one-replication model, only their common prefix."""
     if trace.vectorized:
         return logs[0], trace
@@ -137,7 +137,9 @@ def _steerable(trace: Trace, logs: list[list[Draw]]) -> tuple[list[Draw], Trace]
     return draws, replace(trace, dimension=dimension, variable=any(log != logs[0] for log in logs))
 
 
-def _inputs(draws: list[Draw], trace: Trace, choices: Choices, analysed: Analysed) -> tuple[list[str], Any, list[str]]:
+def _inputs(
+    draws: list[PlacedDraw], trace: Trace, choices: Choices, analysed: Analysed
+) -> tuple[list[str], Any, list[str]]:
     """What `named_inputs` returns, unless that makes too many indices."""
     names, owners, unsteered = named_inputs(draws, trace.dimension, choices.split, choices.renaming)
     if len(names) * len(analysed.rows) > MAX_INDICES:
@@ -158,7 +160,7 @@ def _logged(trace: Trace, uniforms: Array, rows_per_call: int, lane: int, limit:
     ]
     outputs, logs, sources = [], [], set()
     for own_outputs, table, own_logs, own_sources in results:
-        draws = [Draw(*fields) for fields in table]
+        draws = [PlacedDraw(*fields) for fields in table]
         outputs.append(own_outputs)
         logs += [[draws[number] for number in log] for log in own_logs]
         sources |= set(own_sources)
@@ -168,7 +170,7 @@ def _logged(trace: Trace, uniforms: Array, rows_per_call: int, lane: int, limit:
 def _call_and_log(trace: Trace, uniforms: Array, lane: int, start: int, limit: float, model: BoundModel) -> tuple:
     """A pilot call: the outputs, the distinct draws, each call's draws by number, and other sources of randomness."""
     pieces = [uniforms] if trace.vectorized else np.split(uniforms, uniforms.shape[1], axis=1)
-    table: dict[Draw, int] = {}
+    table: dict[PlacedDraw, int] = {}
     outputs, logs, sources = [], [], set()
     for index, piece in enumerate(pieces, start):
         bits, untouched = (bit_generator(PROBE_SEED, Stage.SENSITIVITY, lane, index) for _ in range(2))
