@@ -3,9 +3,11 @@ import pytest
 
 import mcdist as mc
 from jobs.expectations import bridge, walk_max
+from jobs.sensitivity import ishigami
 from tests.methods.life import check_life
 
 BRIDGE, WALK = 1339 / 1440, 5.6235059224
+ISHIGAMI = np.array([0.313905, 0.442411, 0])
 
 
 @mc.experiment(controls={"u": 0.5}, ratios={"rate": ("value", "u")}, log_weight="lw")
@@ -17,6 +19,13 @@ def with_residuals(rng, n):
 def failing(rng):
     u = rng.random()
     return u if u > 0.1 else 1 / 0
+
+
+def partly_steered(rng, n):
+    u = rng.random(n)
+    noise = np.zeros(n)
+    noise[u > 0.5] = rng.normal(size=np.count_nonzero(u > 0.5))
+    return u + noise
 
 
 CASES = {
@@ -35,6 +44,8 @@ CASES = {
     "numpy's streams, steered": (bridge, {"generator": "numpy", "method": "lhs"}, BRIDGE, 300_001),
     "supervised": (failing, {"skip_failures": True, "timeout": 60, "chunk_size": 8}, 0.55, 2001),
     "quantiles": (bridge, {"quantiles": [0.9]}, BRIDGE, 300_001),
+    "sensitivity": (ishigami, {"method": "sensitivity", "options": {"pilot": 64}}, ISHIGAMI, 160_000),
+    "sensitivity, partly steered": (partly_steered, {"method": "sensitivity"}, 1 / 7, 130_000),
 }
 
 
