@@ -44,7 +44,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from mcdist import laws
     from mcdist.api import cancel, compare, graph, load, merge, project, refine, replay, resume, run, submit, verify
-    from mcdist.engine.verifying import Verification
+    from mcdist.engine.checks.verifying import Verification
     from mcdist.errors import ClusterError, Error, InputError, ModelError, StoreError
     from mcdist.model.chain import chain
     from mcdist.model.experiment import Experiment, experiment

@@ -38,11 +38,12 @@ from mcdist.driving import (
     stored_model,
     target_of,
 )
-from mcdist.engine import dry_run, launch, verifying
+from mcdist.engine import dry_run, launch
+from mcdist.engine.checks import verifying
+from mcdist.engine.checks.model_identity import find_reference, set_up_again
+from mcdist.engine.checks.verifying import Verification
 from mcdist.engine.graph import block_graph
 from mcdist.engine.merging import merge_stores
-from mcdist.engine.model_identity import find_reference, set_up_again
-from mcdist.engine.verifying import Verification
 from mcdist.errors import InputError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued

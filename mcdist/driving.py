@@ -13,7 +13,8 @@ from mcdist.config.settings import TARGET_KEYS, setting_names
 from mcdist.config.sweep import Parameters
 from mcdist.config.target import Target
 from mcdist.config.values import is_same
-from mcdist.engine import launch, model_identity, probing
+from mcdist.engine import launch
+from mcdist.engine.checks import model_identity, probing
 from mcdist.errors import Error, InputError, ModelError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued

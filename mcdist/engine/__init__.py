@@ -9,11 +9,9 @@ block_planner.py   which blocks to compute next
 stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
 retry_policy.py    whether and how a lost task is retried, and when the model is held at fault
 progress.py        what a session tells its listener
-probing.py         the driver's own calls of the model, before a run
-model_identity.py  recording a run's model, finding it again, and checking that it is the same
 dry_run.py         the pilots of `compare` and `project`
 graph.py           the blocks of `graph`
 keeping.py         bounding the kept samples in the driver's memory, and announcing their size
 merging.py         `merge`
-verifying.py       `verify`
+checks/            probing a model, checking that it is a run's own, and `verify`
 """

@@ -12,12 +12,12 @@ from typing import Any
 from mcdist.config.definition import Definition, Problem
 from mcdist.config.sweep import check_point_count
 from mcdist.config.target import Target
-from mcdist.engine import model_identity, probing
+from mcdist.engine.checks import model_identity, probing
+from mcdist.engine.checks.verifying import gives_other_blocks
 from mcdist.engine.driver import Driver
 from mcdist.engine.pilot_runner import PROFILE_CALL
 from mcdist.engine.progress import Listener
 from mcdist.engine.session import Session, check_target
-from mcdist.engine.verifying import gives_other_blocks
 from mcdist.errors import Error, InputError, StoreError
 from mcdist.estimators.columns import check_combination
 from mcdist.estimators.residuals import needs_residuals

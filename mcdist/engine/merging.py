@@ -9,14 +9,14 @@ from dataclasses import replace
 
 from mcdist.config.target import Target
 from mcdist.config.values import identity
-from mcdist.engine.keeping import Keeping
-from mcdist.engine.model_identity import (
+from mcdist.engine.checks.model_identity import (
     bound_changes,
     definition_changes,
     find_reference,
     parameter_changes,
     references,
 )
+from mcdist.engine.keeping import Keeping
 from mcdist.errors import Error, InputError
 from mcdist.executors.slurm import is_queued
 from mcdist.model.calls.rows import Rows

@@ -15,7 +15,7 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.pooling import pool
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
-from mcdist.model.calls.caller import MAX_RERUN_SECONDS, Inspection
+from mcdist.model.calls.caller import MAX_RERUN_SECONDS, SampleReached
 from mcdist.model.calls.faults import ModelFault, NotFinite
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.profile import Profile
@@ -239,13 +239,13 @@ class Method:
             raise located from fault.__cause__
         return Summary(block.short or block.chunks * plan.chunk_size, cpu_seconds(), parts)
 
-    def inspect(self, model: BoundModel, plan: Plan, chunk: Chunk, row: int, variant: int = 0) -> Inspection:
+    def inspect(self, model: BoundModel, plan: Plan, chunk: Chunk, row: int, variant: int = 0) -> SampleReached:
         """Compute a chunk as far as its sample `row`, and return that with its draws. Not to be overridden."""
         caller = model.callers[variant]
         caller.stop_at = caller.count + row
         try:
             self.summarize(model, plan, [chunk], None)
-        except Inspection as found:
+        except SampleReached as found:
             return found
         raise AssertionError("a chunk calls the model for each of its samples")
 

@@ -12,7 +12,7 @@ from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Block, BoundModel
-from mcdist.model.calls.caller import Inspection
+from mcdist.model.calls.caller import SampleReached
 from mcdist.model.calls.rows import ROWS, Column, RowCollector, Rows, output_columns
 from mcdist.stats.summary import Summary
 
@@ -48,7 +48,7 @@ def run_keeping(method: Method, model: BoundModel, plan: Plan, block: Block, cou
     return replace(summary, parts=summary.parts | {ROWS: rows})
 
 
-def replayed(method: Method, model: BoundModel, plan: Plan, block: Block, row: int) -> Inspection:
+def replayed(method: Method, model: BoundModel, plan: Plan, block: Block, row: int) -> SampleReached:
     """Compute a block of one chunk as far as its sample `row`, and return that sample."""
     found = method.inspect(model, plan, next(block.iter_chunks(model.problem.seed, plan.chunk_size)), row)
     if found.rows is not None:

@@ -1,7 +1,7 @@
 """The ways in which a model's signature can be read: which arguments mcdist supplies, and which are parameters.
 
 A reading is the experiment's `Facts` with `vectorized` and `arguments` filled in. Names often leave several open:
-`f(rng, n=30)` may return 30 samples, or one statistic of a sample of 30. engine/probing.py then tries them in order.
+`f(rng, n=30)` may return 30 samples, or one statistic of a sample of 30. The probe then tries them in order.
 """
 
 import functools

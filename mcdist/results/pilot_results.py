@@ -10,6 +10,7 @@ from mcdist.config.target import Target
 from mcdist.engine.dry_run import Requirement, requirement
 from mcdist.methods.auto import Candidate, disagree
 from mcdist.methods.trial import Trial, variance_ratio
+from mcdist.results.table.rows import element_name
 from mcdist.results.text import columns, figure, printable, span, wrapped
 from mcdist.stats.estimate import Estimate, jsonable, rounded_last
 
@@ -215,7 +216,8 @@ class Projection:
 
     def __repr__(self) -> str:
         first = self.estimates[0]
-        lines = [f"A pilot of {first.n:,} samples ({first.method}) gives {first.name} = {_brief(first)}."]
+        name = element_name(first.name, first, np.size(first.value) - 1)
+        lines = [f"A pilot of {first.n:,} samples ({first.method}) gives {name} = {_brief(first)}."]
         if self.obstacles:
             lines.append(f"No projection to {self._target.describe()} can be made: {self.obstacles[0]}")
         else:

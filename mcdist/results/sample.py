@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.config.quantities import whole
 from mcdist.config.values import as_shown, describe
-from mcdist.engine.verifying import block_of_chunk
+from mcdist.engine.checks.verifying import block_of_chunk
 from mcdist.errors import InputError, ModelError
 from mcdist.executors.subtasks import call_here
 from mcdist.methods.base import ChunkFault

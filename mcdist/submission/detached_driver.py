@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mcdist.engine import launch
-from mcdist.engine.model_identity import model_changes, set_up_again, stored_experiment
+from mcdist.engine.checks.model_identity import model_changes, set_up_again, stored_experiment
 from mcdist.errors import ClusterError, Error, InputError, StoreError
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, terminate_main_thread

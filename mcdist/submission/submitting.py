@@ -15,8 +15,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mcdist.engine.checks.model_identity import set_up_again, stored_experiment
 from mcdist.engine.launch import Launch
-from mcdist.engine.model_identity import set_up_again, stored_experiment
 from mcdist.errors import InputError
 from mcdist.executors.clusters.remote import connect, remote_manager
 from mcdist.executors.placement import Placement

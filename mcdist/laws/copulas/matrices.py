@@ -10,7 +10,7 @@ import numpy as np
 from mcdist.errors import InputError
 from mcdist.laws.checks import Array
 from mcdist.laws.copulas.marginals import Marginal
-from mcdist.laws.copulas.measures import Link, Variable, as_variables, link
+from mcdist.laws.copulas.measures import Link, ScoredVariable, as_variables, link
 
 _ROUNDING = 1e-6  # passes a matrix that was computed in single precision
 _PEARSON_ERROR = 5e-5  # of the quadrature, which must not rule out a singular matrix
@@ -80,10 +80,10 @@ class Conversion:
 
     def __init__(self, marginals: list[Marginal], measure: str, df: float | None) -> None:
         self._labels, self._measure, self._df = [marginal.label for marginal in marginals], measure, df
-        self._members: dict[Variable, list[int]] = {}
+        self._members: dict[ScoredVariable, list[int]] = {}
         for index, variable in enumerate(as_variables(marginals, measure, df)):
             self._members.setdefault(variable, []).append(index)
-        self._links: dict[tuple[Variable, Variable], Link] = {}
+        self._links: dict[tuple[ScoredVariable, ScoredVariable], Link] = {}
 
     def solve(self, matrix: Array, nearest: bool) -> tuple[Array, Array]:
         """The correlations and the copula's parameter. An invalid matrix is refused, or replaced if `nearest`."""

@@ -44,7 +44,7 @@ class Link(NamedTuple):
     slack: float = 0.0
 
 
-class Variable:
+class ScoredVariable:
     """What a measure needs to know of one marginal. None stands for any marginal without ties, under a rank measure."""
 
     def __init__(self, marginal: Marginal | None, measure: str, df: float | None, tie_chance: float = 0.0) -> None:
@@ -97,22 +97,22 @@ class Variable:
         return np.hstack([classes, classes[:, ::-1]]).astype(np.int32), weights.repeat(_ANGLES), untied
 
 
-def as_variables(marginals: list[Marginal], measure: str, df: float | None) -> list[Variable]:
-    """A `Variable` for each marginal. Those that the measure cannot tell apart share one."""
-    shared: dict[Any, Variable] = {}
-    by_key: dict[Any, Variable] = {}
+def as_variables(marginals: list[Marginal], measure: str, df: float | None) -> list[ScoredVariable]:
+    """A `ScoredVariable` for each marginal. Those that the measure cannot tell apart share one."""
+    shared: dict[Any, ScoredVariable] = {}
+    by_key: dict[Any, ScoredVariable] = {}
     for marginal in marginals:
         if (key := marginal.key or id(marginal)) not in by_key:
             chance = 0.0 if measure == "copula" else _tie_chance(marginal)
             if measure == "pearson" or chance >= _FEW_TIES:
-                by_key[key] = Variable(marginal, measure, df, chance)
+                by_key[key] = ScoredVariable(marginal, measure, df, chance)
             else:
                 chance *= measure == "kendall"
-                by_key[key] = shared.setdefault(chance, Variable(None, measure, df, chance))
+                by_key[key] = shared.setdefault(chance, ScoredVariable(None, measure, df, chance))
     return [by_key[marginal.key or id(marginal)] for marginal in marginals]
 
 
-def link(first: Variable, second: Variable) -> Link:
+def link(first: ScoredVariable, second: ScoredVariable) -> Link:
     """The map between ρ and the correlation of two variables."""
     measure, is_tied = first.measure, first.is_tied or second.is_tied
     if measure == "copula":
@@ -153,7 +153,7 @@ def _bounded(correlation: ArrayFunction, parameter: ArrayFunction, slack: float)
     return Link(correlation, exact_at_ends, low, high, slack)
 
 
-def _tied_kendall(first: Variable, second: Variable) -> Link:
+def _tied_kendall(first: ScoredVariable, second: ScoredVariable) -> Link:
     """The link of Kendall's τ-b, from the pair's contingency table at each angle that a search visits."""
     (rows, weights, untied), (columns, _, other_untied) = first.cells, second.cells
     height, width = int(rows.max()) + 1, int(columns.max()) + 1

@@ -39,7 +39,7 @@ _SLIPS = ("NameError", "AttributeError", "ModuleNotFoundError", "FileNotFoundErr
 MAX_RERUN_SECONDS = 10.0  # a call that took longer is not made again just to show its draws
 
 
-class Inspection(BaseException):
+class SampleReached(BaseException):
     """Ends the work at the sample that a `Caller` was to stop at, with its draws, and its rows or else its fault."""
 
     def __init__(self, log: DrawLog, rows: Rows | None = None, fault: ModelFault | None = None) -> None:
@@ -69,7 +69,7 @@ class Caller(OutputReader):
     rows
         If set, it is handed every sample.
     stop_at
-        If set, the call that reaches this sample raises its `Inspection`.
+        If set, the call that reaches this sample raises its `SampleReached`.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class Caller(OutputReader):
             self._add_to_tallies()
         return matrix
 
-    def _inspect(self, rng: np.random.Generator, n: int, row: int) -> Inspection:
+    def _inspect(self, rng: np.random.Generator, n: int, row: int) -> SampleReached:
         """Make the call for n samples as far as `row`, with its draws logged, and its outputs left unchecked."""
         leading = (n,) * self.facts.vectorized
         log = DrawLog(n if leading else None, row)
@@ -159,9 +159,9 @@ class Caller(OutputReader):
             return Rows({name: values[place : place + 1].copy() for name, values in rows.values.items()}, rows.labels)
 
         try:
-            return Inspection(log, self.seeding(rng, work))
+            return SampleReached(log, self.seeding(rng, work))
         except ModelFault as fault:
-            return Inspection(log, fault=fault)
+            return SampleReached(log, fault=fault)
 
     def seeding(self, rng: np.random.Generator, work: Callable[[bytes], T]) -> T:
         """Seed the global generators from `rng`'s stream, and do `work` with the call's key.

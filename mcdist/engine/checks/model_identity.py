@@ -12,7 +12,7 @@ from mcdist.config.definition import Definition
 from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.target import Target
 from mcdist.config.values import Opaque, identity, is_same, live_values
-from mcdist.engine.probing import call_model, note_needs
+from mcdist.engine.checks.probing import call_model, note_needs
 from mcdist.errors import InputError
 from mcdist.methods import METHODS
 from mcdist.model.calls.faults import ModelFault

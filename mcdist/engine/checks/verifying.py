@@ -9,7 +9,7 @@ import numpy as np
 
 from mcdist.config.quantities import whole
 from mcdist.config.values import describe
-from mcdist.engine.model_identity import model_changes
+from mcdist.engine.checks.model_identity import model_changes
 from mcdist.errors import Error, InputError, StoreError
 from mcdist.estimators.extremes import EXTREMES
 from mcdist.estimators.tallies import FAILURES
