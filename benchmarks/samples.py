@@ -1,7 +1,9 @@
 """What keeping 10^8 samples costs: the driver's memory, and the time beside that of Zarr alone."""
 
 import os
+import resource
 import shutil
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,7 +12,7 @@ import numpy as np
 import zarr
 
 import mcdist as mc
-from benchmarks.harness import CORES, PeakMemory, in_clean_process, report
+from benchmarks.harness import CORES, in_clean_process, report
 
 N, ROUNDS = 10**8, 3
 
@@ -22,10 +24,10 @@ def normal(rng, n):
 def timed_run(store, keep, workers):
     """The seconds of a whole call, and the driver's peak megabytes."""
     mc.run(normal, f"{store}-first", n=1, keep=keep, seed=1, workers=0, progress=False)  # for the imports
-    with PeakMemory() as peak:
-        started = time.perf_counter()
-        mc.run(normal, store, n=N, keep=keep, seed=1, workers=workers, progress=False)
-        return time.perf_counter() - started, peak.own
+    started = time.perf_counter()
+    mc.run(normal, store, n=N, keep=keep, seed=1, workers=workers, progress=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # which, unlike polling, misses no spike
+    return time.perf_counter() - started, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def zarr_alone(store):

@@ -25,7 +25,7 @@ class Keeping:
     window : int
         How many tasks may be in flight. The session keeps it current.
     arrived : int
-        The values that have come since the session last cleared it, at a commit.
+        The values that have come since the session last cleared it, when it began to write them.
     """
 
     def __init__(self, ledger: Ledger, backend: Backend | None, alert: Callable[[str], None] = lambda _: None) -> None:
@@ -42,10 +42,10 @@ class Keeping:
     @property
     def values_ahead(self) -> int:
         """The most values that a point may compute past its next stopping test. They wait, and may never be pooled."""
-        return MAX_WAITING_VALUES // len(self._ledger.points)
+        return 2 * MAX_WAITING_VALUES // len(self._ledger.points)
 
     @property
-    def needs_commit(self) -> bool:
+    def needs_writing(self) -> bool:
         """Whether enough rows have come that they should leave the driver's memory now."""
         return self._backend is not None and self.arrived >= MAX_WAITING_VALUES
 

@@ -127,7 +127,12 @@ class Launch:
                         writer.write_estimates(dataset)
                         estimates_due = time.monotonic() + max(_ESTIMATES_SECONDS, 50 * (time.monotonic() - began))
 
-            session = Session(ledger, driver, commit, listener, self.backend)
+            def write_samples() -> None:
+                take_store()
+                if writer:
+                    writer.begin_samples()
+
+            session = Session(ledger, driver, commit, write_samples, listener, self.backend)
             if self.profile:
                 session.keeping.expect(self.profile, ledger.record.target.n or 0, not ledger.record.target.max_time)
             take_store()

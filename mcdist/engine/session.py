@@ -34,14 +34,22 @@ _MAX_NAMED_FAILURES = 5
 class Session:
     """Drives a runner for each point, calls `commit` at intervals, and reports to the listener.
 
-    `target_checked` is true once a first result has shown that the target's outputs and interval exist.
+    Between commits, `write_samples` is called whenever many kept samples have come. `target_checked` is true once a
+    first result has shown that the target's outputs and interval exist.
     """
 
     def __init__(
-        self, ledger: Ledger, driver: Driver, commit: Callable[[], None], listener: Listener, backend: Backend | None
+        self,
+        ledger: Ledger,
+        driver: Driver,
+        commit: Callable[[], None],
+        write_samples: Callable[[], None],
+        listener: Listener,
+        backend: Backend | None,
     ) -> None:
         self._ledger, self._driver, self._commit, self._listener = ledger, driver, commit, listener
         self._store, self.keeping = name_of(backend), Keeping(ledger, backend, listener.alert)
+        self._write_samples = write_samples
         self._runners: list[TrackRunner] = []
         self._next_commit = time.monotonic() + _COMMIT_SECONDS / 2
         self._commit_seconds = deque([0.0], maxlen=3)
@@ -122,7 +130,10 @@ class Session:
             self._report_seconds.append(time.monotonic() - now)
             # One slow report, as when it imports SciPy, must not hold up the next.
             self._next_update = now + max(_UPDATE_SECONDS, 50 * min(self._report_seconds))
-        if now >= self._next_commit or self.keeping.needs_commit:
+        if now < self._next_commit and self.keeping.needs_writing:
+            self.keeping.arrived = 0
+            self._write_samples()
+        if now >= self._next_commit:
             self.keeping.arrived = 0
             self._record_errors()
             began = time.monotonic()

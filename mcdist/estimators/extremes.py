@@ -17,6 +17,7 @@ EXTREMES = "extremes"
 COUNT = 10  # at each end
 MAX_FAILED = 1000
 _MAX_OUTPUTS = 64
+_MAX_CANDIDATES = 128
 
 
 def ranked_outputs(problem: Problem, profile: Profile) -> list[str]:
@@ -51,7 +52,10 @@ class Extremes:
 
 
 class ExtremeCollector:
-    """Gathers the extremes of a block. A chunk is searched only for an output whose range holds a new one."""
+    """Gathers the extremes of a block.
+
+    Samples outside the range of the extremes so far are set aside, and ranked when there are enough to be worth it.
+    """
 
     def __init__(self, problem: Problem, profile: Profile) -> None:
         names, places = ranked_outputs(problem, profile), rows_by_name(profile.outputs)
@@ -59,49 +63,57 @@ class ExtremeCollector:
         self._defined = [(i, places[name + DEFINED].start) for i, name in enumerate(names) if name + DEFINED in places]
         self._has_gaps = bool(self._defined) or problem.facts.skip_failures
         shape = (2, len(names), COUNT)
-        self._found = Extremes(np.full(shape, -np.inf), np.zeros(shape), 0, np.empty(0))
         self._failed: list[int] = []
-        self._floors = [(np.inf, -np.inf)] * len(names)  # the range within which a value is no extreme
-        self._n = 0
+        self._candidates: list[tuple[Array, np.ndarray]] = []  # values, (outputs, samples), and the samples' numbers
+        self._n = self._waiting = 0
+        self._set_found(Extremes(np.full(shape, -np.inf), np.zeros(shape), 0, np.empty(0)))
 
     def add(self, outputs: Array, ranges: list[tuple[float, float]] | None = None) -> None:
         """Take in the next samples, (output values, samples), with the range of each row if that is known."""
         first, self._n = self._n, self._n + outputs.shape[1]
-        if ranges is None or self._has_gaps:
-            values = outputs if len(self.rows) == len(outputs) else outputs[self.rows]
-            ends = list(
-                zip(np.fmin.reduce(values, axis=1).tolist(), np.fmax.reduce(values, axis=1).tolist(), strict=True)
-            )
-        else:
-            ends = [ranges[row] for row in self.rows]
-        for (low, high), (bottom, top) in zip(ends, self._floors, strict=True):
-            if low < bottom or high > top:
-                return self._search(outputs, first)
+        if ranges is not None and not self._has_gaps:
+            for row, (bottom, top) in zip(self.rows, self._floors, strict=True):
+                if ranges[row][0] < bottom or ranges[row][1] > top:
+                    break
+            else:
+                return
+        values = outputs if len(self.rows) == len(outputs) else outputs[self.rows]
+        for place, row in self._defined:
+            values[place, outputs[row] == 0] = np.nan
+        outside = (values < self._bottoms) | (values > self._tops)
+        places = np.flatnonzero(outside if len(outside) == 1 else outside.any(axis=0))
+        if len(places):
+            self._candidates.append((values.take(places, axis=1), places + first))
+            self._waiting += len(places)
+        if self._waiting >= _MAX_CANDIDATES:
+            self._rank()
 
     def add_failures(self, finished: np.ndarray) -> None:
         """Note which of the samples last added are not `finished`."""
         self._failed += (self._n - len(finished) + np.flatnonzero(~finished))[: MAX_FAILED - len(self._failed)].tolist()
 
-    def _search(self, outputs: Array, first: int) -> None:
+    def _rank(self) -> None:
         """Find the new extremes by taking maxima in turn, which unlike a partition is quick and stable on ties."""
-        found = self._found
-        signed = np.empty((2, len(self.rows), outputs.shape[1]))
-        np.negative(outputs.take(self.rows, axis=0, out=signed[0], mode="clip"), out=signed[1])
-        for place, row in self._defined:
-            signed[:, place, outputs[row] == 0] = -np.inf
+        found, candidates = self._found, np.hstack([values for values, _ in self._candidates])
+        their_numbers = np.concatenate([numbers for _, numbers in self._candidates])
+        signed = np.stack([candidates, -candidates])
         if self._has_gaps:
             signed[np.isnan(signed)] = -np.inf
         values, numbers = np.full(found.values.shape, -np.inf), np.zeros(found.values.shape)
-        sides, places = np.indices(signed.shape[:2], sparse=True)
+        sides, places = np.arange(2)[:, None], np.arange(len(candidates))
         for rank in range(COUNT):
             best = signed.argmax(axis=-1)
-            values[..., rank], numbers[..., rank] = signed[sides, places, best], best + first
-            if not (values[..., rank] > found.values[..., -1 - rank]).any():
-                break
+            values[..., rank], numbers[..., rank] = signed[sides, places, best], their_numbers[best]
             signed[sides, places, best] = -np.inf
-        self._found = found = found.merge(Extremes(values + 0.0, numbers, 0, np.empty(0)))
-        self._floors = list(zip((-found.values[1, :, -1]).tolist(), found.values[0, :, -1].tolist(), strict=True))
+        self._set_found(found.merge(Extremes(values + 0.0, numbers, 0, np.empty(0))))
+        self._candidates, self._waiting = [], 0
+
+    def _set_found(self, found: Extremes) -> None:
+        self._found, self._tops, self._bottoms = found, found.values[0, :, -1:], -found.values[1, :, -1:]
+        self._floors = np.hstack([self._bottoms, self._tops]).tolist()  # within these, a value is no extreme
 
     def finish(self) -> Extremes:
         """Return the extremes of all the samples added so far."""
+        if self._candidates:
+            self._rank()
         return replace(self._found, n=self._n, failed=np.array(self._failed, dtype=float))

@@ -16,11 +16,15 @@ def mark_closed(client: Any) -> None:
     client.status = "closed"
 
 
-async def fetch(client: Any, key: Any) -> Any:
-    """Fetch one finished task's result. Raises KeyError or OSError if it was lost.
+async def fetch(client: Any, key: Any, worker: str | None = None) -> Any:
+    """Fetch a finished task's result, from `worker` or through the scheduler. Raises KeyError or OSError if it is lost.
 
     `Client.gather` joins concurrent requests into one, so that a frozen worker would hold up the results of all.
     """
+    if worker:
+        from distributed.utils_comm import gather_from_workers
+
+        return (await gather_from_workers({key: [worker]}, client.rpc))[0][key]
     answer = await client.scheduler.gather(keys=[key])
     return (answer["data"] if answer.get("status") == "OK" else {})[key]
 

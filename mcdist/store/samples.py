@@ -9,6 +9,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from mcdist.store.ledger import Ledger
 from mcdist.store.sample_arrays import POINT, SAMPLES, DamagedTile, Piece, SampleArray
 from mcdist.store.track import Track
 
-MAX_WAITING_VALUES = 2**22  # in the tracks; beyond it, rows are written at once
+MAX_WAITING_VALUES = 2**21  # in the tracks; beyond it, their writing begins at once
 _MIN_TILE_VALUES, _USUAL_TILE_VALUES, _MAX_TILE_VALUES, _MAX_TILE_TEXTS = 2**12, 2**16, 2**19, 2**14
 _FEW_POINTS, _MAX_TILE_POINTS = 64, 16
 
@@ -74,6 +75,7 @@ class SampleWriter:
         self._arrays, self._group = _Arrays(backend), GroupWriter(backend, SAMPLES)
         self._columns: dict[Track, dict[str, Column]] = {}
         self._committed: dict[Track, int] = {}
+        self._writing: tuple[Future[list[None]], list[tuple[Track, Block]]] | None = None
         self.note_commit()
 
     @property
@@ -90,6 +92,12 @@ class SampleWriter:
 
         `fence` is called first, and must raise if the store has become another driver's.
         """
+        self.begin(fence)
+        self.finish()
+
+    def begin(self, fence: Callable[[], None]) -> None:
+        """Do what `write` does, in other threads, after any earlier rows. They stay in their tracks until `finish`."""
+        self.finish()
         tracks = [found for found in _keeping_tracks(self._ledger) if found[1].rows]
         is_full = sum(rows.size for _, track, _, _ in tracks for rows in track.rows.values()) >= MAX_WAITING_VALUES
         ready = [
@@ -106,9 +114,21 @@ class SampleWriter:
                 values = track.rows[block].column(name)[: max(limit - start, 0)]
                 pieces[self._arrays.get(name, column)].append(Piece(index, offset + start, values))
         tiles = [(array, *tile) for array, found in pieces.items() for tile in array.by_tile(found).items()]
-        in_parallel(lambda job: job[0].write(*job[1:]), tiles)
-        for (_, track, _, _), block in ready:
-            del track.rows[block]
+        thread = ThreadPoolExecutor(1, "mcdist-samples")
+        written = thread.submit(in_parallel, lambda job: job[0].write(*job[1:]), tiles, self._backend.writers)
+        self._writing = written, [(track, block) for (_, track, _, _), block in ready]
+        thread.shutdown(wait=False)
+
+    def finish(self) -> None:
+        """Wait for the rows that are being written, and drop them from their tracks. If that failed, they stay."""
+        if self._writing:
+            written, blocks = self._writing
+            error = written.exception()
+            self._writing = None  # only now, since the wait can be interrupted
+            if error:
+                raise error
+            for track, block in blocks:
+                track.rows.pop(block, None)
 
     def _is_ready(self, track: Track, block: Block, is_full: bool) -> bool:
         """Whether a block's rows are to be written now. They must not cover a short chunk that still counts."""
@@ -134,7 +154,7 @@ class SampleWriter:
         record, size = self._ledger.record, math.prod(column.shape)
         is_large, width = len(record.points) > _FEW_POINTS, kept_width(track.problem, track.frozen_plan)
         least = (_MIN_TILE_VALUES if is_large else _USUAL_TILE_VALUES) / size
-        most = max(MAX_WAITING_VALUES / 2 / width, _MIN_TILE_VALUES / size)
+        most = max(MAX_WAITING_VALUES / width, _MIN_TILE_VALUES / size)
         most = min(most, (_MAX_TILE_TEXTS if column.is_text else _MAX_TILE_VALUES) / size)
         expected = min(record.target.n or 2 * least, record.definition.keep)
         samples = floor_power(min(max(2 * expected - 1, least), most))

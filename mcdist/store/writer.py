@@ -9,7 +9,7 @@ import errno
 import json
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mcdist.errors import InputError, StoreError
@@ -110,9 +110,19 @@ class Writer:
 
     def commit(self) -> None:
         """Save the ledger. A transient failure is ignored, for up to `OUTAGE_SECONDS`: the next commit tries again."""
-        try:
+        with self._outages_tolerated():
             self._save_with_samples()
             self._failing_since = None
+
+    def begin_samples(self) -> None:
+        """Begin to write the kept samples that wait, while the run goes on. A failure is treated as by `commit`."""
+        with self._outages_tolerated():
+            self._samples.begin(self._fence)
+
+    @contextlib.contextmanager
+    def _outages_tolerated(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             self._failing_since = self._failing_since or time.monotonic()
             if error.errno in _PERMANENT_ERRORS or time.monotonic() - self._failing_since > OUTAGE_SECONDS:
@@ -163,6 +173,8 @@ class Writer:
 
     def discard(self) -> None:
         """Remove a store that this writer made, for a run that was refused before it had any result."""
+        with contextlib.suppress(OSError):
+            self._samples.finish()
         self._closed.set()
         self._on_cancel = lambda: None
         HELD.discard(self._id)

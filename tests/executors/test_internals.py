@@ -28,13 +28,14 @@ def on_a_cluster(check, **options):
     asyncio.run(main())
 
 
-def test_the_scheduler_gathers_one_key():
+@pytest.mark.parametrize("is_direct", [False, True])
+def test_one_key_is_gathered(is_direct):
     async def check(scheduler, worker, client):
-        future = client.submit(bytes, 3)
+        future, source = client.submit(bytes, 3), worker.address if is_direct else None
         assert await future.exception() is None
-        assert await dask_internals.fetch(client, future.key) == bytes(3)
+        assert await dask_internals.fetch(client, future.key, source) == bytes(3)
         with pytest.raises(KeyError):
-            await dask_internals.fetch(client, "no such key")
+            await dask_internals.fetch(client, "no such key", source)
 
     on_a_cluster(check)
 

@@ -1,5 +1,6 @@
 """Kept samples: the same rows however a run is computed, in arrays that xarray reads by itself."""
 
+import itertools
 import json
 import os
 import shutil
@@ -15,8 +16,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcdist as mc
-from mcdist.engine import keeping
+from mcdist.engine import keeping, session
 from mcdist.store import samples
+from mcdist.store.sample_arrays import SampleArray
 from mcdist.store.writer import Writer
 from tests.support import HERE, bits, cli, command, contents, run, saved_n, wait_until
 
@@ -58,16 +60,30 @@ def test_the_samples_are_those_of_the_estimates_and_xarray_reads_them(tmp_path):
 
 
 def test_the_rows_leave_the_driver(tmp_path, small_budget, monkeypatch):
-    waiting, commit = [], Writer.commit
+    waiting, finish = [], samples.SampleWriter.finish
 
     def measuring(self):
         waiting.append(sum(rows.size for rows in self._ledger.points[0].tracks[0].rows.values()))
-        commit(self)
+        finish(self)
 
-    monkeypatch.setattr(Writer, "commit", measuring)
+    monkeypatch.setattr(samples.SampleWriter, "finish", measuring)
     result = run(wealth, tmp_path, atol=0.003, max_n=16_000, chunk_size=64, keep=True)
     assert 4 * result.n > 15 * max(waiting)
     same(result.samples(), run(wealth, n=result.n, chunk_size=64, keep=True).samples())
+
+
+def test_rows_whose_writing_fails_are_written_later(tmp_path, small_budget, monkeypatch):
+    write, calls = SampleArray.write, itertools.count(1)
+
+    def flaky(self, tile, pieces):
+        if next(calls) in (3, 10, 11, 30):
+            raise OSError("a passing fault")
+        write(self, tile, pieces)
+
+    monkeypatch.setattr(SampleArray, "write", flaky)
+    run(wealth, tmp_path, n=8000, chunk_size=64, keep=True)
+    assert next(calls) > 30
+    same(mc.load(tmp_path).samples(), run(wealth, n=8000, chunk_size=64, keep=True).samples())
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -82,13 +98,15 @@ def test_any_steps_of_refinement_keep_the_rows_of_a_direct_run(tmp_path_factory,
     assert np.array_equal(opened(store)["final"], direct["final"])
 
 
-@pytest.mark.parametrize("method", ["write", "_save", "publish"])
+@pytest.mark.parametrize("method", ["write", "finish", "_save", "publish"])
 def test_a_death_at_any_step_of_a_commit_loses_and_doubles_nothing(tmp_path, small_budget, monkeypatch, method):
     class Death(BaseException):
         pass
 
     owner = Writer if method == "_save" else samples.SampleWriter
     real, shared = getattr(owner, method), {"chunk_size": 50, "keep": True}
+    for name in ("_COMMIT_SECONDS", "_MAX_COMMIT_SECONDS"):
+        monkeypatch.setattr(session, name, 0)
     run(wealth, tmp_path / "first", n=120, **shared)
     for calls in range(1, 5):
         store, left = shutil.copytree(tmp_path / "first", tmp_path / str(calls)), iter(range(calls - 1))

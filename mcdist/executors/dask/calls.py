@@ -26,10 +26,14 @@ class _CallOnUnpickle:
 
 
 class WorkerCalls:
-    """One run's calls. `key` names the run, and `client` is set while there is a scheduler."""
+    """One run's calls. `key` names the run, and `client` is set while there is a scheduler.
+
+    `is_direct` says that this process can reach the workers, which spares the scheduler a copy of each result.
+    """
 
     def __init__(self) -> None:
         self.client: Any = None
+        self.is_direct = False
         self.key = f"mcdist-{uuid.uuid4().hex}"  # an existing key wins silently, even one from another client
         self.numbers = itertools.count()
 
@@ -46,7 +50,7 @@ class WorkerCalls:
                 raise error
             with contextlib.suppress(KeyError, OSError):
                 if future.status == "finished":
-                    return await fetch(self.client, future.key)
+                    return await fetch(self.client, future.key, address if self.is_direct else None)
             raise Unfetched
         finally:
             future.release()

@@ -56,6 +56,7 @@ class DaskExecutor(Executor):
         self.slots, self._opened = manager.expected_slots, time.monotonic()
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._dispatcher = Dispatcher(serialized, replay, self._events.put)
+        self._dispatcher.calls.is_direct = isinstance(manager, LocalClusterManager)
         self._dispatcher.registry.replay_seconds = setup.call_seconds
         self._dispatcher.registry.call_timeout = setup.target.timeout or 0.0
         self._released = threading.Event()

@@ -17,9 +17,13 @@ class PermanentFailure(OSError):
 
 
 class Backend(Protocol):
-    """The storage of one store, whose path or address is `name`. A transient failure raises OSError."""
+    """The storage of one store, whose path or address is `name`. A transient failure raises OSError.
+
+    `writers` is how many large objects are worth writing at once. Each holds copies of its data in memory.
+    """
 
     name: str
+    writers: int
 
     def zarr_store(self) -> Any:
         """The same storage as a Zarr store, through which segments are read and written."""
@@ -57,11 +61,11 @@ def name_of(backend: Backend | None) -> str | None:
     return None if backend is None else backend.name
 
 
-def in_parallel(work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def in_parallel(work: Callable[[Any], T], items: Iterable[Any], threads: int = _THREADS) -> list[T]:
     """Do some reading or writing for each item, several at a time, since most of it is waiting or compression."""
     if len(listed := list(items)) < 2:
         return list(map(work, listed))
-    pool = ThreadPoolExecutor(_THREADS, "mcdist-store")
+    pool = ThreadPoolExecutor(threads, "mcdist-store")
     try:
         return list(pool.map(work, listed))
     finally:

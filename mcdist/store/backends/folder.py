@@ -23,6 +23,8 @@ _BUSY_SECONDS = 2.0
 class Folder:
     """The `Backend` for a folder."""
 
+    writers = 3
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._root = Path(name).expanduser().absolute()

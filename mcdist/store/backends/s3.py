@@ -33,6 +33,8 @@ class _Missing(Exception):
 class Bucket:
     """The `Backend` for a prefix in an S3 bucket."""
 
+    writers = 8
+
     def __init__(self, url: str) -> None:
         self.name = address(url)
         self._bucket, _, prefix = self.name.removeprefix("s3://").partition("/")
