@@ -157,6 +157,11 @@ def test_a_faulty_formula_is_refused_before_anything_is_stored(tmp_path, formula
     assert not (tmp_path / "store").exists()
 
 
+def test_a_formula_may_be_pasted_from_a_paper():
+    pasted, typed = "mean(a\u00a0–\u2009b ≤ 2×`a – b`÷3 ≠ −1)", "mean(a - b <= 2*`a – b`/3 != -1)"
+    assert parse(pasted) == parse(typed)
+
+
 def test_a_formula_that_fails_in_a_sample_says_so():
     with pytest.raises(mc.ModelError, match=r'formula of "f".*is nan in a sample.*where\('):
         run(pair, n=100, derived={"f": "mean(log(a))"})

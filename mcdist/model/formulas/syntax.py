@@ -24,9 +24,11 @@ _SYMBOLS = {
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
     ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or", ast.Not: "not", ast.Invert: "not",
 }  # fmt: skip
-# Quoted text, a name in backquotes, a word, or a symbol that is spelt otherwise in Python.
-_TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])(lambda)\b|([\^−×])""")
-_SPELLINGS = {"^": "**", "−": "-", "×": "*"}
+# Symbols that are spelt otherwise in Python, such as those of a formula pasted from a paper.
+_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+_SPELLINGS |= dict.fromkeys("\u00a0\u2009\u202f", " ")
+# Quoted text, a name in backquotes, a word, or one of those symbols.
+_TOKEN = re.compile(rf"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])(lambda)\b|([{re.escape("".join(_SPELLINGS))}])""")
 _QUOTED = "_backquoted_"
 
 
