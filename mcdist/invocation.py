@@ -17,6 +17,10 @@ _BEFORE = r"(?<![^\s(])"
 _RULES = (
     (r"\bmcdist (resume|run|submit|replay)\b", r"mc.\1"),
     (
+        rf"{_BEFORE}--(undefined|unrepeatable) ((?:'[^']*'|\"[^\"]*\")+)",
+        lambda match: f"{match[1]}={shlex.split(match[2])[0].split(',')}",
+    ),
+    (
         rf"{_BEFORE}--(undefined|unrepeatable) ([^\s,]*[^\s,.;)](?:,[^\s,]*[^\s,.;)])*)",
         lambda match: f"{match[1]}={match[2].split(',')}",
     ),

@@ -23,6 +23,7 @@ from mcdist.model.experiment import Experiment, innermost
 from mcdist.model.profile import Profile, profile
 from mcdist.model.replay import Replay, replayed_sample
 from mcdist.model.row_dependence import BATCH
+from mcdist.portability import shell_word
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import mid_ranks
 from mcdist.streams.observed import CountingGenerator, counting
@@ -173,8 +174,8 @@ def _check_repeat(caller: Caller, call: _Call, second: Array, draws: bool) -> No
         )
     raise InputError(
         f"{caller.name} gave different results twice from the same random stream, in {listed}. {cause} If each sample "
-        f"is independent all the same, run it as it is with --unrepeatable {','.join(names)}; those bits are then not "
-        "promised."
+        f"is independent all the same, run it as it is with --unrepeatable {shell_word(','.join(names))}; those "
+        "bits are then not promised."
     )
 
 

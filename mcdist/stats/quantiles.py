@@ -64,7 +64,7 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     excess, weights = (min_excess + max_excess) / (2 * scale), sketch.counts / count
     mean = float((weights * excess).sum())
     second, third = (float((weights * (excess - mean) ** power).sum()) for power in (2, 3))
-    value = sign * (threshold + scale * mean / (1 - p))
+    value = sign * (threshold + scale * mean / (1 - p)) + 0.0  # so never -0
     stderr = scale * math.sqrt(second / max(count - 1, 1)) / (1 - p)
     resolution = float((weights * (max_excess - min_excess))[sketch.counts > 2].sum()) / (2 * (1 - p))
     low, high = intervals.student(np.array(value), np.array(stderr), count * (1 - p), confidence.tail)

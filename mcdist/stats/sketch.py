@@ -17,6 +17,7 @@ from mcdist.stats.moments import Indices
 
 MAX_BINS = 8192
 _MAX_BUFFERED_VALUES = 2**22
+_NEIGHBOURS = 4
 _FINEST_SHIFT = 12  # leaves keys below 2^52, which float64 holds exactly in a store
 
 
@@ -99,8 +100,21 @@ class Sketch:
         cumulative = self._cumulative
         i = int(cumulative.searchsorted(rank))
         low, high, count = float(self.low[i]), float(self.high[i]), self.counts[i]
-        position = (rank - 1 - (cumulative[i] - count)) / max(count - 1, 1)
-        return low, low + float(position) * (high - low), high
+        at_low, at_high = self._edge_atom(0) if i == 0 else 0, self._edge_atom(-1) if i == len(cumulative) - 1 else 0
+        position = (rank - 1 - (cumulative[i] - count) - at_low) / max(count - 1 - at_low - at_high, 1)
+        return low, high if position > 1 else low + float(max(position, 0)) * (high - low), high
+
+    def _edge_atom(self, i: int) -> float:
+        """About how many values of the first (0) or the last (-1) bin sit on the floor or the cap of their law.
+
+        Those are what the bin holds beyond the density of the bins next to it, if that is most of its count.
+        """
+        inner = slice(1, 1 + _NEIGHBOURS) if i == 0 else slice(-1 - _NEIGHBOURS, -1)
+        if len(self.keys) < 2 + _NEIGHBOURS or self.low[i] == self.high[i]:
+            return 0.0
+        reach = self.high[inner][-1] - self.high[0] if i == 0 else self.low[-1] - self.low[inner][0]
+        spread_out = 2 + self.counts[inner].sum() * (self.high[i] - self.low[i]) / reach if reach else math.inf
+        return float(self.counts[i] - spread_out) if self.counts[i] > 4 * spread_out else 0.0
 
     def interpolated(self, rank: float, time: float) -> tuple[float, float, float]:
         """`order_statistic`, with bounds that are only as wide as the interpolation may well be wrong.

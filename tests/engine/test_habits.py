@@ -84,6 +84,13 @@ def test_commands_become_calls_and_the_models_own_words_stay():
     assert "max_n=" in run(lambda rng: rng.normal(), rtol=0.01).notes[0]
 
 
+@pytest.mark.parametrize("name", ["wait", "mean wait", "driver's wait (s)"])
+def test_advice_names_an_output_whole(name):
+    with pytest.raises(mc.ModelError) as caught:
+        run(lambda rng: {"x": rng.random(), name: None}, n=10)
+    assert str(caught.value).endswith(f"undefined={[name]}.")
+
+
 SCRIPT = """
 import sys
 import mcdist as mc

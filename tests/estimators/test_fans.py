@@ -28,6 +28,17 @@ def test_each_element_has_the_quantile_of_its_samples(p):
     assert fan.value[0] == 100 and fan.value[3] == exact[3]
 
 
+def test_a_quantile_on_a_floor_or_a_cap_is_exactly_that():
+    def capped(rng, n):
+        path = (rng.standard_normal((n, 200)) + np.linspace(-0.1, 0.1, 200)).clip(0, 1)
+        return {"path": path, "last": path[:, -1]}
+
+    result = run(capped, n=50_000, quantiles=[0.3, 0.9])
+    for name in ("path", "last"):
+        assert np.all(result.estimate(f"{name}:q0.3").value == 0) and np.all(result.estimate(f"{name}:q0.9").value == 1)
+    assert not np.signbit(result.estimate("last:es0.3").value)
+
+
 def test_a_long_path_keeps_its_intervals_near_those_of_the_samples():
     result = run(lambda rng, n: rng.standard_normal((n, 1000)).cumsum(axis=1), n=8192, quantiles=0.95)
     fan, scale = result.estimate("value:q0.95"), np.sqrt(np.arange(1, 1001))

@@ -8,6 +8,7 @@ from mcdist.config.definition import Facts
 from mcdist.model.calls.faults import ModelFault
 from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.records import is_text
+from mcdist.portability import shell_word
 
 # Each output's name, and the shape of one sample of it.
 Outputs = tuple[tuple[str, tuple[int, ...]], ...]
@@ -24,7 +25,7 @@ def shape_fault(model: str, name: str, shape: tuple[int, ...], n: int) -> ModelF
         "one replication a call, use @mc.experiment(vectorized=False)."
     )
     if len(shape) == 1 and shape[0] < n:
-        advice += f" If samples were filtered out, keep them as NaN, with np.where, and give --undefined {name}."
+        advice += f" If samples were filtered out, keep them as NaN, with np.where, and give {_undefined(name)}."
     return ModelFault(what, advice)
 
 
@@ -42,7 +43,7 @@ def changed_fault(model: str, facts: Facts, labels: Labels, found: Outputs, know
         return ModelFault(
             what,
             "Return the same names from every call. If a missing one means 0, as in a count, fill it in: "
-            f"dict.fromkeys(NAMES, 0) | counts. Only if it has no value there, give --undefined {changed}.",
+            f"dict.fromkeys(NAMES, 0) | counts. Only if it has no value there, give {_undefined(changed)}.",
         )
     name = next(name for name in now if now[name] != before[name])
     if facts.may_be_undefined(name) and not before[name]:
@@ -70,19 +71,23 @@ def type_fault(model: str, name: str, value: Any) -> ModelFault:
         return ModelFault(
             what,
             'It held no text before. If it is a label, return one such as "none" in every sample. If it is a '
-            f"number, return NaN in place of text, and give --undefined {name}.",
+            f"number, return NaN in place of text, and give {_undefined(name)}.",
         )
     return ModelFault(what, "An output is a number, a boolean or text, or an array or a record of those.")
 
 
 def undefined_advice(name: str) -> str:
-    return f"If it has no value in some samples, average it over the others with --undefined {name}."
+    return f"If it has no value in some samples, average it over the others with {_undefined(name)}."
+
+
+def _undefined(name: str) -> str:
+    return f"--undefined {shell_word(name)}"
 
 
 def _ragged_advice(name: str) -> str:
     return (
         "An output whose length varies (a ragged one) has no mean. Return summaries of it, such as len(x) and "
-        f"np.sum(x); or pad it to a fixed length with NaN, and give --undefined {name}. If it is not wanted, "
+        f"np.sum(x); or pad it to a fixed length with NaN, and give {_undefined(name)}. If it is not wanted, "
         "run a wrapper that returns only the rest."
     )
 
