@@ -5,6 +5,9 @@ Messages are written, and stored, with flags and commands. `worded` turns those 
 
 import re
 import shlex
+from typing import Any
+
+from mcdist.portability import shell_word
 
 on_command_line = False  # `cli.main` sets it
 
@@ -49,6 +52,11 @@ def worded(message: str) -> str:
     for pattern, replacement in _RULES:
         first = re.sub(pattern, replacement, first)
     return first + newline + rest
+
+
+def param_flags(params: dict[str, Any]) -> str:
+    """The flags that give these parameters, each after a space."""
+    return "".join(f" -p {shell_word(f'{name}={value}')}" for name, value in params.items())
 
 
 def _as_call(command: re.Match[str]) -> str:

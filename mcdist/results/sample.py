@@ -40,7 +40,8 @@ class Sample(Mapping[str, Any]):
     params : dict
         The parameters of its point.
     draws : dict
-        What it drew from `rng`, under the names of the variables that received it. The draws of a loop form an array.
+        What each call of `rng`, or of a law's sampler, gave it, under the names of the variables that received that.
+        The draws of a loop form an array.
     weight : float or None
         Its weight, if the method or the model gives samples one.
     notes : list of str

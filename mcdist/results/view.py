@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mcdist import invocation
 from mcdist.config.values import Opaque, PointLabel, RawText, describe, identity, interpret, is_same
 from mcdist.engine.stopping_rule import excused_elements, is_constant, targeted
 from mcdist.errors import InputError, did_you_mean
@@ -104,8 +105,9 @@ class RunView:
             raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
         if len(matches := self.matching(params)) != 1:
             problem = f"{len(matches)} points match" if matches else f"No point has {describe(params)}"
-            example = describe(swept[(matches or [0])[0]] or points[0].params)
-            raise InputError(f"{problem}. Pick one by its parameters, as in ({example}).")
+            example = swept[(matches or [0])[0]] or points[0].params
+            words = invocation.param_flags(example) if invocation.on_command_line else f" ({describe(example)})"
+            raise InputError(f"{problem}. Pick one by its parameters, as in{words}.")
         return matches[0]
 
     def matching(self, params: dict[str, Any]) -> list[int]:

@@ -1,6 +1,7 @@
 """Replaying a sample, and finding the samples that are worth it."""
 
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -49,6 +50,41 @@ def test_a_rare_category_of_a_scipy_table_is_replayed():
 
     result = run(loss, n=4096, exceeds=45, method="cross-entropy", keep=8)
     assert [mc.replay(result, number)["value"] for number in range(8)] == list(result.samples()["value"])
+
+
+JOINT = mc.laws.Copula({"load": stats.gumbel_r(100, 15), "flaws": stats.poisson(3)}, 0.4, df=4)
+
+
+@pytest.mark.parametrize("method", ["plain", "sobol"])
+def test_a_sampler_shows_its_own_values_and_not_the_uniforms_behind_them(method):
+    def model(rng, n):
+        volume = stats.truncnorm(-2, 2, 1e5, 2e4).rvs(n, random_state=rng)
+        a, b = stats.multivariate_normal([5, 50], [[1, 0.5], [0.5, 1]]).rvs(n, random_state=rng).reshape(n, 2).T
+        part = JOINT.sample(rng, n)
+        noise = rng.normal(size=n)
+        return {"volume": volume, "a": a, "b": b, "noise": noise} | {f"part.{k}": part[k] for k in JOINT.names}
+
+    def one(rng):
+        lives = [stats.weibull_min.rvs(2, scale=1000, random_state=rng) for _ in range(3)]
+        return {"lives": np.array(lives)}
+
+    sample = mc.replay(run(model, n=256, method=method), 41)
+    assert sample.draws == dict(sample) and not sample.notes
+    sample = mc.replay(run(one, n=32, method=method), 7)
+    assert np.array_equal(sample.draws["lives"], sample["lives"]) and sys.getprofile() is None
+
+
+def test_under_a_profiler_a_samplers_uniforms_are_not_named_after_its_variable():
+    def model(rng, n):
+        volume = stats.uniform(1e5, 2e4).rvs(n, random_state=rng)
+        return 2 * volume
+
+    result = run(model, n=64)
+    sys.setprofile(profiler := lambda *event: None)
+    try:
+        assert list(mc.replay(result, 3).draws) == ["uniform"] and sys.getprofile() is profiler
+    finally:
+        sys.setprofile(None)
 
 
 def test_models_with_no_rng_replay_too():
@@ -157,6 +193,7 @@ def test_the_command_lists_and_replays_and_an_edited_model_is_said_to_be(tmp_pat
         "--keep",
     )
     before = bits(mc.load(store))
+    assert "as in -p steps=2." in cli("replay", store, expect=2).stderr
     number, value = next(iter(cli_json("replay", store, "-p", "steps=3")["extremes"]["value"]["highest"].items()))
     assert value == mc.load(store).samples(steps=3)["value"].max()
     found = cli_json("replay", store, number, "-p", "steps=3")

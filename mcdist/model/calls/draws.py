@@ -2,8 +2,10 @@
 
 import contextlib
 import copy
+import sys
 from collections import Counter
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ import numpy as np
 from mcdist.model.calls.naming import Site, draw_names, draw_site, receivers
 
 _MAX_DESCRIBED, _MAX_SHOWN_VALUES = 12, 6
-Place = tuple[str, Site]  # a `Generator` method, and where it is called
+_SCIPY_SAMPLERS = ("rvs", "sample", "resample", "random")
+Place = tuple[str, Site]  # a method of the `Generator` or of a law, and where it is called
 
 
 class DrawLog:
@@ -24,6 +27,7 @@ class DrawLog:
         self._n, self._row = n, row
         self._own: dict[Place, list[Any]] = {}
         self._calls: Counter[Place] = Counter()  # of the draws that have no axis of length n
+        self._in_sampler = False
         self.seed: int | None = None
 
     def watching(self, rng: np.random.Generator) -> np.random.Generator:
@@ -31,8 +35,30 @@ class DrawLog:
         return _WatchedGenerator(rng, self)
 
     def add(self, method: str, result: Any) -> None:
-        """Note a draw that is being made."""
-        place = method, draw_site()
+        """Note a draw that is being made. Of a SciPy or `mcdist.laws` sampler, note what that returns instead."""
+        if self._in_sampler:
+            return
+        if (sampler := _calling_sampler()) is None:
+            self._note((method, draw_site()), result)
+        elif sys.getprofile() is None:
+            self._note_on_return(sampler, draw_site())
+        else:  # the variable will hold something else, so its name would mislead
+            self._note((method, ()), result)
+
+    def _note_on_return(self, sampler: FrameType, site: Site) -> None:
+        """Catch the sampler's result with the profiling hook, which, unlike the tracing hook, no debugger needs."""
+
+        def hook(frame: FrameType, event: str, result: Any) -> None:
+            if frame is sampler and event == "return":
+                sys.setprofile(None)
+                self._in_sampler = False
+                for name, part in _parts(frame.f_code.co_name, result):
+                    self._note((name, site), part)
+
+        self._in_sampler = True
+        sys.setprofile(hook)
+
+    def _note(self, place: Place, result: Any) -> None:
         own = self._own.setdefault(place, [])
         if self._n is None:
             own.append(_copied(result))
@@ -58,6 +84,32 @@ class DrawLog:
             else:
                 draws[name] = value
         return draws, shared
+
+
+def _calling_sampler() -> FrameType | None:
+    """The frame of the law's sampler that the model called, if that is making the present draw."""
+    frame: FrameType | None = sys._getframe(1)
+    sampler = None
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("mcdist.laws") or (
+            module.startswith("scipy.stats") and frame.f_code.co_name in _SCIPY_SAMPLERS
+        ):
+            sampler = frame
+        elif module != __name__ and not module.startswith(("scipy.", "numpy.")):
+            break
+        frame = frame.f_back
+    return sampler
+
+
+def _parts(method: str, result: Any) -> list[tuple[str, Any]]:
+    """A sampler's result as named draws: the fields of a record, or the whole. One that raised has none."""
+    if fields := getattr(getattr(result, "dtype", None), "names", None):
+        return [(name, result[name]) for name in fields]
+    if isinstance(result, tuple):
+        stacked = _stacked(list(result))
+        return [(method, stacked)] if isinstance(stacked, np.ndarray) else [(method, result[0])]
+    return [] if result is None else [(method, result)]
 
 
 def described(draws: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """A run as text for a terminal: every estimate if they are few, and else a summary."""
 
 import math
-from typing import Any
 
 from mcdist import invocation
 from mcdist.portability import shell_word
@@ -80,7 +79,7 @@ def _ways_to_see_more(view: Selection, store: str | None) -> list[str]:
     if not view.outputs and len(found) > 1 and name.isprintable() and "," not in name:
         lines.append(f"{show} --outputs {shell_word(name)}{' --all' * (len(view.indices) > _MAX_ROWS)}")
     point = {key: value for key, value in view.record.points[index].items() if type(value) in (int, float, str)}
-    flags = _param_flags({key: value for key, value in point.items() if key not in view.params})
+    flags = invocation.param_flags({key: value for key, value in point.items() if key not in view.params})
     return lines + [show + flags] * (len(view.indices) > 1 and bool(flags) and flags.isprintable())
 
 
@@ -91,8 +90,4 @@ def _omits_elements(table: Table) -> bool:
 def _show_command(view: Selection, store: str) -> str:
     """The command that shows this selection."""
     outputs = f" --outputs {shell_word(','.join(view.outputs))}" * bool(view.outputs)
-    return f"mcdist show {shell_word(store)}{outputs}{_param_flags(view.params)}"
-
-
-def _param_flags(params: dict[str, Any]) -> str:
-    return "".join(f" -p {shell_word(f'{name}={value}')}" for name, value in params.items())
+    return f"mcdist show {shell_word(store)}{outputs}{invocation.param_flags(view.params)}"
