@@ -71,7 +71,8 @@ def test_a_fixtures_kept_samples_are_those_that_its_model_gives(name):
 
 def test_a_run_of_format_1_is_replayed_and_gains_samples_and_estimates(tmp_path):
     shutil.copy(FIXTURES / "models.py", tmp_path)
-    store, (name, settings) = shutil.copytree(FIXTURES / "format-1" / "plain", tmp_path / "s"), KINDS["plain"]
+    store = shutil.copytree(FIXTURES / "format-1" / "plain", tmp_path / "format-1" / "plain")
+    name, settings = KINDS["plain"]
     before, last = mc.load(store), mc.replay(store, 699)["value"]
     kept = run(f"{tmp_path}/models.py:{name}", store, keep=True, **settings)
     assert kept.estimate().value == pytest.approx(before.estimate().value, rel=1e-12)

@@ -77,5 +77,6 @@ def test_every_method_runs_on_them(method):
         kinds.add(type(rng.bit_generator).__name__)
         return rng.normal(size=(n, 2)).sum(axis=1)
 
-    assert_near(run(model, n=2**15, exceeds=3, method=method, generator="numpy").estimate(), stats.norm.sf(3 / 2**0.5))
+    result = run(model, n=2**15, exceeds=3, method=method, generator="numpy")
+    assert_near(result.estimate("value"), stats.norm.sf(3 / 2**0.5))
     assert "PCG64" in kinds
