@@ -3,7 +3,8 @@
 python -m benchmarks.sensitivity [--repetitions 200]
 
 Every call of the model is counted, probes and pilot included. Sizes come in powers of two, so the largest run that fits
-the budget has n=10,240. The pilot is the same for every seed, so the figures are those of one surrogate.
+the budget has n=5,120, or 10,240 without the pilot. The pilot is the same for every seed, so the figures are those of
+one surrogate.
 """
 
 import argparse
@@ -68,7 +69,7 @@ def with_scipy(seed):
 TOOLS = {
     "SALib": with_salib,
     "scipy.stats.sobol_indices": with_scipy,
-    "mcdist, n=10240": lambda seed: with_mcdist(seed, BUDGET // 2),
+    "mcdist, n=5120": lambda seed: with_mcdist(seed, BUDGET // 4),
     "mcdist, n=20480": lambda seed: with_mcdist(seed, BUDGET),
     "mcdist, n=10240, pilot=0": lambda seed: with_mcdist(seed, BUDGET // 2, pilot=0),
 }
@@ -99,7 +100,7 @@ def main():
     for tool in TOOLS:
         calls, error, width, covered, seconds = found[tool] = in_clean_process(measure, tool, repetitions)
         print(f"{tool:<28}{calls:>12,.0f}{error:>12.2g}{width:>12.2g}{covered:>10.1%}{seconds:>8.2f}", flush=True)
-    calls, error, width, covered, _ = found["mcdist, n=10240"]
+    calls, error, width, covered, _ = found["mcdist, n=5120"]
     best = min(found["SALib"][1], found["scipy.stats.sobol_indices"][1])
     report("evaluations, probes and pilot included", calls, most=BUDGET)
     report("coverage of the worst index", covered, least=0.93)
