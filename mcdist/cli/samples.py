@@ -5,6 +5,7 @@ from typing import Any
 
 from mcdist.cli.output import write
 from mcdist.errors import InputError
+from mcdist.invocation import param_flags
 from mcdist.portability import shell_word
 from mcdist.results import kept_samples
 from mcdist.results.run import Run, view_of
@@ -33,7 +34,7 @@ class Listing:
             self._extremes, self._failed = kept_samples.extremes(found), kept_samples.failed_samples(found)
         except InputError as error:
             raise InputError(f"Give the number of a sample, as in: mcdist replay STORE 0. {error}") from None
-        flags = "".join(f" -p {shell_word(f'{name}={value}')}" for name, value in point.items())
+        flags = param_flags(point)
         print(f"To see one: mcdist replay {shell_word(run.store or '')} NUMBER{flags}", file=sys.stderr)
 
     def to_dict(self) -> dict[str, Any]:

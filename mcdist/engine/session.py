@@ -130,9 +130,6 @@ class Session:
             self._report_seconds.append(time.monotonic() - now)
             # One slow report, as when it imports SciPy, must not hold up the next.
             self._next_update = now + max(_UPDATE_SECONDS, 50 * min(self._report_seconds))
-        if now < self._next_commit and self.keeping.needs_writing:
-            self.keeping.arrived = 0
-            self._write_samples()
         if now >= self._next_commit:
             self.keeping.arrived = 0
             self._record_errors()
@@ -142,6 +139,9 @@ class Session:
             # No tasks are sent during a commit, so a store that is slow every time gets fewer of them.
             gap = min(max(_COMMIT_SECONDS, 10 * min(self._commit_seconds)), _MAX_COMMIT_SECONDS)
             self._next_commit = time.monotonic() + gap
+        elif self.keeping.needs_writing:
+            self.keeping.arrived = 0
+            self._write_samples()
 
     def _watch_rows(self, answered: set[PilotRunner]) -> None:
         """Announce the size of the kept samples as a tolerance reveals it. With no store, refuse too many."""

@@ -72,7 +72,7 @@ class ExtremeCollector:
         """Take in the next samples, (output values, samples), with the range of each row if that is known."""
         first, self._n = self._n, self._n + outputs.shape[1]
         if ranges is not None and not self._has_gaps:
-            for row, (bottom, top) in zip(self.rows, self._floors, strict=True):
+            for row, (bottom, top) in zip(self.rows, self._inner_ranges, strict=True):
                 if ranges[row][0] < bottom or ranges[row][1] > top:
                     break
             else:
@@ -110,7 +110,8 @@ class ExtremeCollector:
 
     def _set_found(self, found: Extremes) -> None:
         self._found, self._tops, self._bottoms = found, found.values[0, :, -1:], -found.values[1, :, -1:]
-        self._floors = np.hstack([self._bottoms, self._tops]).tolist()  # within these, a value is no extreme
+        # A value between its output's bottom and top is no extreme. Plain floats are quicker to compare.
+        self._inner_ranges = np.hstack([self._bottoms, self._tops]).tolist()
 
     def finish(self) -> Extremes:
         """Return the extremes of all the samples added so far."""

@@ -100,7 +100,8 @@ class Sketch:
         cumulative = self._cumulative
         i = int(cumulative.searchsorted(rank))
         low, high, count = float(self.low[i]), float(self.high[i]), self.counts[i]
-        at_low, at_high = self._edge_atom(0) if i == 0 else 0, self._edge_atom(-1) if i == len(cumulative) - 1 else 0
+        at_low = self._edge_atom(0) if i == 0 else 0
+        at_high = self._edge_atom(-1) if i == len(cumulative) - 1 else 0
         position = (rank - 1 - (cumulative[i] - count) - at_low) / max(count - 1 - at_low - at_high, 1)
         return low, high if position > 1 else low + float(max(position, 0)) * (high - low), high
 
@@ -112,9 +113,12 @@ class Sketch:
         inner = slice(1, 1 + _NEIGHBOURS) if i == 0 else slice(-1 - _NEIGHBOURS, -1)
         if len(self.keys) < 2 + _NEIGHBOURS or self.low[i] == self.high[i]:
             return 0.0
-        reach = self.high[inner][-1] - self.high[0] if i == 0 else self.low[-1] - self.low[inner][0]
-        spread_out = 2 + self.counts[inner].sum() * (self.high[i] - self.low[i]) / reach if reach else math.inf
-        return float(self.counts[i] - spread_out) if self.counts[i] > 4 * spread_out else 0.0
+        inner_width = self.high[inner][-1] - self.high[0] if i == 0 else self.low[-1] - self.low[inner][0]
+        if not inner_width:
+            return 0.0
+        # The count that the bin would have with no atom: its two ends, and the neighbours' density between them.
+        expected = 2 + self.counts[inner].sum() * (self.high[i] - self.low[i]) / inner_width
+        return float(self.counts[i] - expected) if self.counts[i] > 4 * expected else 0.0
 
     def interpolated(self, rank: float, time: float) -> tuple[float, float, float]:
         """`order_statistic`, with bounds that are only as wide as the interpolation may well be wrong.

@@ -60,7 +60,8 @@ class CachedModel:
         """Run pickled subtasks in this process, and return their pickled outcomes."""
         with self._borrow() as host:
             try:
-                return pickle.dumps(host.run(pickle.loads(subtasks), seconds), 5)  # 5 copies arrays once
+                # Earlier protocols make an extra copy of each array.
+                return pickle.dumps(host.run(pickle.loads(subtasks), seconds), protocol=5)
             except Error as error:
                 return pickle.dumps([Outcome(error, 0.0)])
 

@@ -14,7 +14,7 @@ from mcdist.model.calls.naming import Site, draw_names, draw_site, receivers
 
 _MAX_DESCRIBED, _MAX_SHOWN_VALUES = 12, 6
 _SCIPY_SAMPLERS = ("rvs", "sample", "resample", "random")
-Place = tuple[str, Site]  # a method of the `Generator` or of a law, and where it is called
+_DrawKey = tuple[str, Site]  # a method of the `Generator` or of a law, and where it is called
 
 
 class DrawLog:
@@ -25,8 +25,8 @@ class DrawLog:
 
     def __init__(self, n: int | None, row: int) -> None:
         self._n, self._row = n, row
-        self._own: dict[Place, list[Any]] = {}
-        self._calls: Counter[Place] = Counter()  # of the draws that have no axis of length n
+        self._own: dict[_DrawKey, list[Any]] = {}
+        self._calls: Counter[_DrawKey] = Counter()  # of the draws that have no axis of length n
         self._in_sampler = False
         self.seed: int | None = None
 
@@ -58,7 +58,7 @@ class DrawLog:
         self._in_sampler = True
         sys.setprofile(hook)
 
-    def _note(self, place: Place, result: Any) -> None:
+    def _note(self, place: _DrawKey, result: Any) -> None:
         own = self._own.setdefault(place, [])
         if self._n is None:
             own.append(_copied(result))
