@@ -110,3 +110,14 @@ def decoy(rng, n):
     """
     x, y = rng.standard_normal((2, n))
     return np.maximum(x - 6, 100 * (y - 5))
+
+
+def oscillator(rng, n):
+    """The margin of an undamped oscillator of two springs, under a rectangular pulse.
+
+    With --below 0, the probability is 9.13098e-6.
+    """
+    mass, first, second = rng.normal(1, 0.05, n), rng.normal(1, 0.1, n), rng.normal(0.1, 0.01, n)
+    limit, force, duration = rng.normal(0.5, 0.05, n), rng.normal(0.6, 0.1, n), rng.normal(1, 0.2, n)
+    stiffness = first + second
+    return 3 * limit - np.abs(2 * force / stiffness * np.sin(duration * np.sqrt(stiffness / mass) / 2))

@@ -48,6 +48,7 @@ from mcdist.errors import InputError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued
 from mcdist.invocation import worded
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.objects import Objects
 from mcdist.results.pilot_results import Comparison, ModelTrials, Projection, ignored_settings
 from mcdist.results.run import Run, view_of
@@ -69,6 +70,7 @@ def run(
     rtol: float | str | None = None,
     atol: float | None = None,
     max_n: float | str | None = None,
+    max_calls: float | str | None = None,
     max_time: float | str | None = None,
     timeout: float | str | None = None,
     seed: Seed | None = None,
@@ -121,6 +123,9 @@ def run(
         Stop once the interval's half-width is within `atol`. Given both tolerances, the looser one counts.
     max_n : int, float or str, optional
         Give up at this many samples a point. The run's status is then "budget-exhausted".
+    max_calls : int, float or str, optional
+        Evaluate the model at most this many times in all: in checks, pilots and samples, and at all points together.
+        The pilots shrink to fit. `Run.calls` has the count.
     max_time : float or str, optional
         Give up after this long: seconds, or text such as "15m", "1h30m" or "1-00:00:00".
     timeout : float or str, optional
@@ -225,6 +230,7 @@ def resume(
     store: PathLike | Run,
     *,
     max_n: float | str | None = None,
+    max_calls: float | str | None = None,
     max_time: float | str | None = None,
     timeout: float | str | None = None,
     model: Model | None = None,
@@ -241,7 +247,7 @@ def resume(
     ----------
     store : str, path or Run
         The run's folder or s3:// address; or a `Run`, which needs no store.
-    max_n, max_time, timeout : optional
+    max_n, max_calls, max_time, timeout : optional
         New budgets, as for `run`.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
@@ -282,6 +288,7 @@ def refine(
     rtol: float | str | None = None,
     atol: float | None = None,
     max_n: float | str | None = None,
+    max_calls: float | str | None = None,
     max_time: float | str | None = None,
     timeout: float | str | None = None,
     sweep: Any = None,
@@ -305,7 +312,7 @@ def refine(
     n, rtol, atol : optional
         The new target, as for `run`. `n` is the total, not the number to add. Giving any of them replaces all three,
         and drops the old budgets.
-    max_n, max_time, timeout : optional
+    max_n, max_calls, max_time, timeout : optional
         New budgets, as for `run`.
     sweep : dict, list of dict, DataFrame or path, optional
         More points. Each is crossed with the stored values of the swept parameters that it leaves out.
@@ -584,7 +591,7 @@ def verify(
     record, objects = ledger.record, Objects()
     given = {key: value for key, value in {"model": model, "params": params}.items() if value is not None}
     declared = stored_model(record, name, given, objects)
-    experiment, sources = set_up_again(declared, record, objects, replace(record.target, max_time=None), workers=0)
+    experiment, sources = set_up_again(declared, record, objects, record.target.unbudgeted(), workers=0)
     if chunk is None:
         return verifying.recompute_some(experiment, sources, ledger, name)
     return verifying.recompute_chunk(experiment, ledger, name, (point, lane, chunk))
@@ -680,14 +687,17 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
     given = _settings("compare", model, settings)
     target = target_of(Target(rtol=1e-3), given)
     surveys, placement = [], Placement.of(given)
-    for contender in [given["model"], *(rivals or given.get("rivals", ()))]:
-        request = settled_request(given | {"model": contender, "method": "auto", "options": {}}, target)
-        if len(request.points) > 1:
-            raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
-        prepared = launch.start(request, target, workers=placement.workers)
-        given["generator"] = request.definition.generator
-        given["seed"] = prepared.ledger.record.seeds[0]
-        candidates, best, workers = dry_run.run_trials(prepared, placement)
+    contenders = [given["model"], *(rivals or given.get("rivals", ()))]
+    each = replace(target, max_calls=target.max_calls and max(target.max_calls // len(contenders), 1))
+    for contender in contenders:
+        with current_monitor().counting_afresh():
+            request = settled_request(given | {"model": contender, "method": "auto", "options": {}}, each)
+            if len(request.points) > 1:
+                raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
+            prepared = launch.start(request, each, workers=placement.workers)
+            given["generator"] = request.definition.generator
+            given["seed"] = prepared.ledger.record.seeds[0]
+            candidates, best, workers = dry_run.run_trials(prepared, placement)
         surveys.append(ModelTrials(request.definition.name, candidates, best))
     ignored = [name for name in _NOT_COMPARED if given.get(name)]  # a job file's too
     return Comparison(surveys, target, given["seed"], workers, ignored)
@@ -721,7 +731,9 @@ def project(model: Model, **settings: Unpack[PilotSettings]) -> Projection:
     given = _settings("project", model, settings)
     prepared = launch_run(given | {"store": None, "overwrite": False})
     pilots, workers = dry_run.project(prepared, Placement.of(given))
-    return Projection(pilots, len(prepared.ledger.points), prepared.ledger.record.target, workers)
+    return Projection(
+        pilots, len(prepared.ledger.points), prepared.ledger.record.target, workers, prepared.ledger.calls
+    )
 
 
 @public
@@ -754,7 +766,7 @@ def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) ->
     100000
     """
     given = _settings("graph", model, {**settings, "n": n})
-    if given.keys() & {"rtol", "atol", "max_n", "max_time", "workers", "client", "cluster", "store"}:
+    if given.keys() & {"rtol", "atol", "max_n", "max_calls", "max_time", "workers", "client", "cluster", "store"}:
         raise InputError("A graph has a fixed n, and no store or cluster of its own. For those, use mc.run.")
     return block_graph(launch_run(given | {"workers": 0}), functools.partial(result, store=None))
 

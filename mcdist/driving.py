@@ -19,6 +19,7 @@ from mcdist.errors import Error, InputError, ModelError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued
 from mcdist.invocation import worded
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.code.digests import digest
 from mcdist.model.experiment import Experiment, for_run
 from mcdist.model.loading import stop_while_importing
@@ -45,12 +46,13 @@ _EXTENSION_KEYS = {"resume": _SHARED_KEYS, "refine": (*_SHARED_KEYS, *TARGET_KEY
 
 
 def public(verb: Verb) -> Verb:
-    """Raise a verb's errors in the caller's own words, and without mcdist's frames."""
+    """Count a verb's calls of the model from 0, and raise its errors in the caller's words, without our frames."""
 
     @functools.wraps(verb)
     def call(*args: Any, **kwargs: Any) -> Any:
         try:
-            return verb(*args, **kwargs)
+            with current_monitor().counting_afresh():
+                return verb(*args, **kwargs)
         except Error as error:
             shown, cause = _presentable(error)
         except KeyboardInterrupt as interrupt:
@@ -227,7 +229,7 @@ def replayed_sample(
     declared = stored_model(
         record, run.store, settings, objects, origin.experiment and origin.experiment.setup.declared
     )
-    unlimited = replace(record.target, max_time=None, timeout=None)
+    unlimited = replace(record.target.unbudgeted(), timeout=None)
     experiment, sources = model_identity.set_up_again(declared, record, objects, unlimited, workers=0)
     sample, changes = recompute(experiment, view.ledger, point, track, own), doubts(view.ledger, sources)
     sample.notes += changes

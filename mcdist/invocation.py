@@ -12,7 +12,10 @@ from mcdist.portability import shell_word
 on_command_line = False  # `cli.main` sets it
 
 _SWITCHES = "overwrite|allow-changes|histogram|skip-failures"
-_VALUED = "rtol|atol|max-n|max-time|timeout|exceeds|below|method|model|store|sweep|cluster|workers|log|manifest|outputs"
+_VALUED = (
+    "rtol|atol|max-n|max-calls|max-time|timeout|exceeds|below|method|model|store|sweep|cluster|workers|log|manifest"
+    "|outputs"
+)
 _DICTS = {"-p": "params", "--option": "options", "--baseline": "baseline", "--exceeds": "exceeds"}
 _PATH = r"(?:'[^']*'|\"[^\"]*\"|[^\s'\"])+"
 _COMMAND = re.compile(rf"mcdist (resume|show|cancel|verify) ({_PATH})((?: --(?:chunk|point|lane) \d+)*)")

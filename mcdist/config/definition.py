@@ -1,10 +1,12 @@
 """What a run asks of its experiment, and the same question at one point and seed. Data only, no code."""
 
 import functools
+import math
 import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mcdist.config.target import Target
 from mcdist.config.values import as_shown, identity, without_labels
 from mcdist.streams.seeding import NumpySeed, derive_seed
 
@@ -127,16 +129,26 @@ class Problem:
     """A definition at one point of the sweep and under one seed.
 
     `chunk_limit` is the largest chunk whose temporaries fit in memory, if the probe found that the model needs a limit.
+    Only a pilot is told the `target`, and in `max_calls` how many evaluations it and the run have between them.
+    A pilot that tries several methods keeps in `traces` what their probes of the draws found.
     """
 
     definition: Definition
     point: dict[str, Any]
     run_seed: int
     chunk_limit: int | None = None
+    target: Target = field(default_factory=Target)
+    max_calls: float = math.inf
+    traces: dict[Any, Any] | None = None
 
     @property
     def facts(self) -> Facts:
         return self.definition.facts
+
+    @property
+    def budget(self) -> float:
+        """`max_calls` in samples, each of which calls the model at every variant."""
+        return self.max_calls / len(self.variants)
 
     @functools.cached_property
     def seed(self) -> int:

@@ -109,6 +109,8 @@ class PilotSettings(GraphSettings, total=False):
     outputs: Annotated[str | Sequence[str] | None,
         Setting("target", "NAME,...", "The estimates that must meet the tolerance.")]
     max_n: Annotated[float | str | None, Setting("budget", "N", "Give up at this many samples a point.")]
+    max_calls: Annotated[float | str | None,
+        Setting("budget", "N", "Evaluate the model at most this often in all, with checks and pilots.")]
     max_time: Annotated[float | str | None,
         Setting("budget", "TIME", "Give up after this long, such as 90, 15m or 1h30m.")]
     workers: Annotated[int | None, Setting("place", "K", "Local workers; 0 runs in this process.")]

@@ -1,7 +1,7 @@
 """When a run is done: its size, its tolerance and its budgets."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mcdist.config.quantities import duration, proportion, real, sample_count
@@ -27,6 +27,7 @@ class Target:
     interval: str = "auto"
     outputs: tuple[str, ...] = ()
     timeout: float | None = None  # on one call of the model
+    max_calls: int | None = None  # on all the evaluations of one command
 
     @property
     def has_tolerance(self) -> bool:
@@ -49,6 +50,10 @@ class Target:
             raise InputError("Say when to stop: give a number of samples (-n 1e6) or a tolerance (--rtol 0.01).")
         Confidence(target.level, "both", target.interval)  # raises if either is invalid
         return target
+
+    def unbudgeted(self) -> "Target":
+        """This target without the budgets that belong to one command."""
+        return replace(self, max_time=None, max_calls=None)
 
     def describe(self) -> str:
         """The size and the tolerances as text, such as "n=1,000, rtol=0.01"."""
@@ -77,6 +82,7 @@ def output_names(name: str, value: Any) -> tuple[str, ...]:
 _PARSERS: dict[str, Any] = {
     "n": sample_count,
     "max_n": sample_count,
+    "max_calls": sample_count,
     "rtol": lambda name, value: proportion(name, value, positive=True),
     "atol": _absolute_tolerance,
     "max_time": duration,

@@ -7,6 +7,7 @@ pilot_runner.py    runs one pilot's rounds of calls
 track_runner.py    brings one track to its target: first its pilot, then its blocks
 block_planner.py   which blocks to compute next
 stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
+budget.py          dividing `max_calls` between the checks and the points
 retry_policy.py    whether and how a lost task is retried, and when the model is held at fault
 progress.py        what a session tells its listener
 dry_run.py         the pilots of `compare` and `project`

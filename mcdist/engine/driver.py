@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 from mcdist.engine.pilot_runner import PilotRunner, Work
 from mcdist.engine.retry_policy import RetryPolicy
 from mcdist.executors.base import Executor, LostTask, Task
+from mcdist.executors.call_count import CallCount
 from mcdist.executors.overdue import Overdue, OverdueWatch
 from mcdist.executors.signals import Signals
 from mcdist.executors.subtasks import Outcome
 from mcdist.methods.chunks import Block
+from mcdist.model.calls.faults import OutOfCalls
 
 _MAX_SUBTASKS = 128  # in one task, so that a sweep's results arrive while its other points are computed
 _MIN_TASK_SECONDS = 0.04
@@ -26,6 +28,7 @@ class Driver:
 
     `open_executor` is called when the first task is ready, so a target that is already met starts no cluster.
     `seconds` is the time budget, counted from construction, and `call_seconds` how long the probe's call took.
+    Work that does not fit in `count` is handed back with the outcome `OutOfCalls`.
     `on_overdue` is called, from another thread, with a chunk that takes far too long.
     """
 
@@ -35,7 +38,9 @@ class Driver:
         signals: Signals,
         seconds: float | None = None,
         call_seconds: float = 0.0,
+        count: CallCount | None = None,
     ) -> None:
+        self.count = count or CallCount()
         self._open_executor, self._signals = open_executor, signals
         self._deadline = time.monotonic() + (seconds or math.inf)
         self.executor: Executor | None = None
@@ -111,6 +116,8 @@ class Driver:
                 if (work := runner.next_work(left)) is None:
                     self._ready.popleft().queued = False
                     done |= {runner} if runner.done else set()
+                elif not self.count.take(work.calls):
+                    runner.finish(work, Outcome(OutOfCalls(), 0.0))
                 elif works and (work.losses or work.seconds > 2 * seconds):
                     self._submit([work], seconds)  # retried, long or untimed work is a task of its own
                     break
@@ -137,7 +144,8 @@ class Driver:
             self.executor.deadline = self._deadline
             self._watch = OverdueWatch(self.executor, self._usual_seconds, lambda late: self.on_overdue(late))
         subtasks, expected = [work.subtask for work in works], sum(work.seconds for work in works)
-        task = Task(works, subtasks, seconds, expected, isolated=any(work.losses for work in works))
+        isolated, calls = any(work.losses for work in works), sum(work.calls for work in works)
+        task = Task(works, subtasks, seconds, expected, isolated, calls)
         assert self._watch is not None
         self._watch.add(task)
         self.executor.submit(task)
@@ -169,9 +177,12 @@ class Driver:
         outcomes = [] if isinstance(result, LostTask) else result
         for work, outcome in zip(works, outcomes, strict=False):
             self._retry_policy.clear(work)
+            self.count.correct(work.calls, outcome.calls)
             work.owner.finish(work, outcome)
         alone = len(works) == 1
         for work in works[len(outcomes) :]:
+            if not isinstance(result, LostTask):  # it never began, whereas lost work may have been all but done
+                self.count.correct(work.calls, 0)
             if isinstance(result, LostTask) and (fault := self._retry_policy.after_loss(work, result, alone)):
                 work.owner.finish(work, Outcome(fault, 0.0))
             else:

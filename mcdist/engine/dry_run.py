@@ -3,27 +3,31 @@
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from mcdist.config.target import Target
+from mcdist.engine.budget import share_out
 from mcdist.engine.launch import Launch
 from mcdist.engine.pilot_runner import Costs, PilotRunner
-from mcdist.engine.stopping_rule import check_tolerance, min_stopping_size, next_test_size
-from mcdist.engine.track_runner import TrackRunner
+from mcdist.engine.stopping_rule import check_tolerance, min_stopping_size
+from mcdist.engine.track_runner import TrackRunner, pilot_problem
+from mcdist.errors import InputError
 from mcdist.estimators.plan import Plan
+from mcdist.executors.call_count import CallCount
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, Signals
 from mcdist.executors.tuning import single_threaded
 from mcdist.invocation import worded
 from mcdist.methods import AUTO, METHODS
-from mcdist.methods.auto import Candidate
+from mcdist.methods.auto.candidates import Candidate
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
 from mcdist.stats.estimate import Estimate
 
 _MAX_POINTS = 64
 _MIN_CHUNKS = 8
+_SHORT_PILOT = ("few-hits", "few-units", "skewed")
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,13 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
     if target.has_tolerance:
         rate = (method.rate + 0.5) / 2
         decision = check_tolerance(estimates, target, rate)
+        # These warnings say only that the pilot was short, so its error still shows roughly what is needed.
+        settled = [
+            replace(item, warnings=[note for note in item.warnings if note.code not in _SHORT_PILOT])
+            for item in estimates
+        ]
+        if method.rare_events and not plan.data["direct"]:
+            decision = check_tolerance(settled, target, rate)
         obstacle = decision.obstacle and worded(decision.obstacle)
         n = max(n, min_stopping_size(plan, target), math.inf if obstacle else decision.needed)
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
@@ -53,12 +64,17 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
 
 def run_trials(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:
     """Try every method at the first point. Returns the candidates, `auto`'s choice and the number of workers."""
-    problem = launch.ledger.points[0].problem
-    pilot = PilotRunner(
-        problem, functools.partial(AUTO.run_trials, problem), launch.ledger.points[0].tracks[0].pilot, {}
-    )
-    workers = drive_pilots(launch, placement, [pilot])
-    return pilot.result, AUTO.best(problem, pilot.result), workers
+    ledger, pilots = launch.ledger, list[PilotRunner]()
+
+    def runners(count: CallCount) -> list[PilotRunner]:
+        share_out(ledger, ledger.points, count)
+        problem = pilot_problem(track := ledger.points[0].tracks[0], ledger.record.target)
+        pilots.append(PilotRunner(problem, functools.partial(AUTO.compare, problem), track.pilot, {}))
+        return pilots
+
+    workers = drive_pilots(launch, placement, runners)
+    candidates, best = pilots[0].result
+    return candidates, best, workers
 
 
 def project(launch: Launch, placement: Placement) -> tuple[list[tuple[list[Estimate], Requirement]], int]:
@@ -68,8 +84,14 @@ def project(launch: Launch, placement: Placement) -> tuple[list[tuple[list[Estim
     """
     target, costs = launch.ledger.record.target, Costs()
     points = launch.ledger.points[:: -(-len(launch.ledger.points) // _MAX_POINTS)]
-    runners = [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
+
+    def runners(count: CallCount) -> list[PilotRunner]:
+        share_out(launch.ledger, launch.ledger.points, count)  # the shares that the run would have
+        return [_ProjectionRunner(point, point.tracks[0], target, costs) for point in points]
+
     workers = drive_pilots(launch, placement, runners)
+    if not all(point.n for point in points):
+        raise InputError(f"The budget of {target.max_calls or 0:,} calls ran out in the pilot. Raise --max-calls.")
     found = [point_estimates(point.problem, point.evidence(), target.confidence) for point in points]
     plans = [point.tracks[0].frozen_plan for point in points]
     return [(row, requirement(row, plan, target)) for row, plan in zip(found, plans, strict=True)], workers
@@ -79,19 +101,21 @@ class _ProjectionRunner(TrackRunner):
     """Runs a track's pilot and then, in place of its target, just enough chunks for a first estimate."""
 
     def _pilot_finished(self, result: Plan) -> None:
-        self.track.plan = result
-        min_size = max(_MIN_CHUNKS * self.track.stride, self.track.method.min_size(result) / 2)
-        self._target = Target(n=next_test_size(self.track, min_size))
+        method, stride = METHODS[result.method], result.chunk_size * result.lanes
+        min_size = max(_MIN_CHUNKS * stride, method.min_size(result) / 2)
+        # Under a budget, the point of a dry run is to spend little of it.
+        self._target = Target(n=math.ceil(min(min_size, max(self.problem.budget / 8, 1))))
         super()._pilot_finished(result)
 
 
-def drive_pilots(launch: Launch, placement: Placement, runners: list[Any]) -> int:
-    """Drive the runners to their end, with no time limit, and raise the first error. Returns the number of workers."""
+def drive_pilots(launch: Launch, placement: Placement, make_runners: Callable[[CallCount], list[PilotRunner]]) -> int:
+    """Drive some runners to their end, with no time limit, and raise the first error. Returns the number of workers."""
     launch.ledger.record = replace(launch.ledger.record, target=replace(launch.ledger.record.target, max_time=None))
     with Signals() as signals, single_threaded(), launch.driver(placement, signals) as driver:
+        runners = make_runners(driver.count)
         with contextlib.suppress(Interrupted):
             driver.drive(runners, lambda _: None)
-        workers = driver.executor.slots if driver.executor else 1
+        workers, launch.ledger.calls = driver.executor.slots if driver.executor else 1, driver.count.spent
     signals.pass_on()
     if error := next((runner.error for runner in runners if runner.error), None):
         raise error.at(f"chunk {error.number}") if isinstance(error, ChunkFault) else error

@@ -9,6 +9,7 @@ from mcdist.engine.dry_run import drive_pilots
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.launch import Launch
 from mcdist.engine.pilot_runner import PilotRunner, prepare
+from mcdist.engine.track_runner import pilot_problem
 from mcdist.errors import InputError
 from mcdist.executors.dask.delayed import delayed_subtasks
 from mcdist.executors.placement import Placement
@@ -29,10 +30,12 @@ def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
     if METHODS[ledger.record.definition.method].sequential:
         raise InputError("A graph holds independent chunks only. Run chains with mc.run.")
     tracks = [point.tracks[0] for point in ledger.points]
+    problems = [pilot_problem(track, ledger.record.target) for track in tracks]
     pilots = [
-        PilotRunner(track.problem, functools.partial(prepare, track.problem), dict(track.pilot), {}) for track in tracks
+        PilotRunner(problem, functools.partial(prepare, problem), dict(track.pilot), {})
+        for problem, track in zip(problems, tracks, strict=True)
     ]
-    drive_pilots(launch, Placement(workers=0), pilots)
+    drive_pilots(launch, Placement(workers=0), lambda _: pilots)
     planned = []
     for track, pilot in zip(tracks, pilots, strict=True):
         track.plan, track.pilot = pilot.result, {}
@@ -55,6 +58,7 @@ def _assemble(ledger: Ledger, planned: list[tuple[Track, Block]], finish: Callab
     """The graph's last task: put the blocks' summaries into the ledger, pool them, and return `finish(ledger)`."""
     for (track, block), summary in zip(planned, summaries, strict=True):
         track.add(block, summary)
+        ledger.calls += summary.n * len(track.problem.variants)
     for point in ledger.points:
         point.tracks[0].advance(point.tracks[0].reached)
     ledger.status = "complete"

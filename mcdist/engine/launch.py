@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import signal
 import threading
 import time
@@ -12,6 +13,7 @@ from typing import Any
 from mcdist.config.definition import Definition, Problem
 from mcdist.config.sweep import check_point_count
 from mcdist.config.target import Target
+from mcdist.engine.budget import forget_shares
 from mcdist.engine.checks import model_identity, probing
 from mcdist.engine.checks.verifying import gives_other_blocks
 from mcdist.engine.driver import Driver
@@ -22,11 +24,13 @@ from mcdist.errors import Error, InputError, StoreError
 from mcdist.estimators.columns import check_combination
 from mcdist.estimators.residuals import needs_residuals
 from mcdist.executors.base import Executor
+from mcdist.executors.call_count import CallCount
 from mcdist.executors.placement import Placement
 from mcdist.executors.signals import Interrupted, Signals, terminate_main_thread
 from mcdist.executors.slurm import is_queued
 from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
@@ -41,7 +45,7 @@ from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.credentials import scrubbed
 from mcdist.store.datasets import Dataset
 from mcdist.store.lease import Lease, SubmittedDriver
-from mcdist.store.ledger import Ledger
+from mcdist.store.ledger import UNFINISHED, Ledger
 from mcdist.store.reader import Snapshot, reported
 from mcdist.store.record import Record
 from mcdist.store.samples import SampleReader
@@ -76,17 +80,20 @@ class Launch:
         budget = self.ledger.record.target.max_time
         spent = self.submission.spent if self.submission else 0
         seconds = budget and max(budget - spent, 1e-9)  # 0 would mean no limit
-        driver = Driver(self.executor_factory(placement, signals), signals, seconds, self.experiment.setup.call_seconds)
+        setup, max_calls = self.experiment.setup, self.ledger.record.target.max_calls
+        setup.calls = CallCount(max_calls or math.inf, spent=current_monitor().evaluations)
+        driver = Driver(self.executor_factory(placement, signals), signals, seconds, setup.call_seconds, setup.calls)
         return contextlib.closing(driver)
 
     def trial(self) -> "Launch | None":
         """A short run in memory to make first, or None if none is needed.
 
-        It is needed where only a first result can check the target, or justify an overwrite.
+        It is needed where only a first result can check the target, or justify an overwrite. Its pilot would be paid
+        for twice, so there is none under `max_calls`.
         """
         record, target = self.ledger.record, self.ledger.record.target
         needed = target.outputs or target.interval != "auto" or self.overwrites
-        if any(point.n for point in self.ledger.points) or not needed:
+        if any(point.n for point in self.ledger.points) or target.max_calls or not needed:
             return None
         minimal = replace(target, n=1, rtol=None, atol=None, max_n=None, max_time=_TRIAL_SECONDS)
         return Launch(self.experiment, self.sources, Ledger(replace(record, points=record.points[:1], target=minimal)))
@@ -295,6 +302,8 @@ def extend(
         noted["version_changes"] = upgrade
     locations = model_identity.references(reference_to(experiment), store)
     found = replace(found, references=locations or found.references)
+    if ledger.status not in UNFINISHED or extension.target != record.target:
+        forget_shares(ledger)
     record = replace(record, fingerprint=found, target=extension.target)
     record = record.with_points(
         list(map(record.as_stored, extension.points)), functools.partial(probing.chunk_limits, experiment)

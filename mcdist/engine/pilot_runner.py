@@ -12,12 +12,16 @@ from mcdist.estimators.plan import Plan
 from mcdist.executors.subtasks import Outcome, Subtask, profile_call
 from mcdist.methods import METHODS
 from mcdist.methods.chunks import Block, Pilot, PilotCall
-from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.faults import ModelFault, OutOfCalls
 from mcdist.model.profile import Profile
 
 # The seconds that each kind of subtask last took. The points of a sweep share it, to predict their own durations.
 Costs = dict[str, float]
 PROFILE_CALL = 0, 0  # the round and the index of the call with which every pilot starts
+# Stored format: beside its results, a pilot saves its `sizing` here. Under a budget it also saves the evaluations of
+# call i of each round, at the index -1 - i.
+SIZING = -1, 0
+_MAX_PILOT_SHARE = 0.8  # of a budget, so that some is always left for samples
 
 
 @dataclass
@@ -30,6 +34,7 @@ class Work:
     seconds: float  # expected; infinite if unknown
     losses: int = 0  # how often a process died while it had this work
     load: float = 0.0  # the rows that it brings back, as a share of what one task should
+    calls: int = 0  # the most evaluations that it should make; 0 if that is unknown
 
 
 class PilotRunner:
@@ -44,6 +49,7 @@ class PilotRunner:
         self, problem: Problem, pilot: Callable[[Profile], Pilot[Any]], saved: dict[tuple[int, int], Any], costs: Costs
     ) -> None:
         self.problem, self._pilot, self._saved, self._costs = problem, pilot, saved, costs
+        self._max_calls = problem.max_calls * (_MAX_PILOT_SHARE if problem.facts.kind == "independent" else 1)
         self.done = False
         self.error: Error | None = None
         self.result: Any = None
@@ -70,6 +76,8 @@ class PilotRunner:
             self._errors[work.place] = outcome.value
         else:
             self._saved[self._round, work.place] = outcome.value
+        if self._max_calls < math.inf:
+            self._saved.setdefault((self._round, -1 - work.place), outcome.calls)
         self._outstanding -= 1
         if not self._outstanding:
             self._next_round()
@@ -109,17 +117,44 @@ class PilotRunner:
             except Error as error:
                 return self._fail(error.at("in a pilot chunk") if isinstance(error, ModelFault) else error)
             self._round += 1
-            for index, call in enumerate(self._calls):
+            if (limits := self._limits()) is None:
+                self._errors = {0: OutOfCalls()}
+                continue
+            for index, (call, limit) in enumerate(zip(self._calls, limits, strict=True)):
                 if (self._round, index) not in self._saved:
-                    subtask = Subtask(self.problem, self._profile, call)
-                    self._waiting.append(Work(self, index, subtask, self._costs.get(_kind(call), math.inf)))
+                    subtask, seconds = Subtask(self.problem, self._profile, call, limit), self._costs.get(_kind(call))
+                    work = Work(self, index, subtask, math.inf if seconds is None else seconds)
+                    work.calls = int(limit) if limit < math.inf else 0
+                    self._waiting.append(work)
                     self._outstanding += 1
+
+    def _limits(self) -> list[float] | None:
+        """The evaluations that each call of this round may make, or None if the round does not fit in the budget.
+
+        Calls of unknown size share what the others leave.
+        """
+        if self._max_calls == math.inf:
+            return [math.inf] * len(self._calls)
+        known = [getattr(call, "evaluations", -1) * len(self.problem.variants) for call in self._calls]
+        left = self._max_calls - saved_calls(self._saved, self._round) - sum(max(size, 0) for size in known)
+        unknown = sum(size < 0 for size in known)
+        return [size if size >= 0 else left // unknown for size in known] if left >= 0 else None
+
+
+def saved_calls(saved: dict[tuple[int, int], Any], rounds: float = math.inf) -> int:
+    """The evaluations that a pilot has made under a budget, in its first `rounds`."""
+    return sum(value for (number, index), value in saved.items() if index < 0 and number < rounds)
 
 
 def prepare(problem: Problem, profile: Profile) -> Pilot[Plan]:
-    """Start the pilot of the problem's own method, which returns the plan."""
-    name = problem.definition.method
-    return METHODS[name].prepare(problem, profile, METHODS[name].options(name, problem.definition.options))
+    """Run the pilot of the problem's own method, and return the plan; or, if the budget ends first, a plan without."""
+    method = METHODS[name := problem.definition.method]
+    try:
+        return (yield from method.prepare(problem, profile, method.options(name, problem.definition.options)))
+    except OutOfCalls:
+        if (plan := method.without_pilot(problem, profile)) is None:
+            raise
+        return plan
 
 
 def _kind(call: Any) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from mcdist.config.definition import hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe
+from mcdist.engine.budget import share_out
 from mcdist.engine.driver import Driver
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner
@@ -70,7 +71,9 @@ class Session:
         damaged = [(point, track) for point in ledger.points for track in point.tracks if track.n < track.reached]
         mending = [TrackRunner(point, track, None, costs, self.keeping) for point, track in damaged]
         in_time = self._drive(mending)
-        if in_time and not any(runner.error for runner in mending):
+        if in_time and not any(runner.error or runner.shortfall for runner in mending):
+            if target.max_calls:
+                share_out(ledger, self._unfinished(), self._driver.count)
             self._drive(
                 [TrackRunner(point, point.active_track, target, costs, self.keeping) for point in ledger.points]
             )
@@ -90,10 +93,14 @@ class Session:
 
     def has_no_work(self) -> bool:
         """Whether every point has met the target already."""
+        is_whole = not any(track.unkept for point in self._ledger.points for track in point.tracks)
+        return is_whole and not self._unfinished()
+
+    def _unfinished(self) -> list[Point]:
+        """The points that have not met the target."""
         target = self._ledger.record.target
         runners = (TrackRunner(point, point.active_track, target, {}) for point in self._ledger.points)
-        is_whole = not any(track.unkept for point in self._ledger.points for track in point.tracks)
-        return is_whole and all(runner.done and not runner.shortfall for runner in runners)
+        return [runner.point for runner in runners if not runner.done or runner.shortfall]
 
     def _describe_overdue(self, late: Overdue) -> str:
         """Name a chunk that takes far too long, and say how to get past it."""
@@ -113,6 +120,7 @@ class Session:
         try:
             return self._driver.drive(runners, self._tick)
         finally:
+            self._ledger.calls = self._driver.count.spent
             self._pass_on_notices()
 
     def _pass_on_notices(self) -> None:
@@ -121,6 +129,7 @@ class Session:
 
     def _tick(self, answered: set[PilotRunner]) -> None:
         """Between the driver's waits: check the target, and report progress and commit if those are due."""
+        self._ledger.calls = self._driver.count.spent
         self._check_target()
         self._report_obstacle(answered)
         self._watch_rows(answered)
@@ -195,7 +204,7 @@ class Session:
             points_done=len(self._runners) - len(running),
             points=len(self._runners),
             workers=executor.slots,
-            piloting=any(runner.track.pilot and not runner.track.plan for runner in running),
+            piloting=any(runner.track.pilot and runner.is_piloting for runner in running),
             estimate=estimate,
         )
         self._listener.update(progress)

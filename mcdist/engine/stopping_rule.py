@@ -65,10 +65,17 @@ def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
     `others` is the number of samples that the point's other tracks hold, which count towards the target.
     """
     method, plan = track.method, track.frozen_plan
+    minimum = min_stopping_size(plan, target) - others
     cap = method.round_down(plan, max((target.max_n or MAX_N) - others, 0))
     cap = max(cap, track.n, 0 if others else method.round_up(plan, 1))
     floor = method.round_up(plan, max((target.n or 0) - others, 0))
-    minimum = min_stopping_size(plan, target) - others
+    if track.allowance:
+        start, share = track.allowance
+        # A short chunk at the first test is computed again for the next.
+        wasted = track.split(floor)[1] * plan.lanes if target.has_tolerance and floor >= minimum > track.n else 0
+        affordable = start + share // len(track.problem.variants)
+        affordable -= wasted if floor + wasted < affordable else max(affordable - floor, 0) * bool(wasted)
+        cap = min(cap, max(method.round_down(plan, affordable), track.n))
     if target.has_tolerance and max(floor, track.n) < minimum:
         floor = next_test_size(track, minimum)
     return min(max(floor, track.n), cap), cap

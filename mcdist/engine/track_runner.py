@@ -2,20 +2,24 @@
 
 import functools
 import math
+from dataclasses import replace
 
+from mcdist.config.definition import Problem
 from mcdist.config.limits import MAX_N
 from mcdist.config.target import Target
 from mcdist.engine.block_planner import BlockPlanner
 from mcdist.engine.keeping import Keeping
-from mcdist.engine.pilot_runner import Costs, PilotRunner, Work, prepare
+from mcdist.engine.pilot_runner import PROFILE_CALL, SIZING, Costs, PilotRunner, Work, prepare, saved_calls
 from mcdist.engine.retry_policy import pieces_to_retry
 from mcdist.engine.stopping_rule import StoppingDecision, check_tolerance, next_test_size, size_limits
 from mcdist.errors import Error
-from mcdist.estimators.plan import Plan
+from mcdist.estimators.plan import PROVISIONAL, Plan
 from mcdist.executors.subtasks import Outcome, block_subtask
+from mcdist.methods.base import sizing
 from mcdist.methods.chunks import Block
 from mcdist.methods.estimates import point_estimates
 from mcdist.methods.samples import kept_width
+from mcdist.model.calls.faults import OutOfCalls
 from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
@@ -23,6 +27,12 @@ _MAX_SPECULATION = 8  # work may run ahead to this multiple of the next test's s
 _SECONDS_PER_SKETCH = (
     1e-3  # a block lasts at least this for each element of a fan chart, which costs it a tenth of that
 )
+
+
+def pilot_problem(track: Track, target: Target | None) -> Problem:
+    """A track's problem as its pilot is given it: with the target, and the track's share of any budget."""
+    max_calls = track.allowance[1] if track.allowance else math.inf
+    return replace(track.problem, target=target or Target(), max_calls=max_calls)
 
 
 class TrackRunner(PilotRunner):
@@ -36,7 +46,8 @@ class TrackRunner(PilotRunner):
     def __init__(
         self, point: Point, track: Track, target: Target | None, costs: Costs, keeping: Keeping | None = None
     ) -> None:
-        super().__init__(track.problem, functools.partial(prepare, track.problem), track.pilot, costs)
+        problem = pilot_problem(track, target)
+        super().__init__(problem, functools.partial(prepare, problem), track.pilot, costs)
         self.point, self.track, self._target = point, track, target
         self._others = point.n - track.n  # the samples of the point's other tracks
         self._keeping, self._keep_limit = keeping, point.keep_limit(track) if keeping else 0
@@ -46,14 +57,35 @@ class TrackRunner(PilotRunner):
         self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
         self._chunk_seconds: float | None = None
         self._losses: dict[Block, int] = {}  # of the blocks that wait to be retried
-        if track.plan is not None:
+        self.is_piloting = True
+        if track.plan is not None and not self._outgrows(track.plan):
             self._pilot_finished(track.plan)
+
+    def _outgrows(self, plan: Plan) -> bool:
+        """Whether the plan is provisional, and was made for another target or budget, and this one is not yet met."""
+        target, sized_for = self._target, plan.data.get(PROVISIONAL)
+        if target is None or self._others or sized_for in (None, sizing(self.problem)):
+            return False
+        return not (self.track.n and self._is_met(target))
+
+    def _begin_pilot(self) -> None:
+        """Drop any saved results of a pilot that was sized otherwise, as is that of an earlier release."""
+        saved, wanted = self.track.pilot, sizing(self.problem)
+        if self.track.plan is not None:
+            saved.setdefault(PROFILE_CALL, self.track.plan.profile)  # which its blocks were made with
+        if self.problem.facts.kind == "independent" and saved.get(SIZING) != wanted:
+            for key in saved.keys() - {PROFILE_CALL}:
+                del saved[key]
+                self.track.is_rewritten = True
+            saved[SIZING] = wanted
 
     def _pilot_finished(self, result: Plan) -> None:
         """Freeze the track's plan, and start planning its blocks."""
-        track, target = self.track, self._target
-        track.plan = result
-        track.pilot.clear()
+        track, target, self.is_piloting = self.track, self._target, False
+        if track.allowance and result is not track.plan:
+            track.allowance = track.allowance[0], track.allowance[1] - saved_calls(track.pilot)
+        track.adopt(result)
+        self.problem = track.problem
         limits = size_limits(track, target, self._others) if target else (track.reached, track.reached)
         self._planner = BlockPlanner(track, *limits)
         self._width = kept_width(self.problem, result) if self._keep_limit else 0
@@ -65,7 +97,7 @@ class TrackRunner(PilotRunner):
         target = self._target
         if self.done:
             return self.point.n
-        if self.track.plan is None:
+        if self.is_piloting:
             return (target and target.n) or math.inf
         if target is None or not target.has_tolerance:
             return self._others + self._planner.floor
@@ -76,7 +108,7 @@ class TrackRunner(PilotRunner):
     @property
     def obstacle(self) -> str | None:
         """Why the tolerance looks out of reach. None until the point has used 1/128 of the default budget."""
-        lasting = self.decision and 128 * self.point.n >= self._default_budget and not self.done
+        lasting = self.decision and 128 * self.point.n >= self._default_budget and not (self.done or self.is_piloting)
         return self.decision.obstacle if self.decision and lasting else None
 
     @property
@@ -104,13 +136,17 @@ class TrackRunner(PilotRunner):
         if target is None:
             self.done = True
             return
-        met = self._is_met(target)
+        met = bool(track.n or self._others) and self._is_met(target)
         obstacle = self.decision and self.decision.obstacle
-        unbudgeted = target.max_n is None and target.max_time is None
+        unbudgeted = not (target.max_n or target.max_time or target.max_calls)
         if met:
             self.done = True
         elif track.n >= self._planner.cap:
-            self._give_up(f"The budget of {target.max_n or MAX_N:,} samples ran out.")
+            reached_max_n = track.method.round_up(track.frozen_plan, track.n + 1) + self._others > (
+                target.max_n or MAX_N
+            )
+            budget = f"The budget of {target.max_n or MAX_N:,} samples ran out."
+            self._give_up(budget if reached_max_n or not track.allowance else self._out_of_calls())
         elif obstacle and unbudgeted and self.point.n >= self._default_budget:
             self._give_up(f"The default budget of {self._default_budget:,} samples ran out; --max-n sets another.")
         else:
@@ -134,6 +170,19 @@ class TrackRunner(PilotRunner):
             met = met and self.decision.met and self.point.n >= track.method.min_size(track.frozen_plan)
         return met
 
+    def _out_of_calls(self) -> str:
+        """The reason to give up when `max_calls` is spent."""
+        max_calls = self._target and self._target.max_calls
+        where = " in the pilot" if self.is_piloting else "" if self.point.n else " before the first sample"
+        return f"The budget of {f'{max_calls:,} ' if max_calls else ''}calls ran out{where}; --max-calls sets another."
+
+    def _fail(self, error: Error) -> None:
+        if not isinstance(error, OutOfCalls):
+            return super()._fail(error)
+        if not self.is_piloting:
+            self.track.advance(self.track.complete(self._planner.next_test))
+        self._give_up(self._out_of_calls())
+
     def _give_up(self, reason: str) -> None:
         self.done, self.shortfall = True, self.explain(reason)
 
@@ -154,13 +203,16 @@ class TrackRunner(PilotRunner):
     def next_work(self, seconds: float) -> Work | None:
         """The next pilot call or, once there is a plan, a block of about `seconds`. None if none can start now."""
         track = self.track
-        if track.plan is None:
+        if self.is_piloting:
+            if self._round < 0:
+                self._begin_pilot()
             work = super().next_work(seconds)
-            if work or track.plan is None:  # a pilot with no calls left ends here, and blocks can start at once
+            if work or self.is_piloting:  # a pilot with no calls left ends here, and blocks can start at once
                 return work
         if self.done:
             return None
-        cost, seconds = self._chunk_cost(), max(seconds, _SECONDS_PER_SKETCH * len(track.plan.profile.element_grids))
+        plan = track.frozen_plan
+        cost, seconds = self._chunk_cost(), max(seconds, _SECONDS_PER_SKETCH * len(plan.profile.element_grids))
         max_chunks, task_values = (
             int(1.5 * seconds / max(cost, 1e-7)),
             self._keeping.task_values if self._keeping else 1,
@@ -173,7 +225,8 @@ class TrackRunner(PilotRunner):
         previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
         subtask = block_subtask(self.problem, track.frozen_plan, block, previous, kept)
         load = kept * self._width / task_values
-        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0), load)
+        calls = (block.short or block.chunks * plan.chunk_size) * len(self.problem.variants)
+        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0), load, calls)
 
     def requeue(self, work: Work) -> None:
         """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
@@ -208,7 +261,7 @@ class TrackRunner(PilotRunner):
 
     def remaining_seconds(self) -> float:
         """The expected duration of the work up to the horizon that is not yet handed out."""
-        if self.track.plan is None:
+        if self.is_piloting:
             return super().remaining_seconds()
         chunks = self._planner.unplanned_chunks()
         return chunks and chunks * self._chunk_cost()

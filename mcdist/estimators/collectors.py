@@ -87,7 +87,7 @@ class _Collector:
         if self._residuals is not None:
             tails[f"{RESIDUAL}tails"] = TailCollector(len(self._residuals.terms))
         self._builder = SummaryBuilder(tails)
-        self._distributions = DistributionCollector(problem, plan.profile)
+        self._distributions = DistributionCollector(problem, plan)
         self._is_whole = True  # false for a short last chunk, which is a block by itself
         self._first_chunk: tuple[Array, float] | None = None  # of the present level, by net, with its exponent
 

@@ -31,7 +31,6 @@ def check_combination(definition: Definition) -> None:
     beyond_means = facts.ratios or definition.derived or definition.baseline or distribution
     with_strata = facts.controls or facts.log_weight or facts.undefined or beyond_means
     for clash, message in (
-        (distribution and facts.log_weight, "Quantiles and histograms are not valid under importance weights"),
         (event_in_ratio, "An event cannot be part of a ratio; name its output, as in --exceeds NAME=X"),
         (
             facts.label and with_strata,

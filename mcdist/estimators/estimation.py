@@ -11,7 +11,7 @@ from mcdist.errors import InputError
 from mcdist.estimators.allowance import Allowance
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.design_effect import ChunkSpread, chunk_spread, dependence_warnings
-from mcdist.estimators.distributions import pooled_element_sketches, pooled_sketches
+from mcdist.estimators.distributions import fan, pooled_distributions, pooled_elements
 from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.plan import Evidence
 from mcdist.estimators.pooling import RESIDUAL, Pooled, parts_named
@@ -20,7 +20,7 @@ from mcdist.estimators.tallies import with_failures, with_late_labels
 from mcdist.estimators.warnings import Diagnostics, control_warnings
 from mcdist.model.calls import labels
 from mcdist.model.profile import MIN_SAMPLES
-from mcdist.stats import delta_method, intervals, quantiles
+from mcdist.stats import delta_method, intervals
 from mcdist.stats.codec import Array
 from mcdist.stats.delta_method import Controls, Fit
 from mcdist.stats.diagnostics import effective_size_of_column
@@ -254,23 +254,23 @@ class _Estimator:
     def distributions(self) -> list[Estimate]:
         """Estimate the quantiles and expected shortfalls that were asked for."""
         found, levels = [], self._problem.definition.quantiles
-        for name, sketch in pooled_sketches(self._problem, self._evidence).items() if levels else ():
+        for name, law in pooled_distributions(self._problem, self._evidence).items() if levels else ():
             shared = self._uncorrected_dependence(name)
-            if not sketch.count:  # it has never been defined
+            if not law.sketch.count:  # it has never been defined
                 found += [unknown(f"{name}:{kind}{p!r}", (), self._confidence) for p in levels for kind in ("q", "es")]
-            for p in levels if sketch.count else ():
-                point = quantiles.quantile(f"{name}:q{p!r}", sketch, p, self._confidence)
-                tail_mean = quantiles.shortfall(f"{name}:es{p!r}", sketch, p, self._confidence)
+            for p in levels if law.sketch.count else ():
+                point = law.quantile(f"{name}:q{p!r}", p, self._confidence)
+                tail_mean = law.shortfall(f"{name}:es{p!r}", p, self._confidence)
                 warnings = tail_mean.warnings + self.diagnostics.heavy_tail(name) + shared
                 found.append(replace(point, warnings=point.warnings + shared))
                 found.append(replace(tail_mean, warnings=warnings, _primary=False))
         shapes, known = dict(self._plan.profile.outputs), self._plan.profile.labels
-        for name, sketches in pooled_element_sketches(self._problem, self._evidence).items():
+        for name, elements in pooled_elements(self._problem, self._evidence).items():
             named, shared = labels.shown(known, name, shapes[name]), self._uncorrected_dependence(name)
             for p in levels:
-                fan = quantiles.element_quantiles(f"{name}:q{p!r}", sketches, shapes[name], p, self._confidence)
-                details = fan.details | ({"labels": named} if named else {})
-                found.append(replace(fan, warnings=fan.warnings + shared, details=details))
+                curve = fan(f"{name}:q{p!r}", elements, shapes[name], p, self._confidence)
+                details = curve.details | ({"labels": named} if named else {})
+                found.append(replace(curve, warnings=curve.warnings + shared, details=details))
         return found
 
     def _uncorrected_dependence(self, output: str) -> list[EstimateWarning]:

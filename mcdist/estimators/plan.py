@@ -8,11 +8,15 @@ from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.summary import Summary
 
+# The key in `Plan.data` of a plan of plain samples that was made only because the target or the budget was small.
+# Its value describes those two. When they change, the pilot runs again, as it would for a new run.
+PROVISIONAL = "provisional"
+
 
 @storable("plan")
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What `prepare` settles for one point and seed. It is stored, and never changes afterwards.
+    """What `prepare` settles for one point and seed. It is stored, and never changes unless it is `PROVISIONAL`.
 
     Stored format: the keys of `data` and `details` too, and what the method does with them. Each method lists its own.
 
@@ -51,6 +55,12 @@ class Plan:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[tuple[Any, ...], ...] = field(default=(), metadata={"stored_as": "cautions"})
     pilot_n: int = 0
+
+    @property
+    def shown_method(self) -> str:
+        """The method's name; but "plain" if it could not steer the model to the event, and so draws plain samples."""
+        is_unreached = self.data.get("direct") and self.score and not (self.data["common"] or self.data["complete"])
+        return "plain" if is_unreached else self.method
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,7 @@ def _pilot(experiment: Experiment, problem: Problem, profile: Profile, columns: 
     """
     vectorized = problem.facts.vectorized
     usual = min(_PILOT_SAMPLES, _MAX_PILOT_VALUES // columns.width) if vectorized else _PILOT_REPLICATIONS
+    usual = int(min(usual, experiment.setup.probe_rows))
     wanted = usual + 2 * int(columns.fitted.sum())
     size = min(wanted + -wanted % 8, profile.chunk_size) if vectorized else 1
     size = floor_power(size)  # a model that takes its chunks is sure to take a power of two
@@ -77,7 +78,8 @@ def _pilot(experiment: Experiment, problem: Problem, profile: Profile, columns: 
             calls.append([caller(generator(PROBE_SEED, Stage.RESIDUALS, 0, i), size).copy() for caller in callers])
         values, exponent = _build_columns(columns, calls)
         enough = _nonzero_count(columns, values) >= min(_MIN_NONZERO, values.shape[1] / 2)
-        if enough or growth == max_growth or values.size > _MAX_PILOT_VALUES:
+        is_costly = values.size > _MAX_PILOT_VALUES or values.shape[1] >= experiment.setup.probe_rows
+        if enough or growth == max_growth or is_costly:
             return values, exponent
         growth *= 2
 

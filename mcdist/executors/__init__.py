@@ -7,6 +7,7 @@ subtasks.py                 what a task holds, and running that on the model
 placement.py                from the settings `workers`, `client` and `cluster` to an executor
 inline.py                   the executor for this process
 isolation/                  calling the model, and surviving a call that hangs or crashes
+call_count.py               the count of a command's evaluations, within `max_calls`
 overdue.py                  naming a chunk that takes far too long
 dask/                       the executor for a Dask cluster: the driver's side
 worker/                     the workers' side

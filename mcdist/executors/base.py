@@ -17,6 +17,7 @@ class Task:
     seconds: float  # the duration that the driver aimed for
     expected: float  # its expected duration; infinite if unknown
     isolated: bool = False  # whether a process has died with its work before; if so, it runs in a child process
+    calls: int = 0  # the most evaluations that it should make
 
 
 @dataclass(frozen=True)

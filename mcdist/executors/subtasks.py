@@ -1,6 +1,7 @@
 """What runs where the model is: the subtasks of a task, each a pilot call or a block at one point."""
 
 import functools
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,8 +17,9 @@ from mcdist.methods import METHODS
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import Block, BoundModel, PilotCall
 from mcdist.methods.samples import run_keeping
+from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.calls.global_generators import generators_of
-from mcdist.model.calls.monitor import current_monitor
+from mcdist.model.calls.monitor import LimitReached, current_monitor
 from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile, profile
@@ -33,13 +35,15 @@ class Subtask(NamedTuple):
     problem: Problem
     profile: Profile | None
     call: PilotCall
+    max_calls: float = math.inf  # the evaluations after which it ends in `OutOfCalls`
 
 
 class Outcome(NamedTuple):
-    """A subtask's result, or the `Error` that it raised, and how long it took."""
+    """A subtask's result, or the `Error` that it raised, how long it took, and its number of evaluations."""
 
     value: Any
     seconds: float
+    calls: int = 0
 
     def result(self) -> Any:
         """Return the result, or raise the error."""
@@ -68,7 +72,10 @@ def block_subtask(
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
     with single_threaded(), underflow_ignored():
-        return generators_of(experiment).run(functools.partial(work, experiment))
+        try:
+            return generators_of(experiment).run(functools.partial(work, experiment))
+        except LimitReached:
+            raise OutOfCalls from None
 
 
 def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment) -> list[Outcome]:
@@ -77,19 +84,22 @@ def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment
     outcomes: list[Outcome] = []
     deadline, monitor = time.perf_counter() + 2 * seconds, current_monitor()
     for index, subtask in enumerate(subtasks):
-        started = time.perf_counter()
+        started, counted = time.perf_counter(), monitor.evaluations
         if outcomes and started > deadline:
             break
         monitor.enter_subtask(index)
         for _ in range(2):  # again, on fresh copies, if the model turns out to change its parameters
             model = BoundModel(experiment, subtask.problem, subtask.profile)
             try:
-                value = subtask.call(model)
+                with monitor.allowing(subtask.max_calls - (monitor.evaluations - counted)):
+                    value = subtask.call(model)
             except Error as error:
                 value = error
+            except LimitReached:
+                value = OutOfCalls()
             if not any(caller.changed_parameters() for caller in model.callers):
                 break
-        outcomes.append(Outcome(value, time.perf_counter() - started))
+        outcomes.append(Outcome(value, time.perf_counter() - started, monitor.evaluations - counted))
     monitor.enter_subtask(0)
     return outcomes
 

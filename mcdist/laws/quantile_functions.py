@@ -8,8 +8,8 @@ import numpy as np
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array, ArrayFunction, Function
-from mcdist.streams import cubics, inverses
-from mcdist.streams.inverses import TINY
+from mcdist.streams.inversion import cubics, inverses
+from mcdist.streams.inversion.inverses import TINY
 
 _EPSILON = 2.0**-53
 

@@ -11,7 +11,7 @@ steered.py     what the methods that supply the model's inputs share
 rare/          cross-entropy and subset simulation, and the pilot that they share
 mcmc/          Markov chains
 sensitivity/   Sobol' indices of the model's inputs
-auto.py        choosing a method by trials
+auto/          choosing a method by trials
 trial.py       a short run of a plan, within a pilot
 samples.py     keeping a block's samples, and computing one again
 estimates.py   the estimates at a point, by whichever method ran there
@@ -19,7 +19,7 @@ estimates.py   the estimates at a point, by whichever method ran there
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.methods.antithetic import Antithetic
-from mcdist.methods.auto import Auto
+from mcdist.methods.auto.method import Auto
 from mcdist.methods.base import Method
 from mcdist.methods.lhs import LatinHypercube
 from mcdist.methods.mcmc.markov_chains import MarkovChains

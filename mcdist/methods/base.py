@@ -11,7 +11,7 @@ from mcdist.errors import Error, InputError, did_you_mean
 from mcdist.estimators.collectors import collect
 from mcdist.estimators.distributions import pooled_sketches
 from mcdist.estimators.estimation import estimates
-from mcdist.estimators.plan import Evidence, Plan
+from mcdist.estimators.plan import PROVISIONAL, Evidence, Plan
 from mcdist.estimators.pooling import pool
 from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import Block, BoundModel, Chunk, Pilot
@@ -23,11 +23,18 @@ from mcdist.portability import cpu_timer
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.sketch import Sketch
+from mcdist.stats.sketches.sketch import Sketch
 from mcdist.stats.summary import Summary
 
 # Below this many independent units, a variance is too rough to stop on.
 MIN_UNITS = 64
+
+
+def sizing(problem: Problem) -> str:
+    """What a pilot may know of the target and the budget, as text. Only `auto` reads the target."""
+    target = problem.target
+    wanted = (target.n, target.rtol, target.atol, target.max_n, target.level, target.outputs)
+    return f"{problem.max_calls:g} {wanted if problem.definition.method == 'auto' else ''}"
 
 
 class ChunkFault(ModelFault):
@@ -67,7 +74,9 @@ class Method:
     kind : str
         The experiments that it runs: "independent" or "chain".
     rare_events : bool
-        Whether it estimates nothing but an event's probability. `auto` tries it only then.
+        Whether it is for what plain samples seldom show. `auto` tries it only then.
+    needs_event : bool
+        Whether it estimates nothing but an event's probability.
     sequential : bool
         Whether a block continues from the one before it in its lane, so that they cannot run side by side.
     has_samples : bool
@@ -80,6 +89,7 @@ class Method:
     format_1_defaults: ClassVar[dict[str, Any]] = {}
     kind = "independent"
     rare_events = False
+    needs_event = False
     sequential = False
     has_samples = True
     rate = 0.5
@@ -96,8 +106,6 @@ class Method:
         if definition.keep and not self.has_samples:
             raise InputError(f'"{name}" moves chains, whose steps are no samples to keep. Use "cross-entropy".')
         for wanted, what in (
-            (definition.quantiles, "Quantiles"),
-            (definition.histogram, "Histograms"),
             (facts.label, "Post-stratified estimates"),
             (facts.skip_failures, "Runs with skip_failures"),
         ):
@@ -110,7 +118,7 @@ class Method:
         Parameters
         ----------
         problem
-            The question, the point and the seed.
+            The question, the point and the seed; and the `budget` that the pilot shares with the run.
         profile
             What the probe saw of the model: its outputs, and a chunk size that suits it.
         options
@@ -130,6 +138,15 @@ class Method:
             so a later release must go on giving the same samples from it.
         """
         raise NotImplementedError
+
+    def without_pilot(self, problem: Problem, profile: Profile) -> Plan | None:
+        """The plan for what is left of a budget that ended in the pilot: plain samples. None if those do not serve."""
+        message = (
+            f'The budget is too small for the pilot of "{problem.definition.method}", so these are plain samples. '
+            "Raise --max-calls."
+        )
+        warnings = (("plain-only", message, False),)
+        return Plan("plain", profile, profile.chunk_size, data={PROVISIONAL: sizing(problem)}, warnings=warnings)
 
     def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
         """Call the model for one chunk. This runs on a worker, and must be a pure function of its arguments.

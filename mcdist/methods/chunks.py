@@ -3,9 +3,10 @@
 A `Pilot` is a generator. It yields a round of calls, each a `functools.partial` of a module-level function that takes a
 `BoundModel`. The driver runs them on workers, stores their results so that a crash loses little, and sends the results
 back in order, or throws the first error. Results must be storable, and sequences come back as tuples. All of it must be
-a pure function of the problem.
+a pure function of the problem. A round that does not fit in the budget ends in `OutOfCalls`.
 """
 
+import functools
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -73,3 +74,13 @@ class BoundModel:
 
 PilotCall = Callable[[BoundModel], Any]
 Pilot = Generator[list[PilotCall], list[Any], T]
+
+
+def sized(evaluations: int, function: Callable[..., Any], *arguments: Any) -> PilotCall:
+    """A pilot call that is known to evaluate each variant at most this often, so that a budget need not guess.
+
+    With `evaluations` of -1, that is not known after all.
+    """
+    call = functools.partial(function, *arguments)
+    vars(call)["evaluations"] = evaluations
+    return call

@@ -25,7 +25,7 @@ def point_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
             estimate,
             params=as_shown(problem.point),
             n=sum(run.n for run in evidence),
-            method=plans[0].method,
+            method=plans[0].shown_method,
             cpu_seconds=sum(lane.seconds for run in evidence for lane in run.lanes),
             warnings=estimate.warnings + warnings,
             details=details

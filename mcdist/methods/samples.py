@@ -32,7 +32,7 @@ def weight_name(problem: Problem, plan: Plan) -> str | None:
     """The name of the column of weights, or None if the samples have none."""
     definition = problem.definition
     may_be_rare = definition.method == "auto" and definition.event is not None  # so that all points have the column
-    if not (problem.facts.log_weight or plan.factors is not None or plan.score or may_be_rare):
+    if not (problem.facts.log_weight or plan.factors is not None or "direct" in plan.data or may_be_rare):
         return None
     name, taken = "weight", output_columns(plan.profile.outputs, problem.facts)
     while name in taken:

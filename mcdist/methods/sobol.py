@@ -60,6 +60,8 @@ class Sobol(Steered):
         size = dimension(plan)
         points = max(1, plan.chunk_size // (size + 1))
         rounds = -(-min(512, max(32, 2**22 // size**2)) // points)
+        if rounds * points * (size + 1) + 2 * 256 * plan.nets > problem.budget / 4:
+            return plan
         chunks = [Chunk(problem.seed, 0, number, points, Stage.ROTATION) for number in range(rounds)]
         slopes = np.concatenate((yield [functools.partial(_secants, plan, chunk) for chunk in chunks]), axis=2)
         largest = np.abs(slopes).max(axis=(1, 2), keepdims=True)

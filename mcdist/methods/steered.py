@@ -2,11 +2,13 @@
 
 import functools
 import json
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from mcdist.config.definition import Problem
+from mcdist.errors import InputError
 from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
@@ -18,6 +20,7 @@ from mcdist.streams.trace import Trace
 from mcdist.streams.tracing import trace
 
 _MAX_INPUT_VALUES = 2**20
+_BUDGET_PER_TRACED_ROW = 256
 # Nominal nanoseconds to turn one uniform input into a normal draw, less what NumPy's own draw takes.
 _INVERSE_COST = 15.0
 
@@ -29,12 +32,29 @@ class Steered(Method):
         return dimension(plan) * (2 + _INVERSE_COST * normal_share(plan))
 
 
-def traced_plan(name: str, problem: Problem, profile: Profile, separates_categories: bool = False) -> Pilot[Plan]:
-    """Trace the model's draws, and return a plan that holds the traces. Refuse if steering would bias the answer."""
-    (traces,) = yield [functools.partial(_trace_variants, profile.chunk_size, separates_categories)]
+def traced_plan(name: str, problem: Problem, profile: Profile, **flags: bool) -> Pilot[Plan]:
+    """Trace the model's draws, and return a plan that holds the traces. Refuse if steering would bias the answer.
+
+    The `flags` are those of `streams.tracing.trace`.
+    """
+    size = floor_power(max(problem.budget / _BUDGET_PER_TRACED_ROW, 1)) if problem.budget < math.inf else math.inf
+    size, known = int(min(profile.chunk_size, size)), {} if problem.traces is None else problem.traces
+    if (key := (size, *flags)) not in known:
+        try:
+            (known[key],) = yield [functools.partial(_trace_variants, size, flags)]
+        except InputError as refusal:
+            known[key] = refusal
+    if isinstance(traces := known[key], InputError):
+        raise traces
+    return with_traces(Plan(name, profile, profile.chunk_size), problem, traces)
+
+
+def with_traces(plan: Plan, problem: Problem, traces: tuple[str, ...]) -> Plan:
+    """The plan with these traces, their details, and a chunk size that suits them."""
     first = parsed_trace(traces[0])
     draws = {"steered_draws": first.steered_calls, "unsteered_draws": first.unsteered_calls}
-    plan = Plan(name, profile, profile.chunk_size, traces=traces, details={"dimension": first.dimension} | draws)
+    details = plan.details | {"dimension": first.dimension} | draws
+    plan = replace(plan, chunk_size=plan.profile.chunk_size, traces=traces, details=details)
     # The inputs of a whole chunk exist at once, even if the model draws them step by step.
     max_size = max(512, floor_power(_MAX_INPUT_VALUES // dimension(plan)))
     return plan if problem.definition.chunk_size else replace(plan, chunk_size=min(plan.chunk_size, max_size))
@@ -82,10 +102,10 @@ def clip_uniforms(uniforms: Array) -> Array:
     return np.clip(uniforms, 2.0**-53, 1 - 2.0**-53, out=uniforms)
 
 
-def _trace_variants(chunk_size: int, separates_categories: bool, model: BoundModel) -> tuple[str, ...]:
+def _trace_variants(chunk_size: int, flags: dict[str, bool], model: BoundModel) -> tuple[str, ...]:
     """A pilot call: trace each variant's draws, and return the traces as JSON."""
     vectorized = model.problem.facts.vectorized
-    traces = (trace(caller, vectorized, chunk_size, separates_categories) for caller in model.callers)
+    traces = (trace(caller, vectorized, chunk_size, **flags) for caller in model.callers)
     return tuple(json.dumps(found.to_dict()) for found in traces)
 
 

@@ -49,8 +49,12 @@ class Stratified(Steered):
         if allocation == "proportional":
             return plan
         wanted = max(32 * strata, 2**14) if problem.facts.vectorized else 16 * strata
-        count = -(-wanted // plan.chunk_size)
-        chunks = [Chunk(problem.seed, 0, number, plan.chunk_size, Stage.STRATA) for number in range(count)]
+        size = plan.chunk_size
+        if max(wanted, size) > problem.budget / 4:
+            size, wanted = plan.unit, int(problem.budget / 4)
+            if wanted < 4 * strata:  # too few to measure the strata's deviations
+                return plan
+        chunks = [Chunk(problem.seed, 0, number, size, Stage.STRATA) for number in range(-(-wanted // size))]
         pilot = merge_all((yield [functools.partial(self._moments_by_stratum, plan, chunk) for chunk in chunks]))
         counts = _neyman(pilot, max(8 * strata, 128 if problem.facts.vectorized else 32))
         plan = _allocated(traced, counts)

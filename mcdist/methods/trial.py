@@ -1,6 +1,5 @@
 """A short run of a plan on streams of its own, as part of a pilot."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.base import Method
-from mcdist.methods.chunks import Block, BoundModel, Pilot
+from mcdist.methods.chunks import Block, BoundModel, Pilot, sized
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.summary import Summary, TreeFold, aligned_runs
@@ -42,7 +41,10 @@ def trial(method: Method, problem: Problem, plan: Plan, n: int, purpose: str) ->
     runs = [run for start in range(0, full, step) for run in aligned_runs(start, min(start + step, full))]
     blocks = [Block(0, *run) for run in runs] + ([Block(0, full, 1, rest)] if rest else [])
     seed = derive_seed(problem.seed, f"{purpose}/{plan.method}")
-    summaries = yield [functools.partial(_trial_block, method, plan, seed, block) for block in blocks]
+    summaries = yield [
+        sized(block.short or block.chunks * plan.chunk_size, _trial_block, method, plan, seed, block)
+        for block in blocks
+    ]
     fold: TreeFold[Summary] = TreeFold()
     for block, summary in zip(blocks, summaries, strict=True):
         fold.push(block.chunks, summary)

@@ -32,6 +32,7 @@ from mcdist.laws.mcmc.state import (
     with_rows,
 )
 from mcdist.model.calls.faults import ModelFault, guarded
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.experiment import Experiment, experiment
 from mcdist.model.run_setup import RunSetup
 
@@ -200,6 +201,7 @@ class Dynamics:
 
     def advance(self, rng: np.random.Generator, batch: ChainBatch, steps: int) -> list[State]:
         """Move the batch by `steps` steps, and return a copy of its state after each."""
+        current_monitor().count(steps * batch.n)
         path = []
         for _ in range(steps):
             self.step._move(rng, batch, None, "")

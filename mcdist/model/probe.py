@@ -83,14 +83,14 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
     if opening is None or found.labels != caller.labels:
         caller, opening = Caller(experiment, params, found.outputs, found.labels), None
 
-    is_slow = opening is not None and opening.seconds > _SLOW_SECONDS
+    is_slow, rows = opening is not None and opening.seconds > _SLOW_SECONDS, experiment.setup.probe_rows
     if opening and is_slow:
         call, lane = opening, 0
     elif caller.facts.vectorized:
-        call, lane = _timed_call(caller, min(found.chunk_size, _MAX_SAMPLES), lane=1), 1
+        call, lane = _timed_call(caller, int(min(found.chunk_size, _MAX_SAMPLES, rows)), lane=1), 1
     else:
         affordable = int(_REPLAY_SECONDS / (opening or _timed_call(caller, 1, lane=0)).seconds)
-        call, lane = _timed_call(caller, min(max(affordable, 1), _MAX_REPLICATIONS), lane=1), 1
+        call, lane = _timed_call(caller, int(max(min(affordable, _MAX_REPLICATIONS, rows / 8), 1)), lane=1), 1
     generators.check()
     generators.narrow(call.rng.global_states)
     n, draws = call.matrix.shape[1], _draws_from_stream(experiment, call.rng)

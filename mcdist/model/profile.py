@@ -26,7 +26,7 @@ from mcdist.model.formulas.compiled import Formulas
 from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.delta_method import Residuals
-from mcdist.stats.sketch import choose_grid
+from mcdist.stats.sketches.sketch import choose_grid
 from mcdist.stats.summary import floor_power
 from mcdist.streams.observed import CountingGenerator, counting
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
@@ -173,7 +173,8 @@ def _grids(problem: Problem, caller: Caller, chunk_size: int) -> tuple[Array, Ar
     if not (scalars or arrays):
         return np.empty((0, 2)), np.empty((0, 2))
     rng = generator(PROBE_SEED, Stage.GRID, 0, 0)
-    pilot, places = caller(rng, min(max(chunk_size, 8), 1024) if problem.facts.vectorized else 8), rows_by_name(outputs)
+    n = int(min(max(chunk_size, 8), 1024, caller.experiment.setup.probe_rows)) if problem.facts.vectorized else 8
+    pilot, places = caller(rng, n), rows_by_name(outputs)
     rows = (row for name in scalars + arrays for row in defined_values(pilot, places, name))
     grids = np.array([choose_grid(row[np.isfinite(row)]) for row in rows])
     return grids[: len(scalars)], grids[len(scalars) :]
@@ -204,9 +205,10 @@ def _measure(caller: Caller) -> tuple[float, int]:
         # Its draws cannot be seen, so its width is unknown.
         size = _SMALL_CHUNK if _loops(caller) else _UNSEEN_CHUNK
         return 1.0, min(size, _max_chunk(caller, few, 4))
+    small_chunk, n = n, int(min(n, caller.experiment.setup.probe_rows))
     caller(many := counting(0), n)
-    if many.calls >= n and many.calls > 16 * few.calls:
-        return many.words / n, n  # a Python loop over the samples gains nothing from a larger chunk
+    if many.calls >= n and many.calls > (16 if n == small_chunk else n / 6) * few.calls:
+        return many.words / n, small_chunk  # a Python loop over the samples gains nothing from a larger chunk
     cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, _width(caller))))
     return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
 

@@ -42,7 +42,8 @@ def row_dependence(caller: Caller, chunk_size: int) -> str | None:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's odd inputs are not the user's concern
         try:
-            return _DependenceProbe(caller, max(floor_power(chunk_size), 4)).dependence()
+            size = floor_power(min(chunk_size, caller.experiment.setup.probe_rows))
+            return _DependenceProbe(caller, max(size, 4)).dependence()
         except Error:
             return None  # it fails on ordinary draws, which the run will report with their chunk
 
@@ -282,6 +283,8 @@ class _DependenceProbe:
 
     def _overdispersed(self) -> bool:
         """Whether the means of small calls vary more than those of independent rows would."""
+        if self._caller.experiment.setup.probe_rows < _SPREAD_CALLS:
+            return False  # the test would take much of the budget; the run still compares its chunks' means
         n, streams = min(_SPREAD_ROWS, self._chunk_size), range(1 + _LAG_CALLS, 1 + _LAG_CALLS + _SPREAD_CALLS)
         samples = np.stack([self._call(n, stream=stream).outputs[self._tested] for stream in streams], axis=1)
         samples /= np.maximum(np.abs(samples).max(axis=(1, 2), keepdims=True), 1e-300)

@@ -1,10 +1,14 @@
 """What a run learns about its model, and carries with it."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from mcdist.config.definition import Definition
 from mcdist.config.target import Target
+from mcdist.stats.summary import floor_power
+
+_BUDGET_PER_PROBE_ROW, _MIN_PROBE_ROWS = 256, 8
 
 
 @dataclass
@@ -37,6 +41,10 @@ class RunSetup:
         How long the probe's call took.
     is_confirmed
         Whether the model as it is sent has already been seen to give the driver's numbers on this machine.
+    points
+        How many points the run has.
+    calls
+        The `CallCount` of the command that is driving the run. Only the driver has it.
     """
 
     definition: Definition | None = None
@@ -54,6 +62,15 @@ class RunSetup:
     uses_threads: bool = False
     call_seconds: float = 0.0
     is_confirmed: bool = False
+    points: int = 1
+    calls: Any = None
+
+    @property
+    def probe_rows(self) -> float:
+        """The most samples that a check may ask for in one call, so that the checks take little of `max_calls`."""
+        if not self.target.max_calls:
+            return math.inf
+        return max(floor_power(self.target.max_calls / (_BUDGET_PER_PROBE_ROW * self.points)), _MIN_PROBE_ROWS)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"parameter_code": [], "declared": None, "generators": None}
+        return vars(self) | {"parameter_code": [], "declared": None, "generators": None, "calls": None}

@@ -14,7 +14,7 @@ from mcdist.config.values import swept_cells
 from mcdist.errors import InputError, did_you_mean, import_extra
 from mcdist.estimators.extremes import EXTREMES, MAX_FAILED, Extremes, ranked_outputs
 from mcdist.invocation import worded
-from mcdist.methods.samples import kept_columns
+from mcdist.methods.samples import kept_columns, weight_name
 from mcdist.model.calls.labels import shown
 from mcdist.results.export import safe_cell
 from mcdist.results.view import RunView
@@ -48,6 +48,7 @@ class SampleTable:
         self._is_text = {
             flat: is_text for names in self._names.values() for flats, is_text in names.values() for flat in flats
         }
+        self._weights = {weight_name(t.problem, t.frozen_plan) for _, t in view.ledger.planned_tracks()}
         swept = swept_cells(view.record.points) if len(self._indices) > 1 else {}
         self._swept = {self._free(name, "param_"): _as_column(cells) for name, cells in swept.items()}
         self.number = self._free("sample", "_") if "sample" not in self._swept else "_sample"
@@ -99,7 +100,8 @@ class SampleTable:
         for name, array in arrays.items():
             columns |= dict(zip(self._names[index][name][0], array.reshape(count, -1).T, strict=True))
         for name in self._is_text.keys() - columns.keys():
-            columns[name] = np.full(count, "", object) if self._is_text[name] else np.full(count, np.nan)
+            missing = 1.0 if name in self._weights else np.nan
+            columns[name] = np.full(count, "", object) if self._is_text[name] else np.full(count, missing)
         return {name: columns[name] for name in self.header}
 
     def to_pandas(self) -> Any:

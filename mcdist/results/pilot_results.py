@@ -8,7 +8,7 @@ import numpy as np
 
 from mcdist.config.target import Target
 from mcdist.engine.dry_run import Requirement, requirement
-from mcdist.methods.auto import Candidate, disagree
+from mcdist.methods.auto.candidates import Candidate, disagree
 from mcdist.methods.trial import Trial, variance_ratio
 from mcdist.results.table.rows import element_name
 from mcdist.results.text import columns, figure, printable, span, wrapped
@@ -159,7 +159,7 @@ class Projection:
 
     Parameters
     ----------
-    pilots, points, target, workers
+    pilots, points, target, workers, calls
         Supplied by mcdist, and not part of its public interface.
 
     Attributes
@@ -174,6 +174,8 @@ class Projection:
         Why the tolerance looks out of reach, if it does.
     estimates : list of Estimate
         The pilot's own.
+    calls : int
+        The evaluations of the model that this projection took. The run repeats most of them, beside its `n` samples.
 
     Examples
     --------
@@ -184,9 +186,14 @@ class Projection:
     """
 
     def __init__(
-        self, pilots: list[tuple[list[Estimate], Requirement]], points: int, target: Target, workers: int
+        self,
+        pilots: list[tuple[list[Estimate], Requirement]],
+        points: int,
+        target: Target,
+        workers: int,
+        calls: int = 0,
     ) -> None:
-        self._target, self._workers = target, workers
+        self._target, self._workers, self.calls = target, workers, calls
         self.estimates = [estimate for found, _ in pilots for estimate in found]
         self.n = sum(needed.n for _, needed in pilots) * points / len(pilots)
         self.cpu_seconds = sum(needed.cpu_seconds for _, needed in pilots) * points / len(pilots)
@@ -199,8 +206,8 @@ class Projection:
         Returns
         -------
         dict
-            With the keys "projected_n", "projected_cpu_seconds", "projected_seconds", "target", "workers", "obstacles"
-            and "estimates".
+            With the keys "projected_n", "projected_cpu_seconds", "projected_seconds", "target", "workers", "obstacles",
+            "calls" and "estimates".
 
         Examples
         --------
@@ -212,7 +219,7 @@ class Projection:
         totals = {"projected_n": self.n, "projected_cpu_seconds": self.cpu_seconds, "projected_seconds": self.seconds}
         found = [estimate.to_dict() for estimate in self.estimates]
         context = {"target": self._target.describe(), "workers": self._workers, "obstacles": self.obstacles}
-        return dict(jsonable(totals | context | {"estimates": found}))
+        return dict(jsonable(totals | context | {"calls": self.calls, "estimates": found}))
 
     def __repr__(self) -> str:
         first = self.estimates[0]
@@ -225,7 +232,8 @@ class Projection:
                 f"Reaching {self._target.describe()} needs about {figure(self.n)} samples: {span(self.cpu_seconds)} of "
                 f"CPU time, or {span(self.seconds)} on {self._workers} worker{'s' * (self._workers != 1)}."
             )
-        return "\n".join(line for text in [*lines, "Nothing was stored."] for line in wrapped(text))
+        lines.append(f"Nothing was stored. This took {self.calls:,} evaluations, and a run repeats its pilot.")
+        return "\n".join(line for text in lines for line in wrapped(text))
 
 
 def _rank(row: dict[str, Any]) -> tuple[bool, float]:

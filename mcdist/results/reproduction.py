@@ -11,6 +11,7 @@ from typing import Any
 from mcdist.config.limits import MAX_N
 from mcdist.config.sweep import EVENT_SIDES, Points
 from mcdist.config.values import without_labels
+from mcdist.estimators.plan import PROVISIONAL
 from mcdist.results.text import printable
 from mcdist.stats.estimate import jsonable
 from mcdist.store.ledger import Ledger
@@ -34,9 +35,12 @@ def reproduction(ledger: Ledger) -> str:
                 groups.setdefault((seed, track.n, _chunk_size(track, merged)), []).append(swept)
     runs = [(seed, {"n": n}, size, points) for (seed, n, size), points in groups.items()]
     targets = {entry["target"] for entry in record.history}
-    if not runs or (len(runs) > 1 and not merged and len(targets) == 1 and not record.target.max_time):
+    # The target and the budget have a say in these pilots.
+    is_sized = record.target.max_calls or any(PROVISIONAL in t.frozen_plan.data for _, t in ledger.planned_tracks())
+    is_direct = not merged and len(targets) == 1 and not record.target.max_time
+    if not runs or (is_direct and (len(runs) > 1 or is_sized)):
         # Each point stopped by itself at the one target, as it will again.
-        stop = {key: getattr(record.target, key) for key in ("n", "rtol", "atol", "max_n")}
+        stop = {key: getattr(record.target, key) for key in ("n", "rtol", "atol", "max_n", "max_calls")}
         stop["outputs"] = ",".join(record.target.outputs)
         runs = [(record.seeds[0], stop, record.definition.chunk_size, list(record.points))]
     if len(runs) > 1:
@@ -74,7 +78,7 @@ def _chunk_size(track: Track, merged: bool) -> int | None:
         return given
     if track.method.sequential:
         return plan.chunk_size
-    if plan.score and not track.problem.facts.vectorized:
+    if track.method.rare_events and not track.problem.facts.vectorized:
         return given  # the method has a chunk of its own for replications
     return min(plan.chunk_size, plan.profile.chunk_size)
 

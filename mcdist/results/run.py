@@ -83,6 +83,11 @@ class Run:
         return max(point.n for point in self._view.ledger.points)
 
     @property
+    def calls(self) -> int:
+        """How often the last command that ran it evaluated the model: in checks, pilots and samples, at all points."""
+        return self._view.ledger.calls
+
+    @property
     def history(self) -> list[dict[str, Any]]:
         """A dict for each start, resumption, refinement or merge, with its time, action, target and versions."""
         return [dict(entry) for entry in self._view.record.history]
@@ -236,6 +241,7 @@ class Run:
         -------
         counts, edges : ndarray
             As from `numpy.histogram`. The counts come from a sketch of the samples, so they may be off by a few.
+            Under weights they are the counts that as many plain samples would be expected to give.
 
         Examples
         --------
@@ -262,8 +268,8 @@ class Run:
                 raise InputError("The edges of the bins must be at least two numbers, in increasing order.")
         else:
             edges = np.histogram_bin_edges([sketch.low[0], sketch.high[-1]], whole("bins", bins, 1, 10**6))
-        below = np.round(sketch.below(np.append(edges[:-1], np.nextafter(edges[-1], np.inf))))
-        return np.diff(below), edges
+        below = sketch.below(np.append(edges[:-1], np.nextafter(edges[-1], np.inf)))
+        return np.diff(below if (sketch.counts % 1).any() else np.round(below)), edges
 
     def samples(self, /, **params: Any) -> Any:
         """Give the samples that the run kept, in order. It must have had `keep`, and this needs the "tables" extra.
@@ -477,6 +483,7 @@ class Run:
             "seeds": [str(seed) for seed in record.seeds],
             "n": self.n,
             "total_n": sum(point.n for point in points),
+            "calls": self.calls,
             "target": asdict(record.target),
             "event": event and asdict(event),
             "side": self._view.confidence.side,

@@ -49,7 +49,7 @@ class RunView:
     @property
     def method(self) -> str:
         """The method that ran: "auto" only before it has chosen, or if it chose differently between points."""
-        used = {track.plan.method for point in self.ledger.points for track in point.tracks if track.plan}
+        used = {track.plan.shown_method for point in self.ledger.points for track in point.tracks if track.plan}
         return used.pop() if len(used) == 1 else self.record.definition.method
 
     @property

@@ -14,7 +14,7 @@ Flags = NDArray[np.bool_]
 FEW_HITS_EXACT = 10
 FEW_HITS = 30
 # Cochran's rule, n > 25 × skewness².
-_MAX_SKEWNESS_OF_MEAN = 0.2
+MAX_SKEWNESS_OF_MEAN = 0.2
 _MIN_TAIL_SIZE = 12
 _LONG_TAIL_SKEWNESS = 3.0  # the skewness from which a tail is extrapolated
 _MAX_PARETO_SHAPE = 0.6
@@ -34,7 +34,7 @@ def is_zero_or_one(moments: Moments) -> Flags:
 
 def is_skewed(moments: Moments) -> Flags:
     """Whether the skewness of the mean, skewness / √n, is too large for the normal limit."""
-    return np.abs(moments.table[M3]) > _MAX_SKEWNESS_OF_MEAN * moments.table[M2] ** 1.5
+    return np.abs(moments.table[M3]) > MAX_SKEWNESS_OF_MEAN * moments.table[M2] ** 1.5
 
 
 def extreme_excess(moments: Moments, ends: Array | None = None) -> Array:

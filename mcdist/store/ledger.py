@@ -77,6 +77,7 @@ class Ledger:
     failure: str | None = None  # of the cluster or the store; a model's failure belongs to its point
     damage: list[str] = field(default_factory=list)  # what reading the store found wrong
     lease: Lease | None = None  # the last driver's
+    calls: int = 0  # the evaluations of the model that the last driver made
     clock_skew: float = 0.0  # how far its clock was ahead when the store was read, if that was more than a lease lasts
 
     def __post_init__(self) -> None:
@@ -145,7 +146,14 @@ class Ledger:
             for seed, track in enumerate(point.tracks)
             if track.unkept
         ]
-        return ({"unkept": unkept} if unkept else {}) | {
+        allowances = [
+            [index, seed, *track.allowance]
+            for index, point in enumerate(self.points)
+            for seed, track in enumerate(point.tracks)
+            if track.allowance
+        ]
+        optional = {"unkept": unkept, "allowances": allowances, "calls": self.calls}
+        return {key: value for key, value in optional.items() if value} | {
             "status": self.status,
             "failure": self.failure,
             "reached": [[max(track.n, track.reached) for track in point.tracks] for point in self.points],
@@ -174,6 +182,9 @@ class Ledger:
             for track, n in zip(point.tracks, reached, strict=True):
                 track.reached = n
                 track.n = track.complete(n) if track.plan else 0
+        self.calls = progress.get("calls", 0)
+        for index, seed, start, share in progress.get("allowances", ()):
+            self.points[index].tracks[seed].allowance = start, share
         for index, seed, start, stop in progress.get("unkept", ()):
             if (track := self.points[index].tracks[seed]).plan:
                 track.forget(start, stop)

@@ -131,7 +131,9 @@ class SampleWriter:
                 track.rows.pop(block, None)
 
     def _is_ready(self, track: Track, block: Block, is_full: bool) -> bool:
-        """Whether a block's rows are to be written now. They must not cover a short chunk that still counts."""
+        """Whether a block's rows are to be written now. They must not cover a short chunk or a plan in use."""
+        if track.is_rewritten:
+            return False
         for chunks, short in map(track.split, (track.n, self._committed.get(track, 0))):
             if short and block.start <= chunks < block.start + block.chunks and block.short != short:
                 return False
@@ -140,7 +142,7 @@ class SampleWriter:
     def _open_arrays(self) -> None:
         """Find or make the arrays of every track that has a plan."""
         for _, track, _, _ in _keeping_tracks(self._ledger):
-            if track not in self._columns:
+            if track not in self._columns or track.is_rewritten:
                 for name, column in (columns := kept_columns(track.problem, track.frozen_plan)).items():
                     self._arrays.prepare(name, column, self._tile(track, column), len(self._ledger.points) > 1)
                 self._columns[track] = columns

@@ -28,6 +28,11 @@ class Track:
         The start and the stop of the samples whose blocks are computed again, because their rows are missing.
     sure_to_reach : int
         The size at which the run may next stop, unless it is interrupted.
+    allowance : tuple or None
+        Under `max_calls`: the samples that it had when it was given its share, and the evaluations in that share that
+        no finished pilot has used.
+    is_rewritten : bool
+        Whether its plan or its pilot has been replaced since the last commit, so that the stored entries are stale.
     """
 
     def __init__(self, problem: Problem, keeps_history: bool) -> None:
@@ -39,6 +44,8 @@ class Track:
         self.unkept: tuple[int, int] | None = None
         self.n = self.sure_to_reach = 0
         self.reached = 0  # the size that the run had reached, which exceeds n after damage to the store
+        self.allowance: tuple[int, int] | None = None
+        self.is_rewritten = False
         self._keeps_history = keeps_history
         self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, for the next stopping test to reuse
 
@@ -61,6 +68,17 @@ class Track:
     def stride(self) -> int:
         """The evaluations in one chunk of every lane."""
         return self.frozen_plan.chunk_size * self.frozen_plan.lanes
+
+    def adopt(self, plan: Plan) -> None:
+        """Freeze a plan. If it replaces a provisional one of another method, the blocks go with that."""
+        if self.plan is not None and self.plan is not plan:
+            self.is_rewritten = True
+            if self.plan.method != plan.method:
+                self.blocks, self.rows, self._nodes, self.unkept = {}, {}, {}, None
+                self.n = self.reached = self.sure_to_reach = 0
+                self.allowance = self.allowance and (0, self.allowance[1])
+        self.plan = plan
+        self.pilot.clear()
 
     def split(self, n: int) -> tuple[int, int]:
         """The whole chunks that each lane has in a run of size n, and the samples of its short last one."""

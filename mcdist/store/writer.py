@@ -203,7 +203,17 @@ class Writer:
     def _save(self, consolidates: bool = False) -> None:
         """Write the entries that no kept segment holds to a new one, swap the root, and delete replaced segments."""
         live = dict(self._ledger.entries())
-        kept = self._segments_to_keep(live)
+        rewritten = {
+            (seed, index): track
+            for index, point in enumerate(self._ledger.points)
+            for seed, track in enumerate(point.tracks)
+            if track.is_rewritten
+        }
+        kept = {
+            name: segment
+            for name, segment in self._segments_to_keep(live).items()
+            if not (rewritten and any(key[1:3] in rewritten for key in segment.sizes))
+        }
         stored = {key for segment in kept.values() for key in segment.sizes}
         if fresh := {key: value for key, value in live.items() if key not in stored}:
             self._written += 1
@@ -221,6 +231,8 @@ class Writer:
         self._swap(run, self._nodes(kept) if consolidates else None)
         self._unwanted |= self._segments.keys()
         self._segments, self._run = kept, run
+        for track in rewritten.values():
+            track.is_rewritten = False
         self._delete_unwanted(list(kept))
 
     def _nodes(self, segments: dict[str, Segment]) -> dict[str, Any] | None:

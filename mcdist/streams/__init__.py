@@ -7,9 +7,8 @@ seeding.py          one independent stream for every seed, stage, lane and chunk
 observed.py         generators that count, log or edit a model's draws, for the probes
 steering.py         the steered generator, which gives each draw its inputs
 inverse_draws.py    its methods, one for each of NumPy's laws
-inverses.py         quantile functions of continuous laws
-discrete.py         quantile functions of discrete laws
-cubics.py           tables that stand in for slow quantile functions
+composite_draws.py  those for vectors and mixtures, which version 1.0 did not steer
+inversion/          the quantile functions behind both
 categories.py       inputs of their own for the rare categories of a weighted choice
 arguments.py        sizes and parameters, read as NumPy reads them
 trace.py            the record of which draws are steered

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.streams import categories, discrete, inverses
+from mcdist.streams import categories
 from mcdist.streams.arguments import Shape, as_real, draw_shape, holds, integer_count
-from mcdist.streams.inverses import BELOW_ONE, LOG_HUGE
+from mcdist.streams.inversion import discrete, inverses
+from mcdist.streams.inversion.inverses import BELOW_ONE, LOG_HUGE
 from mcdist.streams.scipy_internals import calling_table
 
 Map = Callable[..., np.ndarray]
 
 _NumPyGenerator: Any = np.random.Generator  # hides NumPy's overloads, which no single signature can match
 # Raises NumPy's own errors for bad arguments. What it draws is thrown away.
-_VALIDATOR: Any = np.random.Generator(np.random.SFC64(0))
+VALIDATOR: Any = np.random.Generator(np.random.SFC64(0))
 
 
 def _affine(x: np.ndarray, v: np.ndarray, loc: Any, scale: Any) -> np.ndarray:
@@ -79,7 +80,7 @@ class InverseDraws(_NumPyGenerator):
         shape = draw_shape(size, params)
         if shape is None or not holds(valid):
             # Let NumPy raise its own error. It raises none for some NaN parameters, and the draw then goes on.
-            getattr(_VALIDATOR, method)(*params, size=size)
+            getattr(VALIDATOR, method)(*params, size=size)
         # Mapping uniform draws ahead of their use would set `saturated` too soon.
         scalar = size is None and shape == () and method not in ("random", "uniform")
         if scalar and (x := self._next_repeated((method, *map(float, params)), law, dtype)) is not None:
@@ -97,7 +98,7 @@ class InverseDraws(_NumPyGenerator):
             return self._draw(method, size, params, valid, law)
         dtype = np.dtype(dtype)
         if out is not None or dtype not in (np.float32, np.float64):
-            getattr(_VALIDATOR, method)(*params, size=size, dtype=dtype, out=out)
+            getattr(VALIDATOR, method)(*params, size=size, dtype=dtype, out=out)
         size = size if out is None else out.shape
         x = self._draw(method, size, params, valid, law)
         if dtype == np.float32:
@@ -296,7 +297,7 @@ class InverseDraws(_NumPyGenerator):
         if shape is None or (not replace and size is not None) or prod(shape) == 0:
             return self._unsteered("choice", a, size=size, replace=replace, p=p, axis=axis, shuffle=shuffle)
         items = np.asarray(a)
-        _VALIDATOR.choice(items if items.ndim else a, p=p, axis=axis)
+        VALIDATOR.choice(items if items.ndim else a, p=p, axis=axis)
         weights = None if p is None else np.asarray(p, float)
         rare = np.empty(0, int)
         if weights is not None and self.separates_categories:

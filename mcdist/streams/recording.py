@@ -5,11 +5,9 @@ was drawn before. A row's output can then be compared between batches whose othe
 """
 
 import hashlib
-import sys
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf, prod
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +15,7 @@ import numpy as np
 from mcdist.errors import InputError
 from mcdist.streams.arguments import Shape, as_shape
 from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator
-from mcdist.streams.steering import SteeredGenerator, is_empty
+from mcdist.streams.steering import SteeredGenerator, call_site, is_empty
 from mcdist.streams.trace import SAMPLE_AXIS, Trace, TracedCall
 
 SMALL_BATCH = 32  # the rows in a probe's usual batch
@@ -50,13 +48,21 @@ class SteeringPlan:
     """The calls that the probe expects of a model, given the runs so far.
 
     A draw is ragged if its size depends on the data. Those among `calls` are listed by position, in
-    `ragged_positions`, and those that come after `calls` by site, in `ragged_sites`.
+    `ragged_positions`, and those that come after `calls` by site, in `ragged_sites`. A plan for a loop of no fixed
+    length has no `calls`, and gives in `by_site` the call, the first row and the number of turns of each steered site.
     """
 
     calls: list[TracedCall] = field(default_factory=list)
     sites: list[int] = field(default_factory=list)  # where each of those calls is made
     ragged_positions: set[int] = field(default_factory=set)
     ragged_sites: set[int] = field(default_factory=set)
+    by_site: dict[int, tuple[TracedCall, int, int]] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        """The number of inputs that its calls could take."""
+        looped = sum(call.width * turns for call, _, turns in self.by_site.values())
+        return sum(call.width for call in self.calls) + looped
 
 
 class RecordingGenerator(SteeredGenerator):
@@ -76,13 +82,15 @@ class RecordingGenerator(SteeredGenerator):
         nested: bool = False,
         limits: tuple[float, float] = (inf, inf),
         separates_categories: bool = False,
+        steers_later_laws: bool = False,
     ) -> None:
         """Steer by `plan`, with standard normal `inputs`. `sites` numbers the call sites, and is shared between runs.
 
         `equalize` makes all entries of a ragged draw equal, so that it cannot matter which one a row gets. `nested`
         counts calls afresh at each iteration of an outer loop. `limits` bound the number of calls and the size of one.
         """
-        trace = Trace(len(inputs), 0, 0, False, 0.0, separates_categories=separates_categories)
+        flags = {"separates_categories": separates_categories, "steers_later_laws": steers_later_laws}
+        trace = replace(Trace(len(inputs), 0, 0, False, 0.0), **flags)  # type: ignore[arg-type]
         super().__init__(bit_generator(PROBE_SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
         self.log: list[SeenCall] = []
         self.bypassed = False  # the model drew from the bit generator directly, or spawned a child
@@ -114,13 +122,7 @@ class RecordingGenerator(SteeredGenerator):
 
     def _site(self, method: str) -> int:
         """Number the current call by its method and by the model's stack of files and lines."""
-        frame: FrameType | None = sys._getframe(2)
-        stack: list[Any] = [method]
-        while frame is not None and frame.f_code is not RecordingGenerator.run.__code__:
-            if frame.f_globals.get("__package__") != __package__:
-                stack += (frame.f_code.co_filename, frame.f_lineno)
-            frame = frame.f_back
-        return self._sites.setdefault(tuple(stack), len(self._sites))
+        return self._sites.setdefault(call_site(method), len(self._sites))
 
     def _begin_call(self, method: str) -> tuple[int, tuple, bool]:
         """Register a call. Returns its site, the key of its pseudo-random numbers, and whether to equalize them.
@@ -156,8 +158,10 @@ class RecordingGenerator(SteeredGenerator):
         site, key, equalize = self._begin_call(method)
         call = None if self.departed else self._plan.calls[len(self.log)]
         self.log.append(SeenCall(site, method, shape, True))
+        if site in self._plan.by_site and self._counts[site] <= (looped := self._plan.by_site[site])[2]:
+            call, self._row = looped[0], looped[1] + (self._counts[site] - 1) * looped[0].width
         if call is not None and call.shape is not None and call.width:
-            if shape == tuple(self._n if length == SAMPLE_AXIS else length for length in call.shape):
+            if shape == call.shape_for(self._n):
                 if self._row + call.width > len(self._inputs):
                     self._reseed(*key)  # rows past the last dimension are pseudo-random
                 return self._arrange(shape, call.shape.index(SAMPLE_AXIS))

@@ -1,32 +1,38 @@
 """A Generator whose draws come from a matrix of inputs, in the order that a trace recorded."""
 
+import sys
 from collections.abc import Callable
 from math import prod
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from mcdist.errors import InputError
 from mcdist.streams.arguments import Shape
-from mcdist.streams.inverse_draws import InverseDraws, Map
+from mcdist.streams.composite_draws import CompositeDraws
+from mcdist.streams.inverse_draws import Map
 from mcdist.streams.trace import SAMPLE_AXIS, Trace
 
 _LOOK_AHEAD = 64
+# The functions that call a model. The stack above them differs from call to call.
+_MODEL_CALLERS = {("mcdist.model.calls.faults", "guarded"), ("mcdist.streams.recording", "run")}
 UNSTEERED_METHODS = (
-    *("bytes", "dirichlet", "f", "hypergeometric", "logseries", "multinomial", "multivariate_hypergeometric"),
-    *("negative_binomial", "noncentral_chisquare", "noncentral_f", "permutation", "permuted", "shuffle"),
-    *("vonmises", "wald", "zipf"),
+    *("bytes", "f", "hypergeometric", "logseries", "multivariate_hypergeometric", "noncentral_f", "permutation"),
+    *("permuted", "shuffle", "zipf"),
 )
 
 
-class SteeredGenerator(InverseDraws):
+class SteeredGenerator(CompositeDraws):
     """A generator on which row j of `inputs` becomes the j-th number that each sample draws.
 
     Make one for each model call. `saturated` is set when a uniform draw in normal space was clipped just below 1.
     `departed` is set when a call did not match the trace, so that it and all later ones were left pseudo-random.
+    `overrun` counts the turns of a loop, or a replication's numbers, that came after the inputs ran out.
     """
 
     departed = False
+    overrun = 0
 
     def __init__(self, bit_generator: np.random.BitGenerator, trace: Trace, inputs: np.ndarray, space: str) -> None:
         if space not in ("uniform", "normal"):
@@ -39,6 +45,8 @@ class SteeredGenerator(InverseDraws):
         self._plain = np.random.Generator(bit_generator)
         self._trace = trace
         self.separates_categories = trace.separates_categories
+        self.steers_later_laws = trace.steers_later_laws
+        self._site_calls: dict[tuple, list[int]] = {}  # by site: its place in the trace, and its calls so far
         self._inputs = inputs
         self._normal = space == "normal"
         self._n = inputs.shape[1]
@@ -86,6 +94,7 @@ class SteeredGenerator(InverseDraws):
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
         if not self._trace.vectorized:
             # With no other rows to be confused with, any order of use is unbiased.
+            self.overrun += min(prod(shape), max(self._row + prod(shape) - self._trace.dimension, 0))
             if self._row >= self._trace.dimension:
                 return None
             return self._next_rows(prod(shape)).reshape(shape or 1)
@@ -100,6 +109,8 @@ class SteeredGenerator(InverseDraws):
 
     def _match(self, method: str, shape: Shape | None, empty: bool = False) -> int | None:
         """Step along the trace, and return the call's sample axis if it is to be steered."""
+        if self._trace.turns:
+            return self._match_site(method, shape)
         calls, position = self._trace.calls, self._position
         self._position += 1
         if self.departed:
@@ -113,7 +124,7 @@ class SteeredGenerator(InverseDraws):
                     return None
             elif shape is not None:
                 axis = expected.index(SAMPLE_AXIS)
-                if shape == (*expected[:axis], self._n, *expected[axis + 1 :]):
+                if shape == calls[position].shape_for(self._n):
                     return axis
         # The call is not in the trace. Fresh numbers have the right law, but code that was never probed may mix rows.
         if not self._trace.variable and self._n > 1:
@@ -126,6 +137,29 @@ class SteeredGenerator(InverseDraws):
             )
         self.departed = True
         return None
+
+    def _match_site(self, method: str, shape: Shape | None) -> int | None:
+        """`_match` for a loop of no fixed length: a call's inputs follow from its site and its turn.
+
+        They must not follow from its position, since the slowest row of a batch sets that of all draws after the loop.
+        """
+        calls, turns = self._trace.calls, self._trace.turns
+        if (known := self._site_calls.get(site := call_site(method))) is None:
+            bound = {place for place, _ in self._site_calls.values()}
+            free = (i for i, call in enumerate(calls) if i not in bound and call.method == method)
+            fits = (i for i in free if not calls[i].width or calls[i].shape_for(self._n) == shape)
+            known = self._site_calls[site] = [next(fits, -1), 0]
+        place, turn = known
+        known[1] += 1
+        if place < 0 or not calls[place].width or calls[place].shape_for(self._n) != shape:
+            return None
+        if turn >= turns[place]:
+            self.overrun = max(self.overrun, turn + 1 - turns[place]) if turns[place] > 1 else self.overrun
+            return None
+        self._position = place + 1
+        self._row = sum(call.width * count for call, count in zip(calls[:place], turns, strict=False))
+        self._row += turn * calls[place].width
+        return (calls[place].shape or ()).index(SAMPLE_AXIS)
 
     def _next_rows(self, count: int) -> np.ndarray:
         """The next rows of the inputs, with pseudo-random ones where they run out."""
@@ -144,6 +178,19 @@ class SteeredGenerator(InverseDraws):
         last = len(others)
         block = self._next_rows(prod(others)).reshape(*others, self._n)
         return block if axis == last else block.transpose(*range(axis), last, *range(axis, last))
+
+
+def call_site(method: str) -> tuple:
+    """What identifies a draw within one call of the model: its method, and the model's stack of lines."""
+    frame: FrameType | None = sys._getframe(1)
+    stack: list[Any] = [method]
+    while frame is not None:
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) in _MODEL_CALLERS:
+            break
+        if frame.f_globals.get("__package__") != __package__:
+            stack += (frame.f_code.co_filename, frame.f_lineno)
+        frame = frame.f_back
+    return tuple(stack)
 
 
 def is_empty(result: Any) -> bool:

@@ -1,13 +1,16 @@
 """The record of a model's draws that the steered generator follows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from math import prod
 from typing import Any, NamedTuple
+
+import numpy as np
 
 MAX_DIMENSION = 21_201  # where the Sobol' direction numbers end
 SAMPLE_AXIS = -1
 _MAX_LOOP_LENGTH = 64
+_MIN_STEPS, _MAX_STEP_WIDTH, _MAX_PERIOD = 12, 32, 4
 
 
 class TracedCall(NamedTuple):
@@ -24,6 +27,10 @@ class TracedCall(NamedTuple):
     def width(self) -> int:
         """How many numbers each sample draws; 0 if the call is not steered."""
         return -prod(self.shape) if self.shape and SAMPLE_AXIS in self.shape else 0
+
+    def shape_for(self, n: int) -> tuple[int, ...]:
+        """The shape of a steered call for n samples."""
+        return tuple(n if length == SAMPLE_AXIS else length for length in self.shape or ())
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,50 @@ class Trace:
     calls: tuple[TracedCall, ...] = ()  # empty for a one-replication model, which just takes inputs in order
     separates_categories: bool = False  # rare categories of a weighted choice have inputs of their own
     hides_categories: bool = False  # some have none, because their list has too many
+    steers_later_laws: bool = False  # see composite_draws.py
+    # For a loop of no fixed length, `calls` has one entry for each site, in the order of their first calls, and this
+    # says how many of its calls get inputs. A site's inputs lie together, turn by turn.
+    turns: tuple[int, ...] = ()
+    unsteered: tuple[str, ...] = ()  # a description of each kind of draw that gets no inputs
+
+    def with_turns(self, turns: int) -> "Trace":
+        """The trace with inputs for this many turns of its loop; or, of a one-replication model, this many inputs."""
+        if not self.vectorized:
+            return replace(self, dimension=turns, variable=True, complete=False)
+        counts = tuple(turns if count > 1 else count for count in self.turns)
+        widths = [call.width * count for call, count in zip(self.calls, counts, strict=True)]
+        steered = sum(count for call, count in zip(self.calls, counts, strict=True) if call.width)
+        return replace(self, turns=counts, dimension=sum(widths), steered_calls=steered)
+
+    def step_rows(self) -> list[np.ndarray]:
+        """Ways to read the inputs as the steps of a path: matrices of their rows, (numbers in a step, steps).
+
+        A step is a turn of a loop, or a column of the widest arrays. A one-replication model's turns are not known, so
+        each short period is offered.
+        """
+        rows = np.arange(self.dimension)
+        if not self.vectorized:
+            found = [rows[: len(rows) // width * width].reshape(-1, width).T for width in range(1, _MAX_PERIOD + 1)]
+        else:
+            loops = zip(((call,) for call in self.calls), self.turns, strict=True) if self.turns else None
+            by_steps: dict[int, list[np.ndarray]] = {}
+            start = 0
+            for pattern, repeat in loops or _fold_loops(self.calls):
+                width = sum(call.width for call in pattern)
+                block, start = rows[start : start + width * repeat], start + width * repeat
+                if len(block) < width * repeat or not width:
+                    continue
+                if repeat < _MIN_STEPS:  # each array is a path, along its longest axis
+                    for call in (*pattern,) * repeat:
+                        own, block = block[: call.width], block[call.width :]
+                        shape = [length for length in call.shape or () if length != SAMPLE_AXIS] or [1]
+                        if call.width:
+                            path = np.moveaxis(own.reshape(shape), int(np.argmax(shape)), -1)
+                            by_steps.setdefault(max(shape), []).append(path.reshape(-1, max(shape)))
+                else:
+                    by_steps.setdefault(repeat, []).append(block.reshape(repeat, width).T)
+            found = [np.concatenate(by_steps[max(by_steps)])] if by_steps else []
+        return [matrix for matrix in found if matrix.shape[1] >= _MIN_STEPS and len(matrix) <= _MAX_STEP_WIDTH]
 
     def to_dict(self) -> dict[str, Any]:
         """The trace as JSON, with its loops folded. Stored format: the keys "repeat" and "draws" too."""
@@ -59,7 +110,8 @@ class Trace:
         calls: list[TracedCall] = []
         for loop in record["calls"]:
             calls += [TracedCall(m, None if s is None else tuple(s)) for m, s in loop["draws"]] * loop["repeat"]
-        return cls(**{**record, "calls": tuple(calls)})
+        lists = {name: tuple(record.get(name, ())) for name in ("turns", "unsteered")}
+        return cls(**{**record, **lists, "calls": tuple(calls)})
 
 
 def _fold_loops(calls: Sequence[TracedCall]) -> list[tuple[Sequence[TracedCall], int]]:

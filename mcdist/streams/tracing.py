@@ -5,7 +5,7 @@ numbers. The probe tests that by changing some rows of a batch, and watching the
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf, prod
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.errors import InputError, ModelError
+from mcdist.streams.composite_draws import LATER_LAWS
 from mcdist.streams.recording import SMALL_BATCH, ProbeOverrun, RecordingGenerator, SeenCall, SteeringPlan
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 from mcdist.streams.trace import MAX_DIMENSION, SAMPLE_AXIS, Trace, TracedCall
@@ -23,24 +24,38 @@ Evaluate = Callable[[np.random.Generator, int], np.ndarray]
 NORMAL_METHODS = ("normal", "standard_normal", "lognormal")
 _MAX_SITES_TRIED = 8
 _MAX_REVISIONS = 8
+_MIN_TURNS = 32
+MAX_LOOP_INPUTS = 4096  # a loop's later turns stay pseudo-random
+LOOP_ADVICE = "In a loop, draw for all n rows and mask afterwards: rng.random(n)[alive], not rng.random(alive.sum())."
 USE_PLAIN = 'or use the method "plain".'
 
 
-def trace(evaluate: Evaluate, vectorized: bool, chunk_size: int, separates_categories: bool = False) -> Trace:
-    """Probe a model and return its trace. Raises InputError if steering would bias it or reach none of its draws."""
+def trace(
+    evaluate: Evaluate, vectorized: bool, chunk_size: int, for_tails: bool = False, steers_later_laws: bool = False
+) -> Trace:
+    """Probe a model and return its trace. Raises InputError if steering would bias it or reach none of its draws.
+
+    `for_tails` steers all that a rare event may need: rare categories, loops of no fixed length, and the later laws.
+    Otherwise the trace is that of version 1.0, whose samples a seed keeps, unless that version refused the model.
+    """
     first: list[RecordingGenerator] = []
+    flags: dict[str, Any] = {"separates_categories": for_tails, "steers_later_laws": for_tails or steers_later_laws}
 
     def recorder(*args: Any, **options: Any) -> RecordingGenerator:
-        created = RecordingGenerator(*args, **options, separates_categories=separates_categories)
+        created = RecordingGenerator(*args, **options | flags)
         first[:] = first or [created]
         return created
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the probe's extreme inputs are not the user's concern
-        found = (
-            _Tracer(evaluate, recorder, chunk_size).trace() if vectorized else _trace_replication(evaluate, recorder)
-        )
-    return replace(found, separates_categories=separates_categories, hides_categories=first[0].hides_categories)
+        try:
+            tracer = _Tracer(evaluate, recorder, chunk_size) if vectorized else None
+            found = tracer.trace(for_tails) if tracer else _trace_replication(evaluate, recorder)
+        except InputError:
+            if flags["steers_later_laws"] or not any(seen.method in LATER_LAWS for rng in first for seen in rng.log):
+                raise
+            return trace(evaluate, vectorized, chunk_size, steers_later_laws=True)
+    return replace(found, **flags, hides_categories=first[0].hides_categories)
 
 
 def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., RecordingGenerator]) -> Trace:
@@ -85,6 +100,12 @@ def _summarize(widths: list[tuple[str, int]], total_calls: int, complete: bool) 
     return Trace(dimension, steered, total_calls - steered, complete, normal / dimension)
 
 
+def _described(calls: Iterable[SeenCall]) -> tuple[str, ...]:
+    """The distinct kinds of draw among some that are not steered, each with the reason."""
+    reasons = ("which has no inverse", "whose size is not n")
+    return tuple(dict.fromkeys(f"rng.{seen.method}, {reasons[seen.steerable]}" for seen in calls if prod(seen.shape)))
+
+
 def _nothing_steerable(log: list[SeenCall]) -> InputError:
     """The error that says why none of the logged calls can be steered."""
     if not log:
@@ -102,8 +123,8 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
     example = next(seen for seen in log if seen.steerable)
     return InputError(
         "Steering reaches none of the model's draws: none that is always made has exactly one axis of length "
-        f"n (rng.{example.method} drew the shape {example.shape}). Draw with size=(n, k) rather than flat, "
-        f"masked or one sample at a time, {USE_PLAIN}"
+        f"n (rng.{example.method} drew the shape {example.shape}). {LOOP_ADVICE} Elsewhere draw with size=(n, k) "
+        f"rather than flat, masked or one sample at a time, {USE_PLAIN}"
     )
 
 
@@ -144,7 +165,7 @@ class _Tracer:
         self.n = SMALL_BATCH if chunk_size >= SMALL_BATCH else 12  # a small chunk means a slow model
         self.sites: dict[tuple, int] = {}
         self.runs: list[_ProbeCall] = []
-        self.limits = (inf, inf)
+        self.limits, self.has_tried_loop = (inf, inf), False
         self.run(SteeringPlan(), np.empty((0, self.n)), stream=0)
         try:
             self.run(SteeringPlan(), np.empty((0, 5)), stream=1)
@@ -154,9 +175,13 @@ class _Tracer:
         largest = max((prod(seen.shape) for log in logs for seen in log), default=0)
         self.limits = (20 * max(map(len, logs)) + 2000, 100 * largest + 10**6)
 
-    def trace(self) -> Trace:
+    def trace(self, follows_loops: bool) -> Trace:
         """Steer every draw that can be, or only the safe ones if that couples the rows, and return the trace."""
+        if follows_loops and (looped := self.trace_loop()):
+            return looped
         plan, coupling = self.revise_until_stable(None)
+        if follows_loops and (looped := self.trace_loop()):  # the tests' inputs may have shown that it is one
+            return looped
         if not any(call.width for call in plan.calls):
             raise _nothing_steerable(self.runs[0].log)
         if coupling.coupled:
@@ -172,7 +197,47 @@ class _Tracer:
         )
         widths = [(call.method, call.width) for call in plan.calls]
         total = max(length, *(len(run.log) for run in self.runs if run.n == self.n and run.outputs is not None))
-        return replace(_summarize(widths, total, complete), vectorized=True, variable=variable, calls=tuple(plan.calls))
+        found = replace(_summarize(widths, total, complete), variable=variable, calls=tuple(plan.calls))
+        left = (seen for i, seen in enumerate(self.runs[0].log) if i >= length or not plan.calls[i].width)
+        return replace(found, unsteered=_described(left)) if follows_loops else found
+
+    def trace_loop(self) -> Trace | None:
+        """The trace by site, if some full-size draw recurs a varying number of times, and is safe to steer so."""
+        logs = [run.log for run in self.runs if run.outputs is not None]
+        patterns = self.site_patterns()
+        counts = {site: [sum(seen.site == site for seen in log) for log in logs] for site in patterns}
+        looped = {site for site, call in patterns.items() if call.width and max(counts[site]) > 1}
+        if self.has_tried_loop or all(len(set(counts[site])) == 1 for site in looped):
+            return None
+        self.has_tried_loop = True
+        width, usual = sum(patterns[site].width for site in looped), max(max(counts[site][:2]) for site in looped)
+        turns = min(max(2 * usual, _MIN_TURNS), max(MAX_LOOP_INPUTS // width, 2))
+        plan, calls = SteeringPlan(), tuple(patterns.values())
+        for site, call in patterns.items():
+            if call.width:
+                plan.by_site[site] = call, plan.dimension, turns if site in looped else 1
+        if plan.dimension > MAX_DIMENSION:
+            return None
+        plan.ragged_sites = {seen.site for log in logs for seen in log if seen.site not in plan.by_site}
+        coupling = self.test(plan, nested=False)
+        if coupling.coupled or self.site_patterns() != patterns:
+            return None
+        by_site = tuple(plan.by_site[site][2] if site in plan.by_site else 1 for site in patterns)
+        left = [seen for seen in self.runs[0].log if seen.site not in plan.by_site]
+        widths = [(call.method, call.width * count) for call, count in zip(calls, by_site, strict=True)]
+        complete = not (plan.ragged_sites or any(run.bypassed for run in self.runs if run.outputs is not None))
+        found = replace(_summarize(widths, 0, complete), unsteered_calls=len(left), variable=True, calls=calls)
+        return replace(found, turns=by_site, unsteered=_described(left)).with_turns(turns)
+
+    def site_patterns(self) -> dict[int, TracedCall]:
+        """Each site that the first two runs reach, in order, with its shape for every n if all its calls have one."""
+        by_site: dict[int, set[tuple[int, SeenCall]]] = {}
+        for run in self.runs:
+            for seen in run.log:
+                by_site.setdefault(seen.site, set()).add((run.n, seen))
+        both = {seen.site for seen in self.runs[1].log}
+        reached = {seen.site: seen.method for seen in self.runs[0].log if seen.site in both}
+        return {site: TracedCall(method, _shape_pattern(by_site[site])) for site, method in reached.items()}
 
     def steer_safe_sites(self, plan: SteeringPlan) -> SteeringPlan:
         """Steer only the draws that are seen to move their own row and no other."""
@@ -256,7 +321,7 @@ class _Tracer:
     @staticmethod
     def random_inputs(plan: SteeringPlan, n: int, rng: np.random.Generator) -> np.ndarray:
         """Standard normal inputs for the steered calls of a plan, on `n` rows."""
-        return rng.standard_normal((min(sum(call.width for call in plan.calls), MAX_DIMENSION), n))
+        return rng.standard_normal((min(plan.dimension, MAX_DIMENSION), n))
 
     def test(self, plan: SteeringPlan, nested: bool) -> _Coupling:
         """Test for coupling by splicing two batches: each row must give what it gave in the batch it came from."""

@@ -35,9 +35,7 @@ def check_model(spec: DriverSpec) -> None:
     assert spec.model and spec.record
     record, objects = Record.from_json(spec.record), Objects()
     declared = stored_experiment(record, None, objects, reference=spec.model)
-    if changes := model_changes(
-        record, *set_up_again(declared, record, objects, replace(record.target, max_time=None))
-    ).words:
+    if changes := model_changes(record, *set_up_again(declared, record, objects, record.target.unbudgeted())).words:
         raise InputError(f"loaded afresh, it is a different model: {'; '.join(changes)}.")
 
 

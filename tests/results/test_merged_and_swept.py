@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mcdist as mc
-from mcdist.stats.sketch import Sketch, overlay
+from mcdist.stats.sketches.sketch import Sketch, overlay
 from tests.support import HERE, assert_near, bits, cli, run
 
 

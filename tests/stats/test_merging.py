@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mcdist.stats.codec import decode, encode
 from mcdist.stats.moments import COUNT, EXPONENT, M2, M3, NO_PAIRS, Moments, column_moments, unscale
 from mcdist.stats.prefixes import Prefixes
-from mcdist.stats.sketch import MAX_BINS, Sketch, choose_grid
+from mcdist.stats.sketches.sketch import MAX_BINS, Sketch, choose_grid
 from mcdist.stats.summary import TreeFold, aligned_runs, merge_all
 from mcdist.stats.tails import TailCollector
 from mcdist.stats.tally import Tally

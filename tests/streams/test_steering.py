@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from mcdist.errors import InputError
-from mcdist.streams import discrete, inverses
+from mcdist.streams.inversion import discrete, inverses
 from mcdist.streams.steering import UNSTEERED_METHODS, SteeredGenerator
 from mcdist.streams.trace import Trace, TracedCall
 from mcdist.streams.tracing import trace

@@ -114,7 +114,9 @@ def set_up_again(
         objects.restore(name, opaque, declared)
     setup = {"objects": objects.values, "parameter_code": objects.code, "target": target, "workers": workers}
     definition = replace(record.definition, facts=facts)
-    experiment = for_run(declared, definition, seeded=set(record.fingerprint.seeded), **setup)
+    experiment = for_run(
+        declared, definition, seeded=set(record.fingerprint.seeded), **setup, points=len(record.points)
+    )
     note_needs(experiment, sources := find_sources(experiment))
     return experiment, sources
 

@@ -19,8 +19,9 @@ from mcdist.executors.isolation.host import Host
 from mcdist.executors.isolation.interruption import OutOfTime
 from mcdist.executors.isolation.twin import Twin
 from mcdist.model.calls.caller import Caller
-from mcdist.model.calls.faults import ModelFault
+from mcdist.model.calls.faults import ModelFault, OutOfCalls
 from mcdist.model.calls.global_generators import RANDOM, generators_of
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.code.sources import Sources, find_sources
 from mcdist.model.experiment import Experiment, for_run
 from mcdist.model.probe import Probed, probe
@@ -73,10 +74,16 @@ def call_model(
     """Do picklable work that calls the model, within the run's limits on time. `check` gets the host and the result."""
     budget = experiment.setup.target.max_time
     patience = max(budget, _MIN_PATIENCE_SECONDS) if budget else math.inf
+    max_calls, monitor = experiment.setup.target.max_calls or math.inf, current_monitor()
     try:
-        with contextlib.closing(Host(experiment)) as host:
+        with monitor.allowing(max_calls - monitor.evaluations), contextlib.closing(Host(experiment)) as host:
             check(host, result := host.call(work, patience))
             return result
+    except OutOfCalls:
+        raise InputError(
+            f"The checks of {experiment.name} before the run need more than the {max_calls:,} evaluations that "
+            f"--max-calls allows. Give at least {max(4 * max_calls, 200 if experiment.facts.vectorized else 20):,}."
+        ) from None
     except OutOfTime:
         raise ProbeOutOfTime(
             f"The time budget of {budget:g} s ran out before the run began: one call of {experiment.name} in the probe "
@@ -88,7 +95,7 @@ def set_up(request: Request, target: Target, workers: int | None) -> tuple[Exper
     """The run's own copy of a requested model, and its source."""
     objects = request.objects
     setup = {"objects": objects.values, "parameter_code": objects.code, "target": target, "workers": workers}
-    experiment = for_run(request.experiment, request.definition, **setup)
+    experiment = for_run(request.experiment, request.definition, **setup, points=len(request.points))
     sources = find_sources(experiment)
     takes_rng = experiment.facts.takes_rng
     if not takes_rng or _MAY_USE_GLOBALS.search(sources.code):

@@ -15,6 +15,7 @@ from typing import Any
 from distributed import KilledWorker
 
 from mcdist.errors import ClusterError
+from mcdist.executors.call_count import CallCount
 from mcdist.executors.clusters.versions import version_difference
 from mcdist.executors.dask.calls import Unfetched, WorkerCalls
 from mcdist.executors.dask_internals import worker_version
@@ -48,6 +49,7 @@ class Admission:
     ) -> None:
         self._calls, self._report = calls, report
         self._blob, self._header = model.blob, pickle.dumps((replace(model, blob=Blob()), replay))
+        self._replay_calls, self.count = replay.n if replay else 0, CallCount()
         self.rejections: dict[str, str] = {}
         self.has_admitted = False
         self.scheduler_difference = ""
@@ -73,6 +75,8 @@ class Admission:
         """
         try:
             rejection = await self._version_rejection(address)
+            if not (rejection or self.count.take(self._replay_calls, from_spare=True)):
+                rejection = "max_calls leaves no evaluations with which to check it"
             found = {"rejection": rejection} if rejection else await self._send_model(address)
         except (KilledWorker, Unfetched):
             raise

@@ -18,6 +18,7 @@ from dask.utils import parse_timedelta
 
 from mcdist.errors import ClusterError
 from mcdist.executors.base import Executor, LostTask, Task
+from mcdist.executors.call_count import CallCount
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.clusters.local import LocalClusterManager
 from mcdist.executors.clusters.remote import NoScheduler, connect, connect_timeout, disconnect
@@ -59,6 +60,7 @@ class DaskExecutor(Executor):
         self._dispatcher.calls.is_direct = isinstance(manager, LocalClusterManager)
         self._dispatcher.registry.replay_seconds = setup.call_seconds
         self._dispatcher.registry.call_timeout = setup.target.timeout or 0.0
+        self._dispatcher.registry.count = self._dispatcher.admission.count = setup.calls or CallCount()
         self._released = threading.Event()
         self._quiet = contextlib.ExitStack()
         self._quiet.enter_context(_dask_silenced())

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcdist.executors.base import Task
+from mcdist.executors.call_count import CallCount
 
 _SLACK_SECONDS = 2.0
 _SLOWDOWN = 3  # a task is overdue after this many times its expected duration, plus the slack
@@ -58,6 +59,7 @@ class WorkerRegistry:
         self.workers: dict[str, WorkerInfo] = {}
         self.replay_seconds = 0.0
         self.call_timeout = 0.0  # which a task may spend on a call that hangs, and still end
+        self.count = CallCount()
         self._open: dict[Task, list[Attempt]] = {}
         self._backlog: deque[Task] = deque()
         self._repeats: dict[Task, None] = {}
@@ -149,7 +151,7 @@ class WorkerRegistry:
                 if depth > 1 and not _is_short(task):
                     return None  # the thread is kept for it
                 del self._repeats[task]
-                return task
+                return task if self.count.take(task.calls, from_spare=True) else self._take(worker, depth)
         if self._backlog and (depth == 1 or _is_short(self._backlog[0])):
             return self._backlog.popleft()
         return None

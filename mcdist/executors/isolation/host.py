@@ -98,9 +98,11 @@ class Host:
 
         if self._supervisor is not None:
             check = functools.partial(check_recovery, subtasks[0].problem)
+            counted = self._supervisor.evaluations
             first, *rest = self._supervisor.resume_until_done(work, is_due, check)
+            calls = self._supervisor.evaluations - counted - sum(outcome.calls for outcome in rest)
             # Counting the lost time makes the next blocks of a model that often hangs smaller.
-            return [first._replace(seconds=first.seconds + self._supervisor.lost_seconds), *rest]
+            return [first._replace(seconds=first.seconds + self._supervisor.lost_seconds, calls=calls), *rest]
         with _interrupted_if(deadline < math.inf, is_due):
             return call_here(self.experiment, work)
 

@@ -55,6 +55,11 @@ class Supervisor:
         self._unfit: Error | None = None
         self.lost_seconds = 0.0
 
+    @property
+    def evaluations(self) -> int:
+        """The count of evaluations, which includes those of the processes that were lost."""
+        return self._monitor.evaluations
+
     def call(self, work: Any, is_due: Callable[[float], bool]) -> Any:
         """Return the work's result, or raise its error.
 

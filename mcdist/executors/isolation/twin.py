@@ -23,6 +23,7 @@ import numpy as np
 from mcdist.executors.isolation.fork import Fork, is_safe_to_fork
 from mcdist.executors.spawning import die_with_parent, spawn
 from mcdist.executors.subtasks import call_here
+from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.probe import opening_call
@@ -46,14 +47,18 @@ class Twin:
             _LATE_IMPORT.search(code) and (len(sources.modules) > 1 or experiment.setup.seeded)
         )
         is_parallel = experiment.setup.workers not in (0, 1)  # else two calls at once may clash, as over a file
-        is_useful = is_parallel and not (experiment.facts.vectorized or hides_state)
+        is_useful = is_parallel and not (
+            experiment.facts.vectorized or hides_state or experiment.setup.target.max_calls
+        )
         self._fork = Fork(self._serve) if is_useful and is_safe_to_fork(experiment.setup) else None
 
     def confirms(self, matrix: Array, seconds: float) -> bool:
         """Whether the twin got `matrix` too. The driver took `seconds`, and waits only a little longer."""
         with contextlib.suppress(EOFError, OSError):
             if self._fork is not None and self._fork.pipe.poll(_START_SECONDS + seconds):
-                return np.array_equal(self._fork.pipe.recv(), matrix, equal_nan=True)
+                theirs = self._fork.pipe.recv()
+                current_monitor().count(1)
+                return np.array_equal(theirs, matrix, equal_nan=True)
         return False
 
     def close(self) -> None:

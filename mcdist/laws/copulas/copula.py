@@ -16,7 +16,7 @@ from mcdist.laws.copulas.measures import MEASURES
 from mcdist.laws.copulas.set_ups import SetUpCache, value_key
 from mcdist.laws.copulas.student import normal_scores
 from mcdist.laws.law import Law, name_columns
-from mcdist.streams import inverses
+from mcdist.streams.inversion import inverses
 
 _MATRICES = SetUpCache(32)
 _SCALE_NAME = "t copula's scale"

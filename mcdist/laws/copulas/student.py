@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from mcdist.laws.checks import Array
-from mcdist.streams import cubics, inverses
+from mcdist.streams.inversion import cubics, inverses
 
 _TABLE_SCORE = 8.0
 _CELLS = 4096

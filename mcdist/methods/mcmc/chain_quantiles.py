@@ -26,8 +26,8 @@ from mcdist.stats.diagnostics import FEW_HITS_EXACT, Flags
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Indices
-from mcdist.stats.quantiles import quantile_rank
-from mcdist.stats.sketch import Sketch, SketchCollector, Sketches, choose_grid, overlay
+from mcdist.stats.sketches.quantiles import quantile_rank
+from mcdist.stats.sketches.sketch import Sketch, SketchCollector, Sketches, choose_grid, overlay
 from mcdist.stats.summary import floor_power, merge_all
 
 _TOTAL_BINS, _MIN_BINS, _MAX_BINS = 2**14, 256, 2048

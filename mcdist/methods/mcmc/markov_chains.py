@@ -33,7 +33,7 @@ from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Moments
-from mcdist.stats.sketch import Sketch
+from mcdist.stats.sketches.sketch import Sketch
 from mcdist.stats.summary import Summary, batches, floor_power
 from mcdist.stats.tails import TailCollector
 
@@ -64,6 +64,9 @@ class MarkovChains(Method):
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         """Inspect the step, and warm up. The plan holds each lane's start and the frozen kernels."""
         return chain_plan(problem, profile, options)
+
+    def without_pilot(self, problem: Problem, profile: Profile) -> None:
+        """A chain cannot do without its warm-up."""
 
     def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
         """Advance a lane's chains through the block, from the state in `previous` or else from the warm-up's."""

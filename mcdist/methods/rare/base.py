@@ -22,8 +22,9 @@ from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare import pilot_warnings
-from mcdist.methods.rare.importance import with_importance
-from mcdist.methods.rare.pilot import RareEventPilot, run_pilot
+from mcdist.methods.rare.explanations.importance import with_importance
+from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.pilot import run_pilot
 from mcdist.methods.rare.score import Score
 from mcdist.methods.steered import is_complete
 from mcdist.model.profile import Profile
@@ -32,8 +33,11 @@ from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import Moments
-from mcdist.stats.summary import Summary
+from mcdist.stats.summary import Summary, floor_power
 from mcdist.stats.tails import TailCollector
+
+MIN_WEIGHTED_SAMPLES = 512
+_BUDGET_PER_MINIMUM = 16
 
 
 class EventEstimate(NamedTuple):
@@ -65,19 +69,22 @@ class RareEvent(Method):
     """
 
     name: ClassVar[str]
-    rare_events = True
+    rare_events = needs_event = True
     kurtosis: ClassVar[float] = 3.0
 
     def check(self, name: str, definition: Definition) -> None:
         super().check(name, definition)
-        if definition.event is None:
+        event = definition.event
+        if event is None and self.needs_event:
             raise InputError(f'"{name}" estimates the probability of an event. Give one with --exceeds or --below.')
         for present, what in (
             (definition.facts.log_weight, "a model that has importance weights of its own"),
             (definition.baseline, "a baseline, since each point gets its own pilot"),
             (definition.facts.undefined, "undefined outputs, since every sample needs a score"),
-            (definition.facts.ratios, "ratios, since it estimates nothing but the event"),
-            (definition.derived, "derived statistics, since it estimates nothing but the event"),
+            (event and definition.facts.ratios, "ratios, since it estimates nothing but the event"),
+            (event and definition.derived, "derived statistics, since it estimates nothing but the event"),
+            (event and definition.quantiles, "an event and quantiles, since it estimates nothing but the event"),
+            (event and definition.histogram, "an event and a histogram, since it estimates nothing but the event"),
         ):
             if present:
                 raise InputError(f'"{name}" does not work with {what}. Drop that, or use "plain".')
@@ -93,10 +100,10 @@ class RareEvent(Method):
     def plan_for(self, problem: Problem, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
         """Make the plan from a finished pilot: steered if possible, else direct. `auto` calls this to share a pilot."""
         plan = replace(pilot.plan, method=self.name, pilot_n=pilot.evaluations)
-        steered = self.steered_plan(problem, plan, pilot, options) if pilot.regions else None
+        steered = self.steered_plan(problem, plan, pilot, options) if pilot.has_proposal else None
         plan = steered or replace(plan, chunk_size=plan.profile.chunk_size, details={})
         facts = {"direct": steered is None, "complete": is_complete(plan)} | pilot_warnings.pilot_facts(pilot)
-        return replace(plan, data=plan.data | facts)
+        return for_budget(problem, replace(plan, data=plan.data | facts))
 
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan | None:
         """Plan how to sample, from a pilot that found at least one failure region. This runs in the driver.
@@ -232,10 +239,21 @@ class RareEvent(Method):
     def default_budget(self, problem: Problem, plan: Plan) -> int:
         """The default budget, which is smaller if the obstacle comes from the pilot: more samples do not cure that."""
         usual, data = super().default_budget(problem, plan), plan.data
-        pilot_limited = data["direct"] or data["blur"] or not data.get("exhaustive", True) or plan.warnings
+        is_exhaustive = data.get("exhaustive", True) and all(check[2] for check in data.get("checks", ()))
+        is_plain = data["direct"] and (plan.score or data["unreached"])
+        pilot_limited = is_plain or data["blur"] or not is_exhaustive or plan.warnings
         if pilot_limited and problem.facts.vectorized:
             return max(usual // 10, self.min_size(plan))
         return max(usual, 16 * self.min_size(plan))
+
+
+def for_budget(problem: Problem, plan: Plan) -> Plan:
+    """The plan of a steered run that a small budget lets stop early, and in small steps."""
+    if plan.data["direct"] or problem.budget > _BUDGET_PER_MINIMUM * plan.profile.min_n:
+        return plan
+    min_n = min(max(floor_power(problem.budget / _BUDGET_PER_MINIMUM), MIN_WEIGHTED_SAMPLES), plan.profile.min_n)
+    size = plan.chunk_size if plan.unit > 1 else problem.definition.chunk_size or min(plan.chunk_size, min_n // 8)
+    return replace(plan, profile=replace(plan.profile, min_n=min_n), chunk_size=size)
 
 
 def units_of(evidence: Evidence) -> Moments:

@@ -1,13 +1,15 @@
 """Importance sampling from a mixture that a cross-entropy pilot fits and then freezes.
 
 P = E[1(score > threshold)·φ(U)/q(U)] with U drawn from q. Since q is fixed before the run starts, the samples are
-independent and the estimate is unbiased at any size.
+independent and the estimate is unbiased at any size. With no event, weighted_run.py does the same for all the outputs.
 
-Stored format: `plan.data` has "proposal", "exhaustive", and "witness_log_weights" and "witness_log_mass", which are
-those of the pilot's failure samples. Older plans lack "curve", the pilot's exceedance curve.
+Stored format: for an event, `plan.data` has "proposal", "exhaustive", and "witness_log_weights" and
+"witness_log_mass", which are those of the pilot's failure samples. Older plans lack "curve", the pilot's
+exceedance curve.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -17,29 +19,32 @@ from mcdist.config.definition import Problem
 from mcdist.config.quantities import real
 from mcdist.errors import InputError
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.methods.chunks import Chunk
-from mcdist.methods.rare.base import RareEvent, units_of
-from mcdist.methods.rare.exceedance import anchored_points, curve_details, pilot_curve
-from mcdist.methods.rare.pilot import RareEventPilot
-from mcdist.methods.rare.pilot_warnings import SKEWED
+from mcdist.estimators.summary_builder import Parts
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot
+from mcdist.methods.rare import pilot_warnings, weighted_run
+from mcdist.methods.rare.aims import run_pilots
+from mcdist.methods.rare.base import MIN_WEIGHTED_SAMPLES, RareEvent, for_budget, units_of
+from mcdist.methods.rare.explanations.exceedance import anchored_points, curve_details, pilot_curve
+from mcdist.methods.rare.fitting import RareEventPilot
 from mcdist.methods.rare.score import Score, signed_threshold
 from mcdist.methods.steered import dimension
+from mcdist.model.profile import Profile
 from mcdist.stats import diagnostics, intervals
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
+from mcdist.stats.sketches.sketch import Sketch
+from mcdist.stats.summary import Summary
 
 _MIN_EFFECTIVE_HITS = 50
 _REPLICATIONS_PER_CHUNK = 16
-# The failure samples come from chains, so a smaller share of them may be one stray point.
-_MIN_UNVISITED_SHARE = 0.02
-_ADVICE = 'Use "subset", or a larger pilot with the option effort=4.'
 
 
 class CrossEntropy(RareEvent):
     """Importance sampling from the pilot's mixture. A unit is one sample."""
 
     name = "cross-entropy"
+    needs_event = False
     defaults: ClassVar[dict[str, Any]] = {"effort": 1, "defensive": 0.05}
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -48,6 +53,21 @@ class CrossEntropy(RareEvent):
         if not 0 < defensive < 1:
             raise InputError(f'The option "defensive" is a share above 0 and below 1, not {defensive:g}.')
         return options | {"defensive": defensive}
+
+    def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
+        if problem.definition.event:
+            return (yield from super().prepare(problem, profile, options))
+        aims = yield from run_pilots(self.name, problem, profile, options["effort"])
+        plan = weighted_run.weighted_plan(problem, aims, options["defensive"])
+        return for_budget(problem, replace(plan, chunk_size=_chunk_size(problem, plan)))
+
+    def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Summary | None) -> Parts:
+        if plan.score is None:
+            return weighted_run.summarize(model, plan, chunks)
+        return super().summarize(model, plan, chunks, previous)
+
+    def sketches(self, problem: Problem, evidence: list[Evidence]) -> dict[str, Sketch]:
+        return {} if problem.definition.event else weighted_run.sketches(problem, evidence)
 
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
         """Freeze the proposal, and store the failure samples' log-weights under it, largest first."""
@@ -61,9 +81,8 @@ class CrossEntropy(RareEvent):
             "exhaustive": pilot.exhaustive,
             "curve": pilot_curve(pilot.intermediate),
         }
-        chunk_size = plan.chunk_size if problem.facts.vectorized else _REPLICATIONS_PER_CHUNK
-        details = plan.details | {"components": len(proposal.regions)}
-        return replace(plan, chunk_size=problem.definition.chunk_size or chunk_size, data=data, details=details)
+        details = plan.details | {"components": len(pilot.regions) + bool(pilot.tilt)}
+        return replace(plan, chunk_size=_chunk_size(problem, plan), data=data, details=details)
 
     def units(self, score: Score, plan: Plan, chunk: Chunk) -> Array:
         """One row: each sample's importance weight if it is in the event, and else 0."""
@@ -83,6 +102,8 @@ class CrossEntropy(RareEvent):
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         """Estimate the probability, and add the exceedance curve if the pilot's levels give one."""
+        if problem.definition.event is None:
+            return weighted_run.estimate(problem, evidence, confidence)
         (found,) = super().estimate(problem, evidence, confidence)
         if not (with_levels := [run for run in evidence if np.size(run.plan.data.get("curve", ()))]):
             return [found]
@@ -101,15 +122,17 @@ class CrossEntropy(RareEvent):
             found.append(EstimateWarning("few-hits", message))
         elif (shape := diagnostics.heavy_tail_shape(evidence.lanes[0].parts["tails"], units)[0]) > 0:
             message = f"A few weights carry the variance (Pareto shape {shape:.2f}), so the interval is too narrow."
-            found.append(EstimateWarning("heavy-tail", f"{message} {_ADVICE}"))
+            found.append(EstimateWarning("heavy-tail", f"{message} {pilot_warnings.REGION_ADVICE}"))
         elif diagnostics.is_skewed(units)[0]:
-            found.append(SKEWED)
-        if not evidence.plan.data["exhaustive"]:
-            message = "The pilot was still finding new failure regions when it stopped, so the estimate may be too low."
-            found.append(EstimateWarning("missed-region", f"{message} {_ADVICE}"))
-        elif (share := _unvisited_share(evidence, value)) > stderr / value / 2:
-            message = f"The proposal has hardly visited a part of the event that may hold {share:.0%} of it."
-            found.append(EstimateWarning("missed-region", f"{message} {_ADVICE}"))
+            found.append(pilot_warnings.SKEWED)
+        # The levels may have reached only a small part of the event, and the failure samples represent that part alone.
+        data = evidence.plan.data
+        log_mass = min(data["witness_log_mass"], math.log(value))
+        share = pilot_warnings.unvisited_share(evidence.n, data["witness_log_weights"], log_mass)
+        if not data["exhaustive"]:
+            found.append(pilot_warnings.STILL_FINDING)
+        elif share and (share := share * math.exp(log_mass) / value) > stderr / value / 2:
+            found.append(pilot_warnings.unvisited(share))
         return found
 
     def bound(self, evidence: list[Evidence], confidence: Confidence) -> float:
@@ -119,23 +142,14 @@ class CrossEntropy(RareEvent):
         return float(high) / (1.0 if largest.plan.data["direct"] else largest.plan.data["proposal"].defensive)
 
     def min_size(self, plan: Plan) -> int:
-        return 4096 if plan.profile.chunk_size > 1 else 512
+        usual = 4096 if plan.profile.chunk_size > 1 else MIN_WEIGHTED_SAMPLES
+        return max(min(usual, plan.profile.min_n or usual), MIN_WEIGHTED_SAMPLES)
 
     def overhead(self, plan: Plan) -> float:
         size = dimension(plan)
         return 0.0 if plan.data["direct"] else 20 + 5 * size + (20 + size / 3) * plan.details["components"]
 
 
-def _unvisited_share(evidence: Evidence, value: float) -> float:
-    """Estimate the share of the probability that the run has hardly sampled.
-
-    That is the share of the failure samples of largest weight, among which the run expects under 3 hits.
-    """
-    logs, log_mass = evidence.plan.data["witness_log_weights"], evidence.plan.data["witness_log_mass"]
-    if not len(logs):
-        return 0.0
-    # The levels may have reached only a small part of the event, and the failure samples represent that part alone.
-    log_mass = min(log_mass, math.log(value))
-    expected = evidence.n * np.cumsum(np.exp(np.minimum(log_mass - logs, 50))) / len(logs)
-    share = float(np.mean(expected < 3))
-    return share * math.exp(log_mass) / value if share >= _MIN_UNVISITED_SHARE else 0.0
+def _chunk_size(problem: Problem, plan: Plan) -> int:
+    """The user's chunk size; or else the plan's, but several replications, which share the cost of the weights."""
+    return problem.definition.chunk_size or (plan.chunk_size if problem.facts.vectorized else _REPLICATIONS_PER_CHUNK)

@@ -12,14 +12,13 @@ import numpy as np
 
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.rare.score import MAX_INPUT, Score, joined
-from mcdist.methods.steered import dimension
+from mcdist.methods.rare.score import MAX_INPUT, Score, joined, score_dimension
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage
 
 _Found = tuple[Array, int]  # a pilot call's points, and its number of evaluations
 _DISTANCES_IN_DEVIATIONS = (3.2, 2.4, 1.6)
-_BLIND_DEVIATIONS = (1.5, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0)
+BLIND_DEVIATIONS = (1.5, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0)
 _ITERATIONS = 6
 _BISECTIONS = 9
 _SECANT_STEP = 0.1
@@ -54,21 +53,27 @@ class DesignPointSearch:
 
         `index` is the event's reliability index β, or None if that is not known yet.
         """
-        deviations = [max(index / ratio, 1.2) for ratio in _DISTANCES_IN_DEVIATIONS] if index else _BLIND_DEVIATIONS
+        deviations = [max(index / ratio, 1.2) for ratio in _DISTANCES_IN_DEVIATIONS] if index else BLIND_DEVIATIONS
         calls = [
             functools.partial(_wide_hits, self.plan, self._chunk(self.samples), sigma, self.centres, self.max_starts)
             for sigma in dict.fromkeys(deviations)
         ]
         radius = min(index + 2, MAX_INPUT) if index else MAX_INPUT
-        axes = self._chunk(2 * dimension(self.plan) * self.use_gradients)
+        axes = self._chunk(2 * score_dimension(self.plan) * self.use_gradients)
         *spread, on_axes = yield [*calls, functools.partial(_axis_hits, self.plan, axes, radius, self.centres)]
         starts = self._gather(spread)
         ends = yield from self._descend_all(starts[:, : self.max_starts])
         new = self._add_centres(joined([ends, self._gather([on_axes])]), index or 0.0)
         # Regions that only one starting point led to suggest others that none led to (Good 1953).
-        found_once = (_beyond(new, ends).sum(axis=1) == 1).any()
+        found_once = (beyond(new, ends).sum(axis=1) == 1).any()
         self.thorough = not found_once or starts.shape[1] < self.max_starts
         return new
+
+    def on_axes(self, index: float) -> Pilot[Array]:
+        """The points of the event's boundary where one input alone causes it, if gradients are affordable."""
+        axes = self._chunk(2 * score_dimension(self.plan) * self.use_gradients)
+        radius = min(index + 2, MAX_INPUT)
+        return self._gather((yield [functools.partial(_axis_hits, self.plan, axes, radius, self.centres)]))
 
     def _descend_all(self, starts: Array) -> Pilot[Array]:
         """Move each start towards a design point, in one round of `_descend` calls."""
@@ -85,10 +90,10 @@ class DesignPointSearch:
         nearest = min(squares.min(initial=np.inf), np.square(self.centres).sum(axis=0).min(initial=np.inf))
         order = np.argsort(squares, kind="stable")
         points = points[:, order[squares[order] < max(nearest, index**2) + _MAX_SQUARE_GAP]]
-        points = points[:, ~_beyond(self.centres, points).any(axis=0)]
+        points = points[:, ~beyond(self.centres, points).any(axis=0)]
         while points.size:
             self.centres = joined([self.centres, points[:, :1]])
-            points = points[:, 1:][:, ~_beyond(points[:, :1], points[:, 1:])[0]]
+            points = points[:, 1:][:, ~beyond(points[:, :1], points[:, 1:])[0]]
         return self.centres[:, known:]
 
     def _gather(self, results: list[_Found]) -> Array:
@@ -102,7 +107,7 @@ class DesignPointSearch:
         return Chunk(self.seed, 1, self._chunks_used, n, Stage.CROSS_ENTROPY)
 
 
-def _beyond(centres: Array, points: Array) -> Any:
+def beyond(centres: Array, points: Array) -> Any:
     """Whether each point lies about beyond the tangent plane at each centre: (centres, points)."""
     return centres.T @ points >= _PLANE_SHARE * np.square(centres).sum(axis=0)[:, None]
 
@@ -111,7 +116,7 @@ def _wide_hits(plan: Plan, chunk: Chunk, deviation: float, centres: Array, limit
     """A pilot call: draw inputs with the spread `deviation`, and return up to `limit` hits outside known regions."""
     score = Score(model, plan, chunk)
     inputs = (deviation * chunk.own_rng().standard_normal((score.dimension, chunk.n))).clip(-MAX_INPUT, MAX_INPUT)
-    inputs = inputs[:, ~_beyond(centres, inputs).any(axis=0)]
+    inputs = inputs[:, ~beyond(centres, inputs).any(axis=0)]
     return inputs[:, np.flatnonzero(score.try_scores(inputs) > score.threshold)[:limit]], score.evaluations
 
 
@@ -123,7 +128,7 @@ def _axis_hits(plan: Plan, chunk: Chunk, radius: float, centres: Array, model: B
     score = Score(model, plan, chunk)
     axes = radius * np.eye(score.dimension, chunk.n // 2)
     inputs = joined([axes, -axes])
-    inputs = inputs[:, ~_beyond(centres, inputs).any(axis=0)]
+    inputs = inputs[:, ~beyond(centres, inputs).any(axis=0)]
     return _to_boundary(score, inputs[:, score.try_scores(inputs) > score.threshold]), score.evaluations
 
 

@@ -3,19 +3,20 @@
 The steps aim at 40% acceptance.
 """
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
-from mcdist.methods.chunks import BoundModel, Chunk, Pilot
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
 from mcdist.methods.rare.moves import CHAIN_LENGTH, default_steps, move_kind, propose
-from mcdist.methods.rare.score import MIN_LOG_MASS, Score, clipped_share, joined, signed_threshold
-from mcdist.methods.steered import dimension, is_complete
+from mcdist.methods.rare.score import LEVEL, MIN_LOG_MASS, SPREAD, Score, aim_of, aimed, clipped_share, joined
+from mcdist.methods.rare.sizes import PilotSizes
+from mcdist.methods.steered import is_complete
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage, generator
 
@@ -23,7 +24,8 @@ from mcdist.streams.seeding import Stage, generator
 MAX_CLIPPED_SHARE = 0.002
 _TARGET_ACCEPTANCE = 0.4
 _COMMON_PROBABILITY = 0.1
-_MAX_LEVELS = 600
+_MAX_LEVELS, _MAX_OPEN_LEVELS = 600, 120  # the latter with no threshold to reach
+_MAX_OVERRUNS = 0.05
 _TREND_LEVELS = 12
 
 
@@ -46,25 +48,51 @@ class IntermediateLevels:
     highest: float = -math.inf
     resolution: float = 0.0  # `Score.resolution`, if enough samples lay where uniform draws are clipped
     evaluations: int = 0
+    overrun: int = 0  # if the search stopped because the model's loop outran its inputs: by how many turns
 
 
-def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[IntermediateLevels]:
+class Climb(NamedTuple):
+    """How a search for levels starts and ends, where that is not as for an event.
+
+    Attributes
+    ----------
+    settle
+        For an aim with no threshold yet. It takes a round's scores, its best inputs, their scores, and the
+        log-probability of the level that they are above; and gives the threshold once that is within reach.
+    start
+        Samples to start from in place of plain ones, and the log-probability of the set that they were drawn in.
+    may_stop_for_inputs
+        Whether to stop if the model's loop outruns its inputs.
+    """
+
+    settle: Callable[[Array, Array, Array, float], float | None] | None = None
+    start: tuple[Array, float] | None = None
+    may_stop_for_inputs: bool = False
+
+
+def find_levels(problem: Problem, plan: Plan, sizes: PilotSizes, climb: Climb) -> Pilot[IntermediateLevels]:
     """Raise the level until it reaches the event, or the event proves common or out of reach.
 
-    Each level takes one round, in which the chains are shared between `calls` pilot calls.
+    Each level takes one round, in which the chains are shared between the pilot calls.
     """
-    threshold, intermediate = signed_threshold(problem)[1], IntermediateLevels()
-    rng, per_call = generator(problem.seed, Stage.SUBSET, 1, 0), -(-chains // calls)
+    aim, intermediate, calls = aim_of(problem, plan), IntermediateLevels(), sizes.calls
+    rng, per_call, threshold = generator(problem.seed, Stage.SUBSET, 1, 0), -(-sizes.chains // calls), aim.threshold
+    size, (given, log_mass) = per_call * CHAIN_LENGTH, climb.start or (None, 0.0)
 
     def chunk(call: int) -> Chunk:
         return Chunk(problem.seed, 0, len(intermediate.levels) * calls + call, per_call, Stage.SUBSET)
 
-    results = yield [functools.partial(_first_level, plan, chunk(call)) for call in range(calls)]
-    steps, log_mass = default_steps(-1.0), 0.0
+    firsts = [None if given is None else given[:, rng.integers(given.shape[1], size=size)] for _ in range(calls)]
+    known = -1 if aim.kind == SPREAD else size  # which retries where the model fails
+    results = yield [sized(known, _first_level, plan, chunk(call), first) for call, first in enumerate(firsts)]
+    steps = default_steps(min(log_mass, -1.0))
     while True:
         scores, best, best_scores = (joined(result[key] for result in results) for key in ("all", "inputs", "scores"))
         _record_round(intermediate, results, scores, best)
-        if not intermediate.levels and np.mean(scores > threshold) >= _COMMON_PROBABILITY:
+        if climb.may_stop_for_inputs and sum(result["overruns"] for result in results) > _MAX_OVERRUNS * len(scores):
+            intermediate.overrun = max(result["overrun"] for result in results)
+            return intermediate
+        if aim.kind == LEVEL and not intermediate.levels and np.mean(scores > threshold) >= _COMMON_PROBABILITY:
             intermediate.common, intermediate.common_samples = True, best[:, best_scores > threshold]
             return intermediate
         if intermediate.levels:
@@ -73,6 +101,13 @@ def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[
             if intermediate.levels[-1] == threshold:
                 intermediate.failure_samples = best
                 return intermediate
+        if climb.settle and threshold == math.inf:
+            settled = climb.settle(scores, best, best_scores, log_mass)
+            if settled is None and intermediate.levels and _next_level(scores, threshold) is None:
+                intermediate.failure_samples = best  # they are on the highest plateau, which will have to do
+                return intermediate
+            threshold = math.inf if settled is None else settled
+            plan = aimed(plan, aim._replace(threshold=threshold))
         level = _next_level(scores, threshold)
         if level is None or (level < threshold and _out_of_reach(intermediate, threshold)):
             return intermediate
@@ -86,7 +121,7 @@ def find_levels(problem: Problem, plan: Plan, chains: int, calls: int) -> Pilot[
         min_step = 1e-300 if is_complete(plan) else default_steps(log_mass)[0] / 2
         start = (steps, min_step)
         results = yield [
-            functools.partial(_run_chains, plan, chunk(call), best[:, picks], best_scores[picks], level, start)
+            sized(known, _run_chains, plan, chunk(call), best[:, picks], best_scores[picks], level, start)
             for call, picks in enumerate(seeds)
         ]
 
@@ -121,17 +156,19 @@ def _out_of_reach(intermediate: IntermediateLevels, threshold: float) -> bool:
     levels, log_masses = intermediate.levels, intermediate.log_masses
     if len(levels) >= _MAX_LEVELS or (levels and log_masses[-1] < MIN_LOG_MASS):
         return True
-    if len(levels) <= 2 * _TREND_LEVELS:
-        return False
+    if len(levels) <= 2 * _TREND_LEVELS or threshold == math.inf:
+        return len(levels) >= _MAX_OPEN_LEVELS
     late, early = levels[-1] - levels[-1 - _TREND_LEVELS], levels[-1 - _TREND_LEVELS] - levels[-1 - 2 * _TREND_LEVELS]
     spans_left = (MIN_LOG_MASS - log_masses[-1]) / (log_masses[-1] - log_masses[-1 - _TREND_LEVELS])
     return late < early and 3 * late * spans_left < threshold - levels[-1]
 
 
-def _first_level(plan: Plan, chunk: Chunk, model: BoundModel) -> dict[str, Any]:
-    """A pilot call: score standard normal inputs."""
+def _first_level(plan: Plan, chunk: Chunk, given: Array | None, model: BoundModel) -> dict[str, Any]:
+    """A pilot call: score standard normal inputs, whose first rows may be `given`."""
     score, rng = Score(model, plan, chunk), chunk.own_rng()
-    inputs = rng.standard_normal((dimension(plan), chunk.n * CHAIN_LENGTH))
+    inputs = rng.standard_normal((score.dimension, chunk.n * CHAIN_LENGTH))
+    if given is not None:
+        inputs[: len(given)] = given
     return _round_result(score, inputs, score(inputs), chunk.n, rng)
 
 
@@ -166,4 +203,5 @@ def _round_result(score: Score, inputs: Array, scores: Array, count: int, rng: n
     ranks = np.where(scores > score.threshold, np.inf, scores)
     kept = np.lexsort((rng.random(len(scores)), ranks))[-count:]
     counts = {"evaluations": score.evaluations, "resolution": score.resolution}
+    counts |= {"overrun": score.overrun, "overruns": score.overrun_count}
     return counts | {"all": scores, "inputs": inputs[:, kept], "scores": scores[kept]}

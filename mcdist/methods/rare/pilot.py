@@ -1,118 +1,165 @@
-"""The pilot of both rare-event methods: find levels up to the event, search for other regions, and fit a mixture.
+"""The pilot of both rare-event methods: find levels up to the event, search for other regions, and fit a proposal.
 
-The fit is the cross-entropy method (Rubinstein 1997) for a mixture (Kurtz and Song 2013): draw from the proposal, and
-refit it to the weighted hits. A region is a part of the event, which one Gaussian of the mixture covers.
+A region is a part of the event, which one Gaussian of the mixture covers. For a path, a tilt of its steps may serve
+instead. Under a small budget, a first-order search is tried before the levels.
 """
 
-import functools
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
-from mcdist.methods.chunks import BoundModel, Chunk, Pilot
+from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
-from mcdist.methods.rare.gaussian_mixture import Gaussian, GaussianMixture
-from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, IntermediateLevels, find_levels
+from mcdist.methods.rare.first_order import FirstOrderSearch
+from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, fit_mixture, fit_tilt
+from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels, find_levels
 from mcdist.methods.rare.moves import FEW_INPUTS
-from mcdist.methods.rare.score import MIN_LOG_MASS, Score, clipped_share, joined, reliability_index, score_plan
-from mcdist.methods.steered import dimension
+from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian
+from mcdist.methods.rare.score import MIN_LOG_MASS, aim_of, reliability_index, score_dimension, score_plan, with_turns
+from mcdist.methods.rare.sizes import PilotSizes
+from mcdist.methods.steered import dimension, is_complete, parsed_trace
+from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
-from mcdist.stats.diagnostics import effective_size
-from mcdist.streams.seeding import Stage
+from mcdist.streams.inversion.inverses import special
+from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
 _MAX_REGIONS = 256
 _MAX_SEARCHES = 4
-_MAX_FITS = 10
-_MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
-_MAX_INPUT_VALUES = 2**23
-_NEGLIGIBLE_SHARE = 1e-5
 _NOTICEABLE_SHARE = 0.003
 # A point whose weight is this many times the probability is one that the proposal almost never draws.
 _LOG_UNCOVERED = math.log(3000)
-_PILOT_DEFENSIVE = 0.02
-
-
-@dataclass
-class RareEventPilot:
-    """What the pilot learnt. With no `regions`, the event is common or was not reached."""
-
-    plan: Plan  # with the trace and the score's name
-    intermediate: IntermediateLevels
-    regions: list[Gaussian] = field(default_factory=list)
-    shares: Array = field(default_factory=lambda: np.empty(0))  # each region's share of the probability
-    log_probability: float = -math.inf
-    relative_error: float = math.inf
-    effective_hits: float = 0.0
-    hits: tuple[Array, Array] | None = None  # the last fit's samples of the event, and their normalised weights
-    exhaustive: bool = True  # false if the design-point search was still finding regions when it had to stop
-    resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
-    evaluations: int = 0
-    chunks_drawn: int = 0
-
-    def proposal(self, evenness: float, defensive: float) -> GaussianMixture:
-        """The mixture over the regions, with `evenness` of their samples spread equally in case one was underrated."""
-        shares = (1 - evenness) * self.shares / self.shares.sum() + evenness / len(self.regions)
-        return GaussianMixture(tuple(self.regions), shares, defensive)
+# Shares of effective hits among a proposal's samples: one that needs no better, and one that will do.
+_GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 0.04, 0.005
+_FIRST_ORDER_SHARE = 0.25  # of a budget
 
 
 def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[RareEventPilot]:
     """Run the pilot for the method `name`. `effort` multiplies the numbers of chains, samples, starts and calls."""
-    plan = yield from score_plan(name, problem, profile)
-    size, vectorized = dimension(plan), problem.facts.vectorized
-    # A call should be worth a task: many samples of a vectorised model, or a few of a slow simulator.
-    calls = effort * (16 if not vectorized else 1 if size <= 16 else 2)
-    chains = effort * (max(64, min(256, 2**17 // size)) if vectorized else 64)
-    intermediate = yield from find_levels(problem, plan, chains, calls)
-    pilot = RareEventPilot(plan, intermediate, resolution=intermediate.resolution, evaluations=intermediate.evaluations)
-    if intermediate.common:
-        return pilot
-    samples = effort * (min(4096, _MAX_INPUT_VALUES // size) if vectorized else 512)
-    max_starts = effort * (max(8, min(128, 2**22 // size**2)) if vectorized else 16)
-    use_gradients = size <= (2048 if vectorized else 128)
-    search = DesignPointSearch(plan, problem.seed, samples, max_starts, calls, use_gradients, np.empty((size, 0)))
-    yield from _find_regions(pilot, search)
-    pilot.evaluations += search.evaluations
-    if pilot.log_probability < MIN_LOG_MASS:
-        pilot.regions = []
+    plan, spent = (yield from score_plan(name, problem, profile)), 0
+    sizes = PilotSizes.of(problem, dimension(plan), effort, problem.budget)
+    if sizes.is_reduced and is_complete(plan) and not parsed_trace(plan.traces[0]).variable:
+        pilot = yield from _first_order_pilot(problem, plan, sizes)
+        if pilot.intermediate.common or pilot.efficiency >= _GOOD_EFFICIENCY:
+            return pilot
+        if pilot.effective_hits >= 5 and pilot.evaluations > problem.budget / 3:
+            return pilot  # too little is left to do better
+        spent = pilot.evaluations
+    pilot = yield from climb_levels(problem, plan, effort, problem.budget - spent, Climb(may_stop_for_inputs=True))
+    if not pilot.intermediate.common:
+        yield from find_proposal(problem, pilot)
+    pilot.evaluations += spent
     return pilot
 
 
-def _find_regions(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[None]:
+def _first_order_pilot(problem: Problem, plan: Plan, sizes: PilotSizes) -> Pilot[RareEventPilot]:
+    """Find design points by FORM, if a few gradients are affordable, and try the mixture that they give."""
+    budget, levels = _FIRST_ORDER_SHARE * problem.budget, IntermediateLevels()
+    pilot = RareEventPilot(plan, levels, replace(sizes, samples=int(min(max(problem.budget / 10, 16), 4096))))
+    if 3 * (dimension(plan) + 4) > budget:
+        return pilot
+    search = FirstOrderSearch(plan, problem.seed, aim_of(problem, plan).threshold, min(budget, 400 * dimension(plan)))
+    yield from search.run()
+    levels.common, levels.values = search.is_common, set(np.unique(search.scores)[:3].tolist())
+    pilot.evaluations, pilot.exhaustive, pilot.is_first_order = search.evaluations, search.thorough, True
+    if search.centres.size and not levels.common:
+        logs = special().log_ndtr(-np.linalg.norm(search.centres, axis=0))
+        pilot.regions, pilot.shares = list(map(Gaussian.beyond_plane, search.centres.T)), special().softmax(logs)
+        yield from fit_mixture(problem, pilot)
+    return pilot
+
+
+def climb_levels(problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb) -> Pilot[RareEventPilot]:
+    """Find the intermediate levels. If the model's loop outruns its inputs on the way, give it more and start again."""
+    spent = 0
+    while True:
+        trace, sizes = parsed_trace(plan.traces[0]), PilotSizes.of(problem, dimension(plan), effort, budget - spent)
+        turns = max(trace.turns, default=0) if trace.vectorized else trace.dimension
+        width = trace.with_turns(turns + 1).dimension - trace.dimension if turns else 0
+        max_turns = MAX_LOOP_INPUTS // width if width and climb.may_stop_for_inputs else 0
+        levels = yield from find_levels(problem, plan, sizes, climb._replace(may_stop_for_inputs=turns < max_turns))
+        spent += levels.evaluations
+        if not levels.overrun:
+            return RareEventPilot(plan, levels, sizes, resolution=levels.resolution, evaluations=spent)
+        plan = with_turns(problem, plan, min(2 * (turns + levels.overrun), max_turns))
+
+
+def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
+    """Fit a proposal to the pilot's aim, updating `pilot` in place. If the budget ends, the fit so far stands."""
+    plan, sizes, levels = pilot.plan, pilot.sizes, pilot.intermediate
+    centres = np.empty((score_dimension(plan), 0))
+    search = DesignPointSearch(
+        plan, problem.seed, sizes.samples, sizes.max_starts, sizes.calls, sizes.use_gradients, centres
+    )
+    trace = parsed_trace(plan.traces[0])
+    is_path = levels.failure_samples is not None and trace.step_rows()
+    tilted = replace(pilot, evaluations=0)
+    try:
+        if is_path and trace.variable and (yield from _tilt_suffices(problem, tilted, search)):
+            return
+        yield from _find_regions(problem, pilot, search)
+        if is_path and not trace.variable and pilot.efficiency < _FAIR_EFFICIENCY * 4:
+            yield from _tilt_suffices(problem, tilted, None)
+    except OutOfCalls:
+        if not (pilot.regions or tilted.tilt):
+            raise
+        pilot.exhaustive = False
+    finally:
+        pilot.evaluations += search.evaluations + tilted.evaluations
+        if tilted.efficiency > pilot.efficiency:
+            pilot.adopt_tilt(tilted)
+        if pilot.log_probability < MIN_LOG_MASS:
+            pilot.regions, pilot.tilt = [], None
+
+
+def _tilt_suffices(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch | None) -> Pilot[bool]:
+    """Fit a tilt of the steps, and return whether it is efficient, and no single input is another way to the event."""
+    samples = pilot.intermediate.failure_samples
+    assert samples is not None
+    yield from fit_tilt(problem, pilot, aim_of(problem, pilot.plan).model_inputs(samples))
+    if search is None or pilot.efficiency < _FAIR_EFFICIENCY:
+        return False
+    jumps = np.linalg.norm((yield from search.on_axes(floored_index(pilot.log_probability))), axis=0)
+    return bool(special().ndtr(-jumps).sum() < _NOTICEABLE_SHARE * math.exp(pilot.log_probability))
+
+
+def _find_regions(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[None]:
     """Find the failure regions and fit their mixture, updating `pilot` in place.
 
     The failure samples, if any, give the first regions. The design-point search is repeated until it seems complete,
     or finds nothing of note that the proposal does not cover.
     """
-    failure_samples, index = pilot.intermediate.failure_samples, None
+    failure_samples, index, aim = pilot.intermediate.failure_samples, None, aim_of(problem, pilot.plan)
     if failure_samples is not None:
         index, count = floored_index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
-        yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
-        pilot.regions, pilot.shares = [_overall_gaussian(failure_samples, index)], np.ones(1)
+        pilot.regions, pilot.shares = [_overall_gaussian(aim.model_inputs(failure_samples), index)], np.ones(1)
         pilot.log_probability = pilot.intermediate.log_masses[-1]
+        yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
     yield from search.find_new(index)
-    _add_regions(pilot, search.centres)
+    _add_regions(pilot, aim.model_inputs(search.centres))
     if not pilot.regions:
         return
-    yield from _fit_mixture(pilot, search)
+    yield from fit_mixture(problem, pilot)
     settled = search.thorough and index is not None and search.centres.shape[1] < _MAX_REGIONS
     for _ in range(1, _MAX_SEARCHES):
         if settled or pilot.log_probability < MIN_LOG_MASS:
             return
+        if pilot.evaluations + search.evaluations > pilot.sizes.budget:
+            break
         new = yield from search.find_new(floored_index(pilot.log_probability))
-        before, known = pilot.proposal(0.1, _PILOT_DEFENSIVE), pilot.log_probability
-        new = new[:, before.log_weights(new) > min(known + _LOG_UNCOVERED, 0)]
+        before, known = pilot.proposal(0.1, PILOT_DEFENSIVE), pilot.log_probability
+        uncovered = min(known + _LOG_UNCOVERED, 0)
+        new = aim.model_inputs(new[:, before.log_weights(aim.model_inputs(new)) + aim.log_sizes(new) > uncovered])
         if not new.size:
             return
         if len(pilot.regions) >= _MAX_REGIONS:
             break
         _add_regions(pilot, new)
-        hits, weights = yield from _fit_mixture(pilot, search)
-        gained = weights[before.log_weights(hits) > min(known + _LOG_UNCOVERED, 0)].sum()
+        hits = yield from fit_mixture(problem, pilot)
+        gained = hits.weights[before.log_weights(hits.points) + hits.log_sizes > uncovered].sum() if hits else 0.0
         settled = search.thorough or gained < _NOTICEABLE_SHARE
     pilot.exhaustive = bool(settled) and len(pilot.regions) < _MAX_REGIONS
 
@@ -147,94 +194,3 @@ def _add_regions(pilot: RareEventPilot, centres: Array) -> None:
         pilot.regions = [*pilot.regions, *new]
         shares = np.append(pilot.shares, np.full(len(new), 2 / len(new)))
         pilot.shares = shares / shares.sum()
-
-
-def _fit_mixture(pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[tuple[Array, Array]]:
-    """Sample and refit the mixture until the weights stop improving. Return the last hits and normalised weights."""
-    size, efficiency, growth = dimension(pilot.plan), 0.0, 1
-    hits, weights = np.empty((size, 0)), np.empty(0)
-    for iteration in range(_MAX_FITS):
-        proposal = pilot.proposal(0.3, _PILOT_DEFENSIVE)
-        wanted = growth * search.samples * max(1, size / 64, len(pilot.regions) / 32)
-        per_call = int(max(search.samples, min(wanted, _MAX_INPUT_VALUES / size))) // search.calls
-        numbers = range(pilot.chunks_drawn, pilot.chunks_drawn + search.calls)
-        chunks = [Chunk(search.seed, 0, number, per_call, Stage.CROSS_ENTROPY) for number in numbers]
-        results = yield [functools.partial(_sample_hits, pilot.plan, proposal, chunk) for chunk in chunks]
-        n = per_call * len(chunks)
-        pilot.chunks_drawn += len(chunks)
-        pilot.evaluations += n
-        if not (found := joined(points for points, _ in results)).size:
-            if iteration >= 2:
-                break
-            continue
-        hits, (log_weights, members) = found, proposal.memberships(found)
-        weights = np.exp(log_weights - log_weights.max())
-        pilot.log_probability = float(log_weights.max() + math.log(weights.sum() / n))
-        weights /= weights.sum()
-        pilot.hits, pilot.effective_hits = (hits, weights), effective_size(weights)
-        pilot.relative_error = math.sqrt(max(1 / pilot.effective_hits - 1 / n, 0))
-        resolution = max(resolution for _, resolution in results)
-        if clipped_share(hits, resolution, weights) > MAX_CLIPPED_SHARE:
-            pilot.resolution = max(pilot.resolution, resolution)
-        pilot.shares = members @ weights
-        # Keep any region that has no hit yet, since it may still matter.
-        needed = np.flatnonzero(_needed_regions(pilot, hits, log_weights) | (members.sum(axis=1) < 0.5))
-        if len(needed) < len(members):
-            pilot.regions = [pilot.regions[i] for i in needed]
-            pilot.shares = pilot.shares[needed]
-            members = pilot.proposal(0.3, _PILOT_DEFENSIVE).memberships(hits)[1]
-        moving = _refit_regions(pilot, hits, log_weights, members, members @ weights)
-        previous, efficiency = efficiency, pilot.effective_hits / n
-        if iteration and not moving and (efficiency > 0.2 or efficiency < 1.2 * previous):
-            break
-        if iteration and moving:
-            growth = min(2 * growth, _MAX_GROWTH)
-    return hits, weights
-
-
-def _needed_regions(pilot: RareEventPilot, hits: Array, log_weights: Array) -> Any:
-    """Mark the largest regions, as few as leave the variance nearly as it is. Each one costs time in every sample."""
-
-    def log_second_moment(count: int) -> float:
-        part = replace(pilot, regions=[pilot.regions[i] for i in order[:count]], shares=shares[:count])
-        return float(np.logaddexp.reduce(log_weights + part.proposal(0.1, _PILOT_DEFENSIVE).log_weights(hits)))
-
-    order = np.argsort(-pilot.shares, kind="stable")
-    shares, allowed = pilot.shares[order], np.logaddexp.reduce(2 * log_weights) + math.log(1.1)
-    counts = (count for count in (1, 2, 4, 8, 16, 32) if count < len(order))
-    enough = next((count for count in counts if log_second_moment(count) < allowed), len(order))
-    return np.isin(np.arange(len(order)), order[:enough])
-
-
-def _refit_regions(pilot: RareEventPilot, hits: Array, log_weights: Array, members: Array, shares: Array) -> bool:
-    """Refit each region, and drop the negligible ones. Return whether over a tenth of the event needed tempering."""
-    regions, kept, unsettled = [], [], 0.0
-    for i, (region, member) in enumerate(zip(pilot.regions, members, strict=True)):
-        held = np.flatnonzero(member > 1e-3)
-        if member.sum() >= 5:
-            weights, tempered = _tempered(member[held], log_weights[held])
-            region = region.refitted(hits[:, held], weights, effective_size(weights), tempered)
-            unsettled += shares[i] * tempered
-            if shares[i] < _NEGLIGIBLE_SHARE and not tempered:
-                continue
-        regions.append(region)
-        kept.append(i)
-    pilot.regions, pilot.shares = regions, shares[kept]
-    return unsettled > 0.1
-
-
-def _tempered(member: Array, log_weights: Array) -> tuple[Array, bool]:
-    """Normalised weights, raised to a power that leaves enough points to fit, and whether that power is below 1.
-
-    Tempering lets a poor proposal improve in steps.
-    """
-    min_size, power = effective_size(member) / 10, 1.0
-    while effective_size(weights := member * np.exp(power * (log_weights - log_weights.max()))) < min_size:
-        power *= 0.8
-    return weights / weights.sum(), power < 1
-
-
-def _sample_hits(plan: Plan, proposal: GaussianMixture, chunk: Chunk, model: BoundModel) -> tuple[Array, Any]:
-    """A pilot call: sample the proposal, and return the inputs that are in the event, and `Score.resolution`."""
-    score, inputs = Score(model, plan, chunk), proposal.draw(chunk.own_rng(), chunk.n)
-    return inputs[:, score(inputs) > score.threshold], score.resolution

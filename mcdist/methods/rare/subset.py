@@ -22,9 +22,9 @@ from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.base import MIN_UNITS
 from mcdist.methods.chunks import Chunk
 from mcdist.methods.rare.base import RareEvent, units_of
-from mcdist.methods.rare.exceedance import curve_details
+from mcdist.methods.rare.explanations.exceedance import curve_details
+from mcdist.methods.rare.fitting import RareEventPilot
 from mcdist.methods.rare.moves import CHAIN_LENGTH, default_steps, move_kind, propose
-from mcdist.methods.rare.pilot import RareEventPilot
 from mcdist.methods.rare.pilot_warnings import SKEWED
 from mcdist.methods.rare.score import Score, reliability_index, signed_threshold
 from mcdist.methods.steered import dimension
@@ -186,7 +186,7 @@ def _guides(pilot: RareEventPilot) -> tuple[Array, Array]:
 
     A lone region that the score leads to needs no guide.
     """
-    means = np.array([region.mean for region in pilot.regions])
+    means = np.array([region.mean for region in pilot.regions]).reshape(-1, dimension(pilot.plan))
     lengths, shares = np.linalg.norm(means, axis=1), pilot.shares
     distant = (lengths > 0.6 * reliability_index(min(pilot.log_probability, -1.0))) & (shares > _MIN_GUIDED_SHARE)
     order = np.argsort(-shares, kind="stable")

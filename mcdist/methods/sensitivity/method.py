@@ -62,6 +62,9 @@ class Sensitivity(Method):
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         return plan_indices(problem, profile, _choices(options))
 
+    def without_pilot(self, problem: Problem, profile: Profile) -> None:
+        """Plain samples give no indices."""
+
     def summarize(self, model: BoundModel, plan: Plan, chunks: Iterable[Chunk], previous: Any) -> Parts:
         """Summarise the columns of `Terms` as a Sobol' run would, and note the extremes among all the evaluations."""
         terms, extremes = Terms(model.problem, plan), ExtremeCollector(model.problem, plan.profile)

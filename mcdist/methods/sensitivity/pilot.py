@@ -80,6 +80,8 @@ def plan_indices(problem: Problem, profile: Profile, choices: Choices) -> Pilot[
     _inputs(draws, trace, choices, analysed)  # a slip in the options should not wait for the rest
 
     size = choices.pilot if choices.pilot is not None else _PILOT_SAMPLES if rows_per_call > 16 else _PILOT_REPLICATIONS
+    if choices.pilot is None and size > problem.budget / 4:
+        size = 0
     if is_fitted := size > 0 and trace.dimension <= _MAX_FITTED_ROWS and len(analysed.rows) <= _MAX_FITTED_ELEMENTS:
         size = floor_power(size)
         uniforms = Nets(trace.dimension, 1, generator(PROBE_SEED, Stage.SENSITIVITY, 0, 1)).points(0, size)
@@ -116,7 +118,9 @@ def _traced(problem: Problem, profile: Profile) -> Pilot[Plan]:
     """Trace the model for calls of a moderate size. A refusal must not advise "plain", which gives no indices."""
     size = problem.definition.chunk_size or min(profile.chunk_size, _MAX_ROWS_PER_CALL)
     try:
-        return (yield from traced_plan("sensitivity", problem, replace(profile, chunk_size=size)))
+        return (
+            yield from traced_plan("sensitivity", problem, replace(profile, chunk_size=size), steers_later_laws=True)
+        )
     except InputError as error:
         if USE_PLAIN not in str(error):
             raise

@@ -14,5 +14,5 @@ numba_internals.py    the one use of Numba's private parts
 naming.py             naming a draw after the variable that receives it
 draws.py              watching a call, to show what one sample drew
 rows.py               the samples' outputs, as a block carries them to the store
-monitor.py            which chunk and which call are under way, for others to see
+monitor.py            which chunk and which call are under way, and the count of evaluations
 """

@@ -231,13 +231,16 @@ class Caller(OutputReader):
             self._bind()
         try:
             if self._monitor.watches_calls:
-                return self._watched(
-                    key + b"/%a" % (arguments[1:],), lambda: guarded(self.name, self._function, *arguments)
-                )
-            return guarded(self.name, self._function, *arguments)
+                return self._watched(key + b"/%a" % (arguments[1:],), lambda: self._counted(*arguments))
+            return self._counted(*arguments)
         except ModelFault as fault:
             fault.advice = fault.advice or self._position_advice(fault)
             raise
+
+    def _counted(self, *arguments: Any) -> Any:
+        if self.facts.kind == "independent":  # a chain counts its steps
+            self._monitor.count(arguments[1] if self.facts.vectorized else 1)
+        return guarded(self.name, self._function, *arguments)
 
     def _watched(self, key: bytes, work: Callable[[], T]) -> T:
         """Do `work` as a call that a supervisor can see, unless it has already found that this call never returns."""

@@ -40,6 +40,13 @@ class NotFinite(ModelFault):
     sample = 0
 
 
+class OutOfCalls(InputError):
+    """Some work does not fit in what is left of `max_calls`."""
+
+    def __init__(self, message: str = "max_calls leaves too few evaluations of the model. Raise it.") -> None:
+        super().__init__(message)
+
+
 def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: Any) -> Any:
     """Call the user's code, and raise its failure as a `ModelFault` whose traceback has no frame of mcdist's."""
     try:

@@ -1,25 +1,34 @@
-"""Where a thread is in its task, in memory that another thread or process can read even while the model hangs."""
+"""Where a thread is in its task, and how many evaluations it has made.
+
+It is in memory that another thread or process can read, even while the model hangs.
+"""
 
 import contextlib
 import io
+import math
 import mmap
 import os
 import pickle
 import threading
 import time
 import weakref
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 from mcdist.portability import anonymous_file, can_fork, read_at, register_at_fork
 
 Verdicts = dict[bytes, tuple[str, str]]
 
-_SIZE = 64
+_SIZE = 80
 TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
-_SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING = range(5)
-_KEY = slice(48, 64)
+_SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING, _EVALUATIONS, _LIMIT = range(7)
+_KEY = slice(64, 80)
 _MAX_STEP_SECONDS = 0.25  # a longer gap between two looks means that the watcher was suspended too
 _THREAD = threading.local()
+
+
+class LimitReached(BaseException):
+    """A call of the model would pass the limit on evaluations. It is a BaseException so that no probe forgives it."""
 
 
 class Position(NamedTuple):
@@ -63,6 +72,38 @@ class Monitor:
     def install(self) -> None:
         """Make this the calling thread's monitor."""
         _THREAD.monitor = self
+
+    @property
+    def evaluations(self) -> int:
+        """How many samples the model has been asked for."""
+        return int(self._numbers[_EVALUATIONS])
+
+    def count(self, n: int) -> None:
+        """Count the n evaluations that are about to be made, or raise `LimitReached`."""
+        total = self._numbers[_EVALUATIONS] + n
+        if total >= self._numbers[_LIMIT] > 0:  # which is 0 for no limit, and else the least total that is too many
+            raise LimitReached
+        self._numbers[_EVALUATIONS] = total
+
+    @contextlib.contextmanager
+    def allowing(self, more: float) -> Iterator[None]:
+        """Limit the `with` block to this many more evaluations."""
+        before = self._numbers[_LIMIT]
+        self._numbers[_LIMIT] = self.evaluations + math.floor(max(more, 0)) + 1 if more < math.inf else 0
+        try:
+            yield
+        finally:
+            self._numbers[_LIMIT] = before
+
+    @contextlib.contextmanager
+    def counting_afresh(self) -> Iterator[None]:
+        """Count the `with` block from 0, and apart from any run whose model it is inside."""
+        before, self._numbers[_EVALUATIONS] = self._numbers[_EVALUATIONS], 0
+        try:
+            with self.allowing(math.inf):
+                yield
+        finally:
+            self._numbers[_EVALUATIONS] = before
 
     def enter_subtask(self, index: int) -> None:
         self._numbers[_SUBTASK], self._numbers[_SINCE] = index, 0

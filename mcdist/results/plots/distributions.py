@@ -17,7 +17,7 @@ from mcdist.results.table.rows import element_cells, element_name
 from mcdist.results.table.selection import Selection
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, percent
-from mcdist.stats.sketch import Sketch, choose_grid
+from mcdist.stats.sketches.sketch import Sketch, choose_grid
 
 _BINS, _MIN_BINS = 60, 10
 _OUTER_SHARE = 5e-4

@@ -8,7 +8,7 @@ from scipy import stats
 
 import mcdist as mc
 from jobs.chains import ar1, autoregress, lindley
-from mcdist.stats.sketch import Sketch
+from mcdist.stats.sketches.sketch import Sketch
 from tests.support import assert_near, codes, run
 
 QUICK = {"lanes": 1, "warm_up": 100}

@@ -11,7 +11,7 @@ from mcdist import laws
 from mcdist.engine.pilot_runner import PilotRunner
 from mcdist.methods import auto
 from mcdist.methods.rare import base
-from mcdist.methods.rare.importance import importance_shares
+from mcdist.methods.rare.explanations.importance import importance_shares
 from tests.support import HERE, bits, run
 
 

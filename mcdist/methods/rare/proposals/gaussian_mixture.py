@@ -13,6 +13,7 @@ import numpy as np
 
 from mcdist.methods.rare.moves import FEW_INPUTS
 from mcdist.stats.codec import Array, storable
+from mcdist.streams.inversion.inverses import special
 
 _TWIN_SHARE = 0.3
 _MIN_VARIANCE = 1e-24
@@ -40,6 +41,14 @@ class Gaussian:
     def standard_at(cls, mean: Array) -> "Gaussian":
         """The standard normal law, moved to `mean`."""
         return cls(mean.copy(), np.ones(len(mean)), np.empty((0, len(mean))), np.empty(0))
+
+    @classmethod
+    def beyond_plane(cls, centre: Array) -> "Gaussian":
+        """The fit to the half-space that begins at the design point `centre`, as FORM has it."""
+        index = max(float(np.linalg.norm(centre)), 1e-9)
+        mean = math.sqrt(2 / math.pi) / special().erfcx(index / 2**0.5)
+        spread = math.sqrt(min(_WIDENING**2 * (1 - mean * (mean - index)), 1))
+        return cls(centre * mean / index, np.ones(len(centre)), centre[None] / index, np.array([spread]))
 
     def twin(self) -> "Gaussian":
         """A wider copy: no narrower than the standard normal in any direction, and wider as the dimension allows."""
@@ -74,7 +83,7 @@ class Gaussian:
         variances = np.maximum(np.square(centred) @ weights, _MIN_VARIANCE)
         # The mean is drawn towards the old one, or, as suits a sum of like terms, towards equal coordinates.
         change = min((mean - self.mean, mean - mean.mean())[: 1 + (size > FEW_INPUTS)], key=lambda v: v @ v)
-        noise = change - _james_stein(change, (max(variances.sum(), size) if count < 20 else variances.sum()) / count)
+        noise = change - james_stein(change, (max(variances.sum(), size) if count < 20 else variances.sum()) / count)
         if count < 20:
             return Gaussian(mean - noise, self.scales, self.axes, self.stretches)
         scales = np.exp(_denoised(np.log(variances), 3 / count) / 2)
@@ -160,7 +169,7 @@ class GaussianMixture:
         return log_weights, members / members.sum(axis=0)
 
 
-def _james_stein(change: Array, noise: float) -> Array:
+def james_stein(change: Array, noise: float) -> Array:
     """James and Stein's estimate of a vector whose error has the expected square `noise`."""
     square = float(change @ change)
     return change * (1 - noise / square) if square > noise else 0 * change
@@ -173,7 +182,7 @@ def _denoised(logs: Array, noise: float) -> Array:
         return logs
     centre, count = logs[usual].mean(keepdims=True), int(usual.sum())
     logs = logs.copy()
-    logs[usual] = _james_stein(centre, 4 * noise / count) + _james_stein(logs[usual] - centre, noise * count)
+    logs[usual] = james_stein(centre, 4 * noise / count) + james_stein(logs[usual] - centre, noise * count)
     return logs
 
 

@@ -5,6 +5,7 @@ A call that is unpacked, or that has a few columns or a few turns of a loop, cou
 """
 
 import contextlib
+import itertools
 import math
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class _NamingGenerator(SteeredGenerator):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.draws: list[_Draw] = []
+        self.at_place: dict[int, _Draw] = {}  # by its place in the trace
         self._columns: tuple[str, ...] | None = None
 
     def name_columns(self, names: tuple[str, ...]) -> None:
@@ -62,15 +64,22 @@ class _NamingGenerator(SteeredGenerator):
                 shape = tuple(size for size in self._trace.calls[self._position - 1].shape or () if size != SAMPLE_AXIS)
             # A choice may take further numbers for its rare categories.
             self.draws.append(_Draw(method, draw_site(), shape, () if method == "choice" else columns))
+            self.at_place[self._position - 1] = self.draws[-1]
         return taken
 
 
 def list_draws(plan: Plan, chunk: Chunk, inputs: Array, model: BoundModel) -> tuple[Any, ...]:
     """A pilot call: call the model once on `inputs`, and return its distinct draws and the order of making them."""
-    rng = _NamingGenerator(chunk.bits(), parsed_trace(plan.traces[0]), inputs, "normal")
+    rng = _NamingGenerator(chunk.bits(), trace := parsed_trace(plan.traces[0]), inputs, "normal")
     # Names are not worth a failed run, and the draws that came before a failure still have theirs.
     with contextlib.suppress(Exception):
         model.callers[0](rng, inputs.shape[1])
+    if trace.turns:  # whose rows lie site by site
+        draws = (
+            (rng.at_place.get(place), turns) for place, turns in enumerate(trace.turns) if trace.calls[place].width
+        )
+        reached = itertools.takewhile(lambda pair: pair[0] is not None, draws)
+        rng.draws = [draw for draw, turns in reached if draw for _ in range(turns)]
     numbers = {draw: number for number, draw in enumerate(dict.fromkeys(rng.draws))}
     return tuple(map(tuple, numbers)), np.array([numbers[draw] for draw in rng.draws], dtype=np.int64)
 

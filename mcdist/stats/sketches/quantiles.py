@@ -11,7 +11,7 @@ from mcdist.stats import intervals
 from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
-from mcdist.stats.sketch import Sketch
+from mcdist.stats.sketches.sketch import Sketch
 
 
 def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:

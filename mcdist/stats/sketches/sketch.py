@@ -7,7 +7,7 @@ widen geometrically in the tails. When there are too many, neighbours are joined
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,10 @@ class Sketch:
         order = np.argsort(keys, kind="stable")
         counts, low, high = _concatenated([self, other])
         return Sketch(shift, keys[order], counts[order], low[order], high[order], self.max_bins)._compacted()
+
+    def coarsened(self, max_bins: int) -> "Sketch":
+        """The same values in at most `max_bins` bins."""
+        return replace(self, max_bins=max_bins)._compacted()
 
     def _compacted(self) -> "Sketch":
         """Join bins with equal keys, at the finest resolution that leaves at most `max_bins`.

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.streams.inverses import exponential, gaussian, special, tail, uniform
+from mcdist.streams.inversion.inverses import exponential, gaussian, special, tail, uniform
 
 _GUIDE_CELLS = 4096
 _MAX_TABULATED_VARIANCE = 1e5
+_TABLE_REACH = 3.0
 _MAX_COUNT = 2.0**63 - 1024
 
 
@@ -31,6 +32,11 @@ _BINOMIAL = _DiscreteLaw(
     lambda k, n, p: special().betaincc(k + 1, n - k, p) if np.any(n > 1e6) else special().betainc(n - k, k + 1, 1 - p),
     lambda k, n, p: special().betainc(k + 1, n - k, p),
     lambda n, p: (n * p, n * p * (1 - p), 1 - 2 * p, np.where(p > 0, n, 0.0)),
+)
+_NEGATIVE_BINOMIAL = _DiscreteLaw(
+    lambda k, n, p: special().betainc(n, k + 1, p),
+    lambda k, n, p: special().betaincc(n, k + 1, p),
+    lambda n, p: (n * (1 - p) / p, n * (1 - p) / p**2, (2 - p) / p, np.where(p < 1, _MAX_COUNT, 0.0)),
 )
 
 
@@ -115,6 +121,14 @@ def binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.
     if type(n) is float and n == 1:
         return (-v < special().ndtri(p) if normal else 1 - v < p) | (p == 1)
     return _quantile(_BINOMIAL, v, normal, (n, p), tabulate)
+
+
+def negative_binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.ndarray:
+    """Map inputs to the number of failures before the n-th success."""
+    k = _quantile(_NEGATIVE_BINOMIAL, v, normal, (n, p), tabulate)
+    if type(n) is type(p) is float and (far := gaussian(v, normal) > _TABLE_REACH).any():
+        k[far] = _search(_NEGATIVE_BINOMIAL, v[far], normal, (n, p))  # so long a tail may outrun the table
+    return k
 
 
 def geometric(v: np.ndarray, normal: bool, p: Any) -> np.ndarray:

@@ -16,8 +16,9 @@ from mcdist.config.definition import Problem
 from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Chunk, Pilot
-from mcdist.methods.rare.input_names import list_draws, row_names
-from mcdist.methods.rare.pilot import RareEventPilot, chain_sample_size, floored_index
+from mcdist.methods.rare.explanations.input_names import list_draws, row_names
+from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.pilot import chain_sample_size, floored_index
 from mcdist.methods.steered import parsed_trace
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage
@@ -33,10 +34,7 @@ _NAMING_ROWS = 4
 
 
 def with_importance(problem: Problem, plan: Plan, pilot: RareEventPilot) -> Pilot[Plan]:
-    """Add "importance" to the plan's data, as pairs of a name and a share, if the pilot shows any.
-
-    This must be a pilot's last round: stored results are known by their round, and older pilots lack this one.
-    """
+    """Add "importance" to the plan's data, as pairs of a name and a share, if the pilot shows any."""
     if (sample := _event_sample(pilot)) is None:
         return plan
     points, weights, effective_n = sample
@@ -68,7 +66,7 @@ def _event_sample(pilot: RareEventPilot) -> tuple[Array, Array, float] | None:
     else:
         points, effective_n = np.empty((0, 0)), 0.0
     if pilot.hits is not None and pilot.effective_hits >= min(_MIN_EFFECTIVE_HITS, max(effective_n, 10)):
-        return *pilot.hits, pilot.effective_hits
+        return pilot.hits.points, pilot.hits.weights, pilot.effective_hits
     return (points, np.full(points.shape[1], 1 / points.shape[1]), effective_n) if effective_n > 1 else None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.streams import cubics
+from mcdist.streams.inversion import cubics
 
 TINY = float(np.finfo(float).tiny)
 BELOW_ONE = 1 - 2.0**-53
@@ -149,7 +149,7 @@ def _asinh_t(p: np.ndarray, upper: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 
 def _exact(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
-    """Evaluate `_log_gamma`, `_logit_beta` or `_asinh_t` at the inputs, which is exact but slow."""
+    """Evaluate a law such as `_log_gamma` at the inputs, which is exact but slow."""
     with np.errstate(all="ignore"):
         return law(*np.broadcast_arrays(*tail(v, normal), *params))
 
@@ -174,7 +174,7 @@ def _table(law: Callable[..., np.ndarray], params: tuple) -> np.ndarray | None:
     return table if error.max() < _TABLE_TOLERANCE else None
 
 
-def _quantile(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+def quantile(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
     """Evaluate `law` at the inputs, from its table where there is one, and exactly elsewhere.
 
     Whether a table is used rests on the parameters alone, never on n or the cache, so the bits never change.
@@ -192,14 +192,19 @@ def _quantile(law: Callable[..., np.ndarray], v: np.ndarray, normal: bool, param
 
 def gamma(v: np.ndarray, normal: bool, shape: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to the gamma law of unit scale. `tabulate` allows a table, if the parameters are scalars."""
-    return np.exp(_quantile(_log_gamma, v, normal, (shape,), tabulate))
+    return np.exp(log_gamma(v, normal, shape, tabulate))
+
+
+def log_gamma(v: np.ndarray, normal: bool, shape: Any, tabulate: bool) -> np.ndarray:
+    """The logarithm of `gamma`, which does not underflow for a small shape."""
+    return quantile(_log_gamma, v, normal, (shape,), tabulate)
 
 
 def beta(v: np.ndarray, normal: bool, a: Any, b: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to the beta law. `tabulate` is as in `gamma`."""
-    return special().expit(_quantile(_logit_beta, v, normal, (a, b), tabulate))
+    return special().expit(quantile(_logit_beta, v, normal, (a, b), tabulate))
 
 
 def student(v: np.ndarray, normal: bool, df: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to Student's t law. `tabulate` is as in `gamma`."""
-    return np.sinh(_quantile(_asinh_t, v, normal, (df,), tabulate))
+    return np.sinh(quantile(_asinh_t, v, normal, (df,), tabulate))

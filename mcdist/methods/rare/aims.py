@@ -1,0 +1,236 @@
+"""The pilots of `cross-entropy` with no event: one for each rare or heavy mean, and one for each far quantile.
+
+Each states its question as an event (`Aim` in score.py), and then runs the pilot for events.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
+from mcdist.methods.rare.design_points import BLIND_DEVIATIONS
+from mcdist.methods.rare.fitting import RareEventPilot, fit_mixture, fit_tilt
+from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels
+from mcdist.methods.rare.moves import CHAIN_LENGTH
+from mcdist.methods.rare.pilot import climb_levels, find_proposal
+from mcdist.methods.rare.score import MASS, MAX_INPUT, SPREAD, Aim, Score, aimed, joined, reliability_index, score_plan
+from mcdist.methods.rare.sizes import PilotSizes
+from mcdist.methods.steered import dimension
+from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.profile import Profile, sketched
+from mcdist.stats.codec import Array
+from mcdist.stats.moments import Moments
+from mcdist.stats.summary import merge_all
+from mcdist.streams.inversion.inverses import special
+from mcdist.streams.seeding import Stage, derive_seed
+
+FAR_TAIL = 0.02  # a quantile with no more than this beyond it gets a proposal
+MAX_RELATIVE_VARIANCE = 4.0  # and so does a mean whose |output| has more, over its squared mean
+_MAX_MEANS, _MAX_QUANTILES = 4, 6
+_SURVEY_SAMPLES, _SURVEY_REPLICATIONS, _SURVEY_LANE = 2048, 256, 5
+_TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
+_MAX_CLIPPED_SHARE = 0.05
+_MIN_SEARCH_INDEX = 5.0
+_MIN_WIDE_SHARE = 0.01
+_MAX_REAIMS, _MIN_REAIM_HITS = 8, 30
+
+
+@dataclass
+class Aims:
+    """The pilots that found something, each with its aim in its plan; and what else the run must know.
+
+    Attributes
+    ----------
+    serves_others
+        Whether some estimate has no pilot of its own, and so relies on the defensive samples.
+    unreached
+        The rows of the outputs that were 0 wherever a pilot looked.
+    """
+
+    plan: Plan
+    pilots: list[RareEventPilot] = field(default_factory=list)
+    serves_others: bool = False
+    unreached: list[int] = field(default_factory=list)
+    evaluations: int = 0
+
+
+def far_quantiles(problem: Problem, profile: Profile) -> list[tuple[str, float]]:
+    """The output and the level of each quantile that gets a proposal, the furthest first."""
+    levels = sorted((p for p in problem.definition.quantiles if min(p, 1 - p) <= FAR_TAIL), key=lambda p: min(p, 1 - p))
+    return [(name, p) for p in levels for name in sketched(problem, profile.outputs)][:_MAX_QUANTILES]
+
+
+def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[Aims]:
+    """Run a pilot for each far quantile, and for the means that plain samples show to be rare or heavy."""
+    places, found = rows_by_name(profile.outputs), Aims((yield from score_plan(name, problem, profile)))
+    rows = [
+        row for own, at in places.items() if own not in problem.facts.auxiliaries for row in range(at.start, at.stop)
+    ]
+    moments = yield from _survey(problem, profile, found)
+    is_hard = ~(moments.deviation**2 < MAX_RELATIVE_VARIANCE * moments.mean**2)
+    hard = [row for row in rows if is_hard[row]]
+    means = [hard[i] for i in dict.fromkeys(np.linspace(0, len(hard) - 1, _MAX_MEANS).astype(int))] if hard else []
+    quantiles = [(places[output].start, p) for output, p in far_quantiles(problem, profile)]
+    found.serves_others = len(means) < len(rows) or bool(problem.definition.quantiles or problem.definition.histogram)
+    wanted = [functools.partial(_quantile_pilot, *quantile) for quantile in quantiles]
+    wanted += [functools.partial(_mean_pilot, row, moments.mean[row] > 0) for row in means]
+    for number, start in enumerate(wanted):
+        own = replace(problem, run_seed=derive_seed(problem.run_seed, f"aim {number}"))
+        # All proposals must have the same inputs, so only the first may lengthen a loop.
+        climb = Climb(may_stop_for_inputs=not found.pilots)
+        pilot = yield from start(own, found.plan, effort, problem.budget / len(wanted), climb)
+        found.evaluations += pilot.evaluations
+        if pilot.has_proposal:
+            found.pilots.append(pilot)
+            found.plan = replace(pilot.plan, data={})
+        elif number >= len(quantiles):
+            found.unreached.append(means[number - len(quantiles)])
+    return found
+
+
+def _survey(problem: Problem, profile: Profile, found: Aims) -> Pilot[Moments]:
+    """The moments of the size of each output, over a few plain samples."""
+    n = _SURVEY_SAMPLES if problem.facts.vectorized else _SURVEY_REPLICATIONS
+    n = int(max(min(n, problem.budget / 32), 16))
+    size = min(n, profile.chunk_size) if problem.facts.vectorized else 16
+    chunks = [Chunk(problem.seed, _SURVEY_LANE, number, size, Stage.CROSS_ENTROPY) for number in range(n // size)]
+    found.evaluations += size * len(chunks)
+    return merge_all((yield [sized(size, _moments_of_sizes, chunk) for chunk in chunks]))
+
+
+def _moments_of_sizes(chunk: Chunk, model: BoundModel) -> Moments:
+    """A pilot call: the moments of the absolute values of a chunk of plain samples."""
+    return Moments.of(np.abs(model.callers[0](np.random.Generator(chunk.bits()), chunk.n)))
+
+
+def _quantile_pilot(
+    row: int, p: float, problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb
+) -> Pilot[RareEventPilot]:
+    """Raise the level until it has a little more than the quantile's tail beyond it, and fit a proposal there."""
+    aim, log_tail = Aim(row, 1.0 if p >= 0.5 else -1.0), math.log(_TAIL_MARGIN * min(p, 1 - p))
+
+    def settle(scores: Array, _inputs: Array, _scores: Array, log_mass: float) -> float | None:
+        if (share := math.exp(min(log_tail - log_mass, -0.1))) < 1 / CHAIN_LENGTH:
+            return None
+        return _just_below(scores, np.sort(scores)[-1 - int(share * len(scores))])
+
+    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget, climb._replace(settle=settle))
+    if pilot.intermediate.failure_samples is None:
+        return pilot
+    pilot.plan = aimed(pilot.plan, aim := aim._replace(threshold=pilot.intermediate.levels[-1]))
+    yield from find_proposal(problem, pilot)
+    # A region that the levels missed puts the quantile further out, where only the hits can lead.
+    for _ in range(_MAX_REAIMS):
+        if not pilot.hits or pilot.log_probability < log_tail + 1 or pilot.evaluations > pilot.sizes.budget:
+            break
+        order = np.argsort(-pilot.hits.scores, kind="stable")
+        beyond = pilot.hits.weights[order].cumsum().searchsorted(math.exp(log_tail - pilot.log_probability))
+        score = pilot.hits.scores[order[min(max(int(beyond), _MIN_REAIM_HITS), len(order) - 1)]]
+        if (threshold := _just_below(pilot.hits.scores, score)) is None or threshold <= aim.threshold:
+            break
+        pilot.plan, pilot.intermediate = (
+            aimed(pilot.plan, aim := aim._replace(threshold=threshold)),
+            IntermediateLevels(),
+        )
+        if pilot.tilt:
+            yield from fit_tilt(problem, pilot, pilot.hits.points[:, pilot.hits.scores > threshold])
+        else:
+            yield from fit_mixture(problem, pilot)
+    return pilot
+
+
+def _just_below(scores: Array, score: float) -> float | None:
+    """The threshold that `score` passes and no lower one does; or, if it is the lowest, that higher ones pass."""
+    lower = scores[scores < score]
+    return float(lower.max()) if len(lower) else float(score) if scores.max() > score else None
+
+
+def _mean_pilot(
+    row: int, was_seen: bool, problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb
+) -> Pilot[RareEventPilot]:
+    """Sample the density that is ∝ |output| times the inputs' own, and fit a proposal to it."""
+    aim, spent, least = Aim(row, kind=MASS), 0, None
+    if not was_seen:
+        support, least = yield from _support_pilot(row, problem, plan, effort, budget / 2, climb)
+        plan, spent, levels = support.plan, support.evaluations, support.intermediate
+        if least is None:
+            return support
+        if levels.failure_samples is not None:
+            inputs = support.plan.data["aim"].model_inputs(levels.failure_samples)
+            log_mass = levels.log_masses[-1] - math.log(_share_below_one(support.plan.data["aim"]))
+            climb = Climb(start=(inputs, min(log_mass, 0.0)))
+
+    def settle(scores: Array, inputs: Array, best: Array, _log_mass: float) -> float | None:
+        level = np.sort(scores)[-1 - len(scores) // CHAIN_LENGTH]
+        is_clipped = best + aim.log_sizes(inputs) > level  # where |f| > M, so that it counts as M
+        return float(level) if level > -np.inf and is_clipped.mean() < _MAX_CLIPPED_SHARE else None
+
+    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb._replace(settle=settle))
+    pilot.evaluations += spent
+    if pilot.intermediate.failure_samples is not None:
+        pilot.plan = aimed(pilot.plan, aim._replace(threshold=_raised(pilot.intermediate)))
+    elif least is None:
+        return pilot  # the mean may not exist
+    else:  # only the blind search is left
+        pilot.plan, pilot.intermediate = aimed(pilot.plan, aim._replace(threshold=least - 2)), IntermediateLevels()
+    yield from find_proposal(problem, pilot)
+    return pilot
+
+
+def _raised(levels: IntermediateLevels) -> float:
+    """Raise the last level of MASS, in place, until its event is rare; and return it.
+
+    The design-point search looks only as far out as the event is rare, and a large enough output matters further out.
+    Only the last input of the failure samples changes, since the event already holds almost all of the mean.
+    """
+    assert levels.failure_samples is not None
+    rise = max(levels.log_masses[-1] - float(special().log_ndtr(-_MIN_SEARCH_INDEX)), 0.0)
+    last = reliability_index(special().log_ndtr(-levels.failure_samples[-1]) - rise)
+    levels.failure_samples = np.vstack([levels.failure_samples[:-1], last])
+    levels.levels[-1] += rise
+    levels.log_masses[-1] -= rise
+    return levels.levels[-1]
+
+
+def _share_below_one(aim: Aim) -> float:
+    """The probability that SPREAD's σ is below 1."""
+    least, most = np.log(aim.deviations(np.array([np.inf, -np.inf])))
+    return float(-least / (most - least))
+
+
+def _support_pilot(
+    row: int, problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb
+) -> Pilot[tuple[RareEventPilot, float | None]]:
+    """Search outwards for inputs at which the output is not 0, and then draw them in towards the inputs' own law.
+
+    Also returns the least log |output| among the first that were found, or None if none was.
+    """
+    sizes, found, spent = PilotSizes.of(problem, dimension(plan), effort, budget), list[tuple[int, float, float]](), 0
+    n, mass = max(sizes.samples // sizes.calls // 2, 16), aimed(plan, Aim(row, kind=MASS))
+    for number, deviation in enumerate(BLIND_DEVIATIONS, 1):
+        chunks = [Chunk(problem.seed, _SURVEY_LANE + number, i, n, Stage.CROSS_ENTROPY) for i in range(sizes.calls)]
+        results = yield [functools.partial(_wide_sizes, mass, chunk, deviation) for chunk in chunks]
+        logs, spent = joined(logs for logs, _ in results), spent + sum(evaluations for _, evaluations in results)
+        found += [(len(logs), deviation, float(logs.min()))] if len(logs) else []
+        if len(logs) >= max(_MIN_WIDE_SHARE * n * sizes.calls, 4):
+            break
+    if not found:
+        return RareEventPilot(plan, IntermediateLevels(), sizes, evaluations=spent), None
+    _, deviation, least = max(found)
+    aim = Aim(row, threshold=-1.0, kind=SPREAD, spread=1.5 * deviation)
+    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb)
+    pilot.evaluations += spent
+    return pilot, least
+
+
+def _wide_sizes(plan: Plan, chunk: Chunk, deviation: float, model: BoundModel) -> tuple[Array, int]:
+    """A pilot call: log |output| where that is not 0, among widely spread inputs; and the evaluations made."""
+    score = Score(model, plan, chunk)
+    inputs = deviation * chunk.own_rng().standard_normal((score.dimension, chunk.n))
+    inputs[-1] = -MAX_INPUT  # so that V is 1
+    logs = score.try_scores(inputs)
+    return logs[logs > -np.inf], score.evaluations

@@ -1,0 +1,223 @@
+"""Fitting a proposal by the cross-entropy method (Rubinstein 1997): draw from it, and refit it to the weighted hits.
+
+For a mixture that is the scheme of Kurtz and Song (2013). For a mean, a hit is any sample that is not 0, and its weight
+includes the size of its output.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
+from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, IntermediateLevels
+from mcdist.methods.rare.proposals.blend import Blend
+from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
+from mcdist.methods.rare.proposals.step_tilt import StepTilt
+from mcdist.methods.rare.score import Score, clipped_share, joined
+from mcdist.methods.rare.sizes import MAX_INPUT_VALUES, PilotSizes
+from mcdist.methods.steered import dimension, parsed_trace
+from mcdist.stats.codec import Array
+from mcdist.stats.diagnostics import effective_size
+from mcdist.streams.seeding import Stage
+
+Proposal = GaussianMixture | StepTilt | Blend
+PILOT_DEFENSIVE = 0.02
+_MAX_FITS, _MAX_TILT_FITS = 10, 6
+_MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
+_NEGLIGIBLE_SHARE = 1e-5
+_TILT_SHARE = 0.8  # where there are regions too
+_HIGH_EFFICIENCY = 0.2
+_CHAIN_STATES_PER_SAMPLE = 16
+_TILT_LANE = 4
+
+
+class Hits(NamedTuple):
+    """A proposal's samples of the event, with their `Score.log_sizes` and their scores.
+
+    `log_weights` includes the sizes. `weights` are the same, but add up to 1.
+    """
+
+    points: Array
+    log_sizes: Array
+    scores: Array
+    log_weights: Array
+    weights: Array
+
+
+@dataclass
+class RareEventPilot:
+    """What the pilot learnt. With neither `regions` nor a `tilt`, the event is common or was not reached."""
+
+    plan: Plan  # with the trace and the score's name
+    intermediate: IntermediateLevels
+    sizes: PilotSizes
+    regions: list[Gaussian] = field(default_factory=list)
+    shares: Array = field(default_factory=lambda: np.empty(0))  # each region's share of the probability
+    tilt: StepTilt | None = None
+    log_probability: float = -math.inf
+    relative_error: float = math.inf
+    effective_hits: float = 0.0
+    efficiency: float = 0.0  # the effective hits over the samples that gave them
+    hits: Hits | None = None  # of the last fit
+    exhaustive: bool = True  # false if the design-point search was still finding regions when it had to stop
+    is_first_order: bool = False  # whether it had no intermediate levels, to save evaluations
+    resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
+    evaluations: int = 0
+    chunks_drawn: int = 0
+
+    @property
+    def has_proposal(self) -> bool:
+        """Whether it found the event, and that is too rare for plain samples."""
+        return bool(self.regions or self.tilt)
+
+    def mixture(self, evenness: float, defensive: float) -> GaussianMixture:
+        """The mixture over the regions, with `evenness` of their samples spread equally in case one was underrated."""
+        shares = (1 - evenness) * self.shares / self.shares.sum() + evenness / len(self.regions)
+        return GaussianMixture(tuple(self.regions), shares, defensive)
+
+    def proposal(self, evenness: float, defensive: float) -> Proposal:
+        """The `mixture`, the tilt, or a blend of the two."""
+        if self.tilt is None:
+            return self.mixture(evenness, defensive)
+        tilt, shares = replace(self.tilt, defensive=defensive), np.array([_TILT_SHARE, 1 - _TILT_SHARE])
+        return Blend((tilt, self.mixture(evenness, defensive)), shares) if self.regions else tilt
+
+    def adopt_tilt(self, tilted: "RareEventPilot") -> None:
+        """Take the tilt of a copy of this pilot, and what its samples showed."""
+        for name in ("tilt", "log_probability", "relative_error", "effective_hits", "efficiency", "hits"):
+            setattr(self, name, getattr(tilted, name))
+        self.resolution = max(self.resolution, tilted.resolution)
+
+
+def sample_hits(problem: Problem, pilot: RareEventPilot, proposal: Proposal, n: int) -> Pilot[Hits | None]:
+    """Draw about n samples of a proposal, note in `pilot` what they show, and return any hits."""
+    calls, lane = pilot.sizes.calls, _TILT_LANE * isinstance(proposal, StepTilt)
+    numbers = range(pilot.chunks_drawn, pilot.chunks_drawn + calls)
+    chunks = [Chunk(problem.seed, lane, number, max(n // calls, 1), Stage.CROSS_ENTROPY) for number in numbers]
+    results = yield [sized(chunk.n, _sample_hits, pilot.plan, proposal, chunk) for chunk in chunks]
+    n = chunks[0].n * calls
+    pilot.chunks_drawn += calls
+    pilot.evaluations += n
+    points, log_sizes, scores = (joined(result[i] for result in results) for i in range(3))
+    if not points.size:
+        return None
+    log_weights = proposal.log_weights(points) + log_sizes
+    weights = np.exp(log_weights - log_weights.max())
+    pilot.log_probability = float(log_weights.max() + math.log(weights.sum() / n))
+    weights /= weights.sum()
+    pilot.hits, pilot.effective_hits = Hits(points, log_sizes, scores, log_weights, weights), effective_size(weights)
+    pilot.relative_error = math.sqrt(max(1 / pilot.effective_hits - 1 / n, 0))
+    pilot.efficiency, resolution = pilot.effective_hits / n, max(result[3] for result in results)
+    if clipped_share(points, resolution, weights) > MAX_CLIPPED_SHARE:
+        pilot.resolution = max(pilot.resolution, resolution)
+    return pilot.hits
+
+
+def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) -> Pilot[None]:
+    """Fit a tilt of the steps to the failure samples, and then to its own hits until the weights stop improving."""
+    count = failure_samples.shape[1]
+    even, worth = np.full(count, 1 / count), count / _CHAIN_STATES_PER_SAMPLE
+    layouts = parsed_trace(pilot.plan.traces[0]).step_rows()
+    tilts = [StepTilt.fitted(rows, failure_samples, even, worth, None) for rows in layouts]
+    # Of several periods, take the likeliest, by Akaike's criterion.
+    tilt = min(tilts, key=lambda one: worth * one.log_weights(failure_samples).mean() + 2 * sum(map(len, one.shares)))
+    efficiency, n = 0.0, pilot.sizes.samples * (1 if problem.facts.vectorized else 2)
+    for iteration in range(_MAX_TILT_FITS):
+        if not (hits := (yield from sample_hits(problem, pilot, tilt, n))):
+            return
+        weights, _ = _tempered(np.ones(len(hits.weights)), hits.log_weights, min_share=0.02)
+        pilot.tilt = tilt = StepTilt.fitted(tilt.rows, hits.points, weights, effective_size(weights), tilt)
+        previous, efficiency = efficiency, pilot.efficiency
+        if (iteration > 1 and efficiency < 1.2 * previous) or pilot.evaluations > pilot.sizes.budget / 2:
+            return
+
+
+def fit_mixture(problem: Problem, pilot: RareEventPilot) -> Pilot[Hits | None]:
+    """Sample and refit the mixture until the weights stop improving. Returns the last hits."""
+    size, efficiency, growth, last = dimension(pilot.plan), 0.0, 1, None
+    for iteration in range(_MAX_FITS):
+        proposal, samples = pilot.mixture(0.3, PILOT_DEFENSIVE), pilot.sizes.samples
+        wanted = min(growth * samples * max(1, size / 64, len(pilot.regions) / 32), MAX_INPUT_VALUES / size)
+        left = pilot.sizes.budget - pilot.evaluations
+        if iteration and left < samples:
+            break
+        if not (found := (yield from sample_hits(problem, pilot, proposal, int(max(samples, min(wanted, left / 2)))))):
+            if iteration >= 2:
+                break
+            continue
+        last, (hits, log_sizes, _, log_weights, weights) = found, found
+        members = proposal.memberships(hits)[1]
+        pilot.shares = members @ weights
+        if pilot.is_first_order and pilot.efficiency > _HIGH_EFFICIENCY:
+            break  # so few samples would only add noise
+        # Keep any region that has no hit yet, since it may still matter.
+        needed = np.flatnonzero(_needed_regions(pilot, hits, log_weights, log_sizes) | (members.sum(axis=1) < 0.5))
+        if len(needed) < len(members):
+            pilot.regions = [pilot.regions[i] for i in needed]
+            pilot.shares = pilot.shares[needed]
+            members = pilot.mixture(0.3, PILOT_DEFENSIVE).memberships(hits)[1]
+        moving = _refit_regions(pilot, hits, log_weights, members, members @ weights)
+        previous, efficiency = efficiency, pilot.efficiency
+        if pilot.is_first_order and not moving and efficiency > _HIGH_EFFICIENCY / 2:
+            break
+        if iteration and not moving and (efficiency > _HIGH_EFFICIENCY or efficiency < 1.2 * previous):
+            break
+        if iteration and moving:
+            growth = min(2 * growth, _MAX_GROWTH)
+    return last
+
+
+def _needed_regions(pilot: RareEventPilot, hits: Array, log_weights: Array, log_sizes: Array) -> Any:
+    """Mark the largest regions, as few as leave the variance nearly as it is. Each one costs time in every sample."""
+
+    def log_second_moment(count: int) -> float:
+        part = replace(pilot, regions=[pilot.regions[i] for i in order[:count]], shares=shares[:count])
+        return float(
+            np.logaddexp.reduce(log_weights + log_sizes + part.mixture(0.1, PILOT_DEFENSIVE).log_weights(hits))
+        )
+
+    order = np.argsort(-pilot.shares, kind="stable")
+    shares, allowed = pilot.shares[order], np.logaddexp.reduce(2 * log_weights) + math.log(1.1)
+    counts = (count for count in (1, 2, 4, 8, 16, 32) if count < len(order))
+    enough = next((count for count in counts if log_second_moment(count) < allowed), len(order))
+    return np.isin(np.arange(len(order)), order[:enough])
+
+
+def _refit_regions(pilot: RareEventPilot, hits: Array, log_weights: Array, members: Array, shares: Array) -> bool:
+    """Refit each region, and drop the negligible ones. Return whether over a tenth of the event needed tempering."""
+    regions, kept, unsettled = [], [], 0.0
+    for i, (region, member) in enumerate(zip(pilot.regions, members, strict=True)):
+        held = np.flatnonzero(member > 1e-3)
+        if member.sum() >= 5:
+            weights, tempered = _tempered(member[held], log_weights[held])
+            region = region.refitted(hits[:, held], weights, effective_size(weights), tempered)
+            unsettled += shares[i] * tempered
+            if shares[i] < _NEGLIGIBLE_SHARE and not tempered:
+                continue
+        regions.append(region)
+        kept.append(i)
+    pilot.regions, pilot.shares = regions, shares[kept]
+    return unsettled > 0.1
+
+
+def _tempered(member: Array, log_weights: Array, min_share: float = 0.1) -> tuple[Array, bool]:
+    """Normalised weights, raised to a power that leaves enough points to fit, and whether that power is below 1.
+
+    Tempering lets a poor proposal improve in steps.
+    """
+    min_size, power = min_share * effective_size(member), 1.0
+    while effective_size(weights := member * np.exp(power * (log_weights - log_weights.max()))) < min_size:
+        power *= 0.8
+    return weights / weights.sum(), power < 1
+
+
+def _sample_hits(plan: Plan, proposal: Proposal, chunk: Chunk, model: BoundModel) -> tuple[Array, Array, Array, float]:
+    """A pilot call: sample the proposal. Returns the hits, their log-sizes and scores, and `Score.resolution`."""
+    score, inputs = Score(model, plan, chunk), proposal.draw(chunk.own_rng(), chunk.n)
+    log_sizes, scores = score.log_sizes(inputs)
+    hits = log_sizes > -np.inf
+    return inputs[:, hits], log_sizes[hits], scores[hits], score.resolution

@@ -1,0 +1,7 @@
+"""Quantile functions: increasing maps from uniform or standard normal inputs, accurate in both tails.
+
+inverses.py         continuous laws
+solved_inverses.py  those that have no closed form
+discrete.py         discrete laws
+cubics.py           tables that stand in for the slow ones
+"""
