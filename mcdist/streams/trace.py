@@ -56,8 +56,26 @@ class Trace:
     turns: tuple[int, ...] = ()
     unsteered: tuple[str, ...] = ()  # a description of each kind of draw that gets no inputs
 
+    @property
+    def loop_turns(self) -> int:
+        """The turns of its loop that get inputs. Each number of a one-replication model counts as a turn."""
+        return max(self.turns, default=0) if self.vectorized else self.dimension
+
+    @property
+    def loop_width(self) -> int:
+        """The inputs of one such turn; 0 if it has no loop of varying length."""
+        looped = (call.width for call, count in zip(self.calls, self.turns, strict=False) if count > 1)
+        return sum(looped) if self.vectorized else 1
+
+    def rows_of_first(self, turns: int) -> np.ndarray:
+        """The rows of the inputs that the trace would have with only this many turns."""
+        if not self.vectorized:
+            return np.arange(turns)
+        sites = zip(self.calls, self.turns, strict=True)
+        return np.flatnonzero(np.concatenate([np.arange(count).repeat(call.width) < turns for call, count in sites]))
+
     def with_turns(self, turns: int) -> "Trace":
-        """The trace with inputs for this many turns of its loop; or, of a one-replication model, this many inputs."""
+        """The trace with inputs for this many turns of its loop."""
         if not self.vectorized:
             return replace(self, dimension=turns, variable=True, complete=False)
         counts = tuple(turns if count > 1 else count for count in self.turns)

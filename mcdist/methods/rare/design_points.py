@@ -14,6 +14,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare.score import MAX_INPUT, Score, joined, score_dimension
 from mcdist.stats.codec import Array
+from mcdist.stats.moments import Indices
 from mcdist.streams.seeding import Stage
 
 _Found = tuple[Array, int]  # a pilot call's points, and its number of evaluations
@@ -24,9 +25,11 @@ _BISECTIONS = 9
 _SECANT_STEP = 0.1
 # A point is taken to share a region with a design point if it lies about beyond the tangent plane there.
 _PLANE_SHARE = 0.9
+_TRANSLATED_PLANE_SHARE = 0.98  # stricter, since these regions are not refitted to cover their neighbours
 # Half-spaces whose squared distances differ by this much differ in probability by a factor near 1e5.
 _MAX_SQUARE_GAP = 22.0
 _MAX_BATCH_VALUES = 2**20
+_MAX_TRANSLATIONS = 240
 
 
 @dataclass
@@ -69,6 +72,23 @@ class DesignPointSearch:
         self.thorough = not found_once or starts.shape[1] < self.max_starts
         return new
 
+    def translate(self, rows: Indices, index: float) -> Pilot[None]:
+        """Add the design points that a known one gives when it is moved in time. `rows` are the inputs of each step.
+
+        A process may first pass a level at any step, which makes more regions than a search could find one by one.
+        """
+        squares, steps = np.square(self.centres).sum(axis=0), rows.shape[1]
+        lateness = (np.square(self.centres[rows]).sum(axis=0).T @ np.arange(steps)) / squares
+        centre = self.centres[:, np.argmax(np.where(squares < squares.min() + 1, lateness, -1))]
+        lags = np.arange(1 - steps, steps, -(-steps // _MAX_TRANSLATIONS))
+        moved = np.repeat(centre[:, None], len(lags), axis=1)
+        moved[rows] = np.pad(centre[rows], ((0, 0), (steps, steps)))[:, steps + np.arange(steps)[:, None] - lags]
+        lengths = np.linalg.norm(moved, axis=0)
+        moved = moved[:, lengths > 0.5 * squares.min() ** 0.5] / lengths[lengths > 0.5 * squares.min() ** 0.5]
+        points = min((squares.min() + _MAX_SQUARE_GAP / 2) ** 0.5, MAX_INPUT) * moved
+        ends = yield [functools.partial(_boundary_hits, self.plan, self._chunk(0), points)]
+        self._add_centres(self._gather(ends), index, _TRANSLATED_PLANE_SHARE)
+
     def on_axes(self, index: float) -> Pilot[Array]:
         """The points of the event's boundary where one input alone causes it, if gradients are affordable."""
         axes = self._chunk(2 * score_dimension(self.plan) * self.use_gradients)
@@ -84,16 +104,16 @@ class DesignPointSearch:
         results = yield [functools.partial(_descend, self.plan, self._chunk(0), group, iterations) for group in groups]
         return self._gather(results)
 
-    def _add_centres(self, points: Array, index: float) -> Array:
+    def _add_centres(self, points: Array, index: float, share: float = _PLANE_SHARE) -> Array:
         """Add and return the points that lie in a new region and are near enough to matter, nearest first."""
         known, squares = self.centres.shape[1], np.square(points).sum(axis=0)
         nearest = min(squares.min(initial=np.inf), np.square(self.centres).sum(axis=0).min(initial=np.inf))
         order = np.argsort(squares, kind="stable")
         points = points[:, order[squares[order] < max(nearest, index**2) + _MAX_SQUARE_GAP]]
-        points = points[:, ~beyond(self.centres, points).any(axis=0)]
+        points = points[:, ~beyond(self.centres, points, share).any(axis=0)]
         while points.size:
             self.centres = joined([self.centres, points[:, :1]])
-            points = points[:, 1:][:, ~beyond(points[:, :1], points[:, 1:])[0]]
+            points = points[:, 1:][:, ~beyond(points[:, :1], points[:, 1:], share)[0]]
         return self.centres[:, known:]
 
     def _gather(self, results: list[_Found]) -> Array:
@@ -107,9 +127,9 @@ class DesignPointSearch:
         return Chunk(self.seed, 1, self._chunks_used, n, Stage.CROSS_ENTROPY)
 
 
-def beyond(centres: Array, points: Array) -> Any:
+def beyond(centres: Array, points: Array, share: float = _PLANE_SHARE) -> Any:
     """Whether each point lies about beyond the tangent plane at each centre: (centres, points)."""
-    return centres.T @ points >= _PLANE_SHARE * np.square(centres).sum(axis=0)[:, None]
+    return centres.T @ points >= share * np.square(centres).sum(axis=0)[:, None]
 
 
 def _wide_hits(plan: Plan, chunk: Chunk, deviation: float, centres: Array, limit: int, model: BoundModel) -> _Found:
@@ -125,10 +145,14 @@ def _axis_hits(plan: Plan, chunk: Chunk, radius: float, centres: Array, model: B
 
     Series systems and sums of heavy-tailed terms fail in this way.
     """
-    score = Score(model, plan, chunk)
-    axes = radius * np.eye(score.dimension, chunk.n // 2)
+    axes = radius * np.eye(len(centres), chunk.n // 2)
     inputs = joined([axes, -axes])
-    inputs = inputs[:, ~beyond(centres, inputs).any(axis=0)]
+    return _boundary_hits(plan, chunk, inputs[:, ~beyond(centres, inputs).any(axis=0)], model)
+
+
+def _boundary_hits(plan: Plan, chunk: Chunk, inputs: Array, model: BoundModel) -> _Found:
+    """A pilot call: move those of the `inputs` that are in the event to its boundary, towards the origin."""
+    score = Score(model, plan, chunk)
     return _to_boundary(score, inputs[:, score.try_scores(inputs) > score.threshold]), score.evaluations
 
 

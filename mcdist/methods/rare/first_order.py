@@ -7,7 +7,7 @@ only place the proposal: the estimate never relies on the tangent planes.
 
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,6 +32,8 @@ _DISTANCE_IN_DEVIATIONS = 1.4
 # Half-spaces whose squared distances differ by this much differ in probability by a factor near 1,000.
 _MAX_SQUARE_GAP = 13.0
 _MIN_WIDE_SAMPLES, _FRUITLESS_STARTS = 60, 3
+_POINTS_PER_TERM = 3
+_MAX_SURROGATE_ERROR = 0.1  # in the boundary's position, in standard deviations
 
 
 @dataclass
@@ -162,6 +164,23 @@ def _on_ray(direction: Array, radius: float) -> _Search:
         previous, reach = (radius, margin), min(high, 1.6 * radius + 1, MAX_INPUT)
         radius = guess if low < guess < reach else (low + high) / 2 if high < math.inf else reach
     return high * direction if high < math.inf else None
+
+
+def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Array], Array] | None:
+    """A quadratic fit to the margins about `centre`. None if there are too few points, or it misplaces the boundary."""
+    first, second = np.triu_indices(len(points))
+
+    def terms(inputs: Array) -> Array:
+        offsets = inputs - centre[:, None]
+        return np.vstack([np.ones(inputs.shape[1]), offsets, offsets[first] * offsets[second]])
+
+    if len(margins) < _POINTS_PER_TERM * (1 + len(points) + len(first)) or not np.isfinite(margins).all():
+        return None
+    scale = float(np.abs(margins).max()) or 1.0
+    slopes = np.linalg.lstsq(terms(points).T, margins / scale, rcond=None)[0]
+    error = np.std(slopes @ terms(points) - margins / scale)
+    is_close = error < _MAX_SURROGATE_ERROR * np.linalg.norm(slopes[1 : 1 + len(points)])
+    return (lambda inputs: slopes @ terms(inputs)) if is_close else None
 
 
 def _unit(vector: Array) -> Array:

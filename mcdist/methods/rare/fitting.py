@@ -17,21 +17,24 @@ from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, Intermedi
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
 from mcdist.methods.rare.proposals.step_tilt import StepTilt
-from mcdist.methods.rare.score import Score, clipped_share, joined
+from mcdist.methods.rare.first_order import quadratic_fit
+from mcdist.methods.rare.score import Score, aim_of, clipped_share, joined
 from mcdist.methods.rare.sizes import MAX_INPUT_VALUES, PilotSizes
 from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import effective_size
-from mcdist.streams.seeding import Stage
+from mcdist.streams.seeding import Stage, generator
 
 Proposal = GaussianMixture | StepTilt | Blend
 PILOT_DEFENSIVE = 0.02
-_MAX_FITS, _MAX_TILT_FITS = 10, 6
+_MAX_FITS, _MAX_TILT_FITS, _PHASE_STARTS = 10, 8, 2
+_WANTED_HITS = 200  # effective ones, in a fit of a tilt
+_SURROGATE_SAMPLES = 8192
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
 _NEGLIGIBLE_SHARE = 1e-5
 _TILT_SHARE = 0.8  # where there are regions too
 _HIGH_EFFICIENCY = 0.2
-_CHAIN_STATES_PER_SAMPLE = 16
+_CHAIN_STATES_PER_SAMPLE = 64
 _TILT_LANE = 4
 
 
@@ -65,6 +68,8 @@ class RareEventPilot:
     hits: Hits | None = None  # of the last fit
     exhaustive: bool = True  # false if the design-point search was still finding regions when it had to stop
     is_first_order: bool = False  # whether it had no intermediate levels, to save evaluations
+    last_sample: tuple[Array, Array] = (np.empty(0), np.empty(0))  # if so, the last fit's inputs and scores
+    may_lengthen: bool = False  # whether it may still give the model's loop more inputs
     resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
     evaluations: int = 0
     chunks_drawn: int = 0
@@ -103,8 +108,11 @@ def sample_hits(problem: Problem, pilot: RareEventPilot, proposal: Proposal, n: 
     pilot.chunks_drawn += calls
     pilot.evaluations += n
     points, log_sizes, scores = (joined(result[i] for result in results) for i in range(3))
+    if pilot.is_first_order:
+        pilot.last_sample = joined(proposal.draw(chunk.own_rng(), chunk.n) for chunk in chunks), scores
     if not points.size:
         return None
+    log_sizes, scores = log_sizes[log_sizes > -np.inf], scores[log_sizes > -np.inf]
     log_weights = proposal.log_weights(points) + log_sizes
     weights = np.exp(log_weights - log_weights.max())
     pilot.log_probability = float(log_weights.max() + math.log(weights.sum() / n))
@@ -117,23 +125,66 @@ def sample_hits(problem: Problem, pilot: RareEventPilot, proposal: Proposal, n: 
     return pilot.hits
 
 
-def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) -> Pilot[None]:
-    """Fit a tilt of the steps to the failure samples, and then to its own hits until the weights stop improving."""
+def first_tilt(pilot: RareEventPilot, failure_samples: Array) -> StepTilt:
+    """Fit a tilt of the steps to the failure samples."""
     count = failure_samples.shape[1]
     even, worth = np.full(count, 1 / count), count / _CHAIN_STATES_PER_SAMPLE
     layouts = parsed_trace(pilot.plan.traces[0]).step_rows()
-    tilts = [StepTilt.fitted(rows, failure_samples, even, worth, None) for rows in layouts]
-    # Of several periods, take the likeliest, by Akaike's criterion.
-    tilt = min(tilts, key=lambda one: worth * one.log_weights(failure_samples).mean() + 2 * sum(map(len, one.shares)))
-    efficiency, n = 0.0, pilot.sizes.samples * (1 if problem.facts.vectorized else 2)
+    # The chains share their first steps, so a short guess of the paths' length may lead the fit astray.
+    guesses = [(rows, max(rows.shape[1] // part, 4)) for rows in layouts for part in (4, 12, 48)]
+    tilts = [StepTilt.fitted(rows, failure_samples, even, worth, steps) for rows, steps in guesses]
+    return _likeliest(tilts, failure_samples, even, worth)
+
+
+def _likeliest(tilts: list[StepTilt], points: Array, weights: Array, count: float) -> StepTilt:
+    """The tilt that best explains weighted points that are worth `count` independent ones, by Akaike's criterion."""
+    return min(tilts, key=lambda tilt: count * weights @ tilt.log_weights(points) + tilt.parameter_count)
+
+
+def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) -> Pilot[None]:
+    """Fit a tilt of the steps to the failure samples, and then to its own hits until the weights stop improving.
+
+    Unless one phase is efficient, it is split into several.
+    """
+    tilt, rng = first_tilt(pilot, failure_samples), generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32)
+    n, best = pilot.sizes.samples * (1 if problem.facts.vectorized else 2), 0.0
     for iteration in range(_MAX_TILT_FITS):
         if not (hits := (yield from sample_hits(problem, pilot, tilt, n))):
             return
-        weights, _ = _tempered(np.ones(len(hits.weights)), hits.log_weights, min_share=0.02)
-        pilot.tilt = tilt = StepTilt.fitted(tilt.rows, hits.points, weights, effective_size(weights), tilt)
-        previous, efficiency = efficiency, pilot.efficiency
-        if (iteration > 1 and efficiency < 1.2 * previous) or pilot.evaluations > pilot.sizes.budget / 2:
+        weights, _ = _tempered(np.ones(len(hits.weights)), hits.log_weights, min_share=0.03)
+        fit, is_phased = (hits.points, weights, effective_size(weights)), len(tilt.starts) > 1
+        tilts = [tilt.refitted(*fit)] if is_phased else [StepTilt.fitted(tilt.rows, *fit, tilt)]
+        if iteration and not is_phased and pilot.efficiency < _HIGH_EFFICIENCY / 4:
+            tilts = [tilts[0].with_phases(*fit, rng) for _ in range(_PHASE_STARTS)]
+        pilot.tilt = tilt = _likeliest(tilts, *fit) if len(tilts) > 1 else tilts[0]
+        is_settled = iteration > 1 + 2 * is_phased and pilot.efficiency < 1.2 * best
+        if (is_settled and is_phased == (len(tilt.starts) > 1)) or pilot.evaluations > pilot.sizes.budget / 2:
             return
+        if pilot.effective_hits < _WANTED_HITS and iteration:
+            n = max(min(2 * n, 4 * pilot.sizes.samples, MAX_INPUT_VALUES // len(hits.points)), n)
+        best = max(best, pilot.efficiency)
+
+
+def _fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, scores: Array) -> bool:
+    """Refit each region to a quadratic fit of the score around it, whose samples are free. Returns whether all fit."""
+    rng, threshold = generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32), aim_of(problem, pilot.plan).threshold
+    nearest, regions = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0), []
+    for number, region in enumerate(pilot.regions):
+        is_near = (nearest == number) & (region.twin().squares(points) < len(points) + 4 * math.sqrt(2 * len(points)))
+        is_near &= region.mean @ points > 0.5 * region.mean @ region.mean
+        if (surrogate := quadratic_fit(points[:, is_near], scores[is_near] - threshold, region.mean)) is None:
+            return False
+        for _ in range(2):
+            proposal = GaussianMixture((region,), np.ones(1), 1e-9)
+            inputs = proposal.draw(rng, _SURROGATE_SAMPLES)
+            inputs = inputs[:, (surrogate(inputs) > 0) & (region.mean @ inputs > 0.5 * region.mean @ region.mean)]
+            if inputs.shape[1] < _SURROGATE_SAMPLES / 20:
+                return False
+            weights, _ = _tempered(np.ones(inputs.shape[1]), proposal.log_weights(inputs))
+            region = region.refitted(inputs, weights, effective_size(weights), rough=False)
+        regions.append(region)
+    pilot.regions = regions
+    return True
 
 
 def fit_mixture(problem: Problem, pilot: RareEventPilot) -> Pilot[Hits | None]:
@@ -152,6 +203,8 @@ def fit_mixture(problem: Problem, pilot: RareEventPilot) -> Pilot[Hits | None]:
         last, (hits, log_sizes, _, log_weights, weights) = found, found
         members = proposal.memberships(hits)[1]
         pilot.shares = members @ weights
+        if pilot.is_first_order and not iteration and _fit_to_surrogate(problem, pilot, *pilot.last_sample):
+            break
         if pilot.is_first_order and pilot.efficiency > _HIGH_EFFICIENCY:
             break  # so few samples would only add noise
         # Keep any region that has no hit yet, since it may still matter.
@@ -216,8 +269,7 @@ def _tempered(member: Array, log_weights: Array, min_share: float = 0.1) -> tupl
 
 
 def _sample_hits(plan: Plan, proposal: Proposal, chunk: Chunk, model: BoundModel) -> tuple[Array, Array, Array, float]:
-    """A pilot call: sample the proposal. Returns the hits, their log-sizes and scores, and `Score.resolution`."""
+    """A pilot call: sample the proposal. Returns the hits, every log-size and score, and `Score.resolution`."""
     score, inputs = Score(model, plan, chunk), proposal.draw(chunk.own_rng(), chunk.n)
     log_sizes, scores = score.log_sizes(inputs)
-    hits = log_sizes > -np.inf
-    return inputs[:, hits], log_sizes[hits], scores[hits], score.resolution
+    return inputs[:, log_sizes > -np.inf], log_sizes, scores, score.resolution

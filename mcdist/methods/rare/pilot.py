@@ -14,7 +14,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.first_order import FirstOrderSearch
-from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, fit_mixture, fit_tilt
+from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, first_tilt, fit_mixture, fit_tilt, sample_hits
 from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels, find_levels
 from mcdist.methods.rare.moves import FEW_INPUTS
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian
@@ -25,15 +25,17 @@ from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.streams.inversion.inverses import special
+from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
-_MAX_REGIONS = 256
+_MAX_REGIONS, _MANY_REGIONS = 256, 3
 _MAX_SEARCHES = 4
 _NOTICEABLE_SHARE = 0.003
 # A point whose weight is this many times the probability is one that the proposal almost never draws.
 _LOG_UNCOVERED = math.log(3000)
 # Shares of effective hits among a proposal's samples: one that needs no better, and one that will do.
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 0.04, 0.005
+_LOOP_MARGIN = 4
 _FIRST_ORDER_SHARE = 0.25  # of a budget
 
 
@@ -77,18 +79,19 @@ def climb_levels(problem: Problem, plan: Plan, effort: int, budget: float, climb
     spent = 0
     while True:
         trace, sizes = parsed_trace(plan.traces[0]), PilotSizes.of(problem, dimension(plan), effort, budget - spent)
-        turns = max(trace.turns, default=0) if trace.vectorized else trace.dimension
-        width = trace.with_turns(turns + 1).dimension - trace.dimension if turns else 0
+        turns, width = trace.loop_turns, trace.loop_width
         max_turns = MAX_LOOP_INPUTS // width if width and climb.may_stop_for_inputs else 0
         levels = yield from find_levels(problem, plan, sizes, climb._replace(may_stop_for_inputs=turns < max_turns))
         spent += levels.evaluations
         if not levels.overrun:
-            return RareEventPilot(plan, levels, sizes, resolution=levels.resolution, evaluations=spent)
+            pilot = RareEventPilot(plan, levels, sizes, resolution=levels.resolution, evaluations=spent)
+            return replace(pilot, may_lengthen=climb.may_stop_for_inputs)
         plan = with_turns(problem, plan, min(2 * (turns + levels.overrun), max_turns))
 
 
 def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
     """Fit a proposal to the pilot's aim, updating `pilot` in place. If the budget ends, the fit so far stands."""
+    _lengthen_loop(problem, pilot)
     plan, sizes, levels = pilot.plan, pilot.sizes, pilot.intermediate
     centres = np.empty((score_dimension(plan), 0))
     search = DesignPointSearch(
@@ -115,6 +118,24 @@ def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
             pilot.regions, pilot.tilt = [], None
 
 
+def _lengthen_loop(problem: Problem, pilot: RareEventPilot) -> None:
+    """Give a loop inputs for several times its usual length in the event, as longer paths have larger weights."""
+    trace, samples = parsed_trace(pilot.plan.traces[0]), pilot.intermediate.failure_samples
+    if samples is None or not (pilot.may_lengthen and trace.variable and trace.step_rows() and trace.loop_width):
+        return
+    tilt = first_tilt(pilot, samples[: trace.dimension])
+    steps = _LOOP_MARGIN * int(tilt.last_steps.cumsum().searchsorted(0.75) + 1)
+    turns = min(steps * (1 if trace.vectorized else len(tilt.rows)), MAX_LOOP_INPUTS // trace.loop_width)
+    if turns <= trace.loop_turns or pilot.sizes.is_reduced:
+        return
+    pilot.plan = with_turns(problem, pilot.plan, turns)
+    longer = parsed_trace(pilot.plan.traces[0])
+    rng = generator(problem.seed, Stage.SUBSET, 2, 0)
+    padded = rng.standard_normal((score_dimension(pilot.plan), samples.shape[1]))
+    padded[np.append(longer.rows_of_first(trace.loop_turns), np.arange(longer.dimension, len(padded)))] = samples
+    pilot.intermediate.failure_samples = padded
+
+
 def _tilt_suffices(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch | None) -> Pilot[bool]:
     """Fit a tilt of the steps, and return whether it is efficient, and no single input is another way to the event."""
     samples = pilot.intermediate.failure_samples
@@ -133,16 +154,22 @@ def _find_regions(problem: Problem, pilot: RareEventPilot, search: DesignPointSe
     or finds nothing of note that the proposal does not cover.
     """
     failure_samples, index, aim = pilot.intermediate.failure_samples, None, aim_of(problem, pilot.plan)
+    is_translated = False
     if failure_samples is not None:
         index, count = floored_index(pilot.intermediate.log_masses[-1]), failure_samples.shape[1]
         pilot.regions, pilot.shares = [_overall_gaussian(aim.model_inputs(failure_samples), index)], np.ones(1)
         pilot.log_probability = pilot.intermediate.log_masses[-1]
         yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
+        if search.centres.shape[1] >= _MANY_REGIONS and (layouts := parsed_trace(pilot.plan.traces[0]).step_rows()):
+            known = search.centres.shape[1]
+            yield from search.translate(layouts[0], index)
+            is_translated = search.centres.shape[1] > known + _MANY_REGIONS
     yield from search.find_new(index)
     _add_regions(pilot, aim.model_inputs(search.centres))
     if not pilot.regions:
         return
-    yield from fit_mixture(problem, pilot)
+    if not (is_translated and (yield from _design_points_suffice(problem, pilot, aim.model_inputs(search.centres)))):
+        yield from fit_mixture(problem, pilot)
     settled = search.thorough and index is not None and search.centres.shape[1] < _MAX_REGIONS
     for _ in range(1, _MAX_SEARCHES):
         if settled or pilot.log_probability < MIN_LOG_MASS:
@@ -162,6 +189,22 @@ def _find_regions(problem: Problem, pilot: RareEventPilot, search: DesignPointSe
         gained = hits.weights[before.log_weights(hits.points) + hits.log_sizes > uncovered].sum() if hits else 0.0
         settled = search.thorough or gained < _NOTICEABLE_SHARE
     pilot.exhaustive = bool(settled) and len(pilot.regions) < _MAX_REGIONS
+
+
+def _design_points_suffice(problem: Problem, pilot: RareEventPilot, centres: Array) -> Pilot[bool]:
+    """Try a mixture that the design points give as they are, and keep it if it is efficient.
+
+    Among many regions each gets so few hits that a fit would add more noise than it removes.
+    """
+    squares = np.square(centres[:, :_MAX_REGIONS]).sum(axis=0)
+    regions = list(map(Gaussian.standard_at, (centres[:, :_MAX_REGIONS] * (1 + 1 / np.maximum(squares, 1))).T))
+    shares = special().softmax(special().log_ndtr(-np.sqrt(squares)))
+    tried = replace(pilot, regions=regions, shares=shares)
+    yield from sample_hits(problem, tried, tried.mixture(0.1, PILOT_DEFENSIVE), pilot.sizes.samples)
+    if tried.efficiency >= _GOOD_EFFICIENCY:
+        vars(pilot).update(vars(tried))
+    pilot.evaluations, pilot.chunks_drawn = tried.evaluations, tried.chunks_drawn
+    return tried.efficiency >= _GOOD_EFFICIENCY
 
 
 def _overall_gaussian(failure_samples: Array, index: float) -> Gaussian:

@@ -8,6 +8,7 @@ Stored format: the parts of `estimators/collectors.py`, with the two outputs bel
 has "direct", "checks", "unreached", "complete", "blur" and "has_control"; and "proposal" unless it is direct.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -56,13 +57,16 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
     return replace(plan, data=data, details=plan.details | {"components": components})
 
 
-def _check(pilot: RareEventPilot, proposal: Proposal) -> tuple[int, bool, bool, Array, float]:
-    """A pilot's row, whether it was for a mean, and whether it was exhaustive; then what `unvisited_share` takes."""
+def _check(pilot: RareEventPilot, proposal: Proposal) -> tuple[int, bool, bool, Array, float, float]:
+    """A pilot's row, whether it was for a mean, and whether it was exhaustive.
+
+    Then what `unvisited_share` takes, and the share of the event that the failure samples stand for.
+    """
     aim, samples, logs = pilot.plan.data["aim"], pilot.intermediate.failure_samples, np.empty(0)
     if samples is not None:
         logs = np.sort(proposal.log_weights(aim.model_inputs(samples)) + aim.log_sizes(samples))[::-1].copy()
     log_mass = min(pilot.intermediate.log_masses[-1], pilot.log_probability) if len(logs) else 0.0
-    return aim.row, aim.kind == MASS, pilot.exhaustive, logs, log_mass
+    return aim.row, aim.kind == MASS, pilot.exhaustive, logs, log_mass, math.exp(min(log_mass - pilot.log_probability, 0))
 
 
 def _as_weighted(problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
@@ -122,12 +126,12 @@ def _pilot_warnings(run: Evidence, item: Estimate, rows: range | None, is_mean: 
     data, found = run.plan.data, list[EstimateWarning]()
     with np.errstate(all="ignore"):
         relative = float(np.nan_to_num(np.min(np.abs(np.divide(item.stderr, item.value))))) if is_mean else 0.0
-    for row, was_for_mean, exhaustive, logs, log_mass in data["checks"]:
+    for row, was_for_mean, exhaustive, logs, log_mass, part in data["checks"]:
         if rows is not None and (row not in rows or was_for_mean != is_mean):
             continue
         if not exhaustive:
             found.append(pilot_warnings.STILL_FINDING)
-        elif (share := pilot_warnings.unvisited_share(run.n, logs, log_mass)) > min(relative / 2, 0.1):
+        elif (share := part * pilot_warnings.unvisited_share(run.n, logs, log_mass)) > min(relative / 2, 0.1):
             found.append(pilot_warnings.unvisited(share))
         # Uniform draws are clipped with the probability `blur`, and a pilot saw that they matter.
         found += [pilot_warnings.clipped(data["blur"])] * (data["blur"] > 0)

@@ -21,6 +21,8 @@ _MAX_AXES = 16
 _MAX_EIGEN_SIZE = 400
 # A fitted variance below about 0.5 is multiplied by this, since a tail has more outliers than a Gaussian.
 _WIDENING = 1.3
+# Across a half-space's boundary. An exact fit is about 1/β, which is too narrow where the boundary curves.
+_PLANE_SPREAD = 0.55
 _MAX_BATCH_VALUES = 2**16
 
 
@@ -47,8 +49,7 @@ class Gaussian:
         """The fit to the half-space that begins at the design point `centre`, as FORM has it."""
         index = max(float(np.linalg.norm(centre)), 1e-9)
         mean = math.sqrt(2 / math.pi) / special().erfcx(index / 2**0.5)
-        spread = math.sqrt(min(_WIDENING**2 * (1 - mean * (mean - index)), 1))
-        return cls(centre * mean / index, np.ones(len(centre)), centre[None] / index, np.array([spread]))
+        return cls(centre * mean / index, np.ones(len(centre)), centre[None] / index, np.array([_PLANE_SPREAD]))
 
     def twin(self) -> "Gaussian":
         """A wider copy: no narrower than the standard normal in any direction, and wider as the dimension allows."""
