@@ -122,7 +122,7 @@ class RecordingGenerator(SteeredGenerator):
 
     def _site(self, method: str) -> int:
         """Number the current call by its method and by the model's stack of files and lines."""
-        return self._sites.setdefault(call_site(method), len(self._sites))
+        return self._sites.setdefault(call_site(method, self.separates_categories), len(self._sites))
 
     def _begin_call(self, method: str) -> tuple[int, tuple, bool]:
         """Register a call. Returns its site, the key of its pseudo-random numbers, and whether to equalize them.

@@ -1,9 +1,11 @@
 """A Generator whose draws come from a matrix of inputs, in the order that a trace recorded."""
 
+import functools
+import itertools
 import sys
 from collections.abc import Callable
 from math import prod
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import numpy as np
@@ -144,7 +146,7 @@ class SteeredGenerator(CompositeDraws):
         They must not follow from its position, since the slowest row of a batch sets that of all draws after the loop.
         """
         calls, turns = self._trace.calls, self._trace.turns
-        if (known := self._site_calls.get(site := call_site(method))) is None:
+        if (known := self._site_calls.get(site := call_site(method, True))) is None:
             bound = {place for place, _ in self._site_calls.values()}
             free = (i for i, call in enumerate(calls) if i not in bound and call.method == method)
             fits = (i for i in free if not calls[i].width or calls[i].shape_for(self._n) == shape)
@@ -180,17 +182,27 @@ class SteeredGenerator(CompositeDraws):
         return block if axis == last else block.transpose(*range(axis), last, *range(axis, last))
 
 
-def call_site(method: str) -> tuple:
-    """What identifies a draw within one call of the model: its method, and the model's stack of lines."""
+def call_site(method: str, by_column: bool) -> tuple:
+    """What identifies a draw within one call of the model: its method, and the model's stack of lines.
+
+    `by_column` tells apart two draws on one line.
+    """
     frame: FrameType | None = sys._getframe(1)
     stack: list[Any] = [method]
     while frame is not None:
         if (frame.f_globals.get("__name__"), frame.f_code.co_name) in _MODEL_CALLERS:
             break
         if frame.f_globals.get("__package__") != __package__:
-            stack += (frame.f_code.co_filename, frame.f_lineno)
+            code = frame.f_code
+            stack += (code.co_filename, _position(code, frame.f_lasti) if by_column else frame.f_lineno)
         frame = frame.f_back
     return tuple(stack)
+
+
+@functools.lru_cache(maxsize=1024)
+def _position(code: CodeType, offset: int) -> tuple:
+    """The lines and columns of an instruction. Its offset will not do, since Python may move a call as it warms up."""
+    return next(itertools.islice(code.co_positions(), offset // 2, None))
 
 
 def is_empty(result: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 MAX_DIMENSION = 21_201  # where the Sobol' direction numbers end
 SAMPLE_AXIS = -1
 _MAX_LOOP_LENGTH = 64
-_MIN_STEPS, _MAX_STEP_WIDTH, _MAX_PERIOD = 12, 32, 4
+_MIN_STEPS, _MAX_STEP_WIDTH = 12, 32
 
 
 class TracedCall(NamedTuple):
@@ -55,6 +55,7 @@ class Trace:
     # says how many of its calls get inputs. A site's inputs lie together, turn by turn.
     turns: tuple[int, ...] = ()
     unsteered: tuple[str, ...] = ()  # a description of each kind of draw that gets no inputs
+    period: int = 1  # the numbers that a one-replication model draws in a turn of its loop
 
     @property
     def loop_turns(self) -> int:
@@ -83,35 +84,28 @@ class Trace:
         steered = sum(count for call, count in zip(self.calls, counts, strict=True) if call.width)
         return replace(self, turns=counts, dimension=sum(widths), steered_calls=steered)
 
-    def step_rows(self) -> list[np.ndarray]:
-        """Ways to read the inputs as the steps of a path: matrices of their rows, (numbers in a step, steps).
+    def step_rows(self) -> np.ndarray | None:
+        """The inputs as the steps of a path: a matrix of their rows, (numbers in a step, steps); None if they are none.
 
-        A step is a turn of a loop, or a column of the widest arrays. A one-replication model's turns are not known, so
-        each short period is offered.
+        A step is a turn of the longest loop, or a column of the widest arrays.
         """
-        rows = np.arange(self.dimension)
+        rows, by_steps = np.arange(self.dimension), dict[int, list[np.ndarray]]()
         if not self.vectorized:
-            found = [rows[: len(rows) // width * width].reshape(-1, width).T for width in range(1, _MAX_PERIOD + 1)]
-        else:
-            loops = zip(((call,) for call in self.calls), self.turns, strict=True) if self.turns else None
-            by_steps: dict[int, list[np.ndarray]] = {}
-            start = 0
-            for pattern, repeat in loops or _fold_loops(self.calls):
-                width = sum(call.width for call in pattern)
-                block, start = rows[start : start + width * repeat], start + width * repeat
-                if len(block) < width * repeat or not width:
-                    continue
-                if repeat < _MIN_STEPS:  # each array is a path, along its longest axis
-                    for call in (*pattern,) * repeat:
-                        own, block = block[: call.width], block[call.width :]
-                        shape = [length for length in call.shape or () if length != SAMPLE_AXIS] or [1]
-                        if call.width:
-                            path = np.moveaxis(own.reshape(shape), int(np.argmax(shape)), -1)
-                            by_steps.setdefault(max(shape), []).append(path.reshape(-1, max(shape)))
-                else:
-                    by_steps.setdefault(repeat, []).append(block.reshape(repeat, width).T)
-            found = [np.concatenate(by_steps[max(by_steps)])] if by_steps else []
-        return [matrix for matrix in found if matrix.shape[1] >= _MIN_STEPS and len(matrix) <= _MAX_STEP_WIDTH]
+            by_steps[0] = [rows[: len(rows) // self.period * self.period].reshape(-1, self.period).T]
+        sites = [((call,), count) for call, count in zip(self.calls, self.turns, strict=False)]
+        for pattern, repeat in sites or _fold_loops(self.calls):
+            width = sum(call.width for call in pattern)
+            block, rows = rows[: width * repeat], rows[width * repeat :]
+            if not width or len(block) < width * repeat:
+                continue
+            if repeat >= _MIN_STEPS:
+                by_steps.setdefault(repeat, []).append(block.reshape(repeat, width).T)
+            for call in (call for call in (*pattern,) * repeat * (repeat < _MIN_STEPS) if call.width):
+                shape = [length for length in call.shape or () if length != SAMPLE_AXIS] or [1]
+                path, block = np.moveaxis(block[: call.width].reshape(shape), np.argmax(shape), -1), block[call.width :]
+                by_steps.setdefault(max(shape), []).append(path.reshape(-1, max(shape)))
+        found = np.concatenate(by_steps[max(by_steps)]) if by_steps else np.empty((0, 0), int)
+        return found if found.shape[1] >= _MIN_STEPS and len(found) <= _MAX_STEP_WIDTH else None
 
     def to_dict(self) -> dict[str, Any]:
         """The trace as JSON, with its loops folded. Stored format: the keys "repeat" and "draws" too."""

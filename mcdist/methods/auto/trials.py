@@ -166,7 +166,7 @@ class Trials:
         n, most = first, int(min(most, self._problem.budget / 8))
         while True:
             found = Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)
-            is_hopeless = "few-hits" in found.obstacles and n > most / 8
+            is_hopeless = ("few-hits" in found.obstacles and n > most / 8) or plan.data.get("unbounded")
             if plan.data["direct"] or found.trusted or is_hopeless or (n := 4 * n) > most:
                 return found
 

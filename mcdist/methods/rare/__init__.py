@@ -7,6 +7,7 @@ base.py                 what the two share: refusals, pooling and the interval
 score.py                the model as a function of standard normal inputs
 pilot.py                the pilot: intermediate levels, then the design-point search, then the fit
 aims.py                 the same pilot, aimed at a rare mean or a far quantile
+loops.py                how many inputs a loop of no fixed length gets
 sizes.py                how large each stage is, within any budget
 intermediate_levels.py  adaptive subset simulation, which ends with failure samples
 design_points.py        the search for failure regions that the score does not lead to

@@ -13,10 +13,11 @@ from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
 from mcdist.methods.rare.design_points import BLIND_DEVIATIONS
+from mcdist.methods.rare.first_order import FirstOrderSearch
 from mcdist.methods.rare.fitting import RareEventPilot, fit_mixture, fit_tilt
-from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels
+from mcdist.methods.rare.intermediate_levels import MAX_OPEN_LEVELS, Climb, IntermediateLevels
 from mcdist.methods.rare.moves import CHAIN_LENGTH
-from mcdist.methods.rare.pilot import climb_levels, find_proposal
+from mcdist.methods.rare.pilot import climb_levels, find_proposal, first_order_pilot, suits_first_order, will_do
 from mcdist.methods.rare.score import MASS, MAX_INPUT, SPREAD, Aim, Score, aimed, joined, reliability_index, score_plan
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension
@@ -36,6 +37,7 @@ _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pi
 _MAX_CLIPPED_SHARE = 0.05
 _MIN_SEARCH_INDEX = 5.0
 _MIN_WIDE_SHARE = 0.01
+_FAR_INPUT, _MAX_FAR_SHARE = 25.0, 0.002
 _MAX_REAIMS, _MIN_REAIM_HITS = 8, 30
 
 
@@ -47,14 +49,15 @@ class Aims:
     ----------
     serves_others
         Whether some estimate has no pilot of its own, and so relies on the defensive samples.
-    unreached
-        The rows of the outputs that were 0 wherever a pilot looked.
+    unreached, unbounded
+        The rows of the outputs that were 0 wherever a pilot looked, and of those whose mean had no end.
     """
 
     plan: Plan
     pilots: list[RareEventPilot] = field(default_factory=list)
     serves_others: bool = False
     unreached: list[int] = field(default_factory=list)
+    unbounded: list[int] = field(default_factory=list)
     evaluations: int = 0
 
 
@@ -87,9 +90,18 @@ def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pi
         if pilot.has_proposal:
             found.pilots.append(pilot)
             found.plan = replace(pilot.plan, data={})
-        elif number >= len(quantiles):
+        if number >= len(quantiles) and _has_no_end(pilot):
+            found.unbounded.append(means[number - len(quantiles)])
+        elif number >= len(quantiles) and not pilot.has_proposal:
             found.unreached.append(means[number - len(quantiles)])
     return found
+
+
+def _has_no_end(pilot: RareEventPilot) -> bool:
+    """Whether a mean's levels never settled, or its mass reaches to where inputs are clipped, as a Cauchy law's does."""
+    if (hits := pilot.hits) is None:
+        return pilot.plan.data.get("aim", Aim(0)).kind == MASS and len(pilot.intermediate.levels) >= MAX_OPEN_LEVELS
+    return bool(hits.weights @ (np.abs(hits.points).max(axis=0) > _FAR_INPUT) > _MAX_FAR_SHARE)
 
 
 def _survey(problem: Problem, profile: Profile, found: Aims) -> Pilot[Moments]:
@@ -118,7 +130,20 @@ def _quantile_pilot(
             return None
         return _just_below(scores, np.sort(scores)[-1 - int(share * len(scores))])
 
-    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget, climb._replace(settle=settle))
+    spent = 0
+    if suits_first_order(problem, plan, effort, budget):
+        search = FirstOrderSearch(aimed(plan, aim), problem.seed, 0.0, budget)
+        threshold = yield from search.level_at(float(reliability_index(log_tail)))
+        spent = search.evaluations
+        if math.isfinite(threshold):
+            pilot = yield from first_order_pilot(
+                problem, aimed(plan, aim._replace(threshold=threshold)), effort, budget
+            )
+            spent = pilot.evaluations = pilot.evaluations + spent
+            if will_do(pilot, budget) and -1.5 < pilot.log_probability - log_tail < 3:
+                return pilot
+    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb._replace(settle=settle))
+    pilot.evaluations += spent
     if pilot.intermediate.failure_samples is None:
         return pilot
     pilot.plan = aimed(pilot.plan, aim := aim._replace(threshold=pilot.intermediate.levels[-1]))

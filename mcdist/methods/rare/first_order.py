@@ -32,8 +32,9 @@ _DISTANCE_IN_DEVIATIONS = 1.4
 # Half-spaces whose squared distances differ by this much differ in probability by a factor near 1,000.
 _MAX_SQUARE_GAP = 13.0
 _MIN_WIDE_SAMPLES, _FRUITLESS_STARTS = 60, 3
+_INVERSE_ITERATIONS, _INVERSE_SAMPLES = 4, 16
 _POINTS_PER_TERM = 3
-_MAX_SURROGATE_ERROR = 0.1  # in the boundary's position, in standard deviations
+_MAX_SURROGATE_ERROR = 0.35  # in the boundary's position, in standard deviations
 
 
 @dataclass
@@ -74,6 +75,23 @@ class FirstOrderSearch:
             is_tried = (hits[:, :, None] == starts[:, None]).all(axis=0).any(axis=1)
             hits = hits[:, ~(beyond(self.centres, hits).any(axis=0) | is_tried)]
         self.thorough = count >= _MIN_WIDE_SAMPLES and (not hits.size or fruitless >= _FRUITLESS_STARTS)
+
+    def level_at(self, index: float) -> Pilot[float]:
+        """The level that the score passes with about the probability Φ(−index): its highest at that distance.
+
+        That is inverse FORM (Der Kiureghian, Zhang and Li 1994). The score is then averaged across the direction
+        that was found, which allows for curvature.
+        """
+        size, rng = score_dimension(self.plan), generator(self.seed, Stage.CROSS_ENTROPY, _LANE, 1 << 32)
+        point, steps = 0.3 * rng.standard_normal(size), _SECANT_STEP * np.eye(size, size + 1, 1)
+        for turn in range(_INVERSE_ITERATIONS):
+            margins = yield from self._margins(point[:, None] + steps)
+            if not (np.isfinite(margins).all() and np.ptp(margins)):
+                return math.nan
+            point = index * _unit(_unit((margins[1:] - margins[0]) / np.ptp(margins)) + bool(turn) * _unit(point))
+        across = rng.standard_normal((size, _INVERSE_SAMPLES))
+        across -= np.outer(point, point @ across) / index**2
+        return float(np.median((yield from self._margins(point[:, None] + across)))) + self.threshold
 
     @property
     def is_common(self) -> bool:
@@ -180,7 +198,8 @@ def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Arr
     slopes = np.linalg.lstsq(terms(points).T, margins / scale, rcond=None)[0]
     error = np.std(slopes @ terms(points) - margins / scale)
     is_close = error < _MAX_SURROGATE_ERROR * np.linalg.norm(slopes[1 : 1 + len(points)])
-    return (lambda inputs: slopes @ terms(inputs)) if is_close else None
+    # It errs towards the event, since a proposal had better be too wide.
+    return (lambda inputs: slopes @ terms(inputs) + error / 2) if is_close else None
 
 
 def _unit(vector: Array) -> Array:

@@ -13,11 +13,11 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
+from mcdist.methods.rare.first_order import quadratic_fit
 from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, IntermediateLevels
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
 from mcdist.methods.rare.proposals.step_tilt import StepTilt
-from mcdist.methods.rare.first_order import quadratic_fit
 from mcdist.methods.rare.score import Score, aim_of, clipped_share, joined
 from mcdist.methods.rare.sizes import MAX_INPUT_VALUES, PilotSizes
 from mcdist.methods.steered import dimension, parsed_trace
@@ -28,6 +28,7 @@ from mcdist.streams.seeding import Stage, generator
 Proposal = GaussianMixture | StepTilt | Blend
 PILOT_DEFENSIVE = 0.02
 _MAX_FITS, _MAX_TILT_FITS, _PHASE_STARTS = 10, 8, 2
+_BRIEF_FITS = 3
 _WANTED_HITS = 200  # effective ones, in a fit of a tilt
 _SURROGATE_SAMPLES = 8192
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
@@ -129,11 +130,12 @@ def first_tilt(pilot: RareEventPilot, failure_samples: Array) -> StepTilt:
     """Fit a tilt of the steps to the failure samples."""
     count = failure_samples.shape[1]
     even, worth = np.full(count, 1 / count), count / _CHAIN_STATES_PER_SAMPLE
-    layouts = parsed_trace(pilot.plan.traces[0]).step_rows()
+    rows = parsed_trace(pilot.plan.traces[0]).step_rows()
+    assert rows is not None
     # The chains share their first steps, so a short guess of the paths' length may lead the fit astray.
-    guesses = [(rows, max(rows.shape[1] // part, 4)) for rows in layouts for part in (4, 12, 48)]
-    tilts = [StepTilt.fitted(rows, failure_samples, even, worth, steps) for rows, steps in guesses]
-    return _likeliest(tilts, failure_samples, even, worth)
+    guesses = [max(rows.shape[1] // part, 4) for part in (4, 12, 48)]
+    tilts = [StepTilt.fitted(rows, failure_samples, even, worth, steps) for steps in guesses]
+    return _likeliest(tilts, failure_samples, even, 1.0)  # as they may all descend from one path
 
 
 def _likeliest(tilts: list[StepTilt], points: Array, weights: Array, count: float) -> StepTilt:
@@ -167,7 +169,10 @@ def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) ->
 
 def _fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, scores: Array) -> bool:
     """Refit each region to a quadratic fit of the score around it, whose samples are free. Returns whether all fit."""
-    rng, threshold = generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32), aim_of(problem, pilot.plan).threshold
+    rng, threshold = (
+        generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32),
+        aim_of(problem, pilot.plan).threshold,
+    )
     nearest, regions = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0), []
     for number, region in enumerate(pilot.regions):
         is_near = (nearest == number) & (region.twin().squares(points) < len(points) + 4 * math.sqrt(2 * len(points)))
@@ -187,14 +192,17 @@ def _fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, sc
     return True
 
 
-def fit_mixture(problem: Problem, pilot: RareEventPilot) -> Pilot[Hits | None]:
-    """Sample and refit the mixture until the weights stop improving. Returns the last hits."""
+def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float = 0.0) -> Pilot[Hits | None]:
+    """Sample and refit the mixture until the weights stop improving. Returns the last hits.
+
+    It gives up if a few rounds do not reach `min_efficiency`.
+    """
     size, efficiency, growth, last = dimension(pilot.plan), 0.0, 1, None
     for iteration in range(_MAX_FITS):
         proposal, samples = pilot.mixture(0.3, PILOT_DEFENSIVE), pilot.sizes.samples
         wanted = min(growth * samples * max(1, size / 64, len(pilot.regions) / 32), MAX_INPUT_VALUES / size)
         left = pilot.sizes.budget - pilot.evaluations
-        if iteration and left < samples:
+        if (iteration and left < samples) or (iteration >= _BRIEF_FITS and pilot.efficiency < min_efficiency):
             break
         if not (found := (yield from sample_hits(problem, pilot, proposal, int(max(samples, min(wanted, left / 2)))))):
             if iteration >= 2:

@@ -24,7 +24,7 @@ from mcdist.streams.seeding import Stage, generator
 MAX_CLIPPED_SHARE = 0.002
 _TARGET_ACCEPTANCE = 0.4
 _COMMON_PROBABILITY = 0.1
-_MAX_LEVELS, _MAX_OPEN_LEVELS = 600, 120  # the latter with no threshold to reach
+_MAX_LEVELS, MAX_OPEN_LEVELS = 600, 120  # the latter with no threshold to reach
 _MAX_OVERRUNS = 0.05
 _TREND_LEVELS = 12
 
@@ -157,7 +157,7 @@ def _out_of_reach(intermediate: IntermediateLevels, threshold: float) -> bool:
     if len(levels) >= _MAX_LEVELS or (levels and log_masses[-1] < MIN_LOG_MASS):
         return True
     if len(levels) <= 2 * _TREND_LEVELS or threshold == math.inf:
-        return len(levels) >= _MAX_OPEN_LEVELS
+        return len(levels) >= MAX_OPEN_LEVELS
     late, early = levels[-1] - levels[-1 - _TREND_LEVELS], levels[-1 - _TREND_LEVELS] - levels[-1 - 2 * _TREND_LEVELS]
     spans_left = (MIN_LOG_MASS - log_masses[-1]) / (log_masses[-1] - log_masses[-1 - _TREND_LEVELS])
     return late < early and 3 * late * spans_left < threshold - levels[-1]

@@ -14,8 +14,9 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.first_order import FirstOrderSearch
-from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, first_tilt, fit_mixture, fit_tilt, sample_hits
+from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, fit_mixture, fit_tilt, sample_hits
 from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels, find_levels
+from mcdist.methods.rare.loops import find_period, lengthen_loop
 from mcdist.methods.rare.moves import FEW_INPUTS
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian
 from mcdist.methods.rare.score import MIN_LOG_MASS, aim_of, reliability_index, score_dimension, score_plan, with_turns
@@ -25,7 +26,6 @@ from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.streams.inversion.inverses import special
-from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
 _MAX_REGIONS, _MANY_REGIONS = 256, 3
@@ -35,20 +35,17 @@ _NOTICEABLE_SHARE = 0.003
 _LOG_UNCOVERED = math.log(3000)
 # Shares of effective hits among a proposal's samples: one that needs no better, and one that will do.
 _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 0.04, 0.005
-_LOOP_MARGIN = 4
+_MIN_BUDGET_FOR_LEVELS = 8000
 _FIRST_ORDER_SHARE = 0.25  # of a budget
 
 
 def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pilot[RareEventPilot]:
     """Run the pilot for the method `name`. `effort` multiplies the numbers of chains, samples, starts and calls."""
     plan, spent = (yield from score_plan(name, problem, profile)), 0
-    sizes = PilotSizes.of(problem, dimension(plan), effort, problem.budget)
-    if sizes.is_reduced and is_complete(plan) and not parsed_trace(plan.traces[0]).variable:
-        pilot = yield from _first_order_pilot(problem, plan, sizes)
-        if pilot.intermediate.common or pilot.efficiency >= _GOOD_EFFICIENCY:
+    if suits_first_order(problem, plan, effort, problem.budget):
+        pilot = yield from first_order_pilot(problem, plan, effort, problem.budget)
+        if pilot.intermediate.common or will_do(pilot, problem.budget):
             return pilot
-        if pilot.effective_hits >= 5 and pilot.evaluations > problem.budget / 3:
-            return pilot  # too little is left to do better
         spent = pilot.evaluations
     pilot = yield from climb_levels(problem, plan, effort, problem.budget - spent, Climb(may_stop_for_inputs=True))
     if not pilot.intermediate.common:
@@ -57,13 +54,25 @@ def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pil
     return pilot
 
 
-def _first_order_pilot(problem: Problem, plan: Plan, sizes: PilotSizes) -> Pilot[RareEventPilot]:
-    """Find design points by FORM, if a few gradients are affordable, and try the mixture that they give."""
-    budget, levels = _FIRST_ORDER_SHARE * problem.budget, IntermediateLevels()
-    pilot = RareEventPilot(plan, levels, replace(sizes, samples=int(min(max(problem.budget / 10, 16), 4096))))
-    if 3 * (dimension(plan) + 4) > budget:
-        return pilot
-    search = FirstOrderSearch(plan, problem.seed, aim_of(problem, plan).threshold, min(budget, 400 * dimension(plan)))
+def suits_first_order(problem: Problem, plan: Plan, effort: int, budget: float) -> bool:
+    """Whether the budget is too small for the usual pilot, and pays for a few gradients that can be trusted."""
+    is_reduced = PilotSizes.of(problem, dimension(plan), effort, budget).is_reduced
+    is_fixed = is_complete(plan) and not parsed_trace(plan.traces[0]).variable
+    return is_reduced and is_fixed and 3 * (dimension(plan) + 4) <= _FIRST_ORDER_SHARE * budget
+
+
+def will_do(pilot: RareEventPilot, budget: float) -> bool:
+    """Whether a first-order pilot's proposal is efficient; or hits the event, and too little is left to do better."""
+    return pilot.efficiency >= _GOOD_EFFICIENCY or (pilot.hits is not None and budget < _MIN_BUDGET_FOR_LEVELS)
+
+
+def first_order_pilot(problem: Problem, plan: Plan, effort: int, budget: float) -> Pilot[RareEventPilot]:
+    """Find design points by FORM, and try the mixture that they give."""
+    sizes, levels = PilotSizes.of(problem, dimension(plan), effort, budget), IntermediateLevels()
+    pilot = RareEventPilot(plan, levels, replace(sizes, samples=int(min(max(budget / 10, 16), 4096))))
+    search = FirstOrderSearch(
+        plan, problem.seed, aim_of(problem, plan).threshold, min(_FIRST_ORDER_SHARE * budget, 1000 * dimension(plan))
+    )
     yield from search.run()
     levels.common, levels.values = search.is_common, set(np.unique(search.scores)[:3].tolist())
     pilot.evaluations, pilot.exhaustive, pilot.is_first_order = search.evaluations, search.thorough, True
@@ -91,21 +100,27 @@ def climb_levels(problem: Problem, plan: Plan, effort: int, budget: float, climb
 
 def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
     """Fit a proposal to the pilot's aim, updating `pilot` in place. If the budget ends, the fit so far stands."""
-    _lengthen_loop(problem, pilot)
-    plan, sizes, levels = pilot.plan, pilot.sizes, pilot.intermediate
+    yield from find_period(problem, pilot)
+    if is_path := pilot.intermediate.failure_samples is not None and _step_rows(pilot) is not None:
+        lengthen_loop(problem, pilot)
+    plan, sizes = pilot.plan, pilot.sizes
     centres = np.empty((score_dimension(plan), 0))
     search = DesignPointSearch(
         plan, problem.seed, sizes.samples, sizes.max_starts, sizes.calls, sizes.use_gradients, centres
     )
-    trace = parsed_trace(plan.traces[0])
-    is_path = levels.failure_samples is not None and trace.step_rows()
-    tilted = replace(pilot, evaluations=0)
+    trace, tilted = parsed_trace(plan.traces[0]), replace(pilot, evaluations=0)
     try:
+        # A loop of no fixed length seldom suits a mixture. Any other path may, so that gets a short try first.
         if is_path and trace.variable and (yield from _tilt_suffices(problem, tilted, search)):
             return
-        yield from _find_regions(problem, pilot, search)
-        if is_path and not trace.variable and pilot.efficiency < _FAIR_EFFICIENCY * 4:
-            yield from _tilt_suffices(problem, tilted, None)
+        may_tilt = is_path and not trace.variable
+        index = yield from _first_regions(problem, pilot, search, may_tilt)
+        if may_tilt and pilot.efficiency < _GOOD_EFFICIENCY / 2:
+            if (yield from _tilt_suffices(problem, tilted, search)) and tilted.efficiency > pilot.efficiency:
+                return
+            yield from fit_mixture(problem, pilot)
+        if pilot.regions:
+            yield from _further_regions(problem, pilot, search, index)
     except OutOfCalls:
         if not (pilot.regions or tilted.tilt):
             raise
@@ -118,40 +133,27 @@ def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
             pilot.regions, pilot.tilt = [], None
 
 
-def _lengthen_loop(problem: Problem, pilot: RareEventPilot) -> None:
-    """Give a loop inputs for several times its usual length in the event, as longer paths have larger weights."""
-    trace, samples = parsed_trace(pilot.plan.traces[0]), pilot.intermediate.failure_samples
-    if samples is None or not (pilot.may_lengthen and trace.variable and trace.step_rows() and trace.loop_width):
-        return
-    tilt = first_tilt(pilot, samples[: trace.dimension])
-    steps = _LOOP_MARGIN * int(tilt.last_steps.cumsum().searchsorted(0.75) + 1)
-    turns = min(steps * (1 if trace.vectorized else len(tilt.rows)), MAX_LOOP_INPUTS // trace.loop_width)
-    if turns <= trace.loop_turns or pilot.sizes.is_reduced:
-        return
-    pilot.plan = with_turns(problem, pilot.plan, turns)
-    longer = parsed_trace(pilot.plan.traces[0])
-    rng = generator(problem.seed, Stage.SUBSET, 2, 0)
-    padded = rng.standard_normal((score_dimension(pilot.plan), samples.shape[1]))
-    padded[np.append(longer.rows_of_first(trace.loop_turns), np.arange(longer.dimension, len(padded)))] = samples
-    pilot.intermediate.failure_samples = padded
+def _step_rows(pilot: RareEventPilot) -> np.ndarray | None:
+    return parsed_trace(pilot.plan.traces[0]).step_rows()
 
 
-def _tilt_suffices(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch | None) -> Pilot[bool]:
+def _tilt_suffices(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[bool]:
     """Fit a tilt of the steps, and return whether it is efficient, and no single input is another way to the event."""
     samples = pilot.intermediate.failure_samples
     assert samples is not None
     yield from fit_tilt(problem, pilot, aim_of(problem, pilot.plan).model_inputs(samples))
-    if search is None or pilot.efficiency < _FAIR_EFFICIENCY:
+    if pilot.efficiency < _FAIR_EFFICIENCY:
         return False
     jumps = np.linalg.norm((yield from search.on_axes(floored_index(pilot.log_probability))), axis=0)
     return bool(special().ndtr(-jumps).sum() < _NOTICEABLE_SHARE * math.exp(pilot.log_probability))
 
 
-def _find_regions(problem: Problem, pilot: RareEventPilot, search: DesignPointSearch) -> Pilot[None]:
-    """Find the failure regions and fit their mixture, updating `pilot` in place.
+def _first_regions(
+    problem: Problem, pilot: RareEventPilot, search: DesignPointSearch, is_brief: bool
+) -> Pilot[float | None]:
+    """Fit a mixture to the failure samples, if any, and to one search. Returns the levels' reliability index, if any.
 
-    The failure samples, if any, give the first regions. The design-point search is repeated until it seems complete,
-    or finds nothing of note that the proposal does not cover.
+    If it `is_brief`, the fit is given up after a few rounds unless it is going well.
     """
     failure_samples, index, aim = pilot.intermediate.failure_samples, None, aim_of(problem, pilot.plan)
     is_translated = False
@@ -160,16 +162,24 @@ def _find_regions(problem: Problem, pilot: RareEventPilot, search: DesignPointSe
         pilot.regions, pilot.shares = [_overall_gaussian(aim.model_inputs(failure_samples), index)], np.ones(1)
         pilot.log_probability = pilot.intermediate.log_masses[-1]
         yield from search.search_from(failure_samples[:, :: max(1, 4 * count // search.max_starts)], index)
-        if search.centres.shape[1] >= _MANY_REGIONS and (layouts := parsed_trace(pilot.plan.traces[0]).step_rows()):
+        if search.centres.shape[1] >= _MANY_REGIONS and (rows := _step_rows(pilot)) is not None:
             known = search.centres.shape[1]
-            yield from search.translate(layouts[0], index)
+            yield from search.translate(rows, index)
             is_translated = search.centres.shape[1] > known + _MANY_REGIONS
     yield from search.find_new(index)
     _add_regions(pilot, aim.model_inputs(search.centres))
     if not pilot.regions:
-        return
+        return index
     if not (is_translated and (yield from _design_points_suffice(problem, pilot, aim.model_inputs(search.centres)))):
-        yield from fit_mixture(problem, pilot)
+        yield from fit_mixture(problem, pilot, _GOOD_EFFICIENCY / 2 * is_brief)
+    return index
+
+
+def _further_regions(
+    problem: Problem, pilot: RareEventPilot, search: DesignPointSearch, index: float | None
+) -> Pilot[None]:
+    """Repeat the search until it seems complete, or finds nothing of note that the proposal does not cover."""
+    aim = aim_of(problem, pilot.plan)
     settled = search.thorough and index is not None and search.centres.shape[1] < _MAX_REGIONS
     for _ in range(1, _MAX_SEARCHES):
         if settled or pilot.log_probability < MIN_LOG_MASS:

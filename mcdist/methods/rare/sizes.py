@@ -55,7 +55,11 @@ class PilotSizes:
         if budget == math.inf:
             return cls(calls, *usual, use_gradients, budget, False)
         descent = _DESCENT_ITERATIONS * (size + _DESCENT_BISECTIONS)
-        affordable = (budget / (2 * CHAIN_LENGTH * _USUAL_LEVELS), budget / 16, budget / (6 * descent))
+        affordable = (
+            budget / (2 * CHAIN_LENGTH * _USUAL_LEVELS),
+            max(budget / 16, min(budget / 8, 128)),
+            budget / (6 * descent),
+        )
         chains, samples, starts = (int(min(*pair)) for pair in zip(usual, affordable, strict=True))
         calls, is_reduced = max(min(calls, chains // 4), 1), (chains, samples, starts) != usual
         return cls(

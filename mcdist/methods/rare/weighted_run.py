@@ -5,7 +5,8 @@ the proposal aimed at it, the weight is a control variate too, since its mean is
 is then no worse than from the defensive samples alone.
 
 Stored format: the parts of `estimators/collectors.py`, with the two outputs below after the model's own. `plan.data`
-has "direct", "checks", "unreached", "complete", "blur" and "has_control"; and "proposal" unless it is direct.
+has "direct", "checks", "unreached", "unbounded", "complete", "blur" and "has_control"; and "proposal" unless it is
+direct.
 """
 
 import math
@@ -44,6 +45,7 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
     width = sum(at.stop - at.start for name, at in outputs.items() if name not in problem.facts.auxiliaries)
     definition, blur = problem.definition, dimension(plan) * max((one.resolution for one in aims.pilots), default=0.0)
     data = {"direct": not aims.pilots, "unreached": tuple(aims.unreached), "complete": is_complete(plan), "blur": blur}
+    data |= {"unbounded": tuple(aims.unbounded)}
     data |= {"has_control": bool(width > 1 or definition.quantiles or definition.histogram), "checks": ()}
     plan = replace(plan, data=data, pilot_n=aims.evaluations)
     if not aims.pilots:
@@ -66,7 +68,14 @@ def _check(pilot: RareEventPilot, proposal: Proposal) -> tuple[int, bool, bool, 
     if samples is not None:
         logs = np.sort(proposal.log_weights(aim.model_inputs(samples)) + aim.log_sizes(samples))[::-1].copy()
     log_mass = min(pilot.intermediate.log_masses[-1], pilot.log_probability) if len(logs) else 0.0
-    return aim.row, aim.kind == MASS, pilot.exhaustive, logs, log_mass, math.exp(min(log_mass - pilot.log_probability, 0))
+    return (
+        aim.row,
+        aim.kind == MASS,
+        pilot.exhaustive,
+        logs,
+        log_mass,
+        math.exp(min(log_mass - pilot.log_probability, 0)),
+    )
 
 
 def _as_weighted(problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
@@ -136,6 +145,12 @@ def _pilot_warnings(run: Evidence, item: Estimate, rows: range | None, is_mean: 
         # Uniform draws are clipped with the probability `blur`, and a pilot saw that they matter.
         found += [pilot_warnings.clipped(data["blur"])] * (data["blur"] > 0)
         found += [pilot_warnings.partly_steered(run.plan)] * (not data["complete"])
+    if ":q" not in item.name and set(data["unbounded"]) & set(rows or data["unbounded"]):
+        message = (
+            "The further into the tails the pilot looked, the more of the mean it found, so the mean may not exist. "
+            "Estimate a quantile, or cap the output."
+        )
+        found.append(EstimateWarning("heavy-tail", message))
     if is_mean and rows is not None and set(rows) & set(data["unreached"]) and not np.any(item.value):
         message = (
             "Every sample is 0, and so was the output wherever the pilot looked, far into the tails. Check the model's "

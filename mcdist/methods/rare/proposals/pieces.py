@@ -11,6 +11,9 @@ from mcdist.streams.inversion.inverses import special
 # Stored format: a cut is the number of one of these cells.
 CELLS, _REACH = 4096, 6.0
 _EDGES = np.concatenate([[-np.inf], np.linspace(-_REACH, _REACH, CELLS + 1)[1:-1], [np.inf]])
+_NARROW = np.arange(0, CELLS + 1, 64)
+_FAMILIES = ((0,), (1,), (2,), (3,), (1, 2), (0, 3))
+_NEWTON_STEPS = 20
 _MAX_PIECES, _MIN_PIECE_COUNT = 32, 10
 _MIN_GAIN = 9.0  # in log-likelihood, for one more piece
 
@@ -36,7 +39,48 @@ def draw_within(rng: np.random.Generator, cuts: Indices, pieces: Indices) -> Arr
 
 
 def fitted_cuts(counts: Any) -> Indices:
-    """The cells at which the pieces begin, and the last one ends, by binary segmentation of each cell's `counts`."""
+    """The cells at which the pieces begin, and the last one ends, for each cell's `counts`.
+
+    That is either a few pieces, or many narrow ones on which the tilt is smooth, whichever explains the counts better.
+    """
+    steps = _segmented(counts)
+
+    def likelihood(cuts: Indices) -> float:
+        sums = np.add.reduceat(counts, cuts[:-1])
+        return float(sums @ np.log(fitted_shares(sums, cuts) / masses(cuts)))
+
+    return steps if likelihood(steps) - _MIN_GAIN / 2 * (len(steps) - 2) > likelihood(_NARROW) - 2 else _NARROW
+
+
+def fitted_shares(counts: Any, cuts: Indices) -> Array:
+    """The probability of each piece, from its count. On the narrow pieces it is a smooth tilt.
+
+    That is an exponential tilt of a normal, exponential or uniform draw, or of two of those, by Akaike's criterion.
+    """
+    counts = counts + masses(cuts)  # so that no piece is empty
+    if not np.array_equal(cuts, _NARROW):
+        return counts / counts.sum()
+    z = np.convolve(_EDGES[cuts].clip(-_REACH, _REACH), [0.5, 0.5], "valid")
+    terms = np.stack([z, -special().log_ndtr(-z), -special().log_ndtr(z), special().ndtr(z)])
+    fits = [(_tilted(counts / counts.sum(), masses(cuts), terms[list(own)]), len(own)) for own in _FAMILIES]
+    return max(fits, key=lambda fit: counts @ np.log(fit[0]) - fit[1])[0]
+
+
+def _tilted(seen: Array, own: Array, terms: Array) -> Array:
+    """The tilt own·exp(θ·terms) whose means of the terms are those `seen`, by Newton's method with short steps."""
+    shares, theta = own, np.zeros(len(terms))
+    for _ in range(_NEWTON_STEPS):
+        centred = terms - (terms @ shares)[:, None]
+        step = np.linalg.solve((centred * shares) @ centred.T + 1e-9 * np.eye(len(terms)), terms @ (seen - shares))
+        theta = theta + step / max(1.0, float(np.abs(step @ centred).max()) / 3)
+        shares = special().softmax(np.log(own) + theta @ terms)
+        if np.abs(step).max() < 1e-4:
+            break
+    return np.maximum(shares, 1e-200)
+
+
+def _segmented(counts: Any) -> Indices:
+    """Cut the cells where the tilt changes, by binary segmentation."""
     expected = masses(np.arange(CELLS + 1))
     counts = counts + expected  # so that no piece is empty
 

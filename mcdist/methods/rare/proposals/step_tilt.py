@@ -6,8 +6,8 @@ tilted step K is drawn too, and the weight is that of the mixture over K. That n
 a factor of about 10 in variance.
 
 One tilt has infinite variance where the path can linger at a boundary, as in a network of queues (Glasserman and Kou
-1995). So the tilt may switch between a few phases, as a hidden Markov chain. In each it is constant on a few pieces of
-an input's range, which suits a test such as `u < p` as well as a smooth law. It is fitted by Baum and Welch's method.
+1995). So the tilt may switch between a few phases, as a hidden Markov chain. In each it is constant on pieces of an
+input's range, which suits a test such as `u < p` as well as a smooth law. It is fitted by Baum and Welch's method.
 """
 
 import functools
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcdist.methods.rare.proposals.gaussian_mixture import james_stein
-from mcdist.methods.rare.proposals.pieces import CELLS, cells_of, draw_within, fitted_cuts, masses
+from mcdist.methods.rare.proposals.pieces import CELLS, cells_of, draw_within, fitted_cuts, fitted_shares, masses
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.moments import Indices
 
@@ -149,9 +149,9 @@ class StepTilt:
             in_use = count * np.cumsum(chances[::-1], axis=0)[::-1].ravel()
             counts = [np.bincount(own.ravel(), in_use, CELLS) for own in cells]
             cuts = tuple(map(fitted_cuts, counts))
-            sums = (np.add.reduceat(own, cut[:-1]) + masses(cut) for own, cut in zip(counts, cuts, strict=True))
+            sums = ((np.add.reduceat(own, cut[:-1]), cut) for own, cut in zip(counts, cuts, strict=True))
             last_steps = _smoothed(chances.sum(axis=1), _BROAD_SHARE if tilt else 1.0)
-            shares = tuple(_normalized(one[None]) for one in sums)
+            shares = tuple(fitted_shares(*one)[None] for one in sums)
             tilt = cls(rows, cuts, shares, np.ones(1), np.ones((1, 1)), last_steps, shift)
         assert tilt is not None
         return tilt
@@ -189,7 +189,8 @@ class StepTilt:
         in_use, shares = np.stack(phases, axis=1).reshape(len(self.starts), -1), []
         for own, cuts in zip(pieces, self.cuts, strict=True):
             counts = np.stack([np.bincount(own.ravel(), row, len(cuts) - 1) for row in in_use])
-            shares.append(_normalized(counts + _PRIOR_STEPS * _normalized(counts.sum(axis=0) + masses(cuts))))
+            counts = counts + _PRIOR_STEPS * _normalized(counts.sum(axis=0) + masses(cuts))
+            shares.append(np.stack([fitted_shares(row, cuts) for row in counts]))
         starts, switches = _normalized(phases[0].sum(axis=1) + 1), _normalized(switches * self.switches + 0.5)
         last = _smoothed(last_steps.sum(axis=1), _BROAD_SHARE)
         return replace(self, shares=tuple(shares), starts=starts, switches=switches, last_steps=last)
