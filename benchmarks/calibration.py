@@ -321,11 +321,12 @@ def fitting_once():
 
 
 def _computed_once(name, function):
-    results = []
+    results = {}
 
-    def first_result(*arguments):
-        results[:] = results or [function(*arguments)]
-        return results[0]
+    def first_result(*arguments, **flags):
+        if (key := tuple(flags)) not in results:
+            results[key] = function(*arguments, **flags)
+        return results[key]
 
     return mock.patch(name, first_result)
 

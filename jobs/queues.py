@@ -22,7 +22,7 @@ def busy_cycle(rng, n, size=20, load=0.5):
 def tandem(rng, n, size=25, arrival=1.0, first_service=4.5, second_service=2.5):
     """The most customers in two M/M/1 queues in series during one busy period, up to a shared buffer of 25.
 
-    With --exceeds 24.5, the probability is 3.799910e-10, from the linear equations of the chain.
+    With --exceeds 24.5, the probability is 3.799910e-10, from the chain's linear equations.
     """
     first, second, most, alive = np.ones(n), np.zeros(n), np.ones(n), np.ones(n, bool)
     while alive.any():

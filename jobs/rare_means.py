@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 def lognormal_mean(rng, n, sigma=5.0):
     """exp(5Z), whose mean lies five standard deviations out.
 
-    The mean is exp(12.5) = 268,337.2865.
+    With --method auto, the mean is exp(12.5) = 268,337.2865.
     """
     return np.exp(sigma * rng.standard_normal(n))
 
@@ -19,7 +19,7 @@ def lognormal_mean(rng, n, sigma=5.0):
 def peak(rng, n, dimension=8):
     """A narrow Gaussian peak in the middle of the 8-cube.
 
-    The integral is erf(5)^8 = 1.0000000.
+    With --method auto, the integral is erf(5)^8 = 1.0000000.
     """
     points = rng.random((n, dimension))
     return (100 / np.pi) ** (dimension / 2) * np.exp(-100 * np.square(points - 0.5).sum(axis=1))
@@ -28,7 +28,7 @@ def peak(rng, n, dimension=8):
 def asian_call(rng, n, strike=180.0, dates=16, spot=100.0, rate=0.05, vol=0.2):
     """A call on the geometric mean of 16 dates in a year, far out of the money.
 
-    The price is 4.627075e-6, in closed form.
+    With --method auto, the price is 4.627075e-6, in closed form.
     """
     moves = (rate - vol**2 / 2) / dates + vol / np.sqrt(dates) * rng.standard_normal((n, dates))
     average = spot * np.exp(moves.cumsum(axis=1).mean(axis=1))
@@ -46,7 +46,7 @@ def total_claims(rng, n, claims=10):
 def stop_loss(rng, n, retention=40.0, claims=10):
     """What a reinsurer pays of that sum, above a retention of 40.
 
-    The premium is 4.982238e-9.
+    With --method auto, the premium is 4.982238e-9.
     """
     return np.maximum(total_claims(rng, n, claims) - retention, 0)
 

@@ -15,8 +15,8 @@ from mcdist.model.loading import import_file
 from mcdist.paths import PACKAGE
 from mcdist.portability import shell_word
 
-# A rare event's docstring names its event, as in "With --exceeds 0, the probability is ...".
-_EVENT = re.compile(r"--(exceeds|below)\s+(-?[\d.]+(?:e-?\d+)?)")
+# A docstring names what is rare, as in "With --exceeds 0, the probability is ...".
+_EVENT = re.compile(r"With --(exceeds|below|quantiles|method)\s+(-?\d+(?:\.\d+)?(?:e-?\d+)?|auto)")
 _SIZE = re.compile(r"Try -n (\d+)\.")  # which a slow example gives
 
 

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mcdist.config.target import Target
 from mcdist.engine.budget import share_out
 from mcdist.engine.launch import Launch
@@ -23,11 +25,11 @@ from mcdist.methods import AUTO, METHODS
 from mcdist.methods.auto.candidates import Candidate
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
+from mcdist.methods.rare.base import is_pilot_limited
 from mcdist.stats.estimate import Estimate
 
 _MAX_POINTS = 64
 _MIN_CHUNKS = 8
-_SHORT_PILOT = ("few-hits", "few-units", "skewed")
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,10 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
     n, obstacle = float(target.n or 0), None
     if target.has_tolerance:
         rate = (method.rate + 0.5) / 2
+        if method.rare_events and not (plan.data["direct"] or is_pilot_limited(plan)):
+            # So few weighted samples often warn, yet their error shows roughly what is needed.
+            estimates = [replace(item, warnings=[]) if np.any(item.stderr) else item for item in estimates]
         decision = check_tolerance(estimates, target, rate)
-        # These warnings say only that the pilot was short, so its error still shows roughly what is needed.
-        settled = [
-            replace(item, warnings=[note for note in item.warnings if note.code not in _SHORT_PILOT])
-            for item in estimates
-        ]
-        if method.rare_events and not plan.data["direct"]:
-            decision = check_tolerance(settled, target, rate)
         obstacle = decision.obstacle and worded(decision.obstacle)
         n = max(n, min_stopping_size(plan, target), math.inf if obstacle else decision.needed)
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n

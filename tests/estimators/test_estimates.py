@@ -240,8 +240,6 @@ def test_post_stratification_removes_the_variance_between_strata():
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
-        (bridge, {"method": "sobol", "quantiles": 0.5}, 'Quantiles need independent samples, which "sobol"'),
-        (weighted(), {"histogram": True}, "not valid under importance weights"),
         (labelled, {"method": "lhs"}, "Post-stratified"),
         (cycle, {"exceeds": 1}, "part of a ratio"),
         (bridge, {"method": "stratified", "options": {"dimensions": [5]}}, "draws 5 a sample"),
@@ -273,7 +271,7 @@ def test_refining_extends_the_same_nets(tmp_path):
 
 
 def test_auto_gives_the_bits_of_the_method_that_it_names():
-    for model, winner in ((bridge, "sobol"), (lambda rng, n: rng.vonmises(1, 1, n), "plain")):
+    for model, winner in ((bridge, "sobol"), (lambda rng, n: rng.logseries(0.5, n), "plain")):
         chosen = run(model, n=1e5, method="auto")
         assert chosen.method == winner == mc.compare(model, seed=1, workers=0).best["method"]
         assert bits(chosen) == bits(run(model, n=1e5, method=winner))

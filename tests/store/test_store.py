@@ -140,7 +140,7 @@ def test_what_is_not_a_store_is_refused_untouched(tmp_path):
 
 def test_a_run_that_is_refused_late_leaves_no_store(tmp_path):
     with pytest.raises(mc.InputError):
-        run(lambda rng, n: rng.vonmises(0, 1, n), tmp_path / "s", n=1000, method="sobol")
+        run(lambda rng, n: rng.zipf(3, n), tmp_path / "s", n=1000, method="sobol")
     with pytest.raises(mc.InputError, match="Did you mean"):
         run(bridge, tmp_path / "s", rtol=0.1, outputs=["valeu"])
     assert not (tmp_path / "s").exists()

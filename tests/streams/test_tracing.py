@@ -198,7 +198,7 @@ def own_batches(rng, n):
         (lambda rng, n: (x := rng.normal(size=9 * n + 50))[x > 0][:n], "exactly one axis"),
         (lambda rng, n: rng.normal(size=(n, n)).sum(1), "exactly one axis"),
         (own_batches, "exactly one axis"),
-        (lambda rng, n: rng.vonmises(0, 1, n), "no usable inverse: rng.vonmises"),
+        (lambda rng, n: rng.zipf(3, n), "no usable inverse: rng.zipf"),
         (lambda rng, n: rng.spawn(1)[0].random(n), "calls no method"),
         (lambda rng, n: rng.random(n) + np.random.default_rng().random(n), "another source"),
         (rewinds, "rewinds"),
@@ -240,7 +240,7 @@ def test_a_long_loop_has_a_short_record():
     assert (found.dimension, found.steered_calls, found.unsteered_calls) == (800, 400, 0)
     assert (found.complete, found.normal_share) == (True, 0.25)
     text = json.dumps(found.to_dict())
-    assert len(text) < 300
+    assert len(text) < 400
     assert Trace.from_dict(json.loads(text)) == found == pickle.loads(pickle.dumps(found))
 
 

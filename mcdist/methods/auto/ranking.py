@@ -162,8 +162,8 @@ def _safest(tried: list[Candidate], problem: Problem) -> list[Candidate]:
         # Where a proposal was found, plain samples fall short of the answer by more than any flaw of its weights.
         return [entry for entry in tried if entry.trial and entry.trial.plan.data.get("checks")] or tried[:1]
     varying = [candidate for candidate in tried if _varies(candidate)]
-    if len(varying) > 1 and varying[-2].name != "plain" and varying[-2].obstacles <= SHORT_TRIAL | {"few-hits"}:
-        varying.pop()  # more samples cure these sooner than the warnings of subset simulation
+    if not problem.facts.vectorized and len([entry for entry in varying if entry.name != "plain"]) > 1:
+        varying.pop()  # subset simulation has warned too, and would take far more calls to stop
     # If nothing saw the event, a rare-event method gives the same upper bound as plain sampling, and says why.
     return [candidate for candidate in varying if "missed-region" not in candidate.obstacles] or varying or tried[1:2]
 

@@ -26,15 +26,15 @@ _SAMPLES, _MAX_SAMPLES, _REPLICATIONS = 2**13, 2**17, 256
 _BUDGET_PER_SAMPLE, _MIN_SAMPLES = 16, 8
 _TRIALS_COST = 8  # in units of the first trial: about what all the others take, with their probes
 _MAX_GROWTH = 16
-# A trial that only checks a trusted method may take this many inputs, and this many times the pilot's evaluations.
-_MAX_CHECK_VALUES, _MAX_CHECK_COST = 2**26, 1.5
+# A trial that only checks a trusted method may take this many inputs, and this many times the other evaluations.
+_MAX_CHECK_VALUES, _MAX_CHECK_COST = 2**26, 1.75
 _HOPELESS = frozenset({"no-variation", "few-hits", "heavy-tail"})  # which no design cures
 
 
 class Trials:
     """The trials at one point. `candidates` holds them as they end, plain sampling first.
 
-    With `tries_all`, a proposal gets a trial even under a small budget.
+    With `tries_all`, a proposal gets a trial even under a small budget, and a check even if it is costly.
 
     Attributes
     ----------
@@ -196,8 +196,8 @@ class Trials:
         if any(entry.untried for entry in self.candidates):
             raise OutOfCalls
         if any(entry.obstacles <= SHORT_TRIAL for entry in self.candidates):
-            n //= 2
-            is_cheap = n * plan.details["dimension"] <= _MAX_CHECK_VALUES and n <= _MAX_CHECK_COST * self.spent
+            n, allowed = n // 2, _MAX_CHECK_COST * (self.spent + self._profile.min_n)
+            is_cheap = n * plan.details["dimension"] <= _MAX_CHECK_VALUES and (self._tries_all or n <= allowed)
             if not (is_cheap and self._problem.facts.vectorized):
                 raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")
         return Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)

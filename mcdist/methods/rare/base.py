@@ -238,13 +238,18 @@ class RareEvent(Method):
 
     def default_budget(self, problem: Problem, plan: Plan) -> int:
         """The default budget, which is smaller if the obstacle comes from the pilot: more samples do not cure that."""
-        usual, data = super().default_budget(problem, plan), plan.data
-        is_exhaustive = data.get("exhaustive", True) and all(check[2] for check in data.get("checks", ()))
-        is_plain = data["direct"] and (plan.score or data["unreached"])
-        pilot_limited = is_plain or data["blur"] or not is_exhaustive or plan.warnings
-        if pilot_limited and problem.facts.vectorized:
+        usual = super().default_budget(problem, plan)
+        if is_pilot_limited(plan) and problem.facts.vectorized:
             return max(usual // 10, self.min_size(plan))
         return max(usual, 16 * self.min_size(plan))
+
+
+def is_pilot_limited(plan: Plan) -> bool:
+    """Whether any warning of a rare-event run comes from its pilot, and not from its being short."""
+    data = plan.data
+    is_exhaustive = data.get("exhaustive", True) and all(check[2] for check in data.get("checks", ()))
+    is_unreached = data["direct"] and (plan.score or data["unreached"])
+    return bool(is_unreached or data["blur"] or data.get("unbounded") or not is_exhaustive or plan.warnings)
 
 
 def for_budget(problem: Problem, plan: Plan) -> Plan:

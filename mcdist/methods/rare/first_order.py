@@ -68,7 +68,7 @@ class FirstOrderSearch:
         wide = wide[:, ~beyond(self.centres, wide).any(axis=0)]
         hits = wide[:, (yield from self._margins(wide)) > 0]
         hits, fruitless = hits[:, np.argsort(np.square(hits).sum(axis=0), kind="stable")], 0
-        while hits.size and self.evaluations < self.budget and fruitless < 4 * _FRUITLESS_STARTS:
+        while hits.size and self.evaluations < self.budget and fruitless < 2 * _FRUITLESS_STARTS:
             known, starts = self.centres.shape[1], _diverse(hits, together)
             yield from self._search_from(starts)
             fruitless = (fruitless + starts.shape[1]) * (self.centres.shape[1] == known)

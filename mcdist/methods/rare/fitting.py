@@ -30,7 +30,7 @@ PILOT_DEFENSIVE = 0.02
 _MAX_FITS, _MAX_TILT_FITS, _PHASE_STARTS = 10, 8, 2
 _BRIEF_FITS = 3
 _WANTED_HITS = 200  # effective ones, in a fit of a tilt
-_SURROGATE_SAMPLES = 8192
+_SURROGATE_SAMPLES, _SURROGATE_FITS = 8192, 4
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
 _NEGLIGIBLE_SHARE = 1e-5
 _TILT_SHARE = 0.8  # where there are regions too
@@ -168,28 +168,35 @@ def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) ->
 
 
 def _fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, scores: Array) -> bool:
-    """Refit each region to a quadratic fit of the score around it, whose samples are free. Returns whether all fit."""
-    rng, threshold = (
-        generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32),
-        aim_of(problem, pilot.plan).threshold,
-    )
-    nearest, regions = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0), []
+    """Refit each region to a quadratic fit of the score, whose samples are free. Returns whether all could be.
+
+    The fit is to the points near that region; or, if those are too few, to those near any.
+    """
+    rng = generator(problem.seed, Stage.CROSS_ENTROPY, _TILT_LANE, 2**32)
+    margins, regions = scores - aim_of(problem, pilot.plan).threshold, []
+    nearest = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0)
+    is_near = np.any([_is_towards(region, points) for region in pilot.regions], axis=0)
     for number, region in enumerate(pilot.regions):
-        is_near = (nearest == number) & (region.twin().squares(points) < len(points) + 4 * math.sqrt(2 * len(points)))
-        is_near &= region.mean @ points > 0.5 * region.mean @ region.mean
-        if (surrogate := quadratic_fit(points[:, is_near], scores[is_near] - threshold, region.mean)) is None:
+        choices = (is_near & (nearest == number), is_near)
+        fits = (quadratic_fit(points[:, chosen], margins[chosen], region.mean) for chosen in choices)
+        if (surrogate := next(filter(None, fits), None)) is None:
             return False
-        for _ in range(2):
+        for _ in range(_SURROGATE_FITS):
             proposal = GaussianMixture((region,), np.ones(1), 1e-9)
             inputs = proposal.draw(rng, _SURROGATE_SAMPLES)
-            inputs = inputs[:, (surrogate(inputs) > 0) & (region.mean @ inputs > 0.5 * region.mean @ region.mean)]
-            if inputs.shape[1] < _SURROGATE_SAMPLES / 20:
+            inputs = inputs[:, (surrogate(inputs) > 0) & _is_towards(pilot.regions[number], inputs)]
+            if inputs.shape[1] < _SURROGATE_SAMPLES / 50:
                 return False
             weights, _ = _tempered(np.ones(inputs.shape[1]), proposal.log_weights(inputs))
             region = region.refitted(inputs, weights, effective_size(weights), rough=False)
         regions.append(region)
     pilot.regions = regions
     return True
+
+
+def _is_towards(region: Gaussian, points: Array) -> Any:
+    """Whether each point lies at least half-way out in the region's direction."""
+    return region.mean @ points > 0.5 * region.mean @ region.mean
 
 
 def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float = 0.0) -> Pilot[Hits | None]:

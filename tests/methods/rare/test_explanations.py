@@ -9,7 +9,7 @@ import mcdist as mc
 from jobs.rare_events import decoy
 from mcdist import laws
 from mcdist.engine.pilot_runner import PilotRunner
-from mcdist.methods import auto
+from mcdist.methods.auto import method as auto
 from mcdist.methods.rare import base
 from mcdist.methods.rare.explanations.importance import importance_shares
 from tests.support import HERE, bits, run
@@ -115,9 +115,9 @@ def test_a_model_that_fails_while_it_is_named_still_runs():
 
 
 @pytest.mark.parametrize("method", ["cross-entropy", "auto"])
-def test_a_pilot_stored_before_there_was_a_naming_round_resumes(method, tmp_path, monkeypatch):
+def test_a_pilot_that_stopped_before_its_naming_round_resumes(method, tmp_path, monkeypatch):
     def unnamed(problem, plan, pilot):
-        raise KeyboardInterrupt  # with every round of the older pilot stored
+        raise KeyboardInterrupt  # with every earlier round stored
         yield
 
     settings, kinds, finish = {"method": method, "exceeds": 22, "n": 512}, [], PilotRunner.finish
@@ -172,7 +172,7 @@ def test_auto_says_why_of_each_candidate(tmp_path):
 
 
 def test_auto_passes_on_a_refusal():
-    choice = dict(stored_plan(run(lambda rng, n: rng.wald(1, 1, n), method="auto", n=512)).data["choice"])
+    choice = dict(stored_plan(run(lambda rng, n: rng.logseries(0.5, n), method="auto", n=8192)).data["choice"])
     assert choice["plain"].startswith("Chosen: no other method applies")
     assert choice["sobol"].startswith("Not tried.")
-    assert "rng.wald" in choice["sobol"]
+    assert "rng.logseries" in choice["sobol"]

@@ -223,9 +223,9 @@ def test_one_replication_models(method, n):
 
 def test_uneven_weights_are_reported():
     def defaults(rng, n):
-        return (rng.random((n, 12)) < 0.1).sum(axis=1)
+        return (rng.random((n, 11)) < 0.1).sum(axis=1)  # too few to be taken for the steps of a path
 
-    found = run(defaults, method="cross-entropy", exceeds=9, n=20_000).estimate()
+    found = run(defaults, method="cross-entropy", exceeds=8, n=20_000).estimate()
     assert {"few-hits", "heavy-tail"} & set(codes(found))
 
 
@@ -268,11 +268,10 @@ def shifted(rng, n, by=0.0):
 @pytest.mark.parametrize(
     ("model", "settings", "words"),
     [
-        (normal, {}, "exceeds= or below="),
         (weighted, {"exceeds": 5}, "importance weights"),
         (with_ratio, {"exceeds": {"x": 5}}, "ratios"),
         (shifted, {"exceeds": 5, "sweep": {"by": [0.0, 1.0]}, "baseline": {"by": 0.0}}, "baseline"),
-        (normal, {"exceeds": 5, "quantiles": [0.5]}, "Quantiles"),
+        (normal, {"exceeds": 5, "quantiles": [0.5]}, "an event and quantiles"),
         (normal, {"exceeds": 5, "interval": "bernstein"}, "Bernstein"),
         (normal, {"exceeds": 5, "options": {"effort": 0}}, "effort"),
         (normal, {"exceeds": 5, "options": {"defensive": 1}}, "defensive"),
@@ -283,3 +282,8 @@ def shifted(rng, n, by=0.0):
 def test_refusals(method, model, settings, words):
     with pytest.raises(mc.InputError, match=words):
         run(model, method=method, n=1000, **settings).estimate()
+
+
+def test_subset_needs_an_event():
+    with pytest.raises(mc.InputError, match="exceeds= or below="):
+        run(normal, method="subset", n=1000)

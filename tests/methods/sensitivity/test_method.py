@@ -60,13 +60,13 @@ def test_refusals(model, settings, message):
 
 def vectorised(rng, n):
     x = rng.normal(size=n)
-    wait = rng.wald(1, 1, n)
+    wait = rng.f(5, 20, n)
     return x + wait
 
 
 def replication(rng):
     x = rng.normal()
-    wait = rng.wald(1, 1)
+    wait = rng.f(5, 20)
     return x + wait
 
 

@@ -14,9 +14,9 @@ def steering_warnings(estimate):
     return [warning.message for warning in estimate.warnings if warning.code == "partly-steered"]
 
 
-def wald(rng, n):
+def no_inverse(rng, n):
     x = rng.normal(size=n)
-    wait = rng.wald(1, 100, n)
+    wait = 0.2 * rng.hypergeometric(1, 1, 1, n)
     return x + 10 * wait
 
 
@@ -31,7 +31,7 @@ def spawned(rng, n):
     return x + child.normal(size=n)
 
 
-@pytest.mark.parametrize(("model", "name"), [(wald, "wait"), (global_generator, "np.random"), (spawned, "child")])
+@pytest.mark.parametrize(("model", "name"), [(no_inverse, "wait"), (global_generator, "np.random"), (spawned, "child")])
 def test_unsteered_draws_get_one_share(model, name):
     result = indices(model, n=8192)
     first = result.estimate("value:first")
@@ -58,7 +58,7 @@ def test_a_loop_of_random_length_is_unsteered():
 def rejecting(rng, n):
     kappa = rng.uniform(4, 4.5, n)
     drift = rng.normal(0, 0.5, n)
-    return drift + rng.vonmises(0, kappa)
+    return drift + rng.zipf(kappa)
 
 
 def masked(rng, n):
@@ -80,7 +80,7 @@ def rare_branch(rng, size=0.0, unsteered=False):
     shock = rng.normal() if 0.5 < u < 0.502 else 0.0
     y = rng.normal()
     z = rng.normal()
-    return y + z + size * shock + (rng.wald(1, 100) if unsteered else 0.0)
+    return y + z + size * shock + (0.2 * rng.hypergeometric(1, 1, 1) if unsteered else 0.0)
 
 
 @pytest.mark.parametrize(
