@@ -86,7 +86,10 @@ def _trace_replication(evaluate: Evaluate, new_recorder: Callable[..., Recording
         and not any(r.bypassed or not all(seen.steerable for seen in r.log) for r in recorders)
         and np.array_equal(outputs, run(0)[1], equal_nan=True)
     )
-    return replace(_summarize(widths(longest), len(longest.log), complete), vectorized=False, variable=variable)
+    unsteered = _described(seen for recorder in recorders for seen in recorder.log if not seen.steerable)
+    unsteered += ("another generator than rng",) * any(recorder.bypassed for recorder in recorders)
+    found = _summarize(widths(longest), len(longest.log), complete)
+    return replace(found, vectorized=False, variable=variable, unsteered=unsteered)
 
 
 def _summarize(widths: list[tuple[str, int]], total_calls: int, complete: bool) -> Trace:

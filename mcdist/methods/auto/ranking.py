@@ -17,6 +17,9 @@ _PLAIN_CREDIT = 1.2
 _FASTER_RATE_CREDIT = 3.0
 # A rare-event method with a caveat must beat plain sampling, which has none, by far.
 _CAVEAT_PENALTY = 30.0
+# A proposal saves evaluations and adds time to each. The model's own time is unknown, so take it to be this many
+# times that of its draws: to err that way costs seconds, and to err the other way may cost hours.
+_COSTLY_MODEL = 20.0
 # What a trial's warnings say of it, where the reason to pass it over is one of them.
 _OBSTACLE_WORDS = {
     "no-variation": "showed no variation",
@@ -59,12 +62,15 @@ def _projected_work(methods: Methods, problem: Problem, candidates: list[Candida
         eligible = [entry for entry in eligible if entry.trial and not entry.trial.plan.data.get("direct")]
     reference = eligible[0].trial
     assert reference is not None
+    is_weighted = any(entry.trial and entry.trial.plan.data.get("checks") for entry in eligible)
+    costliness = _COSTLY_MODEL if is_weighted else 1
 
     def work(candidate: Candidate) -> _ProjectedWork:
         assert candidate.trial is not None
         method, plan = methods[candidate.name], candidate.trial.plan
-        model_cost = 10 + 8 * plan.profile.draws if problem.facts.vectorized else 1e6
-        credit = _PLAIN_CREDIT if candidate.name == "plain" else _FASTER_RATE_CREDIT if method.rate > 0.5 else 1
+        model_cost = (10 + 8 * plan.profile.draws) * costliness if problem.facts.vectorized else 1e6
+        is_faster = method.rate > 0.5 and not problem.definition.quantiles  # a quantile's indicator is not smooth
+        credit = _PLAIN_CREDIT if candidate.name == "plain" else _FASTER_RATE_CREDIT if is_faster else 1
         warnings = candidate.trial.estimates[0].warnings if method.rare_events else []
         if any(not warning._blocks_tolerance for warning in warnings):
             credit /= _CAVEAT_PENALTY

@@ -98,7 +98,7 @@ def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pi
 
 
 def _has_no_end(pilot: RareEventPilot) -> bool:
-    """Whether a mean's levels never settled, or its mass reaches to where inputs are clipped, as a Cauchy law's does."""
+    """Whether a mean's levels never settled, or its mass reaches to where inputs are clipped, as Cauchy's does."""
     if (hits := pilot.hits) is None:
         return pilot.plan.data.get("aim", Aim(0)).kind == MASS and len(pilot.intermediate.levels) >= MAX_OPEN_LEVELS
     return bool(hits.weights @ (np.abs(hits.points).max(axis=0) > _FAR_INPUT) > _MAX_FAR_SHARE)
@@ -133,12 +133,10 @@ def _quantile_pilot(
     spent = 0
     if suits_first_order(problem, plan, effort, budget):
         search = FirstOrderSearch(aimed(plan, aim), problem.seed, 0.0, budget)
-        threshold = yield from search.level_at(float(reliability_index(log_tail)))
+        level = yield from search.level_at(float(reliability_index(log_tail)))
         spent = search.evaluations
-        if math.isfinite(threshold):
-            pilot = yield from first_order_pilot(
-                problem, aimed(plan, aim._replace(threshold=threshold)), effort, budget
-            )
+        if math.isfinite(level):
+            pilot = yield from first_order_pilot(problem, aimed(plan, aim._replace(threshold=level)), effort, budget)
             spent = pilot.evaluations = pilot.evaluations + spent
             if will_do(pilot, budget) and -1.5 < pilot.log_probability - log_tail < 3:
                 return pilot

@@ -160,7 +160,7 @@ class FirstOrderSearch:
 
 def _on_ray(direction: Array, radius: float) -> _Search:
     """The point of the boundary along a direction, by the secant method within a bracket. None if it is not found."""
-    low, high, previous = 0.0, math.inf, None
+    low, high, nearest, previous = 0.0, math.inf, math.inf, None
     for _ in range(_MAX_RAY_STEPS):
         margin = float((yield radius * direction[:, None])[0])
         is_outside = -math.inf < margin <= 0
@@ -170,7 +170,7 @@ def _on_ray(direction: Array, radius: float) -> _Search:
         else:
             guess = radius - margin * (radius - previous[0]) / (margin - previous[1])
             # The secant may crawl where the score is far from straight, so it is trusted only close to the boundary.
-            is_near = abs(margin) < abs(previous[1]) / 4 or high - low < 0.1 * radius
+            is_near = abs(margin) < nearest / 4 or high - low < 0.1 * radius
             if abs(guess - radius) < _RAY_TOLERANCE * radius and is_near:
                 return guess * direction
             if abs(guess - radius) < 0.1 * radius and not is_near and abs(radius - previous[0]) > 0.06 * radius:
@@ -179,13 +179,17 @@ def _on_ray(direction: Array, radius: float) -> _Search:
             return high * direction if margin > -math.inf else None
         if radius >= MAX_INPUT and is_outside:
             return None
+        nearest = min(nearest, abs(margin))
         previous, reach = (radius, margin), min(high, 1.6 * radius + 1, MAX_INPUT)
         radius = guess if low < guess < reach else (low + high) / 2 if high < math.inf else reach
     return high * direction if high < math.inf else None
 
 
-def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Array], Array] | None:
-    """A quadratic fit to the margins about `centre`. None if there are too few points, or it misplaces the boundary."""
+def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Array, np.random.Generator], Array] | None:
+    """A quadratic fit to the margins about `centre`. None if there are too few points, or it misplaces the boundary.
+
+    It adds noise as large as its own error, leaning towards the event, since a proposal had better be too wide.
+    """
     first, second = np.triu_indices(len(points))
 
     def terms(inputs: Array) -> Array:
@@ -194,12 +198,13 @@ def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Arr
 
     if len(margins) < _POINTS_PER_TERM * (1 + len(points) + len(first)) or not np.isfinite(margins).all():
         return None
-    scale = float(np.abs(margins).max()) or 1.0
-    slopes = np.linalg.lstsq(terms(points).T, margins / scale, rcond=None)[0]
-    error = np.std(slopes @ terms(points) - margins / scale)
-    is_close = error < _MAX_SURROGATE_ERROR * np.linalg.norm(slopes[1 : 1 + len(points)])
-    # It errs towards the event, since a proposal had better be too wide.
-    return (lambda inputs: slopes @ terms(inputs) + error / 2) if is_close else None
+    scaled = margins / (float(np.median(np.abs(margins))) or 1.0)
+    closeness = 1 / np.hypot(1, scaled)  # what matters is where the sign changes
+    slopes = np.linalg.lstsq((terms(points) * closeness).T, scaled * closeness, rcond=None)[0]
+    error = math.sqrt(np.average(np.square(slopes @ terms(points) - scaled), weights=closeness**4))
+    if not error < _MAX_SURROGATE_ERROR * np.linalg.norm(slopes[1 : 1 + len(points)]):
+        return None
+    return lambda inputs, rng: slopes @ terms(inputs) + error * rng.normal(0.5, 1, inputs.shape[1])
 
 
 def _unit(vector: Array) -> Array:

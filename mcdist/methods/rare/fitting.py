@@ -34,7 +34,7 @@ _SURROGATE_SAMPLES, _SURROGATE_FITS = 8192, 4
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
 _NEGLIGIBLE_SHARE = 1e-5
 _TILT_SHARE = 0.8  # where there are regions too
-_HIGH_EFFICIENCY = 0.2
+_HIGH_EFFICIENCY, _POOR_EFFICIENCY = 0.2, 0.006
 _CHAIN_STATES_PER_SAMPLE = 64
 _TILT_LANE = 4
 
@@ -140,6 +140,8 @@ def first_tilt(pilot: RareEventPilot, failure_samples: Array) -> StepTilt:
 
 def _likeliest(tilts: list[StepTilt], points: Array, weights: Array, count: float) -> StepTilt:
     """The tilt that best explains weighted points that are worth `count` independent ones, by Akaike's criterion."""
+    if len(tilts) == 1:
+        return tilts[0]
     return min(tilts, key=lambda tilt: count * weights @ tilt.log_weights(points) + tilt.parameter_count)
 
 
@@ -155,12 +157,18 @@ def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) ->
             return
         weights, _ = _tempered(np.ones(len(hits.weights)), hits.log_weights, min_share=0.03)
         fit, is_phased = (hits.points, weights, effective_size(weights)), len(tilt.starts) > 1
-        tilts = [tilt.refitted(*fit)] if is_phased else [StepTilt.fitted(tilt.rows, *fit, tilt)]
-        if iteration and not is_phased and pilot.efficiency < _HIGH_EFFICIENCY / 4:
-            tilts = [tilts[0].with_phases(*fit, rng) for _ in range(_PHASE_STARTS)]
-        pilot.tilt = tilt = _likeliest(tilts, *fit) if len(tilts) > 1 else tilts[0]
-        is_settled = iteration > 1 + 2 * is_phased and pilot.efficiency < 1.2 * best
-        if (is_settled and is_phased == (len(tilt.starts) > 1)) or pilot.evaluations > pilot.sizes.budget / 2:
+        tilts = [tilt.refitted(*fit)] if is_phased else []
+        if not is_phased or pilot.efficiency < _POOR_EFFICIENCY:
+            rotations = (False, True)[: 1 + (len(tilt.rows) > 1)]
+            single = _likeliest([StepTilt.fitted(tilt.rows, *fit, tilt, rotated) for rotated in rotations], *fit)
+            is_split = iteration and pilot.efficiency < _HIGH_EFFICIENCY / 4
+            tilts += [single.with_phases(*fit, rng) for _ in range(_PHASE_STARTS)] if is_split else [single]
+        pilot.tilt = tilt = _likeliest(tilts, *fit)
+        is_settled = iteration > 1 + 2 * is_phased and _POOR_EFFICIENCY < pilot.efficiency < 1.2 * best
+        is_hopeless = iteration > 3 and max(best, pilot.efficiency) < _POOR_EFFICIENCY / 4
+        if (is_settled and is_phased == (len(tilt.starts) > 1)) or is_hopeless:
+            return
+        if pilot.evaluations > pilot.sizes.budget / 2:
             return
         if pilot.effective_hits < _WANTED_HITS and iteration:
             n = max(min(2 * n, 4 * pilot.sizes.samples, MAX_INPUT_VALUES // len(hits.points)), n)
@@ -184,12 +192,18 @@ def _fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, sc
         for _ in range(_SURROGATE_FITS):
             proposal = GaussianMixture((region,), np.ones(1), 1e-9)
             inputs = proposal.draw(rng, _SURROGATE_SAMPLES)
-            inputs = inputs[:, (surrogate(inputs) > 0) & _is_towards(pilot.regions[number], inputs)]
+            inputs = inputs[:, (surrogate(inputs, rng) > 0) & _is_towards(pilot.regions[number], inputs)]
             if inputs.shape[1] < _SURROGATE_SAMPLES / 50:
                 return False
             weights, _ = _tempered(np.ones(inputs.shape[1]), proposal.log_weights(inputs))
             region = region.refitted(inputs, weights, effective_size(weights), rough=False)
         regions.append(region)
+    hits = pilot.hits
+    assert hits is not None
+    mixtures = (replace(pilot, regions=own).mixture(0.1, PILOT_DEFENSIVE) for own in (pilot.regions, regions))
+    before, after = (np.logaddexp.reduce(hits.log_weights + one.log_weights(hits.points)) for one in mixtures)
+    if after > before + math.log(2):  # the model's own hits show that the variance would grow
+        return False
     pilot.regions = regions
     return True
 

@@ -13,7 +13,7 @@ from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS_EXACT
 from mcdist.stats.estimate import EstimateWarning
-from mcdist.streams.tracing import LOOP_ADVICE
+from mcdist.streams.tracing import LOOP_ADVICE, MAX_LOOP_INPUTS
 
 NO_HITS = EstimateWarning("no-variation", "No sample reached the event, though the pilot did. Draw more.")
 SKEWED = EstimateWarning(
@@ -58,7 +58,10 @@ def clipped(blur: float) -> EstimateWarning:
 
 def steering_advice(plan: Plan) -> str:
     """Name the draws that are not steered, and give the edit. Empty if there are none."""
-    if (trace := parsed_trace(plan.traces[0])).complete:
+    trace = parsed_trace(plan.traces[0])
+    # The pilot has given a replication's loop as many inputs as it was seen to need, unless that was too many.
+    is_loop = trace.steers_later_laws and trace.variable and not (trace.vectorized or trace.unsteered)
+    if trace.complete or (is_loop and trace.dimension < MAX_LOOP_INPUTS):
         return ""
     named = f" ({'; '.join(trace.unsteered[:3])})" if trace.unsteered else ""
     is_masked = any("size" in text for text in trace.unsteered)
@@ -66,13 +69,13 @@ def steering_advice(plan: Plan) -> str:
     return f"Some of the model's draws cannot be steered{named}. {edit}"
 
 
-def partly_steered(plan: Plan) -> EstimateWarning:
-    """The warning that the outputs depend on draws that are not steered."""
+def partly_steered(plan: Plan) -> list[EstimateWarning]:
+    """The warning, if one is due, that the outputs depend on draws that are not steered."""
     message = (
         f"{steering_advice(plan)} As it is, that adds no bias, but a failure that needs rare values of those draws "
         "shows no more often than under plain sampling."
     )
-    return EstimateWarning("partly-steered", message, False)
+    return [EstimateWarning("partly-steered", message, False)] if steering_advice(plan) else []
 
 
 def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
@@ -120,7 +123,7 @@ def from_pilot(plan: Plan, value: float, stderr: float) -> list[EstimateWarning]
         )
         found.append(EstimateWarning("hidden-categories", message, False))
     if not (data["complete"] or data["direct"]):
-        found.append(partly_steered(plan))
+        found += partly_steered(plan)
     return found
 
 

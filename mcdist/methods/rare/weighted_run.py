@@ -5,7 +5,7 @@ the proposal aimed at it, the weight is a control variate too, since its mean is
 is then no worse than from the defensive samples alone.
 
 Stored format: the parts of `estimators/collectors.py`, with the two outputs below after the model's own. `plan.data`
-has "direct", "checks", "unreached", "unbounded", "complete", "blur" and "has_control"; and "proposal" unless it is
+has "direct", "checks", "unreached", "unbounded", "blur" and "has_control"; and "proposal" unless it is
 direct.
 """
 
@@ -28,7 +28,7 @@ from mcdist.methods.rare.aims import Aims
 from mcdist.methods.rare.fitting import Proposal, RareEventPilot
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.score import MASS
-from mcdist.methods.steered import dimension, evaluate, is_complete
+from mcdist.methods.steered import dimension, evaluate
 from mcdist.model.calls.outputs import rows_by_name
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, EstimateWarning
@@ -44,7 +44,7 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
     plan, outputs = aims.plan, rows_by_name(aims.plan.profile.outputs)
     width = sum(at.stop - at.start for name, at in outputs.items() if name not in problem.facts.auxiliaries)
     definition, blur = problem.definition, dimension(plan) * max((one.resolution for one in aims.pilots), default=0.0)
-    data = {"direct": not aims.pilots, "unreached": tuple(aims.unreached), "complete": is_complete(plan), "blur": blur}
+    data = {"direct": not aims.pilots, "unreached": tuple(aims.unreached), "blur": blur}
     data |= {"unbounded": tuple(aims.unbounded)}
     data |= {"has_control": bool(width > 1 or definition.quantiles or definition.histogram), "checks": ()}
     plan = replace(plan, data=data, pilot_n=aims.evaluations)
@@ -144,7 +144,7 @@ def _pilot_warnings(run: Evidence, item: Estimate, rows: range | None, is_mean: 
             found.append(pilot_warnings.unvisited(share))
         # Uniform draws are clipped with the probability `blur`, and a pilot saw that they matter.
         found += [pilot_warnings.clipped(data["blur"])] * (data["blur"] > 0)
-        found += [pilot_warnings.partly_steered(run.plan)] * (not data["complete"])
+        found += pilot_warnings.partly_steered(run.plan)
     if ":q" not in item.name and set(data["unbounded"]) & set(rows or data["unbounded"]):
         message = (
             "The further into the tails the pilot looked, the more of the mean it found, so the mean may not exist. "

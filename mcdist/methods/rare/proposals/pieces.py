@@ -66,6 +66,11 @@ def fitted_shares(counts: Any, cuts: Indices) -> Array:
     return max(fits, key=lambda fit: counts @ np.log(fit[0]) - fit[1])[0]
 
 
+def free_count(cuts: Indices) -> int:
+    """About how many parameters a tilt on these pieces has."""
+    return 2 if np.array_equal(cuts, _NARROW) else 2 * (len(cuts) - 2)
+
+
 def _tilted(seen: Array, own: Array, terms: Array) -> Array:
     """The tilt own·exp(θ·terms) whose means of the terms are those `seen`, by Newton's method with short steps."""
     shares, theta = own, np.zeros(len(terms))

@@ -13,12 +13,20 @@ input's range, which suits a test such as `u < p` as well as a smooth law. It is
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcdist.methods.rare.proposals.gaussian_mixture import james_stein
-from mcdist.methods.rare.proposals.pieces import CELLS, cells_of, draw_within, fitted_cuts, fitted_shares, masses
+from mcdist.methods.rare.proposals.pieces import (
+    CELLS,
+    cells_of,
+    draw_within,
+    fitted_cuts,
+    fitted_shares,
+    free_count,
+    masses,
+)
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.moments import Indices
 
@@ -48,6 +56,8 @@ class StepTilt:
     ----------
     rows
         The inputs that the steps take, (numbers in a step, steps).
+    axes
+        An orthogonal matrix that is applied to each step's numbers first, which leaves their own law as it is.
     cuts, shares
         For each number in a step: its pieces, and the probability of each in each phase, (phases, pieces).
     starts, switches
@@ -61,6 +71,7 @@ class StepTilt:
     """
 
     rows: Indices
+    axes: Array
     cuts: tuple[Indices, ...]
     shares: tuple[Array, ...]
     starts: Array
@@ -72,7 +83,8 @@ class StepTilt:
     @property
     def parameter_count(self) -> int:
         """The number of probabilities that were fitted, those of K aside."""
-        return sum(shares.size for shares in self.shares) + self.switches.size
+        laws = zip(self.cuts, self.shares, strict=True)
+        return sum(len(shares) * free_count(cuts) for cuts, shares in laws) + self.switches.size
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """n independent samples, as columns, in order of their last tilted step."""
@@ -83,8 +95,9 @@ class StepTilt:
         inputs[moved] += self.shift[moved, None] * (last > 0)
         steps, columns = np.nonzero(np.arange(last[0])[:, None] < last)
         phases = self._draw_phases(rng, np.bincount(steps))
-        for rows, cuts, shares in zip(self.rows, self.cuts, self.shares, strict=True):
-            inputs[rows[steps], columns] = draw_within(rng, cuts, _pick(shares, phases, rng))
+        laws = zip(self.cuts, self.shares, strict=True)
+        tilted = [draw_within(rng, cuts, _pick(shares, phases, rng)) for cuts, shares in laws]
+        inputs[self.rows[:, steps], columns] = self.axes.T @ np.stack(tilted)
         return inputs
 
     def _draw_phases(self, rng: np.random.Generator, counts: Indices) -> Indices:
@@ -98,11 +111,13 @@ class StepTilt:
 
     def log_weights(self, points: Array) -> Array:
         """The logarithm of the inputs' own density over the proposal's."""
-        tilted = self._forward(self._pieces(cells_of(points[self.rows])), keeps_phases=False).log_ratio
+        tilted = self._forward(self._pieces(points), keeps_phases=False).log_ratio
         tilted += self.shift @ points - self.shift @ self.shift / 2
         return -np.logaddexp(tilted + math.log1p(-self.defensive), math.log(self.defensive))
 
-    def _pieces(self, cells: Indices) -> list[Indices]:
+    def _pieces(self, points: Array) -> list[Indices]:
+        """The piece of each number in a step, (steps, paths)."""
+        cells = _cells(points[self.rows], self.axes)
         tables = (np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)) for cuts in self.cuts)
         return [table[own] for table, own in zip(tables, cells, strict=True)]
 
@@ -132,27 +147,31 @@ class StepTilt:
         return _Forward(top + np.log(totals := last_steps.sum(axis=0)), last_steps / totals, phases, scales)
 
     @classmethod
-    def fitted(cls, rows: Indices, points: Array, weights: Array, count: float, start: "StepTilt | int") -> "StepTilt":
+    def fitted(
+        cls, rows: Indices, points: Array, weights: Array, count: float, start: "StepTilt | int", rotated: bool = False
+    ) -> "StepTilt":
         """The fit of one phase to weighted points that are worth `count` independent ones. The weights add up to 1.
 
-        It starts from an earlier tilt, or from a guess of K.
+        It starts from an earlier tilt, or from a guess of K. If it is `rotated`, its first axis is the steps' drift,
+        which suits a comparison of two draws, such as a race between an arrival and a service.
         """
         points, weights = _thinned(points, weights, rows.size)
-        cells, shift = cells_of(points[rows]), points @ weights
+        steps, shift = points[rows], points @ weights
         shift[rows] = 0
         shift = james_stein(shift, (len(shift) - rows.size) / count)
         tilt, guess = (None, start) if isinstance(start, int) else (start, 0)
         chances = np.outer(np.arange(1, rows.shape[1] + 1) == guess, weights)
         for _ in range(_ITERATIONS):
             if tilt is not None:
-                chances = tilt._forward(tilt._pieces(cells), keeps_phases=False).last_steps * weights
+                chances = tilt._forward(tilt._pieces(points), keeps_phases=False).last_steps * weights
             in_use = count * np.cumsum(chances[::-1], axis=0)[::-1].ravel()
-            counts = [np.bincount(own.ravel(), in_use, CELLS) for own in cells]
+            axes = _drift_axes(steps.reshape(len(rows), -1) @ in_use) if rotated else np.eye(len(rows))
+            counts = [np.bincount(own.ravel(), in_use, CELLS) for own in _cells(steps, axes)]
             cuts = tuple(map(fitted_cuts, counts))
             sums = ((np.add.reduceat(own, cut[:-1]), cut) for own, cut in zip(counts, cuts, strict=True))
             last_steps = _smoothed(chances.sum(axis=1), _BROAD_SHARE if tilt else 1.0)
             shares = tuple(fitted_shares(*one)[None] for one in sums)
-            tilt = cls(rows, cuts, shares, np.ones(1), np.ones((1, 1)), last_steps, shift)
+            tilt = cls(rows, axes, cuts, shares, np.ones(1), np.ones((1, 1)), last_steps, shift)
         assert tilt is not None
         return tilt
 
@@ -172,7 +191,7 @@ class StepTilt:
     def refitted(self, points: Array, weights: Array, count: float) -> "StepTilt":
         """Fit the phases of this tilt again, with its pieces."""
         points, weights = _thinned(points, weights, self.rows.size)
-        tilt, pieces = self, self._pieces(cells_of(points[self.rows]))
+        tilt, pieces = self, self._pieces(points)
         for _ in range(_PHASE_ITERATIONS):
             tilt = tilt._improved(pieces, count * weights)
         return tilt
@@ -188,12 +207,22 @@ class StepTilt:
             phases[step] = phases[step] * backward
         in_use, shares = np.stack(phases, axis=1).reshape(len(self.starts), -1), []
         for own, cuts in zip(pieces, self.cuts, strict=True):
-            counts = np.stack([np.bincount(own.ravel(), row, len(cuts) - 1) for row in in_use])
+            counts: Any = np.stack([np.bincount(own.ravel(), row, len(cuts) - 1) for row in in_use])
             counts = counts + _PRIOR_STEPS * _normalized(counts.sum(axis=0) + masses(cuts))
             shares.append(np.stack([fitted_shares(row, cuts) for row in counts]))
         starts, switches = _normalized(phases[0].sum(axis=1) + 1), _normalized(switches * self.switches + 0.5)
         last = _smoothed(last_steps.sum(axis=1), _BROAD_SHARE)
         return replace(self, shares=tuple(shares), starts=starts, switches=switches, last_steps=last)
+
+
+def _cells(steps: Array, axes: Array) -> Indices:
+    """The cell of each number in each step, along the `axes`."""
+    return cells_of(steps if np.array_equal(axes, np.eye(len(axes))) else np.tensordot(axes, steps, 1))
+
+
+def _drift_axes(drift: Array) -> Array:
+    """An orthogonal matrix whose first row lies along `drift`."""
+    return np.linalg.qr(np.column_stack([drift, np.eye(len(drift))]))[0].T.copy()
 
 
 def _normalized(counts: Array) -> Array:
