@@ -26,8 +26,9 @@ _SAMPLES, _MAX_SAMPLES, _REPLICATIONS = 2**13, 2**17, 256
 _BUDGET_PER_SAMPLE, _MIN_SAMPLES = 16, 8
 _TRIALS_COST = 8  # in units of the first trial: about what all the others take, with their probes
 _MAX_GROWTH = 16
-# A trial that only checks a trusted method may take this many inputs, and this many times the other evaluations.
-_MAX_CHECK_VALUES, _MAX_CHECK_COST = 2**26, 1.75
+# A trial that only checks a trusted method may take this many inputs, and with the other trials, this many
+# times the evaluations that that method would make by itself.
+_MAX_CHECK_VALUES, _MAX_CHECK_COST = 2**26, 1.8
 _HOPELESS = frozenset({"no-variation", "few-hits", "heavy-tail"})  # which no design cures
 
 
@@ -167,7 +168,8 @@ class Trials:
         while True:
             found = Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)
             is_hopeless = ("few-hits" in found.obstacles and n > most / 8) or plan.data.get("unbounded")
-            if plan.data["direct"] or found.trusted or is_hopeless or (n := 4 * n) > most:
+            is_eligible = found.obstacles <= (SHORT_TRIAL if plan.score else frozenset())
+            if plan.data["direct"] or is_eligible or is_hopeless or (n := 4 * n) > most:
                 return found
 
     def _run_for_event(self, rare: dict[str, RareEvent]) -> Pilot[None]:
@@ -185,8 +187,8 @@ class Trials:
 
         for name in rare:
             yield from self._run_candidate(name, candidate(name))
-        tried = [entry.trial for entry in self.candidates[1:] if entry.trial and entry.trusted]
-        is_clean = any(not (one.plan.data["direct"] or one.estimates[0].warnings) for one in tried)
+        tried = [entry.trial for entry in self.candidates[1:] if entry.trial and not entry.trial.plan.data["direct"]]
+        is_clean = any({note.code for note in one.estimates[0].warnings} <= SHORT_TRIAL for one in tried)
         if not (is_clean or self.candidates[0].trusted or self.candidates[1].untried) and self.n < self.max_n:
             yield from self.run_plain(self.max_n)
 
@@ -196,7 +198,9 @@ class Trials:
         if any(entry.untried for entry in self.candidates):
             raise OutOfCalls
         if any(entry.obstacles <= SHORT_TRIAL for entry in self.candidates):
-            n, allowed = n // 2, _MAX_CHECK_COST * (self.spent + self._profile.min_n)
+            # It mixes too slowly to check a path that needed a tilt.
+            named = (pilot.evaluations + self._profile.min_n + 3 * self.n) * (pilot.tilt is None)
+            n, allowed = n // 2, _MAX_CHECK_COST * named - (self.spent - pilot.evaluations)
             is_cheap = n * plan.details["dimension"] <= _MAX_CHECK_VALUES and (self._tries_all or n <= allowed)
             if not (is_cheap and self._problem.facts.vectorized):
                 raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")

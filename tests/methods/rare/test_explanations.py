@@ -168,7 +168,7 @@ def test_auto_says_why_of_each_candidate(tmp_path):
     assert [name for name, _ in choice] == ["plain", "cross-entropy", "subset"]
     assert [name for name, why in choice if why.startswith("Chosen")] == [result.method]
     assert "never reached the event" in dict(choice)["plain"]
-    assert "times that of cross-entropy" in dict(choice)["subset"]
+    assert "too few independent units" in dict(choice)["subset"]
 
 
 def test_auto_passes_on_a_refusal():

@@ -180,7 +180,7 @@ def test_auto_warns_when_methods_disagree(monkeypatch):
 
     units = Subset.units
     monkeypatch.setattr(Subset, "units", lambda *given: 100 * units(*given))
-    result = run(margin, method="auto", exceeds=0, rtol=0.05, max_n=10**5)
+    result = run(normal, method="auto", exceeds=4.5, rtol=0.05, max_n=10**5)
     assert result.status == "budget-exhausted"
     assert "subset" in message(result.estimate(), "methods-disagree")
 
