@@ -75,7 +75,9 @@ def by_vegas(problem, evaluations):
     import vegas
 
     model, _, truths = QUESTIONS[problem]
-    integrand = vegas.lbatchintegrand(lambda points: model(Columns(np.asarray(points).T), len(points)))
+    integrand = vegas.lbatchintegrand(
+        lambda points: model(Columns(np.clip(points, 1e-300, 1 - 2.0**-53).T), len(points))
+    )
     values = []
     for seed in range(PEER_RUNS):
         integrator = vegas.Integrator(

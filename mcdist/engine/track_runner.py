@@ -70,7 +70,7 @@ class TrackRunner(PilotRunner):
 
     def _begin_pilot(self) -> None:
         """Drop any saved results of a pilot that was sized otherwise, as is that of an earlier release."""
-        saved, wanted = self.track.pilot, sizing(self.problem)
+        saved, wanted = self.track.pilot, f"{sizing(self.problem)} {self.problem.max_calls}"
         if self.track.plan is not None:
             saved.setdefault(PROFILE_CALL, self.track.plan.profile)  # which its blocks were made with
         if self.problem.facts.kind == "independent" and saved.get(SIZING) != wanted:

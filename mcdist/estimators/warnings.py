@@ -16,7 +16,7 @@ from mcdist.stats.estimate import EstimateWarning
 from mcdist.stats.intervals import student_quantile
 from mcdist.stats.moments import EXPONENT, HIGH, LOW, M2, MEAN, Moments, unscale
 
-_RARE_ADVICE = "For a rare event, return a graded score and use --exceeds or --below with --method auto."
+_RARE_ADVICE = "Try --method auto; for a rare event, with a graded score and --exceeds or --below."
 _MIN_EFFECTIVE_N = 100
 _MAX_CURVATURE = 1.0  # in standard errors; the interval is widened for less
 _ROUNDING = 4e-16  # on a column's own scale
@@ -142,7 +142,7 @@ class Diagnostics:
                 f"A few extreme samples carry this formula's error (Pareto shape {shape:.2f}), so the interval may be "
                 "too narrow. Draw more samples; if the warning stays, the moments that it needs may not exist."
             )
-        step = "Use a proposal with heavier tails." if weighted else "Estimate a quantile, or use importance sampling."
+        step = "Use a proposal with heavier tails." if weighted else "Estimate a quantile, or try --method auto."
         return (
             f"A few extreme samples carry the variance (Pareto shape {shape:.2f}), which may be infinite, so the "
             f"interval is too narrow. {step}"

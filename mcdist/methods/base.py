@@ -34,7 +34,7 @@ def sizing(problem: Problem) -> str:
     """What a pilot may know of the target and the budget, as text. Only `auto` reads the target."""
     target = problem.target
     wanted = (target.n, target.rtol, target.atol, target.max_n, target.level, target.outputs)
-    return f"{problem.max_calls:g} {wanted if problem.definition.method == 'auto' else ''}"
+    return f"{target.max_calls} {wanted if problem.definition.method == 'auto' else ''}"
 
 
 class ChunkFault(ModelFault):

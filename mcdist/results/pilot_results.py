@@ -91,6 +91,8 @@ class Comparison:
         else:  # against plain sampling without the controls
             controls_gain = float(np.mean(plain.estimates[0].details.get("gain", 1)))
             gain = variance_ratio(plain.estimates, trial.estimates) * controls_gain
+            if trial is not plain and not any(np.any(estimate.stderr) for estimate in plain.estimates):
+                gain = math.nan  # plain sampling has seen no variance to compare with
         needed = requirement(trial.estimates, trial.plan, self._target)
         codes = {warning.code for estimate in trial.estimates for warning in estimate.warnings}
         return {

@@ -183,3 +183,18 @@ def test_a_run_inside_a_model_is_counted_apart():
         return run(lambda rng, n: rng.random(n), n=100, seed=seed).estimate().value
 
     assert run(outer, n=5, max_calls=30).status == "complete"
+
+
+def test_a_provisional_plan_is_not_made_again_after_a_crash(counted, tmp_path, monkeypatch):
+    settings, tick = {"method": "auto", "rtol": 1e-3, "max_calls": 1500}, Session._tick
+
+    def crash(self, answered):
+        tick(self, answered)
+        if self._runners[0].computed:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Session, "_tick", crash)
+        run(counted.replication, tmp_path / "run.zarr", **settings)
+    resumed = mc.resume(tmp_path / "run.zarr", model=counted.replication, **HERE)
+    assert (resumed.method, bits(resumed)) == ("plain", bits(run(counted.replication, **settings)))

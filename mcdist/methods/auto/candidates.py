@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.estimators.plan import Plan
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.trial import Trial
 from mcdist.stats.estimate import Estimate, half_width
 

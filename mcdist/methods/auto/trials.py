@@ -11,9 +11,9 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.auto.candidates import SHORT_TRIAL, Candidate
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Pilot
-from mcdist.methods.rare.aims import MAX_RELATIVE_VARIANCE, far_quantiles
+from mcdist.methods.rare.aims import MAX_VARIATION, far_quantiles
 from mcdist.methods.rare.base import RareEvent
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.pilot import run_pilot
 from mcdist.methods.trial import Trial, trial
 from mcdist.model.calls.faults import OutOfCalls
@@ -89,7 +89,7 @@ class Trials:
         rare = {name: method for name, method in methods.items() if isinstance(method, RareEvent)}
         if self._problem.definition.event:
             return (yield from self._run_for_event(rare))
-        if self._looks_rare:
+        if self._looks_rare and self._problem.target.interval != "bernstein":  # which takes no weights
             for name in (name for name, method in rare.items() if not method.needs_event):
                 yield from self._run_candidate(name, self._weighted(name))
         is_steered = any(entry.trusted for entry in self.candidates[1:])
@@ -112,10 +112,7 @@ class Trials:
         """Whether a proposal may help: plain sampling's trial warned, or varied far more than its mean."""
         plain = self.candidates[0]
         assert plain.trial is not None
-        spreads = (
-            item.n * np.square(item.stderr) > MAX_RELATIVE_VARIANCE * np.square(item.value)
-            for item in plain.trial.estimates
-        )
+        spreads = (item.n**0.5 * item.stderr > MAX_VARIATION * np.abs(item.value) for item in plain.trial.estimates)
         return bool(not plain.trusted or far_quantiles(self._problem, self._profile) or any(map(np.any, spreads)))
 
     def _trial(self, plan: Plan, n: int) -> Pilot[Trial]:

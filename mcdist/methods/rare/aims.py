@@ -14,7 +14,9 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
 from mcdist.methods.rare.design_points import BLIND_DEVIATIONS
 from mcdist.methods.rare.first_order import FirstOrderSearch
-from mcdist.methods.rare.fitting import RareEventPilot, fit_mixture, fit_tilt
+from mcdist.methods.rare.fitting.hits import RareEventPilot
+from mcdist.methods.rare.fitting.mixture import fit_mixture
+from mcdist.methods.rare.fitting.tilt import fit_tilt
 from mcdist.methods.rare.intermediate_levels import MAX_OPEN_LEVELS, Climb, IntermediateLevels
 from mcdist.methods.rare.moves import CHAIN_LENGTH
 from mcdist.methods.rare.pilot import climb_levels, find_proposal, first_order_pilot, suits_first_order, will_do
@@ -30,7 +32,7 @@ from mcdist.streams.inversion.inverses import special
 from mcdist.streams.seeding import Stage, derive_seed
 
 FAR_TAIL = 0.02  # a quantile with no more than this beyond it gets a proposal
-MAX_RELATIVE_VARIANCE = 4.0  # and so does a mean whose |output| has more, over its squared mean
+MAX_VARIATION = 2.0  # and so does a mean whose |output| has a higher coefficient of variation
 _MAX_MEANS, _MAX_QUANTILES = 4, 6
 _SURVEY_SAMPLES, _SURVEY_REPLICATIONS, _SURVEY_LANE = 2048, 256, 5
 _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
@@ -74,7 +76,7 @@ def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pi
         row for own, at in places.items() if own not in problem.facts.auxiliaries for row in range(at.start, at.stop)
     ]
     moments = yield from _survey(problem, profile, found)
-    is_hard = ~(moments.deviation**2 < MAX_RELATIVE_VARIANCE * moments.mean**2)
+    is_hard = ~(moments.deviation < MAX_VARIATION * moments.mean)
     hard = [row for row in rows if is_hard[row]]
     means = [hard[i] for i in dict.fromkeys(np.linspace(0, len(hard) - 1, _MAX_MEANS).astype(int))] if hard else []
     quantiles = [(places[output].start, p) for output, p in far_quantiles(problem, profile)]

@@ -23,7 +23,7 @@ from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare import pilot_warnings
 from mcdist.methods.rare.explanations.importance import with_importance
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.pilot import run_pilot
 from mcdist.methods.rare.score import Score
 from mcdist.methods.steered import is_complete

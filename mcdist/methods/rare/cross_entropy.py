@@ -25,7 +25,7 @@ from mcdist.methods.rare import pilot_warnings, weighted_run
 from mcdist.methods.rare.aims import run_pilots
 from mcdist.methods.rare.base import MIN_WEIGHTED_SAMPLES, RareEvent, for_budget, units_of
 from mcdist.methods.rare.explanations.exceedance import anchored_points, curve_details, pilot_curve
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.score import Score, signed_threshold
 from mcdist.methods.steered import dimension
 from mcdist.model.profile import Profile

@@ -7,7 +7,7 @@ only place the proposal: the estimate never relies on the tangent planes.
 
 import functools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,8 +33,6 @@ _DISTANCE_IN_DEVIATIONS = 1.4
 _MAX_SQUARE_GAP = 13.0
 _MIN_WIDE_SAMPLES, _FRUITLESS_STARTS = 60, 3
 _INVERSE_ITERATIONS, _INVERSE_SAMPLES = 4, 16
-_POINTS_PER_TERM = 3
-_MAX_SURROGATE_ERROR = 0.35  # in the boundary's position, in standard deviations
 
 
 @dataclass
@@ -183,28 +181,6 @@ def _on_ray(direction: Array, radius: float) -> _Search:
         previous, reach = (radius, margin), min(high, 1.6 * radius + 1, MAX_INPUT)
         radius = guess if low < guess < reach else (low + high) / 2 if high < math.inf else reach
     return high * direction if high < math.inf else None
-
-
-def quadratic_fit(points: Array, margins: Array, centre: Array) -> Callable[[Array, np.random.Generator], Array] | None:
-    """A quadratic fit to the margins about `centre`. None if there are too few points, or it misplaces the boundary.
-
-    It adds noise as large as its own error, leaning towards the event, since a proposal had better be too wide.
-    """
-    first, second = np.triu_indices(len(points))
-
-    def terms(inputs: Array) -> Array:
-        offsets = inputs - centre[:, None]
-        return np.vstack([np.ones(inputs.shape[1]), offsets, offsets[first] * offsets[second]])
-
-    if len(margins) < _POINTS_PER_TERM * (1 + len(points) + len(first)) or not np.isfinite(margins).all():
-        return None
-    scaled = margins / (float(np.median(np.abs(margins))) or 1.0)
-    closeness = 1 / np.hypot(1, scaled)  # what matters is where the sign changes
-    slopes = np.linalg.lstsq((terms(points) * closeness).T, scaled * closeness, rcond=None)[0]
-    error = math.sqrt(np.average(np.square(slopes @ terms(points) - scaled), weights=closeness**4))
-    if not error < _MAX_SURROGATE_ERROR * np.linalg.norm(slopes[1 : 1 + len(points)]):
-        return None
-    return lambda inputs, rng: slopes @ terms(inputs) + error * rng.normal(0.5, 1, inputs.shape[1])
 
 
 def _unit(vector: Array) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
-from mcdist.methods.rare.fitting import RareEventPilot, first_tilt
+from mcdist.methods.rare.fitting.hits import RareEventPilot
+from mcdist.methods.rare.fitting.tilt import first_tilt
 from mcdist.methods.rare.score import score_dimension, with_turns
 from mcdist.methods.steered import parsed_trace
 from mcdist.model.calls.faults import ModelFault

@@ -14,7 +14,9 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.first_order import FirstOrderSearch
-from mcdist.methods.rare.fitting import PILOT_DEFENSIVE, RareEventPilot, fit_mixture, fit_tilt, sample_hits
+from mcdist.methods.rare.fitting.hits import PILOT_DEFENSIVE, RareEventPilot, sample_hits
+from mcdist.methods.rare.fitting.mixture import fit_mixture
+from mcdist.methods.rare.fitting.tilt import fit_tilt
 from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels, find_levels
 from mcdist.methods.rare.loops import find_period, lengthen_loop
 from mcdist.methods.rare.moves import FEW_INPUTS

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.score import signed_threshold
 from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.stats.codec import Array

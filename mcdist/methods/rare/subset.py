@@ -23,7 +23,7 @@ from mcdist.methods.base import MIN_UNITS
 from mcdist.methods.chunks import Chunk
 from mcdist.methods.rare.base import RareEvent, units_of
 from mcdist.methods.rare.explanations.exceedance import curve_details
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.moves import CHAIN_LENGTH, default_steps, move_kind, propose
 from mcdist.methods.rare.pilot_warnings import SKEWED
 from mcdist.methods.rare.score import Score, reliability_index, signed_threshold

@@ -25,11 +25,12 @@ from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.chunks import BoundModel, Chunk
 from mcdist.methods.rare import pilot_warnings
 from mcdist.methods.rare.aims import Aims
-from mcdist.methods.rare.fitting import Proposal, RareEventPilot
+from mcdist.methods.rare.fitting.hits import Proposal, RareEventPilot
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.score import MASS
 from mcdist.methods.steered import dimension, evaluate
 from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.profile import sketched
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
@@ -37,6 +38,7 @@ from mcdist.stats.sketches.sketch import Sketch
 
 _LOG_WEIGHT, _ONE = "the proposal's log-weight", "the proposal's weight"
 _SHARED_DEFENSIVE = 0.6
+_MAX_COARSENESS = 32.0
 
 
 def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
@@ -56,7 +58,24 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
     proposal = Blend(parts, np.full(len(parts), 1 / len(parts))) if len(parts) > 1 else parts[0]
     data |= {"proposal": proposal, "checks": tuple(_check(pilot, proposal) for pilot in aims.pilots)}
     components = sum(len(pilot.regions) + bool(pilot.tilt) for pilot in aims.pilots)
-    return replace(plan, data=data, details=plan.details | {"components": components})
+    profile = replace(plan.profile, grids=_grids(problem, aims))
+    return replace(plan, profile=profile, data=data, details=plan.details | {"components": components})
+
+
+def _grids(problem: Problem, aims: Aims) -> Array:
+    """The sketches' grids, each centred anew on a tail that it would not resolve, such as one that ends at 0."""
+    profile = aims.plan.profile
+    rows = [rows_by_name(profile.outputs)[name].start for name in sketched(problem, profile.outputs)]
+    grids, coarseness = profile.grids.copy(), np.full(len(rows), _MAX_COARSENESS)
+    for pilot in aims.pilots:
+        if (aim := pilot.plan.data["aim"]).kind == MASS or pilot.hits is None:
+            continue
+        place, width = rows.index(aim.row), float(np.median(pilot.hits.scores) - aim.threshold)
+        centre, spread = profile.grids[place]
+        # A bin's width is in proportion to its distance from the centre, plus the spread.
+        if (own := (abs(aim.sign * aim.threshold - centre) + spread) / width) > coarseness[place]:
+            grids[place], coarseness[place] = (aim.sign * aim.threshold, width), own
+    return grids
 
 
 def _check(pilot: RareEventPilot, proposal: Proposal) -> tuple[int, bool, bool, Array, float, float]:
@@ -124,7 +143,10 @@ def estimate(problem: Problem, evidence: list[Evidence], confidence: Confidence)
         notes = [note for run in evidence for note in _pilot_warnings(run, item, rows, item.name in places)]
         own = [note for note in item.warnings if _ONE not in note.message]
         warnings = list({note.code: note for note in own + notes}.values())
-        hidden = ("gain", "coefficients") if evidence[0].plan.data["has_control"] else ()
+        hidden = (
+            "gain",
+            *("coefficients",) * evidence[0].plan.data["has_control"],
+        )  # they refer to the weighted samples
         details = {key: value for key, value in item.details.items() if key not in hidden}
         found.append(replace(item, warnings=warnings, details=details))
     return found

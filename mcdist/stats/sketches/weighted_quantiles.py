@@ -49,7 +49,7 @@ class Tail:
         self._degrees = min(self._units, GROUPS) - 1 if sketches[0].by_group else math.inf
         # The highest value in the bin that holds the quantile.
         place = min(int(pooled.counts.cumsum().searchsorted(self._share * self._total)), len(pooled.counts) - 1)
-        self._edge = float(pooled.high[place])
+        self._edge, self._is_atom = float(pooled.high[place]), not place or pooled.low[place] == pooled.high[place]
         sums = [self._sum(self._through_edge, power) for power in (1, 2)]
         self._hits = sums[0] ** 2 / sums[1] if sums[1] else 0.0
         # Counted in samples of the tail's typical weight, the sums can be read as ranks.
@@ -60,20 +60,26 @@ class Tail:
     def quantile(self, name: str, confidence: Confidence) -> Estimate:
         """Estimate the quantile."""
         floor, value, ceiling = self._at(min(max(self._rank, 0.5), self._ranked.count - 0.5))
-        independent = max(map(self._independent_variance, (self._through_edge, self._before_edge)))
-        variance = independent * self._inflation
-        if self._degrees < math.inf:
-            # A design can give all its units the same count beyond a step, whose variance is at most 1/4 in each.
-            hidden = min(self._units * self._weight**2 / 4, independent)
-            variance = max(self._group_variance(self._through_edge), self._group_variance(self._before_edge), hidden)
-        error = max(math.sqrt(variance) / self._weight, 0.5)
-        half = intervals.student_quantile(self._degrees, confidence.tail) * error
-        low, high = self._at(self._rank - half - 0.5)[0], self._at(self._rank + half + 0.5)[2]
-        under, over = (self._at(self._rank + sign * 2 * error)[1] for sign in (-1, 1))
+        outer, inner = (self._rank_error(function) for function in (self._before_edge, self._through_edge))
+        if not self._is_atom:  # else the tail's probability on one side of it may be far better known than on the other
+            outer = inner = max(outer, inner)
+        factor = intervals.student_quantile(self._degrees, confidence.tail)
+        low, high = self._at(self._rank - factor * outer - 0.5)[0], self._at(self._rank + factor * inner + 0.5)[2]
+        under, over = self._at(self._rank - 2 * outer)[1], self._at(self._rank + 2 * inner)[1]
         stderr = math.hypot((over - under) / 4, (ceiling - floor) / 4)
         details = {"resolution": max(value - floor, ceiling - value)}
         warnings = self._warnings(self._through_edge)
         return self._estimate(name, (value, stderr, low, high), confidence, "woodruff", warnings, details)
+
+    def _rank_error(self, indicator: _OnBins) -> float:
+        """The standard error of the rank that the indicator's bins add up to."""
+        variance = self._independent_variance(indicator)
+        if self._degrees < math.inf:
+            # A design can give all its units the same count beyond a step, whose variance is at most 1/4 in each.
+            variance = max(self._group_variance(indicator), min(self._units * self._weight**2 / 4, variance))
+        else:
+            variance *= self._inflation
+        return max(math.sqrt(variance) / self._weight, 0.5)
 
     def shortfall(self, name: str, confidence: Confidence) -> Estimate:
         """Estimate the mean of the tail: the quantile q, less E(q − X)⁺ over the tail's probability."""
@@ -88,6 +94,7 @@ class Tail:
             return np.where(is_pair, 0, np.minimum(bins.high, threshold) - np.minimum(bins.low, threshold))
 
         value, resolution = threshold - scale * self._sum(excess) / mass, self._sum(width) / (2 * mass)
+        value = max(value, float(self._ranked.low[0]))  # which a wide bin might otherwise pass
         variance, missed = self._independent_variance(excess), np.zeros((2, 1))
         if self._degrees < math.inf:
             variance = self._group_variance(excess)

@@ -135,3 +135,26 @@ def test_life(model, settings, truth, client, tmp_path, monkeypatch):
 def test_intervals_cover():
     found = (run(long_and_short, method="cross-entropy", n=4096, seed=seed).estimate() for seed in range(1000))
     assert is_rare((not one.ci[0] <= MEANS["both signs"][1] <= one.ci[1] for one in found), sound=0.06, faulty=0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "level", "truth"),
+    [
+        (lambda rng, n: 1e4 * rng.weibull(1.5, n), 1e-9, 1e4 * 1e-9 ** (1 / 1.5)),
+        (lambda rng, n: rng.random(n), 1e-12, 1e-12),
+        (lambda rng, n: np.minimum(rng.normal(size=n), 3), 0.999999, 3.0),
+    ],
+)
+def test_a_quantile_near_a_bound(model, level, truth, tmp_path):
+    name, stores = f"value:q{level}", [tmp_path / "a", tmp_path / "b"]
+    for seed, store in enumerate(stores):
+        result = run(model, store, method="auto", quantiles=level, rtol=0.02, outputs=name, seed=seed)
+        assert (result.status, result.calls < 2e6) == ("complete", True)
+    for found in (result.estimate(name), mc.merge(stores).estimate(name)):
+        assert found.value == pytest.approx(truth, rel=0.045, abs=0)
+        assert np.ptp(found.ci) < 0.05 * truth
+
+
+def test_auto_takes_no_weights_if_the_interval_cannot():
+    bounded = mc.experiment(bounds={"value": (0, 1)})(lambda rng, n: 1.0 * (rng.normal(size=(n, 9)).sum(axis=1) > 15))
+    assert run(bounded, method="auto", interval="bernstein", n=2e4).estimate().interval == "bernstein"

@@ -17,7 +17,7 @@ from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Chunk, Pilot
 from mcdist.methods.rare.explanations.input_names import list_draws, row_names
-from mcdist.methods.rare.fitting import RareEventPilot
+from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.pilot import chain_sample_size, floored_index
 from mcdist.methods.steered import parsed_trace
 from mcdist.stats.codec import Array
