@@ -4,7 +4,8 @@ import os
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy import stats
+from scipy.special import ndtr, ndtri
 
 import mcdist as mc
 from mcdist.engine.session import Session
@@ -198,3 +199,18 @@ def test_a_provisional_plan_is_not_made_again_after_a_crash(counted, tmp_path, m
         run(counted.replication, tmp_path / "run.zarr", **settings)
     resumed = mc.resume(tmp_path / "run.zarr", model=counted.replication, **HERE)
     assert (resumed.method, bits(resumed)) == ("plain", bits(run(counted.replication, **settings)))
+
+
+@pytest.mark.parametrize("budget", [6000, 8500, 10_000])
+def test_a_proposal_is_kept_when_its_trial_does_not_fit(budget):
+    def defaults(z):
+        return ndtr((ndtri(0.01) - 0.4 * z) / 0.84**0.5)
+
+    def tranche(rng):
+        return max(rng.binomial(125, defaults(rng.standard_normal())) - 40, 0)
+
+    factor, counts = np.linspace(-10, 0, 2001), np.arange(41, 126)[:, None]
+    losses = ((counts - 40) * stats.binom.pmf(counts, 125, defaults(factor))).sum(axis=0)
+    result = run(tranche, method="auto", rtol=0.1, max_calls=budget)
+    assert (result.status, result.method) == ("complete", "cross-entropy")
+    assert_near(result.estimate(), 0.005 * losses @ stats.norm.pdf(factor))

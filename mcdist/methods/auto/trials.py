@@ -12,7 +12,7 @@ from mcdist.methods.auto.candidates import SHORT_TRIAL, Candidate
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.aims import MAX_VARIATION, far_quantiles
-from mcdist.methods.rare.base import RareEvent
+from mcdist.methods.rare.base import MAX_WEIGHTED_REPLICATIONS, RareEvent
 from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.pilot import run_pilot
 from mcdist.methods.trial import Trial, trial
@@ -116,12 +116,15 @@ class Trials:
         return bool(not plain.trusted or far_quantiles(self._problem, self._profile) or any(map(np.any, spreads)))
 
     def _trial(self, plan: Plan, n: int) -> Pilot[Trial]:
-        method = self._methods[plan.method]
-        if self.spent + method.round_up(plan, n) > self._problem.budget / 2:
+        if not self._fits(plan, n):
             raise OutOfCalls
-        tried = yield from trial(method, self._problem, plan, n, "compare")
+        tried = yield from trial(self._methods[plan.method], self._problem, plan, n, "compare")
         self.spent += tried.n
         return tried
+
+    def _fits(self, plan: Plan, n: int) -> bool:
+        """Whether a trial of this size would leave half of the budget to the run."""
+        return self.spent + self._methods[plan.method].round_up(plan, n) <= self._problem.budget / 2
 
     def _run_candidate(self, name: str, run: Pilot[Candidate | None]) -> Pilot[None]:
         """Add what `run` gives, or the reason that the method does not apply."""
@@ -154,19 +157,20 @@ class Trials:
     def _growing(self, name: str, plan: Plan, pilot: RareEventPilot | None) -> Pilot[Candidate]:
         """The trial of a proposal. It grows while it warns, since uneven weights need many samples to show."""
         first = max(self.n, self._methods[name].min_size(plan))
-        if self._problem.budget < _BUDGET_PER_SAMPLE * first:
+        if self._problem.budget < _BUDGET_PER_SAMPLE * first or not self._fits(plan, first):
             if plan.data["direct"] and self.candidates[0].trusted:
                 raise InputError("The event is common enough for plain samples.")
             if not self._tries_all:
                 return Candidate(name, None, pilot=pilot, untried=plan)
             first = self.n
-        most = _MAX_GROWTH * max(self.max_n, first) if self._problem.facts.vectorized else _MAX_GROWTH * first
+        # Replications are dear, but a proposal's longest trial takes fewer than that of subset simulation would.
+        most = _MAX_GROWTH * max(self.max_n, first) if self._problem.facts.vectorized else MAX_WEIGHTED_REPLICATIONS
         n, most = first, int(min(most, self._problem.budget / 8))
         while True:
             found = Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)
             is_hopeless = ("few-hits" in found.obstacles and n > most / 8) or plan.data.get("unbounded")
             is_eligible = found.obstacles <= (SHORT_TRIAL if plan.score else frozenset())
-            if plan.data["direct"] or is_eligible or is_hopeless or (n := 4 * n) > most:
+            if plan.data["direct"] or is_eligible or is_hopeless or (n := 4 * n) > most or not self._fits(plan, n):
                 return found
 
     def _run_for_event(self, rare: dict[str, RareEvent]) -> Pilot[None]:
@@ -201,4 +205,6 @@ class Trials:
             is_cheap = n * plan.details["dimension"] <= _MAX_CHECK_VALUES and (self._tries_all or n <= allowed)
             if not (is_cheap and self._problem.facts.vectorized):
                 raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")
+        elif pilot.tilt and not self._problem.facts.vectorized and "few-hits" not in self.candidates[-1].obstacles:
+            raise InputError(f"Its trial would take {n:,} replications, and it mixes slowly on such a path.")
         return Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)

@@ -21,7 +21,8 @@ from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.steering import SteeredGenerator, call_site
 from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
-_MARGIN = 4  # times a loop's usual length in the event
+# Times a loop's usual length in the event. The pilot of a one-replication model has few chains, and may underrate that.
+_MARGIN, _REPLICATION_MARGIN = 4, 8
 _MAX_PERIOD = 32
 
 
@@ -31,7 +32,8 @@ def lengthen_loop(problem: Problem, pilot: RareEventPilot) -> None:
     if samples is None or not (pilot.may_lengthen and trace.variable and trace.loop_width) or pilot.sizes.is_reduced:
         return
     tilt = first_tilt(pilot, samples[: trace.dimension])
-    steps = _MARGIN * int(tilt.last_steps.cumsum().searchsorted(0.75) + 1)
+    margin = _MARGIN if trace.vectorized else _REPLICATION_MARGIN
+    steps = margin * int(tilt.last_steps.cumsum().searchsorted(0.75) + 1)
     turns = min(steps * trace.period, MAX_LOOP_INPUTS // trace.loop_width)
     if turns <= trace.loop_turns:
         return

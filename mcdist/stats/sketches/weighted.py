@@ -63,7 +63,7 @@ class WeightedSketch:
         sums: Any = np.stack([np.bincount(places, weights**power, len(fine.keys)) for power in _POWERS], axis=1)
         if groups is None:
             return cls(replace(fine, counts=sums), n, exponent, None, sizes, units)
-        coarse = fine.coarsened(_COARSE_BINS)
+        coarse = fine.coarsened(min(_COARSE_BINS, max_bins))
         cells = (coarse.low.searchsorted(fine.low, "right") - 1)[places] * GROUPS + groups[kept]
         by_group: Any = np.bincount(cells, weights, len(coarse.keys) * GROUPS).reshape(-1, GROUPS)
         return cls(replace(fine, counts=sums), n, exponent, replace(coarse, counts=by_group), sizes, units)

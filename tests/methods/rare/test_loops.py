@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from jobs.queues import busy_cycle, tandem
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
+from mcdist.methods.rare.proposals.step_axes import fitted_axes
 from mcdist.methods.rare.proposals.step_tilt import StepTilt
 from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import Trace
@@ -38,10 +39,11 @@ def ruin(rng, n):
     return lowest
 
 
-def one_cycle(rng):
+def one_cycle(rng, races=False):
     queue = longest = 1
     while 0 < queue < 14:
-        queue += 1 if rng.exponential(2) < rng.exponential(1) else -1
+        arrives = rng.exponential(2) < rng.exponential(1) if races else rng.random() < 1 / 3
+        queue += 1 if arrives else -1
         longest = max(longest, queue)
     return longest
 
@@ -84,7 +86,6 @@ def test_a_loop_whose_rows_depend_on_its_length_is_not_steered_by_site():
     [
         (around_a_loop, {"exceeds": 0}, 0.01 / (2**12 - 1)),
         (ruin, {"below": 0}, np.exp(-10) / 1.5),
-        (one_cycle, {"exceeds": 13.5}, 1 / (2**14 - 1)),
         (lambda rng, n: busy_cycle(rng, n, 16) > 15.5, {}, 1 / (2**16 - 1)),
     ],
 )
@@ -93,6 +94,26 @@ def test_auto_steers_a_loop(model, settings, truth):
     assert (result.status, result.method) == ("complete", "cross-entropy")
     assert result.calls < 5e5
     assert_near(result.estimate(), truth)
+
+
+@pytest.mark.parametrize("races", [False, True])
+def test_a_replication_is_tilted_and_not_left_to_subset_simulation(races):
+    """Its pilot is small, so some seeds end with a warning of uneven weights. Subset simulation takes 400,000 calls."""
+    result = run(one_cycle, params={"races": races}, method="auto", exceeds=13.5, rtol=0.15)
+    found = result.estimate()
+    assert result.method == "cross-entropy"
+    assert result.calls < 1.2e5
+    assert abs(found.value - 1 / (2**14 - 1)) < 4.5 * found.stderr < found.value / 2
+
+
+def test_an_axis_follows_a_jump_more_closely_than_the_drift():
+    rng, normal = np.random.default_rng(1), np.array([0.6, 0.8])
+    ours, drifts = [], []
+    for steps in rng.standard_normal((20, 2, 2000)):
+        weights = np.where(normal @ steps > 0.4, 2.0, 0.5)
+        ours.append(fitted_axes(steps, weights)[0] @ [0.8, -0.6])
+        drifts.append(steps @ weights @ [0.8, -0.6] / np.linalg.norm(steps @ weights))
+    assert np.std(ours) < np.std(drifts) / 2
 
 
 def test_two_equal_servers_need_phases():

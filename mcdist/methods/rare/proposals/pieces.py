@@ -1,5 +1,6 @@
 """Cutting the range of a standard normal input into a few pieces, on each of which a tilt is constant."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -84,28 +85,33 @@ def _tilted(seen: Array, own: Array, terms: Array) -> Array:
     return np.maximum(shares, 1e-200)
 
 
+def best_cut(counts: Any, start: int = 0, stop: int = CELLS) -> tuple[float, int]:
+    """The gain in log-likelihood from the best cut of the cells from `start` to `stop`, and that cut."""
+    if stop - start < 2:
+        return 0.0, start
+    expected = _cell_masses()[start:stop]
+    own = np.stack([counts[start:stop] + expected, expected])  # so that no piece is empty
+    left, right = own.cumsum(axis=1)[:, :-1], own[:, ::-1].cumsum(axis=1)[:, -2::-1]
+    whole = own.sum(axis=1)
+    gains = sum(side[0] * np.log(side[0] / side[1] * whole[1] / whole[0]) for side in (left, right))
+    # A cut far out would isolate a single sample.
+    seen_or_due = (np.maximum(side[0], side[1] * whole[0] / whole[1]) for side in (left, right))
+    gains = np.where(np.minimum(*seen_or_due) > _MIN_PIECE_COUNT, gains, 0)
+    return float(gains.max()), start + 1 + int(gains.argmax())
+
+
+@functools.cache
+def _cell_masses() -> Array:
+    return masses(np.arange(CELLS + 1))
+
+
 def _segmented(counts: Any) -> Indices:
     """Cut the cells where the tilt changes, by binary segmentation."""
-    expected = masses(np.arange(CELLS + 1))
-    counts = counts + expected  # so that no piece is empty
-
-    def best_cut(start: int, stop: int) -> tuple[float, int]:
-        if stop - start < 2:
-            return 0.0, start
-        own = np.stack([counts[start:stop], expected[start:stop]])
-        left, right = own.cumsum(axis=1)[:, :-1], own[:, ::-1].cumsum(axis=1)[:, -2::-1]
-        whole = own.sum(axis=1)
-        gains = sum(side[0] * np.log(side[0] / side[1] * whole[1] / whole[0]) for side in (left, right))
-        # A cut far out would isolate a single sample.
-        seen_or_due = (np.maximum(side[0], side[1] * whole[0] / whole[1]) for side in (left, right))
-        gains = np.where(np.minimum(*seen_or_due) > _MIN_PIECE_COUNT, gains, 0)
-        return float(gains.max()), start + 1 + int(gains.argmax())
-
-    found = {(0, CELLS): best_cut(0, CELLS)}
+    found = {(0, CELLS): best_cut(counts)}
     while len(found) < _MAX_PIECES:
         (start, stop), (gain, cut) = max(found.items(), key=lambda item: item[1])
         if gain < _MIN_GAIN:
             break
         del found[start, stop]
-        found |= {(start, cut): best_cut(start, cut), (cut, stop): best_cut(cut, stop)}
+        found |= {(start, cut): best_cut(counts, start, cut), (cut, stop): best_cut(counts, cut, stop)}
     return np.array([*sorted(start for start, _ in found), CELLS])

@@ -20,13 +20,13 @@ import numpy as np
 from mcdist.methods.rare.proposals.gaussian_mixture import james_stein
 from mcdist.methods.rare.proposals.pieces import (
     CELLS,
-    cells_of,
     draw_within,
     fitted_cuts,
     fitted_shares,
     free_count,
     masses,
 )
+from mcdist.methods.rare.proposals.step_axes import cells_along, fitted_axes
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.moments import Indices
 
@@ -117,7 +117,7 @@ class StepTilt:
 
     def _pieces(self, points: Array) -> list[Indices]:
         """The piece of each number in a step, (steps, paths)."""
-        cells = _cells(points[self.rows], self.axes)
+        cells = cells_along(self.axes, points[self.rows])
         tables = (np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)) for cuts in self.cuts)
         return [table[own] for table, own in zip(tables, cells, strict=True)]
 
@@ -165,8 +165,8 @@ class StepTilt:
             if tilt is not None:
                 chances = tilt._forward(tilt._pieces(points), keeps_phases=False).last_steps * weights
             in_use = count * np.cumsum(chances[::-1], axis=0)[::-1].ravel()
-            axes = _drift_axes(steps.reshape(len(rows), -1) @ in_use) if rotated else np.eye(len(rows))
-            counts = [np.bincount(own.ravel(), in_use, CELLS) for own in _cells(steps, axes)]
+            axes = fitted_axes(steps.reshape(len(rows), -1), in_use) if rotated else np.eye(len(rows))
+            counts = [np.bincount(own.ravel(), in_use, CELLS) for own in cells_along(axes, steps)]
             cuts = tuple(map(fitted_cuts, counts))
             sums = ((np.add.reduceat(own, cut[:-1]), cut) for own, cut in zip(counts, cuts, strict=True))
             last_steps = _smoothed(chances.sum(axis=1), _BROAD_SHARE if tilt else 1.0)
@@ -213,16 +213,6 @@ class StepTilt:
         starts, switches = _normalized(phases[0].sum(axis=1) + 1), _normalized(switches * self.switches + 0.5)
         last = _smoothed(last_steps.sum(axis=1), _BROAD_SHARE)
         return replace(self, shares=tuple(shares), starts=starts, switches=switches, last_steps=last)
-
-
-def _cells(steps: Array, axes: Array) -> Indices:
-    """The cell of each number in each step, along the `axes`."""
-    return cells_of(steps if np.array_equal(axes, np.eye(len(axes))) else np.tensordot(axes, steps, 1))
-
-
-def _drift_axes(drift: Array) -> Array:
-    """An orthogonal matrix whose first row lies along `drift`."""
-    return np.linalg.qr(np.column_stack([drift, np.eye(len(drift))]))[0].T.copy()
 
 
 def _normalized(counts: Array) -> Array:
