@@ -7,19 +7,21 @@ paths     the wall time to 5% on every core, the cluster's start included
 costly    one-replication models within max_calls=3000, beside OpenTURNS' FORM with importance sampling
 coverage  how often the 95% intervals hold the truth, and auto's evaluations over those of the best named method
 
-Coverage takes half an hour, so it runs only when it is named.
+Coverage takes 45 minutes, so it runs only when it is named.
 Every count is of all the model's evaluations: checks, pilots and samples.
 """
 
 import argparse
 import statistics
 import time
+from unittest import mock
 
 import numpy as np
 from scipy.special import ndtri
 
 import mcdist as mc
 from benchmarks.harness import CORES, in_clean_process, processes, report
+from mcdist.methods.trial import trial
 from tests.jobs.rare_answers import COSTLY, PATHS, QUESTIONS, counted_replications
 
 SECTIONS = ("means", "paths", "costly", "coverage")
@@ -27,7 +29,6 @@ NAMED = ("plain", "antithetic", "lhs", "stratified", "sobol", "cross-entropy", "
 BUDGETED = {"below": 0, "rtol": 0.1, "max_calls": 3000}
 HERE = {"workers": 0, "progress": False}
 PEER_RUNS = 10
-NAMED_SEEDS_ON_PATHS = 10  # which are slow
 
 
 class Columns:
@@ -160,15 +161,23 @@ def outcome(problem, method, seed, max_n=None):
         (model, count), settings, truths = counted_replications(model), BUDGETED, {"value": truth}
     else:
         (model, settings, truths), count = (QUESTIONS | PATHS)[problem], None
+    trials = []
+
+    def noted_trial(*arguments):
+        trials.append((yield from trial(*arguments)))
+        return trials[-1]
+
     try:
-        run = mc.run(model, method=method, seed=seed, max_n=max_n, **settings, **HERE)
+        with mock.patch("mcdist.methods.auto.trials.trial", noted_trial):
+            run = mc.run(model, method=method, seed=seed, max_n=max_n, **settings, **HERE)
     except mc.InputError:  # the method does not apply
         return {"calls": np.inf}
     if not run.n:
         return {"calls": np.inf}
     missed = {name: not run.estimate(name).ci[0] <= truth <= run.estimate(name).ci[1] for name, truth in truths.items()}
     calls = (count() if count else run.calls) if run.status == "complete" else np.inf
-    return {"calls": calls, "value": run.estimate(next(iter(truths))).value, "missed": missed, "method": run.method}
+    found = {"calls": calls, "value": run.estimate(next(iter(truths))).value, "missed": missed}
+    return found | {"method": run.method, "in trials": sum(one.n for one in trials)}
 
 
 def least_named(problem, methods, seed, calls):
@@ -190,10 +199,12 @@ def coverage(problems, seeds):
             methods = [name for name in NAMED if problem not in PATHS or name in NAMED[-2:]]
             first = least_named(problem, methods, 0, calls[0])
             methods = [name for name, own in zip(methods, first, strict=True) if own < 2 * calls[0]]
-            count = min(seeds, NAMED_SEEDS_ON_PATHS) if problem in PATHS else seeds
-            named = pool.map(least_named, [problem] * count, [methods] * count, range(count), calls)
-            ratios = [own / min(others) for own, others in zip(calls, named, strict=False) if min(others) < np.inf]
-            report(f"    most over the best named method's, in {count} seeds", max(ratios), most=3)
+            named = [[run["calls"] - run["in trials"]] for run in runs]
+            # Naming the winner gives the same run less the trials, which saves running a slow path again.
+            if not (problem in PATHS and {run["method"] for run in runs} == {*methods} and named[0] == [min(first)]):
+                named = pool.map(least_named, [problem] * seeds, [methods] * seeds, range(seeds), calls)
+            ratios = [own / min(others) for own, others in zip(calls, named, strict=True) if min(others) < np.inf]
+            report(f"    most over the best named method's, in {len(ratios)} seeds", max(ratios), most=3)
 
 
 def main():
