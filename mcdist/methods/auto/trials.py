@@ -205,6 +205,6 @@ class Trials:
             is_cheap = n * plan.details["dimension"] <= _MAX_CHECK_VALUES and (self._tries_all or n <= allowed)
             if not (is_cheap and self._problem.facts.vectorized):
                 raise InputError(f"Its trial would take {n:,} evaluations, and another method passed its diagnostics.")
-        elif pilot.tilt and not self._problem.facts.vectorized and "few-hits" not in self.candidates[-1].obstacles:
-            raise InputError(f"Its trial would take {n:,} replications, and it mixes slowly on such a path.")
+        elif pilot.tilt and "few-hits" not in self.candidates[-1].obstacles:
+            raise InputError(f"Its trial would take {n:,} evaluations, and it mixes slowly on such a path.")
         return Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)
