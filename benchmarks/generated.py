@@ -1,6 +1,6 @@
 """Coverage on generated models, crossed with every method, with controls and ratios, sizes and tolerances.
 
-python -m benchmarks.generated [--models 300] [--first 0] [--seeds 8] [--again 200]
+python -m benchmarks.generated [--models 300] [--first 0] [--seeds 8] [--again 200] [--methods auto ...]
 
 A cell is a model under one method, variant and target. The worst cells are run again on fresh seeds, since among
 thousands some look bad by chance. A run too short for its model's rarest feature, with fewer than 5 expected hits, is
@@ -87,8 +87,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("models", 300), ("first", 0), ("seeds", 8), ("again", 200)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    methods = list(dict.fromkeys(METHODS + RARE_METHODS))
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     given = parser.parse_args()
-    cells = [cell for number in range(given.first, given.first + given.models) for cell in cells_of(number)]
+    numbers = range(given.first, given.first + given.models)
+    cells = [cell for number in numbers for cell in cells_of(number) if cell.method in given.methods]
     heading = f"{'runs':>9}{'warned':>9}{'missed':>9}{'far':>9}"
     with processes(CORES) as pool:
         found = dict(zip(cells, pool.map(functools.partial(outcomes, 1, given.seeds), cells, chunksize=4), strict=True))

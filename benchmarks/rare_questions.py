@@ -7,7 +7,7 @@ paths     the wall time to 5% on every core, the cluster's start included
 costly    one-replication models within max_calls=3000, beside OpenTURNS' FORM with importance sampling
 coverage  how often the 95% intervals hold the truth, and auto's evaluations over those of the best named method
 
-Coverage takes 45 minutes, so it runs only when it is named.
+Coverage takes about an hour, so it runs only when it is named.
 Every count is of all the model's evaluations: checks, pilots and samples.
 """
 
