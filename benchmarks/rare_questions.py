@@ -199,9 +199,12 @@ def coverage(problems, seeds):
             methods = [name for name in NAMED if problem not in PATHS or name in NAMED[-2:]]
             first = least_named(problem, methods, 0, calls[0])
             methods = [name for name, own in zip(methods, first, strict=True) if own < 2 * calls[0]]
-            named = [[run["calls"] - run["in trials"]] for run in runs]
             # Naming the winner gives the same run less the trials, which saves running a slow path again.
-            if not (problem in PATHS and {run["method"] for run in runs} == {*methods} and named[0] == [min(first)]):
+            without_trials = [[run["calls"] - run["in trials"]] for run in runs]
+            has_one_winner = {run["method"] for run in runs} == {*methods}
+            if problem in PATHS and has_one_winner and without_trials[0] == [min(first)]:
+                named = without_trials
+            else:
                 named = pool.map(least_named, [problem] * seeds, [methods] * seeds, range(seeds), calls)
             ratios = [own / min(others) for own, others in zip(calls, named, strict=True) if min(others) < np.inf]
             report(f"    most over the best named method's, in {len(ratios)} seeds", max(ratios), most=3)

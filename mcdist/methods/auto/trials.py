@@ -170,7 +170,8 @@ class Trials:
             found = Candidate(name, (yield from self._trial(plan, n)), pilot=pilot)
             is_hopeless = ("few-hits" in found.obstacles and n > most / 8) or plan.data.get("unbounded")
             is_eligible = found.obstacles <= (SHORT_TRIAL if plan.score else frozenset())
-            if plan.data["direct"] or is_eligible or is_hopeless or (n := 4 * n) > most or not self._fits(plan, n):
+            n *= 4
+            if plan.data["direct"] or is_eligible or is_hopeless or n > most or not self._fits(plan, n):
                 return found
 
     def _run_for_event(self, rare: dict[str, RareEvent]) -> Pilot[None]:

@@ -37,7 +37,9 @@ from mcdist.stats.summary import Summary, floor_power
 from mcdist.stats.tails import TailCollector
 
 MIN_WEIGHTED_SAMPLES = 512
-MAX_WEIGHTED_REPLICATIONS = 2**15  # by default, for a warning to clear: a path's tilt may need that many
+# The longest trial, and the least default budget, of a proposal on a one-replication model. The uneven weights of a
+# tilted path may need this many samples to pass the diagnostics.
+MAX_WEIGHTED_REPLICATIONS = 2**15
 _BUDGET_PER_MINIMUM = 16
 
 
@@ -242,8 +244,8 @@ class RareEvent(Method):
         usual = super().default_budget(problem, plan)
         if is_pilot_limited(plan) and problem.facts.vectorized:
             return max(usual // 10, self.min_size(plan))
-        may_clear = not (plan.data["direct"] or is_pilot_limited(plan))
-        return max(usual, 16 * self.min_size(plan), MAX_WEIGHTED_REPLICATIONS * may_clear)
+        budget = max(usual, 16 * self.min_size(plan))
+        return budget if plan.data["direct"] or is_pilot_limited(plan) else max(budget, MAX_WEIGHTED_REPLICATIONS)
 
 
 def is_pilot_limited(plan: Plan) -> bool:

@@ -98,10 +98,11 @@ def test_auto_steers_a_loop(model, settings, truth):
 
 @pytest.mark.parametrize("races", [False, True])
 def test_a_replication_is_tilted_and_not_left_to_subset_simulation(races):
-    """Its pilot is small, so some seeds end with a warning of uneven weights. Subset simulation takes 400,000 calls."""
+    """With races, some seeds end with a warning of uneven weights. Subset simulation takes 400,000 calls."""
     result = run(one_cycle, params={"races": races}, method="auto", exceeds=13.5, rtol=0.15)
     found = result.estimate()
     assert result.method == "cross-entropy"
+    assert races or result.status == "complete"
     assert result.calls < 1.2e5
     assert abs(found.value - 1 / (2**14 - 1)) < 4.5 * found.stderr < found.value / 2
 

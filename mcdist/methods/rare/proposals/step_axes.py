@@ -8,10 +8,10 @@ from mcdist.methods.rare.proposals.pieces import CELLS, best_cut, cells_of
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Indices
 
-_MAX_TURNED = 4  # numbers in a step
-_ANGLES = (0.12, 0.06, 0.03, 0.015, 0.007)  # in radians
+_MAX_SEARCHED_DIMENSION = 4  # a step of more numbers keeps the axis of its drift
+_ANGLES = (0.12, 0.06, 0.03, 0.015, 0.007)  # in radians: the step sizes of the search for the first axis
 _MIN_GAIN = 3.0  # in log-likelihood
-_MIN_USE = 0.01  # of the mean weight of a step
+_MIN_RELATIVE_WEIGHT = 0.01  # a step with less of the mean weight is left out of that search
 
 
 def cells_along(axes: Array, steps: Array) -> Indices:
@@ -25,10 +25,10 @@ def fitted_axes(steps: Array, weights: Array) -> Array:
     If the model compares the draws, their law jumps across a plane. Every step on the wrong side of the tilt's own cut
     multiplies the variance, and the jump places that plane far more closely than the drift does.
     """
-    axes = _completed(steps @ weights)
-    if len(steps) > _MAX_TURNED:
+    axes = _basis_along(steps @ weights)
+    if len(steps) > _MAX_SEARCHED_DIMENSION:
         return axes
-    kept = weights > _MIN_USE * weights.mean()
+    kept = weights > _MIN_RELATIVE_WEIGHT * weights.mean()
     steps, weights = steps[:, kept], weights[kept]
 
     def gain(direction: Array) -> float:
@@ -36,11 +36,11 @@ def fitted_axes(steps: Array, weights: Array) -> Array:
 
     best = axes[0]
     for angle in _ANGLES:
-        for other in _completed(best)[1:]:
-            best = max((math.cos(turn) * best + math.sin(turn) * other for turn in (0, -angle, angle)), key=gain)
-    return _completed(best) if gain(best) > gain(axes[0]) + _MIN_GAIN else axes
+        for other in _basis_along(best)[1:]:
+            best = max((math.cos(by) * best + math.sin(by) * other for by in (0, -angle, angle)), key=gain)
+    return _basis_along(best) if gain(best) > gain(axes[0]) + _MIN_GAIN else axes
 
 
-def _completed(direction: Array) -> Array:
+def _basis_along(direction: Array) -> Array:
     """An orthogonal matrix whose first row lies along `direction`."""
     return np.linalg.qr(np.column_stack([direction, np.eye(len(direction))]))[0].T.copy()

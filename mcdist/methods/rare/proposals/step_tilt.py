@@ -18,14 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcdist.methods.rare.proposals.gaussian_mixture import james_stein
-from mcdist.methods.rare.proposals.pieces import (
-    CELLS,
-    draw_within,
-    fitted_cuts,
-    fitted_shares,
-    free_count,
-    masses,
-)
+from mcdist.methods.rare.proposals.pieces import CELLS, draw_within, fitted_cuts, fitted_shares, free_count, masses
 from mcdist.methods.rare.proposals.step_axes import cells_along, fitted_axes
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.moments import Indices
