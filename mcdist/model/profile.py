@@ -267,15 +267,18 @@ def memory_limit(caller: Caller) -> int | None:
         finally:
             tracemalloc.stop()
 
-    def bytes_per_sample() -> float:
+    def bytes_per_sample() -> tuple[float, float]:
+        """The growth of the peak from 8 samples to 16, and from 4 to 16."""
         fewer, more = (peak(generator(PROBE_SEED, Stage.PROBE, 0, 0), n) for n in (8, 16))
-        return (more - fewer) / 8
+        return (more - fewer) / 8, (more - fewest) / 12
 
-    if peak(few := counting(0), 4) / 4 * _MAX_CHUNK < _MEMORY_BYTES or _max_chunk(caller, few, 4) <= _TINY_CHUNK:
+    fewest = peak(few := counting(0), 4)
+    if fewest / 4 * _MAX_CHUNK < _MEMORY_BYTES or _max_chunk(caller, few, 4) <= _TINY_CHUNK:
         return None
-    needed = bytes_per_sample()
-    if needed * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:  # the limit may bind
-        needed = sorted(bytes_per_sample() for _ in range(3))[1]
+    needed, from_fewest = bytes_per_sample()
+    # A stray allocation in one smaller call hides the growth from it, so measure again if either says the limit binds.
+    if max(needed, from_fewest) * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:
+        needed = sorted(bytes_per_sample()[0] for _ in range(3))[1]
     needed *= 0.87  # keeps round array sizes away from the boundary, where a few stray bytes would matter
     return floor_power(_MEMORY_BYTES / needed) if needed * _MAX_CHUNK > _MEMORY_BYTES else None
 

@@ -4,6 +4,7 @@ import html
 import json
 import re
 import shlex
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -60,6 +61,20 @@ def test_a_point_has_its_own_chunk_size_whatever_its_neighbours_are(order, tmp_p
     run(model, tmp_path / "s", n=4e4, sweep={"width": order[:1]})
     added = mc.refine(tmp_path / "s", sweep={"width": order[1:]}, model=model, **HERE)
     assert bits(added) == list(own.values()) and largest == {1: 2**15, 4000: 4096}
+
+
+@pytest.mark.parametrize("disturbed", [4, 8, 16])
+def test_one_stray_allocation_does_not_change_the_chunk_size(disturbed):
+    sizes, strays = [], [2**20]
+
+    def model(rng, n):
+        sizes.append(n)
+        if n == disturbed and tracemalloc.is_tracing() and strays:
+            bytearray(strays.pop())  # as another thread might allocate
+        return np.outer(rng.random(n), np.ones(4000)).mean(axis=1)
+
+    run(model, n=4e4)
+    assert not strays and max(sizes) == 4096
 
 
 def test_the_commands_of_a_merged_sweep_reproduce_it(tmp_path):
