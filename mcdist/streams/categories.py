@@ -14,6 +14,11 @@ _MANY_SLABS, _MAX_INPUTS = 32, 256
 _UNSEEN_PROBABILITY = 1e-4  # a pilot's plain samples seldom hold a category this rare
 
 
+def has_rare(p: np.ndarray) -> bool:
+    """Whether any category is rare enough to need a closer look, which is too slow for every turn of a loop."""
+    return bool(p.min() < _MAX_RARE_PROBABILITY)
+
+
 def rare_indices(p: np.ndarray, ordered: bool = False) -> np.ndarray:
     """The indices of the rare categories that need inputs of their own, given the probabilities `p`.
 

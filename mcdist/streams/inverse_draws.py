@@ -300,7 +300,7 @@ class InverseDraws(_NumPyGenerator):
         VALIDATOR.choice(items if items.ndim else a, p=p, axis=axis)
         weights = None if p is None else np.asarray(p, float)
         rare = np.empty(0, int)
-        if weights is not None and self.separates_categories:
+        if weights is not None and self.separates_categories and categories.has_rare(weights):
             rare = categories.rare_indices(weights, ordered := _is_ordered(items))
             self.hides_categories |= not ordered and categories.leaves_thin_slabs(weights, rare)
         v = self._take("choice", (*shape, 1 + len(rare)) if len(rare) else shape)

@@ -12,6 +12,7 @@ sizes.py                how large each stage is, within any budget
 intermediate_levels.py  adaptive subset simulation, which ends with failure samples
 design_points.py        the search for failure regions that the score does not lead to
 first_order.py          the search that takes the place of both under a small budget
+outward_search.py       the search from widely spread inputs, where the output is flat
 fitting/                cross-entropy iterations, and what the pilot has learnt
 proposals/              the laws that are fitted
 moves.py                the Markov moves of subset simulation

@@ -12,15 +12,16 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
-from mcdist.methods.rare.design_points import BLIND_DEVIATIONS
 from mcdist.methods.rare.first_order import FirstOrderSearch
 from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.fitting.mixture import fit_mixture
 from mcdist.methods.rare.fitting.tilt import fit_tilt
 from mcdist.methods.rare.intermediate_levels import MAX_OPEN_LEVELS, Climb, IntermediateLevels
+from mcdist.methods.rare.loops import climb_levels
 from mcdist.methods.rare.moves import CHAIN_LENGTH
-from mcdist.methods.rare.pilot import climb_levels, find_proposal, first_order_pilot, suits_first_order, will_do
-from mcdist.methods.rare.score import MASS, MAX_INPUT, SPREAD, Aim, Score, aimed, joined, reliability_index, score_plan
+from mcdist.methods.rare.outward_search import search_outwards
+from mcdist.methods.rare.pilot import find_proposal, first_order_pilot, suits_first_order, will_do
+from mcdist.methods.rare.score import MASS, Aim, aimed, reliability_index, score_plan
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension
 from mcdist.model.calls.outputs import rows_by_name
@@ -38,7 +39,6 @@ _SURVEY_SAMPLES, _SURVEY_REPLICATIONS, _SURVEY_LANE = 2048, 256, 5
 _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
 _MAX_CLIPPED_SHARE = 0.05
 _MIN_SEARCH_INDEX = 5.0
-_MIN_WIDE_SHARE = 0.01
 _FAR_INPUT, _MAX_FAR_SHARE = 25.0, 0.002
 _MAX_REAIMS, _MIN_REAIM_HITS = 8, 30
 
@@ -180,14 +180,12 @@ def _mean_pilot(
     """Sample the density that is ∝ |output| times the inputs' own, and fit a proposal to it."""
     aim, spent, least = Aim(row, kind=MASS), 0, None
     if not was_seen:
-        support, least = yield from _support_pilot(row, problem, plan, effort, budget / 2, climb)
-        plan, spent, levels = support.plan, support.evaluations, support.intermediate
+        search = search_outwards(problem, aimed(plan, aim), effort, budget / 2, climb.may_stop_for_inputs)
+        plan, spent, least, start = yield from search
         if least is None:
-            return support
-        if levels.failure_samples is not None:
-            inputs = support.plan.data["aim"].model_inputs(levels.failure_samples)
-            log_mass = levels.log_masses[-1] - math.log(_share_below_one(support.plan.data["aim"]))
-            climb = Climb(start=(inputs, min(log_mass, 0.0)))
+            sizes = PilotSizes.of(problem, dimension(plan), effort, budget)
+            return RareEventPilot(plan, IntermediateLevels(), sizes, evaluations=spent)
+        climb = climb._replace(start=start)
 
     def settle(scores: Array, inputs: Array, best: Array, _log_mass: float) -> float | None:
         level = np.sort(scores)[-1 - len(scores) // CHAIN_LENGTH]
@@ -219,43 +217,3 @@ def _raised(levels: IntermediateLevels) -> float:
     levels.levels[-1] += rise
     levels.log_masses[-1] -= rise
     return levels.levels[-1]
-
-
-def _share_below_one(aim: Aim) -> float:
-    """The probability that SPREAD's σ is below 1."""
-    least, most = np.log(aim.deviations(np.array([np.inf, -np.inf])))
-    return float(-least / (most - least))
-
-
-def _support_pilot(
-    row: int, problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb
-) -> Pilot[tuple[RareEventPilot, float | None]]:
-    """Search outwards for inputs at which the output is not 0, and then draw them in towards the inputs' own law.
-
-    Also returns the least log |output| among the first that were found, or None if none was.
-    """
-    sizes, found, spent = PilotSizes.of(problem, dimension(plan), effort, budget), list[tuple[int, float, float]](), 0
-    n, mass = max(sizes.samples // sizes.calls // 2, 16), aimed(plan, Aim(row, kind=MASS))
-    for number, deviation in enumerate(BLIND_DEVIATIONS, 1):
-        chunks = [Chunk(problem.seed, _SURVEY_LANE + number, i, n, Stage.CROSS_ENTROPY) for i in range(sizes.calls)]
-        results = yield [functools.partial(_wide_sizes, mass, chunk, deviation) for chunk in chunks]
-        logs, spent = joined(logs for logs, _ in results), spent + sum(evaluations for _, evaluations in results)
-        found += [(len(logs), deviation, float(logs.min()))] if len(logs) else []
-        if len(logs) >= max(_MIN_WIDE_SHARE * n * sizes.calls, 4):
-            break
-    if not found:
-        return RareEventPilot(plan, IntermediateLevels(), sizes, evaluations=spent), None
-    _, deviation, least = max(found)
-    aim = Aim(row, threshold=-1.0, kind=SPREAD, spread=1.5 * deviation)
-    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb)
-    pilot.evaluations += spent
-    return pilot, least
-
-
-def _wide_sizes(plan: Plan, chunk: Chunk, deviation: float, model: BoundModel) -> tuple[Array, int]:
-    """A pilot call: log |output| where that is not 0, among widely spread inputs; and the evaluations made."""
-    score = Score(model, plan, chunk)
-    inputs = deviation * chunk.own_rng().standard_normal((score.dimension, chunk.n))
-    inputs[-1] = -MAX_INPUT  # so that V is 1
-    logs = score.try_scores(inputs)
-    return logs[logs > -np.inf], score.evaluations

@@ -79,7 +79,7 @@ class CrossEntropy(RareEvent):
             "witness_log_weights": logs,
             "witness_log_mass": pilot.intermediate.log_masses[-1] if len(logs) else 0.0,
             "exhaustive": pilot.exhaustive,
-            "curve": pilot_curve(pilot.intermediate),
+            "curve": pilot_curve(pilot.score_levels),
         }
         details = plan.details | {"components": len(pilot.regions) + bool(pilot.tilt)}
         return replace(plan, chunk_size=_chunk_size(problem, plan), data=data, details=details)

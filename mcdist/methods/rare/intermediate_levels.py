@@ -92,7 +92,8 @@ def find_levels(problem: Problem, plan: Plan, sizes: PilotSizes, climb: Climb) -
         if climb.may_stop_for_inputs and sum(result["overruns"] for result in results) > _MAX_OVERRUNS * len(scores):
             intermediate.overrun = max(result["overrun"] for result in results)
             return intermediate
-        if aim.kind == LEVEL and not intermediate.levels and np.mean(scores > threshold) >= _COMMON_PROBABILITY:
+        is_plain = aim.kind == LEVEL and given is None and not intermediate.levels
+        if is_plain and np.mean(scores > threshold) >= _COMMON_PROBABILITY:
             intermediate.common, intermediate.common_samples = True, best[:, best_scores > threshold]
             return intermediate
         if intermediate.levels:

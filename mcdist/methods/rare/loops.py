@@ -12,8 +12,10 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
 from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.fitting.tilt import first_tilt
+from mcdist.methods.rare.intermediate_levels import Climb, find_levels
 from mcdist.methods.rare.score import score_dimension, with_turns
-from mcdist.methods.steered import parsed_trace
+from mcdist.methods.rare.sizes import PilotSizes
+from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.model.calls.faults import ModelFault
 from mcdist.stats.codec import Array
 from mcdist.streams.arguments import Shape
@@ -24,6 +26,32 @@ from mcdist.streams.tracing import MAX_LOOP_INPUTS
 # Times a loop's usual length in the event. The pilot of a one-replication model has few chains, and may underrate that.
 _MARGIN, _REPLICATION_MARGIN = 4, 8
 _MAX_PERIOD = 32
+
+
+def climb_levels(problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb) -> Pilot[RareEventPilot]:
+    """Find the intermediate levels. If the model's loop outruns its inputs on the way, give it more and start again."""
+    spent = 0
+    while True:
+        sizes = PilotSizes.of(problem, dimension(plan), effort, budget - spent)
+        # Samples to start from have the rows of this plan, and would not fit a longer one.
+        may_stop = climb.may_stop_for_inputs and climb.start is None and _spare_turns(plan) > 0
+        levels = yield from find_levels(problem, plan, sizes, climb._replace(may_stop_for_inputs=may_stop))
+        spent += levels.evaluations
+        if not (levels.overrun and (longer := lengthened(problem, plan, levels.overrun))):
+            pilot = RareEventPilot(plan, levels, sizes, resolution=levels.resolution, evaluations=spent)
+            return replace(pilot, may_lengthen=climb.may_stop_for_inputs)
+        plan = longer
+
+
+def lengthened(problem: Problem, plan: Plan, overrun: int) -> Plan | None:
+    """The plan with inputs for twice the turns of a loop that outran its own by `overrun`. None if it has the most."""
+    turns, spare = parsed_trace(plan.traces[0]).loop_turns, _spare_turns(plan)
+    return with_turns(problem, plan, turns + min(turns + 2 * overrun, spare)) if spare > 0 else None
+
+
+def _spare_turns(plan: Plan) -> int:
+    trace = parsed_trace(plan.traces[0])
+    return MAX_LOOP_INPUTS // trace.loop_width - trace.loop_turns if trace.loop_width else 0
 
 
 def lengthen_loop(problem: Problem, pilot: RareEventPilot) -> None:

@@ -17,18 +17,18 @@ from mcdist.methods.rare.first_order import FirstOrderSearch
 from mcdist.methods.rare.fitting.hits import PILOT_DEFENSIVE, RareEventPilot, sample_hits
 from mcdist.methods.rare.fitting.mixture import fit_mixture
 from mcdist.methods.rare.fitting.tilt import fit_tilt
-from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels, find_levels
-from mcdist.methods.rare.loops import find_period, lengthen_loop
+from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels
+from mcdist.methods.rare.loops import climb_levels, find_period, lengthen_loop
 from mcdist.methods.rare.moves import FEW_INPUTS
+from mcdist.methods.rare.outward_search import search_outwards
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian
-from mcdist.methods.rare.score import MIN_LOG_MASS, aim_of, reliability_index, score_dimension, score_plan, with_turns
+from mcdist.methods.rare.score import MIN_LOG_MASS, aim_of, reliability_index, score_dimension, score_plan
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension, is_complete, parsed_trace
 from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.streams.inversion.inverses import special
-from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
 _MAX_REGIONS, _MANY_REGIONS = 256, 3
 _MAX_SEARCHES = 4
@@ -51,6 +51,11 @@ def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pil
         spent = pilot.evaluations
     pilot = yield from climb_levels(problem, plan, effort, problem.budget - spent, Climb(may_stop_for_inputs=True))
     if not pilot.intermediate.common:
+        left, is_stalled = problem.budget - spent - pilot.evaluations, pilot.intermediate.failure_samples is None
+        is_path = _step_rows(pilot) is not None or parsed_trace(plan.traces[0]).variable
+        # Subset simulation could not use those samples, since it follows the score.
+        if is_stalled and is_path and name != "subset" and left > 2 * _MIN_BUDGET_FOR_LEVELS:
+            pilot = yield from _from_outside(problem, pilot, effort, left)
         yield from find_proposal(problem, pilot)
     pilot.evaluations += spent
     return pilot
@@ -85,19 +90,18 @@ def first_order_pilot(problem: Problem, plan: Plan, effort: int, budget: float) 
     return pilot
 
 
-def climb_levels(problem: Problem, plan: Plan, effort: int, budget: float, climb: Climb) -> Pilot[RareEventPilot]:
-    """Find the intermediate levels. If the model's loop outruns its inputs on the way, give it more and start again."""
-    spent = 0
-    while True:
-        trace, sizes = parsed_trace(plan.traces[0]), PilotSizes.of(problem, dimension(plan), effort, budget - spent)
-        turns, width = trace.loop_turns, trace.loop_width
-        max_turns = MAX_LOOP_INPUTS // width if width and climb.may_stop_for_inputs else 0
-        levels = yield from find_levels(problem, plan, sizes, climb._replace(may_stop_for_inputs=turns < max_turns))
-        spent += levels.evaluations
-        if not levels.overrun:
-            pilot = RareEventPilot(plan, levels, sizes, resolution=levels.resolution, evaluations=spent)
-            return replace(pilot, may_lengthen=climb.may_stop_for_inputs)
-        plan = with_turns(problem, plan, min(2 * (turns + levels.overrun), max_turns))
+def _from_outside(problem: Problem, stalled: RareEventPilot, effort: int, budget: float) -> Pilot[RareEventPilot]:
+    """Find failure samples of a path whose score does not lead to the event, such as a flag or a last position.
+
+    A path has too many ways to the event for the design-point search, and a tilt needs samples to start from.
+    """
+    plan, spent, _, start = yield from search_outwards(problem, stalled.plan, effort, budget / 2, True)
+    stalled.evaluations += spent
+    if start is None:
+        return stalled
+    pilot = yield from climb_levels(problem, plan, effort, budget - spent, Climb(None, start, may_stop_for_inputs=True))
+    pilot.evaluations = stalled.evaluations = stalled.evaluations + pilot.evaluations
+    return stalled if pilot.intermediate.failure_samples is None else replace(pilot, stalled=stalled.intermediate)
 
 
 def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:

@@ -85,7 +85,7 @@ def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
     "log_mass" the log-probability of the last level. "blur" is the probability of the inputs that uniform draws cannot
     tell apart.
     """
-    intermediate = pilot.intermediate
+    intermediate = pilot.score_levels
     return {
         "common": intermediate.common,
         "binary": len(intermediate.values) == 2 and intermediate.values in ({0, 1}, {0, -1}),
@@ -132,10 +132,12 @@ def on_counts(problem: Problem, plan: Plan, hits: int, n: int) -> list[EstimateW
     if hits == n:
         message = f"All {n:,} samples are in the event, which is certain or nearly so."
         return [EstimateWarning("no-variation", message, False)]
+    cause_of_plain = [] if plan.data["common"] else partly_steered(plan)
     if hits >= FEW_HITS_EXACT:
-        return []
+        return cause_of_plain
     if hits or plan.data["common"]:
-        return [EstimateWarning("few-hits", f"Only {hits} of {n:,} plain samples are in the event. Draw more.")]
+        message = f"Only {hits} of {n:,} plain samples are in the event. Draw more."
+        return [EstimateWarning("few-hits", message), *cause_of_plain]
     sign, _ = signed_threshold(problem)
     cause = steering_advice(plan) or "It may be impossible, or below 1e-290. Check the threshold and its side."
     depth = plan.data["log_mass"] / math.log(10)

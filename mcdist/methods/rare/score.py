@@ -38,8 +38,8 @@ class Aim(NamedTuple):
     LEVEL: the score is `sign` times the output.
     MASS: the score is log |f| − log V, for one more input that makes V uniform. It passes log M with the probability
     E min(|f| / M, 1), so as M grows, the inputs in that event come to have the density that is ∝ |f| times their own.
-    SPREAD: the inputs are multiplied by σ, which one more input sets, up to `spread`. The score is −σ where f is not 0.
-    Raising it to −1 leads to where f is not 0, though f itself shows no way there.
+    SPREAD: the inputs are multiplied by σ, which one more input sets, up to `spread`. The score is −σ where f is not 0
+    or, given an `event`, where `sign` times f is above that. Raising it to −1 leads there, though f shows no way.
     """
 
     row: int
@@ -47,6 +47,7 @@ class Aim(NamedTuple):
     threshold: float = math.inf
     kind: str = LEVEL
     spread: float = 1.0
+    event: float | None = None
 
     def deviations(self, last: Array) -> Array:
         """SPREAD's σ, from the last input."""
@@ -186,7 +187,8 @@ class Score:
     def _scores(self, inputs: Array) -> Array:
         outputs = self._outputs(self._aim.model_inputs(inputs))
         if self._aim.kind == SPREAD:
-            return np.where(outputs != 0, -self._aim.deviations(inputs[-1]), -np.inf)
+            is_inside = outputs != 0 if self._aim.event is None else outputs > self._aim.event
+            return np.where(is_inside, -self._aim.deviations(inputs[-1]), -np.inf)
         if self._aim.kind == MASS:
             with np.errstate(divide="ignore"):
                 return np.log(np.abs(outputs)) - self._aim.log_sizes(inputs)

@@ -62,10 +62,10 @@ class Subset(RareEvent):
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan | None:
         """Fix the levels, steps, guides and population size. None if there are neither failure samples nor guides."""
         guides, shares = _guides(pilot)
-        if pilot.intermediate.failure_samples is None and not len(guides):
+        if pilot.score_levels.failure_samples is None and not len(guides):
             return None
         levels, log_masses, steps = _levels(pilot, signed_threshold(problem)[1], guided=bool(len(guides)))
-        last = pilot.log_probability if len(guides) else pilot.intermediate.log_masses[-1]
+        last = pilot.log_probability if len(guides) else pilot.score_levels.log_masses[-1]
         # The relative variance of a population is a few times Σ (1 − p)/p over its number of states.
         odds = float(np.expm1(np.clip(-np.diff([0, *log_masses, last]), 0, 8)).sum())
         max_chains = _MAX_INPUT_VALUES // (dimension(plan) * CHAIN_LENGTH)
@@ -191,8 +191,8 @@ def _guides(pilot: RareEventPilot) -> tuple[Array, Array]:
     distant = (lengths > 0.6 * reliability_index(min(pilot.log_probability, -1.0))) & (shares > _MIN_GUIDED_SHARE)
     order = np.argsort(-shares, kind="stable")
     kept = order[distant[order]][:_MAX_GUIDES]
-    guides, samples = means[kept] / lengths[kept, None], pilot.intermediate.failure_samples
-    smooth = np.diff([0, *pilot.intermediate.log_masses]).min(initial=0) > -_STEEP_DROP
+    guides, samples = means[kept] / lengths[kept, None], pilot.score_levels.failure_samples
+    smooth = np.diff([0, *pilot.score_levels.log_masses]).min(initial=0) > -_STEEP_DROP
     if samples is not None and smooth and (np.median(guides @ samples, axis=1) > 0.8 * lengths[kept]).all():
         guides, kept = guides[:0], kept[:0]
     # A small region gets more than its share of the chains, or most populations would lose it.
@@ -202,7 +202,7 @@ def _guides(pilot: RareEventPilot) -> tuple[Array, Array]:
 
 def _levels(pilot: RareEventPilot, threshold: float, guided: bool) -> tuple[Array, Array, Array]:
     """The levels below the event, the logarithm of each set's probability, and each one's steps."""
-    intermediate = pilot.intermediate
+    intermediate = pilot.score_levels
     rows = zip(intermediate.levels, intermediate.log_masses, intermediate.steps, strict=True)
     planned = [row for row in rows if row[0] < threshold]
     if guided:

@@ -65,6 +65,12 @@ class RareEventPilot:
     resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
     evaluations: int = 0
     chunks_drawn: int = 0
+    stalled: IntermediateLevels | None = None  # the score's own levels, if `intermediate` began with an outward search
+
+    @property
+    def score_levels(self) -> IntermediateLevels:
+        """The levels that following the score from plain samples gave."""
+        return self.stalled or self.intermediate
 
     @property
     def has_proposal(self) -> bool:
