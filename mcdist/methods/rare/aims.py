@@ -179,21 +179,26 @@ def _mean_pilot(
 ) -> Pilot[RareEventPilot]:
     """Sample the density that is ∝ |output| times the inputs' own, and fit a proposal to it."""
     aim, spent, least = Aim(row, kind=MASS), 0, None
-    if not was_seen:
-        search = search_outwards(problem, aimed(plan, aim), effort, budget / 2, climb.may_stop_for_inputs)
-        plan, spent, least, start = yield from search
-        if least is None:
-            sizes = PilotSizes.of(problem, dimension(plan), effort, budget)
-            return RareEventPilot(plan, IntermediateLevels(), sizes, evaluations=spent)
-        climb = climb._replace(start=start)
 
     def settle(scores: Array, inputs: Array, best: Array, _log_mass: float) -> float | None:
         level = np.sort(scores)[-1 - len(scores) // CHAIN_LENGTH]
         is_clipped = best + aim.log_sizes(inputs) > level  # where |f| > M, so that it counts as M
         return float(level) if level > -np.inf and is_clipped.mean() < _MAX_CLIPPED_SHARE else None
 
-    pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb._replace(settle=settle))
-    pilot.evaluations += spent
+    plan, climb = aimed(plan, aim), climb._replace(settle=settle)
+    if was_seen:
+        pilot = yield from climb_levels(problem, plan, effort, budget, climb)
+        # The survey may have seen by luck what these samples did not.
+        was_seen, spent = pilot.intermediate.highest > -np.inf, pilot.evaluations
+    if not was_seen:
+        search = search_outwards(problem, plan, effort, (budget - spent) / 2, climb.may_stop_for_inputs)
+        plan, evaluations, least, start = yield from search
+        spent += evaluations
+        if least is None:
+            sizes = PilotSizes.of(problem, dimension(plan), effort, budget)
+            return RareEventPilot(plan, IntermediateLevels(), sizes, evaluations=spent)
+        pilot = yield from climb_levels(problem, plan, effort, budget - spent, climb._replace(start=start))
+        pilot.evaluations, pilot.may_jump = pilot.evaluations + spent, True
     if pilot.intermediate.failure_samples is not None:
         pilot.plan = aimed(pilot.plan, aim._replace(threshold=_raised(pilot.intermediate)))
     elif least is None:

@@ -23,6 +23,7 @@ BLIND_DEVIATIONS = (1.5, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0)
 _ITERATIONS = 6
 _BISECTIONS = 9
 _SECANT_STEP = 0.1
+_SIGN_STEP, _FRAMES = 0.15, 2
 # A point is taken to share a region with a design point if it lies about beyond the tangent plane there.
 _PLANE_SHARE = 0.9
 _TRANSLATED_PLANE_SHARE = 0.98  # stricter, since these regions are not refitted to cover their neighbours
@@ -43,6 +44,7 @@ class DesignPointSearch:
     calls: int
     use_gradients: bool  # whether a gradient, at one evaluation per input, is affordable
     centres: Array
+    may_jump: bool = False  # whether the score may jump at the event's boundary, so that it has no gradient there
     thorough: bool = True  # whether the last search seems to have found all that there is
     evaluations: int = 0
     _chunks_used: int = 0
@@ -101,7 +103,9 @@ class DesignPointSearch:
             return starts
         groups = np.array_split(starts, min(self.calls, starts.shape[1]), axis=1)
         iterations = _ITERATIONS if self.use_gradients else 0
-        results = yield [functools.partial(_descend, self.plan, self._chunk(0), group, iterations) for group in groups]
+        results = yield [
+            functools.partial(_descend, self.plan, self._chunk(0), group, iterations, self.may_jump) for group in groups
+        ]
         return self._gather(results)
 
     def _add_centres(self, points: Array, index: float, share: float = _PLANE_SHARE) -> Array:
@@ -156,19 +160,19 @@ def _boundary_hits(plan: Plan, chunk: Chunk, inputs: Array, model: BoundModel) -
     return _to_boundary(score, inputs[:, score.try_scores(inputs) > score.threshold]), score.evaluations
 
 
-def _descend(plan: Plan, chunk: Chunk, starts: Array, iterations: int, model: BoundModel) -> _Found:
+def _descend(plan: Plan, chunk: Chunk, starts: Array, iterations: int, may_jump: bool, model: BoundModel) -> _Found:
     """A pilot call: move points of the event towards the origin, keeping them in the event.
 
     Each iteration adds the tangent plane at a point of the boundary, and heads for the nearest point beyond all planes
     so far. Where it leaves the event, it has found the next plane, so corners are found too (Veinott 1967).
     The gradient's direction, and one half-way to it, serve boundaries that curve towards the origin.
     """
-    score = Score(model, plan, chunk)
+    score, rng = Score(model, plan, chunk), chunk.own_rng()
     best = probe = _to_boundary(score, np.ascontiguousarray(starts))
     columns, planes = np.arange(best.shape[1]), list[tuple[Array, Array]]()
     for _ in range(iterations):
         radius = np.linalg.norm(best, axis=0)
-        planes.append(_tangent(score, probe))
+        planes.append(_tangent_by_signs(score, probe, rng) if may_jump else _tangent(score, probe))
         corner, uphill = _nearest_beyond(planes), planes[-1][0]
         tried = joined([1.03 * corner, radius * uphill, radius * _normalized(uphill + _normalized(best))])
         inside = (score.try_scores(tried) > score.threshold) & tried.any(axis=0)
@@ -209,6 +213,26 @@ def _tangent(score: Score, points: Array) -> tuple[Array, Array]:
         ahead = _SECANT_STEP * (score.threshold - scores[0]) / (normal * rises).sum(axis=0)
     ahead = np.nan_to_num(ahead, posinf=0.0, neginf=0.0).clip(-MAX_INPUT, MAX_INPUT)
     return normal, (normal * points).sum(axis=0) + ahead
+
+
+def _tangent_by_signs(score: Score, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The same plane from nothing but whether small steps stay in the event (Chen, Jordan and Wainwright 2020).
+
+    The steps are those of random orthogonal frames. One frame gives the normal to within about 37 degrees.
+    """
+    from scipy.fft import dct
+
+    size, normal = score.dimension, np.zeros_like(points)
+    group = max(1, _MAX_BATCH_VALUES // size**2)
+    for _ in range(_FRAMES):
+        frame = dct(np.diag(rng.choice([-1.0, 1.0], size)), norm="ortho", axis=1)
+        frame = dct(frame * rng.choice([-1.0, 1.0], size), norm="ortho", axis=1)
+        steps = _SIGN_STEP * size**0.5 * frame
+        batches = (points[:, None, i : i + group] + steps[:, :, None] for i in range(0, points.shape[1], group))
+        scores = joined(score.try_scores(batch.reshape(size, -1)).reshape(size, -1) for batch in batches)
+        normal += frame @ np.where(scores > score.threshold, 1.0, -1.0)
+    normal = _normalized(normal)
+    return normal, (normal * points).sum(axis=0)
 
 
 def _nearest_beyond(planes: list[tuple[Array, Array]]) -> Array:

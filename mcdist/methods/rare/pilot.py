@@ -101,7 +101,11 @@ def _from_outside(problem: Problem, stalled: RareEventPilot, effort: int, budget
         return stalled
     pilot = yield from climb_levels(problem, plan, effort, budget - spent, Climb(None, start, may_stop_for_inputs=True))
     pilot.evaluations = stalled.evaluations = stalled.evaluations + pilot.evaluations
-    return stalled if pilot.intermediate.failure_samples is None else replace(pilot, stalled=stalled.intermediate)
+    return (
+        stalled
+        if pilot.intermediate.failure_samples is None
+        else replace(pilot, stalled=stalled.intermediate, may_jump=True)
+    )
 
 
 def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
@@ -112,7 +116,7 @@ def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
     plan, sizes = pilot.plan, pilot.sizes
     centres = np.empty((score_dimension(plan), 0))
     search = DesignPointSearch(
-        plan, problem.seed, sizes.samples, sizes.max_starts, sizes.calls, sizes.use_gradients, centres
+        plan, problem.seed, sizes.samples, sizes.max_starts, sizes.calls, sizes.use_gradients, centres, pilot.may_jump
     )
     trace, tilted = parsed_trace(plan.traces[0]), replace(pilot, evaluations=0)
     try:

@@ -65,6 +65,7 @@ class RareEventPilot:
     resolution: float = 0.0  # `Score.resolution`, if enough of the event lies where uniform draws are clipped
     evaluations: int = 0
     chunks_drawn: int = 0
+    may_jump: bool = False  # whether the score may have no gradient at the boundary, as when it is flat outside
     stalled: IntermediateLevels | None = None  # the score's own levels, if `intermediate` began with an outward search
 
     @property
