@@ -39,6 +39,15 @@ def ruin(rng, n):
     return lowest
 
 
+def last_fortune(rng, n):
+    """Returns 0 or 20, which shows no way to the event."""
+    fortune, playing = np.ones(n), np.ones(n, bool)
+    while playing.any():
+        fortune += playing * rng.choice([-1, 1], n, p=[2 / 3, 1 / 3])
+        playing &= (fortune > 0) & (fortune < 20)
+    return fortune
+
+
 def one_cycle(rng, races=False):
     queue = longest = 1
     while 0 < queue < 14:
@@ -87,6 +96,8 @@ def test_a_loop_whose_rows_depend_on_its_length_is_not_steered_by_site():
         (around_a_loop, {"exceeds": 0}, 0.01 / (2**12 - 1)),
         (ruin, {"below": 0}, np.exp(-10) / 1.5),
         (lambda rng, n: busy_cycle(rng, n, 16) > 15.5, {}, 1 / (2**16 - 1)),
+        (lambda rng, n: busy_cycle(rng, n, 24) > 23.5, {"exceeds": 0.5}, 1 / (2**24 - 1)),
+        (last_fortune, {"exceeds": 19.5}, 1 / (2**20 - 1)),
     ],
 )
 def test_auto_steers_a_loop(model, settings, truth):
@@ -105,6 +116,12 @@ def test_a_replication_is_tilted_and_not_left_to_subset_simulation(races):
     assert races or result.status == "complete"
     assert result.calls < 1.2e5
     assert abs(found.value - 1 / (2**14 - 1)) < 4.5 * found.stderr < found.value / 2
+
+
+def test_the_mean_of_a_replication_s_flag_is_tilted():
+    result = run(lambda rng: one_cycle(rng) > 13.5, method="auto", rtol=0.15)
+    assert (result.status, result.method) == ("complete", "cross-entropy")
+    assert_near(result.estimate(), 1 / (2**14 - 1))
 
 
 def test_an_axis_follows_a_jump_more_closely_than_the_drift():
@@ -138,6 +155,12 @@ def test_masked_draws_are_named_with_the_edit(method):
     assert (result.method, warning.code) == ("plain", "event-not-reached")
     assert "rng.random(n)[alive]" in warning.message
     assert "impossible" not in warning.message
+
+
+def test_masked_draws_are_named_when_plain_samples_have_a_few_hits():
+    result = run(masked, method="cross-entropy", exceeds=17.5, n=2e6)
+    assert result.estimate().value > 0
+    assert any("rng.random(n)[alive]" in warning.message for warning in result.estimate().warnings)
 
 
 def test_life(client, tmp_path, monkeypatch):

@@ -59,6 +59,22 @@ def test_means(name):
     assert_near(result.estimate(), truth)
 
 
+def test_an_indicator_keeps_both_of_its_regions():
+    def outside(rng, n):
+        return np.abs(rng.normal(size=(n, 16)).sum(axis=1) / 4 - 0.1) > 5
+
+    for seed in range(12):
+        found = run(outside, method="cross-entropy", n=2e4, seed=seed).estimate()
+        assert_near(found, NORMAL.sf(5.1) + NORMAL.sf(4.9))
+
+
+def test_a_mean_that_plain_samples_see_now_and_then_always_gets_a_proposal():
+    for seed in range(20):
+        result = run(lambda rng, n: np.maximum(rng.normal(size=n) - 3.5, 0), method="cross-entropy", n=8192, seed=seed)
+        assert result.estimate().stderr < 0.05 * excess(3.5)
+        assert_near(result.estimate(), excess(3.5))
+
+
 @pytest.mark.parametrize(
     "model",
     [
