@@ -194,7 +194,7 @@ def coverage(problems, seeds):
                 report(f"{problem}, {name}: covered", 1 - np.mean([run["missed"][name] for run in runs]), least=0.92)
             report("    met the target", np.isfinite(calls).mean())
             report("    median evaluations", np.median(calls))
-            report("    most evaluations", calls.max())
+            report(f"    most evaluations, on seed {calls.argmax()}", calls.max())
             # Only the methods that can match auto on the first seed are run on the others.
             methods = [name for name in NAMED if problem not in PATHS or name in NAMED[-2:]]
             first = least_named(problem, methods, 0, calls[0])
