@@ -24,6 +24,7 @@ _ITERATIONS = 6
 _BISECTIONS = 9
 _SECANT_STEP = 0.1
 _SIGN_STEP, _FRAMES = 0.15, 2
+_JUST_OUTSIDE = (0.997, 0.994)  # shares of a boundary point's radius, beyond the error of the bisections
 # A point is taken to share a region with a design point if it lies about beyond the tangent plane there.
 _PLANE_SHARE = 0.9
 _TRANSLATED_PLANE_SHARE = 0.98  # stricter, since these regions are not refitted to cover their neighbours
@@ -172,7 +173,7 @@ def _descend(plan: Plan, chunk: Chunk, starts: Array, iterations: int, may_jump:
     columns, planes = np.arange(best.shape[1]), list[tuple[Array, Array]]()
     for _ in range(iterations):
         radius = np.linalg.norm(best, axis=0)
-        planes.append(_tangent_by_signs(score, probe, rng) if may_jump else _tangent(score, probe))
+        planes.append(_tangent_across_jumps(score, probe, rng) if may_jump else _tangent(score, probe))
         corner, uphill = _nearest_beyond(planes), planes[-1][0]
         tried = joined([1.03 * corner, radius * uphill, radius * _normalized(uphill + _normalized(best))])
         inside = (score.try_scores(tried) > score.threshold) & tried.any(axis=0)
@@ -233,6 +234,17 @@ def _tangent_by_signs(score: Score, points: Array, rng: np.random.Generator) -> 
         normal += frame @ np.where(scores > score.threshold, 1.0, -1.0)
     normal = _normalized(normal)
     return normal, (normal * points).sum(axis=0)
+
+
+def _tangent_across_jumps(score: Score, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The plane from signs where the score is flat just outside the boundary, and elsewhere the more exact one."""
+    near, far = score.try_scores(joined([share * points for share in _JUST_OUTSIDE])).reshape(2, -1)
+    is_flat, normals, distances = near == far, np.empty_like(points), np.empty(points.shape[1])
+    if is_flat.any():
+        normals[:, is_flat], distances[is_flat] = _tangent_by_signs(score, points[:, is_flat], rng)
+    if not is_flat.all():
+        normals[:, ~is_flat], distances[~is_flat] = _tangent(score, points[:, ~is_flat])
+    return normals, distances
 
 
 def _nearest_beyond(planes: list[tuple[Array, Array]]) -> Array:
