@@ -201,12 +201,17 @@ def _to_boundary(score: Score, points: Array, ends: Any = 0.0) -> Array:
     return ends + spans * share
 
 
+def _scores_around(score: Score, points: Array, steps: Array) -> Array:
+    """The score after each step from each point, (steps, points), evaluated in batches that bound the memory."""
+    size, count = steps.shape
+    group = max(1, _MAX_BATCH_VALUES // size**2)
+    batches = (points[:, None, i : i + group] + steps[:, :, None] for i in range(0, points.shape[1], group))
+    return joined(score.try_scores(batch.reshape(size, -1)).reshape(count, -1) for batch in batches)
+
+
 def _tangent(score: Score, points: Array) -> tuple[Array, Array]:
     """The plane where the score, taken as linear, meets the threshold: its normal, and its distance from 0."""
-    size = score.dimension
-    steps, group = _SECANT_STEP * np.eye(size, size + 1, 1), max(1, _MAX_BATCH_VALUES // size**2)
-    batches = (points[:, None, i : i + group] + steps[:, :, None] for i in range(0, points.shape[1], group))
-    scores = joined(score.try_scores(batch.reshape(size, -1)).reshape(size + 1, -1) for batch in batches)
+    scores = _scores_around(score, points, _SECANT_STEP * np.eye(score.dimension, score.dimension + 1, 1))
     with np.errstate(all="ignore"):
         rises = np.nan_to_num(scores[1:] - scores[0], posinf=0.0, neginf=0.0)
         largest = np.maximum(np.abs(rises).max(axis=0), 1e-300)
@@ -224,13 +229,10 @@ def _tangent_by_signs(score: Score, points: Array, rng: np.random.Generator) -> 
     from scipy.fft import dct
 
     size, normal = score.dimension, np.zeros_like(points)
-    group = max(1, _MAX_BATCH_VALUES // size**2)
     for _ in range(_FRAMES):
         frame = dct(np.diag(rng.choice([-1.0, 1.0], size)), norm="ortho", axis=1)
         frame = dct(frame * rng.choice([-1.0, 1.0], size), norm="ortho", axis=1)
-        steps = _SIGN_STEP * size**0.5 * frame
-        batches = (points[:, None, i : i + group] + steps[:, :, None] for i in range(0, points.shape[1], group))
-        scores = joined(score.try_scores(batch.reshape(size, -1)).reshape(size, -1) for batch in batches)
+        scores = _scores_around(score, points, _SIGN_STEP * size**0.5 * frame)
         normal += frame @ np.where(scores > score.threshold, 1.0, -1.0)
     normal = _normalized(normal)
     return normal, (normal * points).sum(axis=0)

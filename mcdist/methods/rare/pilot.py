@@ -53,7 +53,7 @@ def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pil
     if not pilot.intermediate.common:
         left, is_stalled = problem.budget - spent - pilot.evaluations, pilot.intermediate.failure_samples is None
         is_path = _step_rows(pilot) is not None or parsed_trace(plan.traces[0]).variable
-        # Subset simulation could not use those samples, since it follows the score.
+        # Subset simulation follows the score, so it has no use for failure samples that the score does not lead to.
         if is_stalled and is_path and name != "subset" and left > 2 * _MIN_BUDGET_FOR_LEVELS:
             pilot = yield from _from_outside(problem, pilot, effort, left)
         yield from find_proposal(problem, pilot)
@@ -100,12 +100,10 @@ def _from_outside(problem: Problem, stalled: RareEventPilot, effort: int, budget
     if start is None:
         return stalled
     pilot = yield from climb_levels(problem, plan, effort, budget - spent, Climb(None, start, may_stop_for_inputs=True))
-    pilot.evaluations = stalled.evaluations = stalled.evaluations + pilot.evaluations
-    return (
-        stalled
-        if pilot.intermediate.failure_samples is None
-        else replace(pilot, stalled=stalled.intermediate, may_jump=True)
-    )
+    stalled.evaluations += pilot.evaluations
+    if pilot.intermediate.failure_samples is None:
+        return stalled
+    return replace(pilot, evaluations=stalled.evaluations, stalled=stalled.intermediate, may_jump=True)
 
 
 def find_proposal(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
