@@ -23,6 +23,22 @@ def walk_max(rng, n, steps=60):
     return rng.standard_normal((n, steps)).cumsum(axis=1).max(axis=1).clip(min=0)
 
 
+def european_call(rng, n, strike=100.0, spot=100.0, rate=0.05, vol=0.2):
+    """A call that expires in a year. The price is Black and Scholes's: 10.45058357 by default."""
+    final = spot * np.exp(rate - vol**2 / 2 + vol * rng.standard_normal(n))
+    return np.exp(-rate) * np.maximum(final - strike, 0)
+
+
+def asian_option(rng, n, strike=100.0, steps=64, spot=100.0, rate=0.05, vol=0.2):
+    """A call on the arithmetic mean of a share's price at 64 dates in a year.
+
+    The price has no closed form. With a strike of 0 it is the discounted mean price: 97.5793 by default.
+    """
+    moves = (rate - vol**2 / 2) / steps + vol / np.sqrt(steps) * rng.standard_normal((n, steps))
+    average = spot * np.exp(moves.cumsum(axis=1)).mean(axis=1)
+    return np.exp(-rate) * np.maximum(average - strike, 0)
+
+
 def buffon(rng, n, length=1.0, spacing=1.0):
     """Chance that Buffon's needle crosses a line.
 

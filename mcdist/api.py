@@ -176,8 +176,9 @@ def run(
     chunk_size : int, optional
         The number of samples in one call of the model. It is chosen by a probe unless given, and it changes the
         samples.
-    generator : {"sfc64", "numpy"}, optional
-        The random streams. Under "numpy", chunk k draws from `default_rng(SeedSequence(seed).spawn(K)[k])`.
+    generator : {"sfc64", "fast", "numpy"}, optional
+        The random streams. "fast" is a compiled generator, which needs the "fast" extra, and gives a seed other
+        numbers. Under "numpy", chunk k draws from `default_rng(SeedSequence(seed).spawn(K)[k])`.
     skip_failures : bool, optional
         Count and leave out the replications that raise an error, crash, time out or are not finite. It needs "plain".
     undefined : str or list of str, optional

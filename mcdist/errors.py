@@ -109,7 +109,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f'This needs {module.partition(".")[0]}, from the "{extra}" extra. Install it with: '
-            f'pip install "mcdist[{extra}]" (in a clone: pip install ".[{extra}]")'
-        ) from None
+        needed = module.partition(".")[0]
+        raise InputError(f'This needs {needed}, from the "{extra}" extra. {install_advice(extra)}') from None
+
+
+def install_advice(extra: str) -> str:
+    """The sentence that says how to install an extra."""
+    return f'Install it with: pip install "mcdist[{extra}]" (in a clone: pip install ".[{extra}]")'

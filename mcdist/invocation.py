@@ -34,7 +34,7 @@ _RULES = (
         rf"{_BEFORE}({'|'.join(_DICTS)}) ([\w.]+)=(-?[\w.+-]*\w)",
         lambda match: f'{_DICTS[match[1]]}={{"{match[2]}": {match[3]}}}',
     ),
-    (rf"{_BEFORE}--(method|generator) (auto|numpy)\b", r'\1="\2"'),
+    (rf"{_BEFORE}--(method|generator) (auto|numpy|fast)\b", r'\1="\2"'),
     (rf"{_BEFORE}--keep\b( N)?", lambda match: "keep=N" if match[1] else "keep=True"),
     (rf"{_BEFORE}--model FILE.py:FUNC", "model=..."),
     (rf"{_BEFORE}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),

@@ -8,7 +8,7 @@ from typing import Any
 
 from mcdist.config.target import Target
 from mcdist.config.values import as_shown, identity, without_labels
-from mcdist.streams.seeding import NumpySeed, derive_seed
+from mcdist.streams.seeding import FastSeed, NumpySeed, derive_seed
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,11 @@ class Definition:
     keep: int = 0  # how many samples to store, at each point
 
     @property
+    def is_fast(self) -> bool:
+        """Whether the run draws, inverts and summarises in compiled code."""
+        return self.generator == "fast"
+
+    @property
     def named_outputs(self) -> list[str]:
         """The outputs that the facts and the event name."""
         facts, event = self.facts, self.event
@@ -153,7 +158,7 @@ class Problem:
     @functools.cached_property
     def seed(self) -> int:
         """The seed of this point's streams: the run's own, unless the run asks for independent points."""
-        seed = NumpySeed(self.run_seed) if self.definition.generator == "numpy" else self.run_seed
+        seed = {"numpy": NumpySeed, "fast": FastSeed}.get(self.definition.generator, int)(self.run_seed)
         return (
             derive_seed(seed, identity(as_shown(without_labels(self.point)))) if self.definition.independent else seed
         )

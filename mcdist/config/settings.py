@@ -88,7 +88,7 @@ class GraphSettings(TypedDict, total=False):
         Setting("question", "[N]", "Store the samples' outputs: all, or the first N a point.")]
     chunk_size: Annotated[int | None, Setting("question", "N", "Samples in one call of the model.")]
     generator: Annotated[str | None,
-        Setting("question", "NAME", "sfc64, or numpy for the streams of SeedSequence.spawn.", str)]
+        Setting("question", "NAME", "sfc64; fast, on Numba; or numpy, for SeedSequence.spawn's streams.", str)]
     skip_failures: Annotated[bool | None,
         Setting("question", None, "Count replications that fail, and go on.", bool)]
     undefined: Annotated[str | Sequence[str] | None,

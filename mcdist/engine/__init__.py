@@ -6,6 +6,7 @@ driver.py          the loop that keeps a window of tasks in flight
 pilot_runner.py    runs one pilot's rounds of calls
 track_runner.py    brings one track to its target: first its pilot, then its blocks
 block_planner.py   which blocks to compute next
+lockstep.py        keeping a sweep's points in step, so that they share their draws
 stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
 budget.py          dividing `max_calls` between the checks and the points
 retry_policy.py    whether and how a lost task is retried, and when the model is held at fault

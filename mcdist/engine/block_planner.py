@@ -54,6 +54,11 @@ class BlockPlanner:
         """The earliest chunk that no block has taken yet."""
         return min(self._cursors)
 
+    @property
+    def next_chunk(self) -> int:
+        """Where the next block is likely to start: with the earliest retry, if there is one."""
+        return self._retries[0].start if self._retries else self.first_unplanned
+
     def unplanned_chunks(self) -> int:
         """The whole chunks up to the horizon that no block has taken yet."""
         return sum(max(self._track.split(self.horizon)[0] - cursor, 0) for cursor in self._cursors)

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from mcdist.engine.lockstep import Step, next_step, regroup
 from mcdist.engine.pilot_runner import PilotRunner, Work
 from mcdist.engine.retry_policy import RetryPolicy
 from mcdist.executors.base import Executor, LostTask, Task
@@ -30,6 +31,7 @@ class Driver:
     `seconds` is the time budget, counted from construction, and `call_seconds` how long the probe's call took.
     Work that does not fit in `count` is handed back with the outcome `OutOfCalls`.
     `on_overdue` is called, from another thread, with a chunk that takes far too long.
+    Set `times_next_draws` to learn `draw_share`: the share of the latest timed task that went on large draws.
     """
 
     def __init__(
@@ -53,6 +55,8 @@ class Driver:
         self._call_seconds = call_seconds
         self._watch: OverdueWatch | None = None
         self.on_overdue: Callable[[Overdue], None] = lambda _: None
+        self.times_next_draws = False
+        self.draw_share = 0.0
 
     def drive(self, runners: Sequence[PilotRunner], tick: Callable[[set[PilotRunner]], None]) -> bool:
         """Work until the runners are done (True) or the time is up (False).
@@ -107,28 +111,61 @@ class Driver:
 
     def _fill_window(self) -> set[PilotRunner]:
         """Submit tasks until the window is full. Returns the runners that turned out to be done."""
-        done = set()
+        done: set[PilotRunner] = set()
         while self._ready and self._has_room():
-            seconds = left = self._task_seconds()
-            works: list[Work] = []
-            while self._ready and left > seconds / 4 and len(works) < _MAX_SUBTASKS:
-                runner = self._ready[0]
-                if (work := runner.next_work(left)) is None:
-                    self._ready.popleft().queued = False
-                    done |= {runner} if runner.done else set()
-                elif not self.count.take(work.calls):
-                    runner.finish(work, Outcome(OutOfCalls(), 0.0))
-                elif works and (work.losses or work.seconds > 2 * seconds):
-                    self._submit([work], seconds)  # retried, long or untimed work is a task of its own
-                    break
-                else:
-                    works.append(work)
-                    left -= math.inf if work.losses else max(work.seconds, seconds * work.load)
-            if works:
-                self._submit(works, seconds)
+            seconds = self._task_seconds()
+            if step := next_step(self._ready, seconds):
+                self._submit_step(step, seconds, done)
+            else:
+                self._submit_next(seconds, done)
             if len(self._ready) <= _FEW_RUNNERS:
                 self._ready.rotate(-1)  # so that a small sweep's points advance together
         return done
+
+    def _submit_next(self, seconds: float, done: set[PilotRunner]) -> None:
+        """Fill a task from the runners at the front of the queue."""
+        works: list[Work] = []
+        left = seconds
+        while self._ready and left > seconds / 4 and len(works) < _MAX_SUBTASKS:
+            runner = self._ready[0]
+            if next_step(self._ready, seconds):
+                break
+            if (work := self._admitted(runner, runner.next_work(left), done)) is None:
+                continue
+            if works and (work.losses or work.seconds > 2 * seconds):
+                self._submit([work], seconds)  # retried, long or untimed work is a task of its own
+                break
+            works.append(work)
+            left -= math.inf if work.losses else max(work.seconds, seconds * work.load)
+        if works:
+            self._submit(works, seconds)
+
+    def _submit_step(self, step: Step, seconds: float, done: set[PilotRunner]) -> None:
+        """Submit one block of each of these runners, as a task that shares its draws."""
+        works: list[Work] = []
+        load = 0.0
+        for runner in step.runners:
+            if (work := self._admitted(runner, runner.next_block(step.chunks), done)) and work.losses:
+                self._submit([work], seconds)
+            elif work:
+                works.append(work)
+                if (load := load + work.load) >= 1:
+                    break
+        for work in works if len(works) > 1 else ():
+            work.subtask = work.subtask._replace(draws="shared")
+        if works:
+            self._submit(works, max(seconds, 2 * works[0].seconds))
+
+    def _admitted(self, runner: PilotRunner, work: Work | None, done: set[PilotRunner]) -> Work | None:
+        """The work that a runner gave, if it fits in the budget. A runner that gave none leaves the queue."""
+        if work is None:
+            self._ready.remove(runner)
+            runner.queued = False
+            done |= {runner} if runner.done else set()
+        elif not self.count.take(work.calls):
+            runner.finish(work, Outcome(OutOfCalls(), 0.0))
+            return None
+        return work
 
     def _has_room(self) -> bool:
         """Whether another task may be submitted.
@@ -143,6 +180,10 @@ class Driver:
             self.executor = self._open_executor()
             self.executor.deadline = self._deadline
             self._watch = OverdueWatch(self.executor, self._usual_seconds, lambda late: self.on_overdue(late))
+        if self.times_next_draws and isinstance(works[0].place, Block):
+            self.times_next_draws = False
+            for work in works if works[0].subtask.draws == "own" else ():
+                work.subtask = work.subtask._replace(draws="timed")
         subtasks, expected = [work.subtask for work in works], sum(work.seconds for work in works)
         isolated, calls = any(work.losses for work in works), sum(work.calls for work in works)
         task = Task(works, subtasks, seconds, expected, isolated, calls)
@@ -179,6 +220,10 @@ class Driver:
             self._retry_policy.clear(work)
             self.count.correct(work.calls, outcome.calls)
             work.owner.finish(work, outcome)
+        if works[0].subtask.draws == "shared":
+            regroup([work.owner for work in works], outcomes)
+        if timed := [(outcome.draws.drawing, outcome.seconds) for outcome in outcomes if outcome.draws]:
+            self.draw_share = sum(drawing for drawing, _ in timed) / max(sum(seconds for _, seconds in timed), 1e-9)
         alone = len(works) == 1
         for work in works[len(outcomes) :]:
             if not isinstance(result, LostTask):  # it never began, whereas lost work may have been all but done

@@ -56,6 +56,8 @@ class TrackRunner(PilotRunner):
         self.computed = 0
         self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
         self._chunk_seconds: float | None = None
+        self._shared_chunk_seconds: float | None = None  # the same, but for its large draws
+        self._group: int | None = None if problem.definition.independent else 0  # see `peers`
         self._losses: dict[Block, int] = {}  # of the blocks that wait to be retried
         self.is_piloting = True
         if track.plan is not None and not self._outgrows(track.plan):
@@ -202,21 +204,20 @@ class TrackRunner(PilotRunner):
 
     def next_work(self, seconds: float) -> Work | None:
         """The next pilot call or, once there is a plan, a block of about `seconds`. None if none can start now."""
-        track = self.track
         if self.is_piloting:
             if self._round < 0:
                 self._begin_pilot()
             work = super().next_work(seconds)
             if work or self.is_piloting:  # a pilot with no calls left ends here, and blocks can start at once
                 return work
-        if self.done:
-            return None
-        plan = track.frozen_plan
-        cost, seconds = self._chunk_cost(), max(seconds, _SECONDS_PER_SKETCH * len(plan.profile.element_grids))
-        max_chunks, task_values = (
-            int(1.5 * seconds / max(cost, 1e-7)),
-            self._keeping.task_values if self._keeping else 1,
-        )
+        return None if self.done else self.next_block(int(1.5 * seconds / max(self._chunk_cost(), 1e-7)))
+
+    def next_block(self, max_chunks: int) -> Work | None:
+        """The next block, of about `max_chunks` or fewer. None if none can start now."""
+        track, plan, cost = self.track, self.track.frozen_plan, self._chunk_cost()
+        min_seconds = _SECONDS_PER_SKETCH * len(plan.profile.element_grids)
+        max_chunks = max(max_chunks, int(1.5 * min_seconds / max(cost, 1e-7)))
+        task_values = self._keeping.task_values if self._keeping else 1
         if self._width * (self._keep_limit - self._planner.first_unplanned * track.stride) > task_values:
             max_chunks = min(max_chunks, task_values // (self._width * track.stride))
         if (block := self._planner.next_block(max(1, max_chunks))) is None:
@@ -240,6 +241,31 @@ class TrackRunner(PilotRunner):
         """The expected seconds for one chunk: as last measured here, or else at another point. Infinite if unknown."""
         return self._chunk_seconds or self._costs.get("sample", math.inf) * self.track.frozen_plan.chunk_size
 
+    @property
+    def peers(self) -> tuple | None:
+        """What runners have in common if their blocks may share draws. None if this one's next block cannot."""
+        if self._group is None or self.is_piloting or self.done or self._chunk_cost() == math.inf:
+            return None
+        plan = self.track.frozen_plan
+        if self.track.method.sequential or plan.lanes > 1:
+            return None
+        return self._group, self.problem.seed, plan.method, plan.chunk_size
+
+    def set_apart(self, for_good: bool) -> None:
+        """Leave the present peers, for others that they did not help either; or for none."""
+        self._group = None if for_good or self._group is None else self._group + 1
+        self._shared_chunk_seconds = None
+
+    @property
+    def next_chunk(self) -> int:
+        """Where the next block is likely to start."""
+        return self._planner.next_chunk
+
+    @property
+    def shared_chunk_seconds(self) -> float:
+        """The expected seconds for one chunk whose draws another point has made."""
+        return self._shared_chunk_seconds or self._chunk_cost()
+
     def finish(self, work: Work, outcome: Outcome) -> None:
         """Take a block's summary or its error, and run any stopping test that it completes."""
         if not isinstance(block := work.place, Block):
@@ -251,17 +277,22 @@ class TrackRunner(PilotRunner):
                 self._keeping.arrived += self.track.rows[block].size
             self.computed += outcome.value.n
             if not block.short:
-                self._chunk_seconds = outcome.seconds / block.chunks
-                self._costs["sample"] = outcome.seconds / outcome.value.n
+                self._note_costs(work, outcome, block.chunks)
         elif self.failed is None or (block.start, block.lane) < (self.failed[0].start, self.failed[0].lane):
             # This counts only if the run needs the block: one past the stopping point must not change the end.
             self.failed, self._planner.failed_chunk = (block, outcome.value), block.start
         if block.start <= self.track.split(self._planner.next_test)[0]:
             self._advance()
 
+    def _note_costs(self, work: Work, outcome: Outcome, chunks: int) -> None:
+        alone = outcome.seconds + (max(outcome.draws.saved, 0.0) if outcome.draws else 0.0)
+        self._chunk_seconds, self._costs["sample"] = alone / chunks, alone / outcome.value.n
+        if outcome.draws and work.subtask.draws == "shared" and self._group is not None:
+            self._shared_chunk_seconds = max(outcome.seconds - outcome.draws.drawing, alone / 100) / chunks
+
     def remaining_seconds(self) -> float:
         """The expected duration of the work up to the horizon that is not yet handed out."""
         if self.is_piloting:
             return super().remaining_seconds()
         chunks = self._planner.unplanned_chunks()
-        return chunks and chunks * self._chunk_cost()
+        return chunks and chunks * self.shared_chunk_seconds

@@ -17,9 +17,10 @@ from mcdist.estimators.distributions import DistributionCollector
 from mcdist.estimators.extremes import EXTREMES, ExtremeCollector
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.pooling import RESIDUAL
+from mcdist.estimators.summarizers import COMPILED, IN_NUMPY, Summarizer
 from mcdist.estimators.summary_builder import Parts, SummaryBuilder
 from mcdist.stats.codec import Array
-from mcdist.stats.moments import NO_PAIRS, Indices, Moments, column_moments
+from mcdist.stats.moments import NO_PAIRS, Indices, Moments
 from mcdist.stats.prefixes import Prefixes
 from mcdist.stats.summary import batches, floor_power
 from mcdist.stats.tails import TailCollector
@@ -38,17 +39,23 @@ def collect(problem: Problem, plan: Plan, chunks: Iterable[list[Array]]) -> Part
     grouped = plan.unit > 1 or plan.nets > 1 or facts.label or facts.skip_failures
     sketched = len(plan.profile.grids) or len(plan.profile.element_grids)
     more_than_moments = columns.weighted or columns.pairs.size or plan.profile.residuals or sketched
+    summarizer = COMPILED if problem.definition.is_fast else IN_NUMPY
     is_long = plan.chunk_size >= _MIN_LINE_VALUES * columns.width and columns.width <= _MAX_LINES
     extremes = ExtremeCollector(problem, plan.profile)
     if is_long and not (grouped or more_than_moments):
-        parts = _collect_lines(columns, plan, chunks, chunk_means, extremes)
+        parts = _collect_lines(columns, plan, chunks, chunk_means, extremes, summarizer)
     else:
-        parts = _Collector(problem, plan, chunk_means, extremes).collect(chunks)
+        parts = _Collector(problem, plan, chunk_means, extremes, summarizer).collect(chunks)
     return parts | {EXTREMES: extremes.finish()}
 
 
 def _collect_lines(
-    columns: Columns, plan: Plan, chunks: Iterable[list[Array]], chunk_means: bool, extremes: ExtremeCollector
+    columns: Columns,
+    plan: Plan,
+    chunks: Iterable[list[Array]],
+    chunk_means: bool,
+    extremes: ExtremeCollector,
+    summarizer: Summarizer,
 ) -> Parts:
     """The fast path for long chunks of a few plain columns: the same bits as `_Collector` in far fewer NumPy calls.
 
@@ -62,7 +69,7 @@ def _collect_lines(
         lines = values[0] if columns.are_outputs else columns.build([matrix[None] for matrix in values])[0][0]
         rows, ranges = [], []
         for row in range(columns.width):
-            moments, low, high = column_moments(line := lines[row])
+            moments, low, high = summarizer.line(line := lines[row])
             tails.add_column(row, line, low, high)
             rows.append(moments)
             ranges.append((low, high))
@@ -80,7 +87,10 @@ def _collect_lines(
 class _Collector:
     """The general case: units, nets, weights, co-moments, residuals, strata and sketches."""
 
-    def __init__(self, problem: Problem, plan: Plan, chunk_means: bool, extremes: ExtremeCollector) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, chunk_means: bool, extremes: ExtremeCollector, summarizer: Summarizer
+    ) -> None:
+        self._moments = summarizer.lines
         self._plan, self._facts, self._chunk_means, self._extremes = plan, problem.facts, chunk_means, extremes
         self._columns, self._residuals = columns_of(problem, plan), plan.profile.residuals
         tails = {"tails": TailCollector(self._columns.width)}
@@ -132,23 +142,23 @@ class _Collector:
         chunks, width, _ = columns.shape
         if plan.nets > 1:
             by_net = columns.reshape(chunks, width, plan.nets, -1).swapaxes(1, 2)
-            samples, low, high = Moments.unnormalized(by_net, NO_PAIRS, None if exponent is None else exponent[:, None])
+            samples, low, high = self._moments(by_net, NO_PAIRS, None if exponent is None else exponent[:, None])
             low, high = low.min(axis=1), high.max(axis=1)
         else:
-            samples, low, high = Moments.unnormalized(columns, pairs if plan.unit == 1 else NO_PAIRS, exponent)
+            samples, low, high = self._moments(columns, pairs if plan.unit == 1 else NO_PAIRS, exponent)
         self._builder.add_tails(f"{prefix}tails", columns, exponent, (low, high))
         if plan.unit == 1:
             return {f"{prefix}samples": samples}
         by_unit = columns.reshape(chunks, width, plan.unit, -1)
         means = (by_unit if plan.factors is None else by_unit * plan.factors[:, None]).sum(axis=2) / plan.unit
-        return {f"{prefix}samples": samples, f"{prefix}units": Moments.unnormalized(means, pairs, exponent)[0]}
+        return {f"{prefix}samples": samples, f"{prefix}units": self._moments(means, pairs, exponent)[0]}
 
     def _by_stratum(self, columns: Array, labels: Array) -> Moments:
         """Compute one chunk's moments within each stratum."""
         order: Indices = np.argsort(labels, kind="stable")
         ends = np.searchsorted(labels[order], np.arange(1, len(self._facts.shares)))
         parts = np.split(columns[:, order], ends, axis=1)
-        return Moments.join([Moments.unnormalized(part[None], NO_PAIRS, None)[0] for part in parts])[None]
+        return Moments.join([self._moments(part[None], NO_PAIRS, None)[0] for part in parts])[None]
 
     def _add_level(self, leaves: list[dict[str, Moments]]) -> None:
         """Hand the moments of consecutive batches to the builder, with the prefixes and chunk means that follow."""

@@ -1,12 +1,14 @@
 """What runs where the model is: the subtasks of a task, each a pilot call or a block at one point."""
 
+import contextlib
 import functools
 import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
+from mcdist.compiled.loading import load_numba
 from mcdist.config.definition import Problem
 from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
@@ -25,6 +27,7 @@ from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile, profile
 from mcdist.stats.summary import Summary, merge_all
 from mcdist.store.credentials import scrubbed
+from mcdist.streams.sharing import MAX_BYTES, DrawCache, DrawTimes
 
 T = TypeVar("T")
 
@@ -36,14 +39,19 @@ class Subtask(NamedTuple):
     profile: Profile | None
     call: PilotCall
     max_calls: float = math.inf  # the evaluations after which it ends in `OutOfCalls`
+    draws: Literal["own", "timed", "shared"] = "own"  # large ones may be timed, or also shared within the task
 
 
 class Outcome(NamedTuple):
-    """A subtask's result, or the `Error` that it raised, how long it took, and its number of evaluations."""
+    """A subtask's result, or the `Error` that it raised, how long it took, and its number of evaluations.
+
+    It has `draws` if those were timed or shared.
+    """
 
     value: Any
     seconds: float
     calls: int = 0
+    draws: DrawTimes | None = None
 
     def result(self) -> Any:
         """Return the result, or raise the error."""
@@ -71,6 +79,8 @@ def block_subtask(
 
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
+    if (definition := experiment.setup.definition) and definition.is_fast:
+        load_numba()  # now, or its global generators would seem to have been used by the model
     with single_threaded(), underflow_ignored():
         try:
             return generators_of(experiment).run(functools.partial(work, experiment))
@@ -83,25 +93,37 @@ def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment
     tune_allocator()
     outcomes: list[Outcome] = []
     deadline, monitor = time.perf_counter() + 2 * seconds, current_monitor()
-    for index, subtask in enumerate(subtasks):
-        started, counted = time.perf_counter(), monitor.evaluations
-        if outcomes and started > deadline:
-            break
-        monitor.enter_subtask(index)
-        for _ in range(2):  # again, on fresh copies, if the model turns out to change its parameters
-            model = BoundModel(experiment, subtask.problem, subtask.profile)
-            try:
-                with monitor.allowing(subtask.max_calls - (monitor.evaluations - counted)):
-                    value = subtask.call(model)
-            except Error as error:
-                value = error
-            except LimitReached:
-                value = OutOfCalls()
-            if not any(caller.changed_parameters() for caller in model.callers):
+    cache = DrawCache(MAX_BYTES if subtasks and subtasks[0].draws == "shared" else 0)
+    with contextlib.closing(cache):
+        for index, subtask in enumerate(subtasks):
+            started, counted = time.perf_counter(), monitor.evaluations
+            if outcomes and started > deadline:
                 break
-        outcomes.append(Outcome(value, time.perf_counter() - started, monitor.evaluations - counted))
+            monitor.enter_subtask(index)
+            draws = None if subtask.draws == "own" else DrawTimes()
+            with contextlib.nullcontext() if draws is None else cache.serving(draws):
+                value = _result(subtask, experiment)
+            outcomes.append(Outcome(value, time.perf_counter() - started, monitor.evaluations - counted, draws))
     monitor.enter_subtask(0)
     return outcomes
+
+
+def _result(subtask: Subtask, experiment: Experiment) -> Any:
+    """A subtask's result, or its error."""
+    monitor = current_monitor()
+    counted = monitor.evaluations
+    for _ in range(2):  # again, on fresh copies, if the model turns out to change its parameters
+        model = BoundModel(experiment, subtask.problem, subtask.profile)
+        try:
+            with monitor.allowing(subtask.max_calls - (monitor.evaluations - counted)):
+                value = subtask.call(model)
+        except Error as error:
+            value = error
+        except LimitReached:
+            value = OutOfCalls()
+        if not any(caller.changed_parameters() for caller in model.callers):
+            break
+    return value
 
 
 def _profile(model: BoundModel) -> Profile:

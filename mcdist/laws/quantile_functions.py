@@ -10,13 +10,14 @@ from mcdist.laws import checks
 from mcdist.laws.checks import Array, ArrayFunction, Function
 from mcdist.streams.inversion import cubics, inverses
 from mcdist.streams.inversion.inverses import TINY
+from mcdist.streams.inversion.spaces import NORMAL
 
 _EPSILON = 2.0**-53
 
 
 def tail_probability(z: Array) -> Array:
     """Φ(−|z|), the probability of the nearer tail, kept above 0."""
-    return inverses.tail(z, normal=True)[0]
+    return inverses.tail(z, NORMAL)[0]
 
 
 def _evaluate(name: str, f: Function, x: Array) -> Array:

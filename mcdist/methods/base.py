@@ -158,7 +158,7 @@ class Method:
         plan
             What `prepare` returned.
         chunk
-            Its size `n`, a multiple of `plan.unit`; the model's stream, `bits()`; and one for the method, `own_rng()`.
+            Its size `n`, a multiple of `plan.unit`; the model's generator, `rng()`; and the method's, `own_rng()`.
 
         Returns
         -------

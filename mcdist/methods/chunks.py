@@ -16,7 +16,7 @@ from mcdist.config.definition import Problem
 from mcdist.model.calls.caller import Caller
 from mcdist.model.experiment import Experiment
 from mcdist.model.profile import Profile
-from mcdist.streams.seeding import Stage, bit_generator
+from mcdist.streams.seeding import Stage, bit_generator, generator_on
 
 T = TypeVar("T")
 _SEEDING_BATCH = 64
@@ -36,9 +36,13 @@ class Chunk(NamedTuple):
         """The model's stream, from its start."""
         return self.seeded.pop() if self.seeded else bit_generator(self.seed, self.stage, self.lane, self.number)
 
+    def rng(self) -> np.random.Generator:
+        """The model's generator, on `bits()`."""
+        return generator_on(self.bits())
+
     def own_rng(self) -> np.random.Generator:
         """A second stream, for the method's own draws."""
-        return np.random.Generator(bit_generator(self.seed, self.stage, self.lane | 2**31, self.number))
+        return generator_on(bit_generator(self.seed, self.stage, self.lane | 2**31, self.number))
 
 
 class Block(NamedTuple):

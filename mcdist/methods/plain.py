@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from mcdist.config.definition import Definition, Problem
 from mcdist.estimators.plan import Plan
 from mcdist.methods.base import Method
@@ -23,4 +21,4 @@ class Plain(Method):
         return Plan("plain", profile, profile.chunk_size)
 
     def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
-        return [caller(np.random.Generator(chunk.bits()), chunk.n) for caller in model.callers]
+        return [caller(chunk.rng(), chunk.n) for caller in model.callers]

@@ -30,6 +30,8 @@ from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import COUNT, EXPONENT, MEAN, Indices, Moments
 from mcdist.stats.summary import floor_power, merge_all
+from mcdist.streams.inversion.inverses import gaussian
+from mcdist.streams.inversion.spaces import Space
 from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.sobol_nets import Nets
 
@@ -74,13 +76,12 @@ class Sobol(Steered):
         return replace(rotated if better else plan, pilot_n=rounds * points * (size + 1) + before.n + after.n)
 
     def simulate(self, model: BoundModel, plan: Plan, chunk: Chunk) -> list[Array]:
-        nets = _scrambled(chunk.seed, dimension(plan), plan.nets)
-        inputs = nets.points(chunk.number * (plan.chunk_size // plan.nets), chunk.n // plan.nets)
+        nets, is_fast = _scrambled(chunk.seed, dimension(plan), plan.nets), model.problem.definition.is_fast
+        inputs = nets.points(chunk.number * (plan.chunk_size // plan.nets), chunk.n // plan.nets, is_fast)
         if "rotation" not in plan.data:
             return evaluate(model, plan, chunk, inputs, "uniform")
-        from scipy.special import ndtri
-
-        return evaluate(model, plan, chunk, plan.data["rotation"] @ ndtri(inputs), "normal")
+        normals = gaussian(inputs, Space(is_normal=False, is_fast=is_fast))
+        return evaluate(model, plan, chunk, plan.data["rotation"] @ normals, "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         """Make the Sobol' interval: Student's, on the means of the independent nets, each of which is one unit.

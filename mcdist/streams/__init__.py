@@ -4,6 +4,8 @@ To steer is to hand the model a `Generator` whose draws are inverse distribution
 chose. That is how an unchanged model runs on Sobol' points, or under an importance-sampling proposal.
 
 seeding.py          one independent stream for every seed, stage, lane and chunk
+fast.py             the compiled generator
+sharing.py          drawing once for many points of a sweep
 observed.py         generators that count, log or edit a model's draws, for the probes
 steering.py         the steered generator, which gives each draw its inputs
 inverse_draws.py    its methods, one for each of NumPy's laws

@@ -1,4 +1,4 @@
-"""Reading the arguments of a draw as NumPy does."""
+"""Reading the arguments of a draw, or of a seed, as NumPy does."""
 
 from operator import index
 from typing import Any
@@ -23,6 +23,13 @@ def as_real(value: Any) -> Any:
     array = np.asarray(value)
     array = array.astype(float, casting="same_kind" if array.dtype.kind != "O" else "unsafe", copy=False)
     return array if array.ndim else float(array)
+
+
+def as_words(value: Any) -> list[int]:
+    """An integer, or a sequence of them, as the 32-bit words that `SeedSequence` makes of it."""
+    if not isinstance(value, int | np.integer):
+        return [word for part in value for word in as_words(part)]
+    return [int(value) >> shift & 2**32 - 1 for shift in range(0, int(value).bit_length() or 1, 32)]
 
 
 def holds(condition: Any) -> bool:

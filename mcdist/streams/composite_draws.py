@@ -26,7 +26,7 @@ class CompositeDraws(InverseDraws):
         n, p = as_real(n), as_real(p)
 
         def law(v: np.ndarray) -> np.ndarray:
-            return discrete.negative_binomial(v, self._normal, n, p, self._tabulates(v))
+            return discrete.negative_binomial(v, self._space, n, p, self._tabulates(v))
 
         return self._draw("negative_binomial", size, (n, p), (n > 0) & (p > 0) & (p <= 1), law, np.int64)
 
@@ -36,7 +36,7 @@ class CompositeDraws(InverseDraws):
         mean, scale = as_real(mean), as_real(scale)
 
         def law(v: np.ndarray) -> np.ndarray:
-            return solved_inverses.wald(v, self._normal, mean, scale, self._tabulates(v))
+            return solved_inverses.wald(v, self._space, mean, scale, self._tabulates(v))
 
         return self._draw("wald", size, (mean, scale), (mean > 0) & (scale > 0), law)
 
@@ -46,7 +46,7 @@ class CompositeDraws(InverseDraws):
         mu, kappa = as_real(mu), as_real(kappa)
 
         def law(v: np.ndarray) -> np.ndarray:
-            return solved_inverses.von_mises(v, self._normal, mu, kappa, self._tabulates(v))
+            return solved_inverses.von_mises(v, self._space, mu, kappa, self._tabulates(v))
 
         return self._draw("vonmises", size, (mu, kappa), kappa >= 0, law)
 
@@ -61,12 +61,12 @@ class CompositeDraws(InverseDraws):
             return self._plain.noncentral_chisquare(df, nonc, size)
         first, second = np.moveaxis(v.reshape(*(shape or (1,)), 2), -1, 0)
         if holds(df > 1):
-            x = np.square(inverses.gaussian(first, self._normal) + np.sqrt(nonc)) + self._gamma(
+            x = np.square(inverses.gaussian(first, self._space) + np.sqrt(nonc)) + self._gamma(
                 second, (df - 1) / 2, 2.0
             )
         else:
             x = self._gamma(
-                second, df / 2 + discrete.poisson(first, self._normal, nonc / 2, self._tabulates(first)), 2.0
+                second, df / 2 + discrete.poisson(first, self._space, nonc / 2, self._tabulates(first)), 2.0
             )
         return np.ascontiguousarray(x) if shape else x.item() if size is None else x.reshape(())
 
@@ -79,7 +79,7 @@ class CompositeDraws(InverseDraws):
         if (v := self._vectors("dirichlet", draw_shape(size, ()) if any(shapes) else None, len(shapes))) is None:
             return self._plain.dirichlet(alpha, size)
         rows, tabulates = v.reshape(-1, len(shapes)), self._tabulates(v[..., 0])
-        logs = [inverses.log_gamma(rows[:, i], self._normal, shape, tabulates) for i, shape in enumerate(shapes)]
+        logs = [inverses.log_gamma(rows[:, i], self._space, shape, tabulates) for i, shape in enumerate(shapes)]
         return inverses.special().softmax(np.stack(logs, axis=1), axis=1).reshape(v.shape)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
@@ -98,7 +98,7 @@ class CompositeDraws(InverseDraws):
         v = v.reshape(*(shape or (1,)), count - 1)
         counts, left = np.empty((*v.shape[:-1], count), np.int64), np.broadcast_to(n, v.shape[:-1]).astype(float)
         for i in range(count - 1):
-            counts[..., i] = discrete.binomial(v[..., i], self._normal, left, given[..., i], False)
+            counts[..., i] = discrete.binomial(v[..., i], self._space, left, given[..., i], False)
             left = left - counts[..., i]
         counts[..., -1] = left
         return counts.reshape(*shape, count)

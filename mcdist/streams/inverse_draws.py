@@ -11,6 +11,7 @@ from mcdist.streams import categories
 from mcdist.streams.arguments import Shape, as_real, draw_shape, holds, integer_count
 from mcdist.streams.inversion import discrete, inverses
 from mcdist.streams.inversion.inverses import BELOW_ONE, LOG_HUGE
+from mcdist.streams.inversion.spaces import Space
 from mcdist.streams.scipy_internals import calling_table
 
 Map = Callable[..., np.ndarray]
@@ -43,14 +44,14 @@ def _is_ordered(items: np.ndarray) -> bool:
 class InverseDraws(_NumPyGenerator):
     """A Generator that computes each law with a usable inverse distribution function from given inputs.
 
-    A subclass decides which calls get inputs, and from where. It sets `_normal`, which says whether the inputs are
+    A subclass decides which calls get inputs, and from where. It sets `_space`, which says whether the inputs are
     standard normal or uniform, and `_plain`, the generator for calls that stay pseudo-random.
     """
 
     saturated = False
     separates_categories = False
     hides_categories = False  # set if a choice has too many rare categories for each to get an input
-    _normal: bool
+    _space: Space
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
         """Take inputs of this shape (one entry for the shape ()), or return None to leave the call pseudo-random."""
@@ -104,7 +105,7 @@ class InverseDraws(_NumPyGenerator):
         if dtype == np.float32:
             x = np.asarray(x, np.float32)
             if method == "random" and (x == 1).any():
-                self.saturated |= self._normal
+                self.saturated |= self._space.is_normal
                 x[x == 1] = 1 - 2.0**-24
         if out is None:
             return x.item() if size is None and isinstance(x, np.ndarray) and not x.ndim else x
@@ -115,24 +116,24 @@ class InverseDraws(_NumPyGenerator):
         """Draw loc + scale × a standard `law`."""
         loc, scale = as_real(loc), as_real(scale)
         valid = scale >= 0
-        return self._draw(method, size, (loc, scale), valid, lambda v: _affine(law(v, self._normal), v, loc, scale))
+        return self._draw(method, size, (loc, scale), valid, lambda v: _affine(law(v, self._space), v, loc, scale))
 
     def _unit_uniform(self, v: np.ndarray) -> np.ndarray:
         """Map inputs to uniform numbers, and set `saturated` if any was clipped just below 1."""
-        u = inverses.uniform(v, self._normal)
-        if self._normal and u.size and u.max() >= BELOW_ONE:
+        u = inverses.uniform(v, self._space)
+        if self._space.is_normal and u.size and u.max() >= BELOW_ONE:
             self.saturated = True
         return u
 
     def _next_uniform(self) -> float | None:
         """The scalar fast path of `_unit_uniform`, or None."""
         u = self._next(inverses.uniform)
-        if u == BELOW_ONE and self._normal:
+        if u == BELOW_ONE and self._space.is_normal:
             self.saturated = True
         return u
 
     def _gamma(self, v: np.ndarray, shape: Any, scale: Any = 1.0) -> np.ndarray:
-        return _affine(inverses.gamma(v, self._normal, shape, self._tabulates(v)), v, 0.0, scale)
+        return _affine(inverses.gamma(v, self._space, shape, self._tabulates(v)), v, 0.0, scale)
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         if size is None and out is None and dtype is np.float64 and (u := self._next_uniform()) is not None:
@@ -156,7 +157,7 @@ class InverseDraws(_NumPyGenerator):
         law = inverses.gaussian
         if size is None and out is None and dtype is np.float64 and (z := self._next(law)) is not None:
             return z
-        return self._draw_into("standard_normal", size, (), True, lambda v: law(v, self._normal), dtype, out)
+        return self._draw_into("standard_normal", size, (), True, lambda v: law(v, self._space), dtype, out)
 
     def _next_normal(self, loc: Any, scale: Any, size: Any) -> float | None:
         """The scalar fast path of `normal`, or None."""
@@ -175,7 +176,7 @@ class InverseDraws(_NumPyGenerator):
         mean, sigma = as_real(mean), as_real(sigma)
 
         def law(v: np.ndarray) -> np.ndarray:
-            return inverses.finite_exp(_affine(inverses.gaussian(v, self._normal), v, mean, sigma))
+            return inverses.finite_exp(_affine(inverses.gaussian(v, self._space), v, mean, sigma))
 
         return self._draw("lognormal", size, (mean, sigma), sigma >= 0, law)
 
@@ -185,14 +186,14 @@ class InverseDraws(_NumPyGenerator):
         law = inverses.exponential  # both of NumPy's methods have this law
         if size is None and out is None and dtype is np.float64 and (x := self._next(law)) is not None:
             return x
-        return self._draw_into("standard_exponential", size, (), True, lambda v: law(v, self._normal), dtype, out)
+        return self._draw_into("standard_exponential", size, (), True, lambda v: law(v, self._space), dtype, out)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         law, scale = inverses.exponential, as_real(scale)
         valid = scale >= 0
         if size is None and valid is True and (x := self._next(law)) is not None:
             return scale * x
-        return self._draw("exponential", size, (scale,), valid, lambda v: _affine(law(v, self._normal), v, 0.0, scale))
+        return self._draw("exponential", size, (scale,), valid, lambda v: _affine(law(v, self._space), v, 0.0, scale))
 
     def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         a = as_real(shape if out is None else np.copy(shape))  # `out` may be the parameter's own array
@@ -210,32 +211,32 @@ class InverseDraws(_NumPyGenerator):
         a, b = as_real(a), as_real(b)
         law = inverses.beta
         valid = (a > 0) & (b > 0)
-        return self._draw("beta", size, (a, b), valid, lambda v: law(v, self._normal, a, b, self._tabulates(v)))
+        return self._draw("beta", size, (a, b), valid, lambda v: law(v, self._space, a, b, self._tabulates(v)))
 
     def standard_t(self, df: Any, size: Any = None) -> Any:
         df = as_real(df)
         law = inverses.student
-        return self._draw("standard_t", size, (df,), df > 0, lambda v: law(v, self._normal, df, self._tabulates(v)))
+        return self._draw("standard_t", size, (df,), df > 0, lambda v: law(v, self._space, df, self._tabulates(v)))
 
     def standard_cauchy(self, size: Any = None) -> Any:
-        return self._draw("standard_cauchy", size, (), True, lambda v: inverses.cauchy(v, self._normal))
+        return self._draw("standard_cauchy", size, (), True, lambda v: inverses.cauchy(v, self._space))
 
     def weibull(self, a: Any, size: Any = None) -> Any:
         a = as_real(a)
-        return self._draw("weibull", size, (a,), a >= 0, lambda v: inverses.weibull(v, self._normal, a))
+        return self._draw("weibull", size, (a,), a >= 0, lambda v: inverses.weibull(v, self._space, a))
 
     def pareto(self, a: Any, size: Any = None) -> Any:
         a = as_real(a)
-        return self._draw("pareto", size, (a,), a > 0, lambda v: inverses.pareto(v, self._normal, a))
+        return self._draw("pareto", size, (a,), a > 0, lambda v: inverses.pareto(v, self._space, a))
 
     def power(self, a: Any, size: Any = None) -> Any:
         a = as_real(a)
-        return self._draw("power", size, (a,), a > 0, lambda v: np.exp(inverses.log_uniform(v, self._normal) / a))
+        return self._draw("power", size, (a,), a > 0, lambda v: np.exp(inverses.log_uniform(v, self._space) / a))
 
     def rayleigh(self, scale: Any = 1.0, size: Any = None) -> Any:
         s = as_real(scale)
         law = inverses.exponential
-        return self._draw("rayleigh", size, (s,), s >= 0, lambda v: s * np.sqrt(2 * law(v, self._normal)))
+        return self._draw("rayleigh", size, (s,), s >= 0, lambda v: s * np.sqrt(2 * law(v, self._space)))
 
     def gumbel(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         return self._location_scale("gumbel", inverses.gumbel, loc, scale, size)
@@ -249,13 +250,13 @@ class InverseDraws(_NumPyGenerator):
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
         a, b, c = as_real(left), as_real(mode), as_real(right)
         valid = (a <= b) & (b <= c) & (a < c)
-        return self._draw("triangular", size, (a, b, c), valid, lambda v: inverses.triangular(v, self._normal, a, b, c))
+        return self._draw("triangular", size, (a, b, c), valid, lambda v: inverses.triangular(v, self._space, a, b, c))
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
         lam = as_real(lam)
 
         def law(v: np.ndarray) -> np.ndarray:
-            return discrete.poisson(v, self._normal, lam, self._tabulates(v))
+            return discrete.poisson(v, self._space, lam, self._tabulates(v))
 
         return self._draw("poisson", size, (lam,), (lam >= 0) & (lam < 9e18), law, np.int64)
 
@@ -264,7 +265,7 @@ class InverseDraws(_NumPyGenerator):
         whole = trials.dtype.kind in "ib"
 
         def law(v: np.ndarray) -> np.ndarray:
-            return discrete.binomial(v, self._normal, as_real(n if whole else np.trunc(n)), p, self._tabulates(v))
+            return discrete.binomial(v, self._space, as_real(n if whole else np.trunc(n)), p, self._tabulates(v))
 
         valid = (trials >= 0) & (p >= 0) & (p <= 1) & whole
         return self._draw("binomial", size, (trials if trials.ndim else n, p), valid, law, np.int64)
@@ -272,7 +273,7 @@ class InverseDraws(_NumPyGenerator):
     def geometric(self, p: Any, size: Any = None) -> Any:
         p = as_real(p)
         valid = (p > 0) & (p <= 1)
-        return self._draw("geometric", size, (p,), valid, lambda v: discrete.geometric(v, self._normal, p), np.int64)
+        return self._draw("geometric", size, (p,), valid, lambda v: discrete.geometric(v, self._space, p), np.int64)
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
@@ -285,7 +286,7 @@ class InverseDraws(_NumPyGenerator):
         v = self._take("integers", shape)
         if v is None:
             return self._plain.integers(low, high, size, dtype, endpoint)
-        k = discrete.index(v, self._normal, count)
+        k = discrete.index(v, self._space, count)
         k += first.astype(np.int64)
         k = np.asarray(k, dtype, order="C").reshape(shape)
         return k if shape or size is not None else k.item() if dtype in (int, bool) else k[()]
@@ -307,13 +308,13 @@ class InverseDraws(_NumPyGenerator):
         if v is None:
             return self._plain.choice(a, size, replace, p, axis, shuffle)
         if weights is None:
-            k = discrete.index(v, self._normal, items.shape[axis] if items.ndim else int(items))
+            k = discrete.index(v, self._space, items.shape[axis] if items.ndim else int(items))
         elif len(rare):
             rest, chances = categories.split(weights, rare)
             v = v.reshape(-1, 1 + len(rare))
-            picked = inverses.uniform(v[:, 1:], self._normal) < chances
-            k = categories.overridden(discrete.weighted_index(v[:, 0], self._normal, rest), rare, picked)
+            picked = inverses.uniform(v[:, 1:], self._space) < chances
+            k = categories.overridden(discrete.weighted_index(v[:, 0], self._space, rest), rare, picked)
         else:
-            k = discrete.weighted_index(v, self._normal, weights)
+            k = discrete.weighted_index(v, self._space, weights)
         picks: Any = k.item() if size is None else np.asarray(k, order="C").reshape(shape)
         return items.take(picks, axis=axis) if items.ndim else picks

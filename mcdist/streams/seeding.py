@@ -1,5 +1,6 @@
 """One independent generator for every (seed, stage, lane, index)."""
 
+import functools
 import hashlib
 import secrets
 import struct
@@ -9,9 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from mcdist.compiled.loading import load_numba
+from mcdist.streams.arguments import as_words
+from mcdist.streams.sharing import generator_type
+
 # The bit generator behind each value of the setting `generator`. SFC64 carries a 64-bit counter, so distinct seeds
-# cannot run into each other for 2^64 draws. PCG64 is what `default_rng` gives.
-BIT_GENERATORS = {"sfc64": "SFC64", "numpy": "PCG64"}
+# cannot run into each other for 2^64 draws. PCG64 is what `default_rng` gives. FastSFC64 is in `fast.py`.
+BIT_GENERATORS = {"sfc64": "SFC64", "numpy": "PCG64", "fast": "FastSFC64"}
 SEED_LIMIT = 2**128
 # Probes use one fixed seed, so that runs with different seeds agree on what they find, and can merge.
 PROBE_SEED = 0
@@ -47,23 +52,20 @@ class NumpySeed(int):
     @classmethod
     def of(cls, sequence: np.random.SeedSequence) -> "NumpySeed":
         """The seed whose children are those of `sequence`, which must have NumPy's usual pool size."""
-        entropy, key = _words(sequence.entropy), _words(sequence.spawn_key)
+        entropy, key = as_words(sequence.entropy), as_words(sequence.spawn_key)
         words = entropy + [0] * (_POOL_WORDS - len(entropy)) + key
         return cls(sum(word << 32 * i for i, word in enumerate(words + [1] * (len(words) > _POOL_WORDS))))
 
     def child(self, key: tuple[int, ...]) -> np.random.SeedSequence:
-        return _CountedSequence(int(self) if self < SEED_LIMIT else _words(self)[:-1], spawn_key=key)
+        return _CountedSequence(int(self) if self < SEED_LIMIT else as_words(self)[:-1], spawn_key=key)
 
 
 class _CountedSequence(np.random.SeedSequence):
     calls = 0  # see `call_key`
 
 
-def _words(value: Any) -> list[int]:
-    """An integer, or a sequence of them, as the 32-bit words that `SeedSequence` makes of it."""
-    if not isinstance(value, int | np.integer):
-        return [word for part in value for word in _words(part)]
-    return [int(value) >> shift & _LAST_WORD for shift in range(0, int(value).bit_length() or 1, 32)]
+class FastSeed(int):
+    """A seed whose streams give a model the compiled generator of `fast.py`."""
 
 
 class _HashedSeed(ISpawnableSeedSequence):
@@ -92,12 +94,41 @@ def bit_generator(seed: int, stage: int, lane: int, index: int) -> np.random.Bit
         # The other streams descend from the last child, which is no chunk's, so `rng.spawn` never reaches them.
         is_chunk = stage == Stage.MAIN and lane == 0 and index < _LAST_WORD
         return np.random.PCG64(seed.child((index,) if is_chunk else (_LAST_WORD, *key)))
-    return np.random.SFC64(_HashedSeed(seed, key))  # type: ignore[arg-type]
+    kind: Any = _fast().FastSFC64 if isinstance(seed, FastSeed) else np.random.SFC64
+    return kind(_HashedSeed(seed, key))
+
+
+def is_fast(bits: np.random.BitGenerator) -> bool:
+    """Whether a stream is one of a `FastSeed`."""
+    return type(bits).__name__ == BIT_GENERATORS["fast"]
+
+
+def generator_on(bits: np.random.BitGenerator) -> np.random.Generator:
+    """The Generator that a model is given on a stream."""
+    return generator_type(_fast().FastGenerator if is_fast(bits) else np.random.Generator)(bits)
+
+
+def is_plain(rng: np.random.Generator) -> bool:
+    """Whether a generator is one that `generator_on` makes, and so neither steers nor watches its draws."""
+    return type(rng).__name__ in ("Generator", "FastGenerator", "SharingGenerator")
+
+
+def progress_of(bits: np.random.BitGenerator) -> Any:
+    """A value that two copies of a stream share only if they have been drawn from equally far. It uses one word."""
+    return (bits.random_raw(), bits.state["lanes"].tobytes()) if is_fast(bits) else bits.random_raw()
+
+
+@functools.cache
+def _fast() -> Any:
+    load_numba()
+    from mcdist.streams import fast
+
+    return fast
 
 
 def generator(seed: int, stage: int, lane: int, index: int) -> np.random.Generator:
-    """A NumPy Generator on the stream (seed, stage, lane, index)."""
-    return np.random.Generator(bit_generator(seed, stage, lane, index))
+    """NumPy's own Generator on the stream (seed, stage, lane, index). It needs no Numba, whatever the seed."""
+    return np.random.Generator(bit_generator(int(seed) if isinstance(seed, FastSeed) else seed, stage, lane, index))
 
 
 def call_key(rng: np.random.Generator) -> bytes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcdist.compiled.loading import compiled
 from mcdist.errors import InputError
 from mcdist.streams.scipy_internals import sobol_direction_numbers, sobol_initial_numbers
 from mcdist.streams.trace import MAX_DIMENSION
@@ -48,11 +49,16 @@ class Nets:
         self._base = np.zeros((dimension, count, 1), np.uint64)
         self._corner = (0, self._shift)  # the last index that `_point` computed, and its point
 
-    def points(self, start: int, size: int) -> np.ndarray:
+    def points(self, start: int, size: int, is_fast: bool = False) -> np.ndarray:
         """Points start to start + size of every net, in Gray code order: shape (dimension, count * size)."""
         if size < 1 or size & (size - 1) or start % size or not 0 <= start <= 2**BITS - size:
             raise ValueError(f"size must be a power of two that divides start, not {size} for start {start}")
-        bits = self._block(size) ^ self._point(start)[:, :, None]
+        block, corners = self._block(size), self._point(start)
+        if is_fast:
+            values, base = np.empty((corners.size, size)), self._base.reshape(corners.size, -1)
+            compiled("sobol_points").shifted.call(np.ascontiguousarray(base), corners.ravel(), values)
+            return values.reshape(self.dimension, -1)
+        bits = block ^ corners[:, :, None]
         values = bits.view(np.float64).reshape(self.dimension, -1)
         values -= 1 - 2.0**-53  # exact, and lands in the middle of a cell: never on 0 or 1
         return values

@@ -14,6 +14,8 @@ from mcdist.errors import InputError
 from mcdist.streams.arguments import Shape
 from mcdist.streams.composite_draws import CompositeDraws
 from mcdist.streams.inverse_draws import Map
+from mcdist.streams.inversion.spaces import Space
+from mcdist.streams.seeding import generator_on, is_fast
 from mcdist.streams.trace import SAMPLE_AXIS, Trace
 
 _LOOK_AHEAD = 64
@@ -44,13 +46,13 @@ class SteeredGenerator(CompositeDraws):
             raise ValueError(f"inputs must have the shape ({trace.dimension}, {columns}), not {inputs.shape}")
         super().__init__(bit_generator)
         # NumPy's methods call each other through `self`; on `_plain`, those inner calls cannot use up inputs.
-        self._plain = np.random.Generator(bit_generator)
+        self._plain = generator_on(bit_generator)
         self._trace = trace
         self.separates_categories = trace.separates_categories
         self.steers_later_laws = trace.steers_later_laws
         self._site_calls: dict[tuple, list[int]] = {}  # by site: its place in the trace, and its calls so far
         self._inputs = inputs
-        self._normal = space == "normal"
+        self._space = Space(space == "normal", is_fast(bit_generator))
         self._n = inputs.shape[1]
         self._position = 0
         self._row = 0
@@ -71,7 +73,7 @@ class SteeredGenerator(CompositeDraws):
             return None
         values = self._scalars.get(law)
         if values is None:
-            values = self._scalars[law] = law(self._inputs[:, 0], self._normal).tolist()
+            values = self._scalars[law] = law(self._inputs[:, 0], self._space).tolist()
         self._row = row + 1
         return values[row]
 
@@ -170,7 +172,7 @@ class SteeredGenerator(CompositeDraws):
         if len(rows) == count:
             return rows
         missing = (count - len(rows), self._n)
-        if self._normal:
+        if self._space.is_normal:
             return np.concatenate([rows, self._plain.standard_normal(missing)])
         return np.concatenate([rows, np.maximum(self._plain.random(missing), 2.0**-54)])
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from mcdist.streams.inversion import discrete, solved_inverses
+from mcdist.streams.inversion.spaces import NORMAL
 from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import Trace
 from tests.support import assert_near, run
@@ -21,7 +22,7 @@ def steered(size, seed=1):
 @pytest.mark.parametrize("tabulate", [False, True])
 @pytest.mark.parametrize(("mean", "scale"), [(1.0, 1.0), (2e5, 30.0), (0.01, 5.0)])
 def test_wald_quantiles(mean, scale, tabulate):
-    x, law = solved_inverses.wald(Z, True, mean, scale, tabulate), stats.invgauss(mean / scale, scale=scale)
+    x, law = solved_inverses.wald(Z, NORMAL, mean, scale, tabulate), stats.invgauss(mean / scale, scale=scale)
     assert np.where(Z < 0, law.cdf(x), law.sf(x)) == pytest.approx(special.ndtr(-np.abs(Z)), rel=1e-6, abs=0)
 
 
@@ -29,16 +30,16 @@ def test_wald_quantiles(mean, scale, tabulate):
 @pytest.mark.parametrize("kappa", [0.0, 0.5, 8.0, 40.0, 1e4])
 def test_von_mises_quantiles(kappa, tabulate):
     z = Z[np.abs(Z) < 5]
-    angles = solved_inverses.von_mises(z, True, 0.0, kappa, tabulate)
+    angles = solved_inverses.von_mises(z, NORMAL, 0.0, kappa, tabulate)
     assert stats.vonmises.cdf(-np.abs(angles), max(kappa, 1e-12)) == pytest.approx(special.ndtr(-np.abs(z)), rel=1e-4)
-    assert (np.diff(solved_inverses.von_mises(Z, True, 0.0, kappa, tabulate)) >= 0).all()
+    assert (np.diff(solved_inverses.von_mises(Z, NORMAL, 0.0, kappa, tabulate)) >= 0).all()
 
 
 @pytest.mark.parametrize("tabulate", [False, True])
 @pytest.mark.parametrize(("n", "p"), [(2.0, 0.1), (0.3, 0.01), (500.0, 0.9)])
 def test_negative_binomial_quantiles(n, p, tabulate):
     z = np.append(Z[Z > 0], 20)
-    counts = discrete.negative_binomial(z, True, n, p, tabulate)
+    counts = discrete.negative_binomial(z, NORMAL, n, p, tabulate)
     assert (stats.nbinom.sf(counts, n, p) <= special.ndtr(-z)).all()
     assert (stats.nbinom.sf(counts - 1, n, p) > special.ndtr(-z)).all()
 

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 from mcdist.errors import InputError
 from mcdist.streams.inversion import discrete, inverses
+from mcdist.streams.inversion.spaces import NORMAL
 from mcdist.streams.steering import UNSTEERED_METHODS, SteeredGenerator
 from mcdist.streams.trace import Trace, TracedCall
 from mcdist.streams.tracing import trace
@@ -140,10 +141,10 @@ def test_discrete_quantiles_are_exact(tabulate):
     z = np.linspace(0.01, 34, 200)
     p = special.ndtr(-z)
     for law, draw in [
-        (stats.poisson(3.5), lambda z: discrete.poisson(z, True, 3.5, tabulate)),
-        (stats.poisson(2000), lambda z: discrete.poisson(z, True, 2000.0, tabulate)),
-        (stats.binom(900, 0.2), lambda z: discrete.binomial(z, True, 900.0, 0.2, tabulate)),
-        (stats.geom(0.1), lambda z: discrete.geometric(z, True, 0.1)),
+        (stats.poisson(3.5), lambda z: discrete.poisson(z, NORMAL, 3.5, tabulate)),
+        (stats.poisson(2000), lambda z: discrete.poisson(z, NORMAL, 2000.0, tabulate)),
+        (stats.binom(900, 0.2), lambda z: discrete.binomial(z, NORMAL, 900.0, 0.2, tabulate)),
+        (stats.geom(0.1), lambda z: discrete.geometric(z, NORMAL, 0.1)),
     ]:
         high, low = draw(z), draw(-z)
         assert ((law.sf(high) <= p) & (p < law.sf(high - 1))).all()

@@ -17,6 +17,7 @@ from mcdist.laws.copulas.set_ups import SetUpCache, value_key
 from mcdist.laws.copulas.student import normal_scores
 from mcdist.laws.law import Law, name_columns
 from mcdist.streams.inversion import inverses
+from mcdist.streams.inversion.spaces import NORMAL, special
 
 _MATRICES = SetUpCache(32)
 _SCALE_NAME = "t copula's scale"
@@ -189,9 +190,9 @@ class Copula(Law):
         with np.errstate(divide="ignore"):
             own = np.sum([law.logpdf(column) for law, column in pairs], axis=0)
         below, above = np.array([(law.cdf(column), law.sf(column)) for law, column in pairs]).swapaxes(0, 1)
-        y = np.copysign(inverses.special().ndtri(np.minimum(below, above).clip(inverses.TINY)), below - above)
+        y = np.copysign(special().ndtri(np.minimum(below, above).clip(inverses.TINY)), below - above)
         if self.df is not None:
-            y = inverses.student(y, True, self.df, False).clip(-1e140, 1e140)  # so that squares stay finite
+            y = inverses.student(y, NORMAL, self.df, False).clip(-1e140, 1e140)  # so that squares stay finite
         squares = np.square((vectors / values).T @ y).sum(axis=0)
         margins = _log_radial(np.square(y), 1, self.df).sum(axis=0)
         return own + _log_radial(squares, len(y), self.df) - np.log(values).sum() - margins

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.laws.checks import Array
 from mcdist.laws.law import Univariate
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 
 _CELLS = 8192
 _MIN_LOG_DENSITY = -700.0

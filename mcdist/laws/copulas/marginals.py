@@ -17,7 +17,7 @@ from mcdist.laws.copulas.set_ups import SetUpCache, value_key
 from mcdist.laws.inversion import Inversion
 from mcdist.laws.law import Atom, Law, Univariate, as_law, is_distribution
 from mcdist.laws.quantile_functions import GivenQuantile, QuantileTable, SolvedQuantile, tail_probability
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 from mcdist.streams.scipy_internals import searches_for_quantiles
 
 # Beyond this score, 1 − p rounds to 1.

@@ -16,7 +16,7 @@ from mcdist.errors import InputError
 from mcdist.laws.checks import Array, ArrayFunction
 from mcdist.laws.copulas.marginals import Marginal
 from mcdist.laws.copulas.student import normal_scores
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 
 MEASURES = ("spearman", "kendall", "pearson", "copula")
 

@@ -86,7 +86,7 @@ class MarkovChains(Method):
                 batch.restart(batch.state)
                 return dynamics.observed(batch, dynamics.advance(rng, batch, steps))
 
-            rng = np.random.Generator(chunk.bits())
+            rng = chunk.rng()
             outputs = caller.check(caller.as_one_call(rng, observe), (chunk.n,))
             counts = AcceptanceCounts(batch.accepted, batch.proposals, batch.fit_accepted, batch.fit_proposals)
             builder.add("moves", 1, counts)

@@ -29,7 +29,7 @@ from mcdist.model.profile import Profile, sketched
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Moments
 from mcdist.stats.summary import merge_all
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 from mcdist.streams.seeding import Stage, derive_seed
 
 FAR_TAIL = 0.02  # a quantile with no more than this beyond it gets a proposal
@@ -118,7 +118,7 @@ def _survey(problem: Problem, profile: Profile, found: Aims) -> Pilot[Moments]:
 
 def _moments_of_sizes(chunk: Chunk, model: BoundModel) -> Moments:
     """A pilot call: the moments of the absolute values of a chunk of plain samples."""
-    return Moments.of(np.abs(model.callers[0](np.random.Generator(chunk.bits()), chunk.n)))
+    return Moments.of(np.abs(model.callers[0](chunk.rng(), chunk.n)))
 
 
 def _quantile_pilot(

@@ -28,7 +28,7 @@ from mcdist.methods.steered import dimension, is_complete, parsed_trace
 from mcdist.model.calls.faults import OutOfCalls
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 
 _MAX_REGIONS, _MANY_REGIONS = 256, 3
 _MAX_SEARCHES = 4

@@ -19,7 +19,8 @@ from mcdist.methods.steered import parsed_trace, traced_plan, with_traces
 from mcdist.model.calls.outputs import rows_by_name
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
+from mcdist.streams.seeding import generator_on
 from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import MAX_DIMENSION
 
@@ -210,7 +211,7 @@ class Score:
 
     def unsteered(self, n: int) -> Array:
         """The scores of plain samples."""
-        return self._aim.sign * self._caller(np.random.Generator(self._bits), n)[self._aim.row]
+        return self._aim.sign * self._caller(generator_on(self._bits), n)[self._aim.row]
 
     def try_scores(self, inputs: Array) -> Array:
         """Score inputs so extreme that no run may ever meet them. Where the model fails, the score is −∞."""

@@ -113,7 +113,7 @@ def summarize(model: BoundModel, plan: Plan, chunks: Iterable[Chunk]) -> Parts:
 
     def outputs(chunk: Chunk) -> list[Array]:
         if plan.data["direct"]:
-            values, logs = model.callers[0](np.random.Generator(chunk.bits()), chunk.n), np.zeros(chunk.n)
+            values, logs = model.callers[0](chunk.rng(), chunk.n), np.zeros(chunk.n)
         else:
             inputs = plan.data["proposal"].draw(chunk.own_rng(), chunk.n)
             logs = plan.data["proposal"].log_weights(inputs)

@@ -21,7 +21,7 @@ from mcdist.model.calls.naming import Site, draw_site
 from mcdist.stats.codec import Array
 from mcdist.streams.arguments import Shape
 from mcdist.streams.inverse_draws import Map
-from mcdist.streams.seeding import Stage, bit_generator, generator
+from mcdist.streams.seeding import Stage, bit_generator, generator, progress_of
 from mcdist.streams.sobol_nets import Nets
 from mcdist.streams.steering import SteeredGenerator, is_empty
 from mcdist.streams.trace import Trace
@@ -134,7 +134,7 @@ class Evaluator:
             rng = _AuditedGenerator(bits, self._trace, piece)
             pieces.append(self._caller(rng, piece.shape[1]).copy())
             is_miscounted = rng.is_miscounted and not plan.data["unsteered"]
-            calls.append(_DrawPattern(piece.shape[1], rng.sites, is_miscounted, (bits.random_raw(), rng.checksum)))
+            calls.append(_DrawPattern(piece.shape[1], rng.sites, is_miscounted, (progress_of(bits), rng.checksum)))
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1), calls
 
 

@@ -29,7 +29,7 @@ from mcdist.stats.codec import Array
 from mcdist.stats.tally import Tally
 from mcdist.streams.observed import CountingGenerator
 from mcdist.streams.recording import RecordingGenerator
-from mcdist.streams.seeding import call_key
+from mcdist.streams.seeding import call_key, is_plain
 
 T = TypeVar("T")
 _SURVEY_ROWS = 32
@@ -120,12 +120,12 @@ class Caller(OutputReader):
         first, self.count = self.count, self.count + n
         if self.stop_at < self.count:
             raise self._inspect(rng, n, int(self.stop_at) - first)
-        can_rewind = self._explains and type(rng) in (np.random.Generator, CountingGenerator)
+        can_rewind = self._explains and (is_plain(rng) or type(rng) is CountingGenerator)
         before = (rng.bit_generator.state, time.monotonic()) if can_rewind else None
         try:
             if not (self._generators.seeded or self._monitor.watches_calls):
                 matrix = self._samples(rng, n, b"")
-            elif (journal := self._monitor.journal) is None or type(rng) is not np.random.Generator:
+            elif (journal := self._monitor.journal) is None or not is_plain(rng):
                 matrix = self.seeding(rng, lambda key: self._samples(rng, n, key))
             else:
                 matrix = self.seeding(rng, lambda key: self._journalled(journal, rng, n, key))

@@ -42,6 +42,7 @@ def title(view: RunView) -> str:
         threshold = event.side if event.threshold is None else f"{event.threshold:.15g}"
         parts.insert(0, f"P({event.output or 'output'} {'>' if event.side == 'exceeds' else '<'} {threshold})")
     parts += ["NumPy's streams"] * (record.definition.generator == "numpy")
+    parts += ["fast generator"] * record.definition.is_fast
     parts.append(f"seed{'s' * (len(record.seeds) > 1)} {' '.join(map(str, record.seeds))}")
     call = record.definition.name + (fixed and f"({shortened(fixed, 200)})")
     return f"{call}: {', '.join(parts)}, {view.ledger.status}"

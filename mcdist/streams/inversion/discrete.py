@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcdist.streams.inversion.inverses import exponential, gaussian, special, tail, uniform
+from mcdist.streams.inversion.inverses import exponential, gaussian, tail, uniform
+from mcdist.streams.inversion.spaces import Space, special
 
 _GUIDE_CELLS = 4096
 _MAX_TABULATED_VARIANCE = 1e5
@@ -40,21 +41,21 @@ _NEGATIVE_BINOMIAL = _DiscreteLaw(
 )
 
 
-def _edges(below: np.ndarray, above: np.ndarray, normal: bool) -> np.ndarray:
+def _edges(below: np.ndarray, above: np.ndarray, space: Space) -> np.ndarray:
     """The inputs at which the value steps up, given P(X <= k) and P(X > k) for consecutive k."""
-    if normal:
+    if space.is_normal:
         z = special().ndtri(np.minimum(below, above))
         return np.maximum.accumulate(np.where(below < above, z, -z))
     return np.maximum.accumulate(np.where(below < above, below, 1 - above))
 
 
-def _guide_cell(v: np.ndarray, normal: bool) -> np.ndarray:
+def _guide_cell(v: np.ndarray, space: Space) -> np.ndarray:
     """The cell of the guide table that each input falls in."""
-    return (((v.clip(-4, 4) + 4) / 8 if normal else v) * _GUIDE_CELLS).astype(np.intp)
+    return (((v.clip(-4, 4) + 4) / 8 if space.is_normal else v) * _GUIDE_CELLS).astype(np.intp)
 
 
 @lru_cache(maxsize=256)
-def _table(law: _DiscreteLaw, params: tuple, normal: bool) -> tuple[int, np.ndarray, np.ndarray]:
+def _table(law: _DiscreteLaw, params: tuple, space: Space) -> tuple[int, np.ndarray, np.ndarray]:
     """Tabulate a law with fixed parameters.
 
     Returns the least value, the edges, and a guide table: the value in each cell of inputs, or -1 if an edge cuts it.
@@ -63,19 +64,19 @@ def _table(law: _DiscreteLaw, params: tuple, normal: bool) -> tuple[int, np.ndar
     reach = 40 * variance**0.5 + 400  # past this, either tail is below the smallest float
     first = int(max(mean - reach, 0))
     k = np.arange(first, min(mean + reach, float(largest)), dtype=float)
-    edges = _edges(law.below(k, *params), law.above(k, *params), normal)
-    cells = _guide_cell(edges, normal)
+    edges = _edges(law.below(k, *params), law.above(k, *params), space)
+    cells = _guide_cell(edges, space)
     guide = first + np.searchsorted(cells, np.arange(_GUIDE_CELLS + 1))
     guide[cells] = -1
     return first, edges, guide
 
 
-def _search(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple) -> np.ndarray:
+def _search(law: _DiscreteLaw, v: np.ndarray, space: Space, params: tuple) -> np.ndarray:
     """Find each quantile by bracketing it outwards from a Cornish-Fisher guess, then bisecting."""
     flat = v.ravel()
     params = tuple(np.broadcast_to(param, v.shape).ravel() for param in params)
-    p, upper = tail(flat, normal)
-    z = gaussian(flat, normal)
+    p, upper = tail(flat, space)
+    z = gaussian(flat, space)
     mean, variance, skew, largest = law.moments(*params)
     guess = np.rint(mean + np.sqrt(variance) * z + skew * (z * z - 1) / 6)
     high = largest.astype(np.int64)  # the answer lies in (low, high]
@@ -99,50 +100,50 @@ def _search(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple) -> np
     return high.reshape(v.shape)
 
 
-def _quantile(law: _DiscreteLaw, v: np.ndarray, normal: bool, params: tuple, tabulate: bool) -> np.ndarray:
+def _quantile(law: _DiscreteLaw, v: np.ndarray, space: Space, params: tuple, tabulate: bool) -> np.ndarray:
     """Map inputs to counts: by table if the parameters are scalars and the variance is moderate, else by search."""
     fixed = tabulate and all(type(p) is float for p in params)
     if not (fixed and 0 < law.moments(*params)[1] <= _MAX_TABULATED_VARIANCE):
-        return _search(law, v, normal, params)
-    first, edges, guide = _table(law, params, normal)
-    k = guide.take(_guide_cell(v, normal))
+        return _search(law, v, space, params)
+    first, edges, guide = _table(law, params, space)
+    k = guide.take(_guide_cell(v, space))
     cut = k < 0
     k[cut] = first + np.searchsorted(edges, v[cut])
     return k
 
 
-def poisson(v: np.ndarray, normal: bool, lam: Any, tabulate: bool) -> np.ndarray:
+def poisson(v: np.ndarray, space: Space, lam: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to Poisson counts of mean `lam`."""
-    return _quantile(_POISSON, v, normal, (lam,), tabulate)
+    return _quantile(_POISSON, v, space, (lam,), tabulate)
 
 
-def binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.ndarray:
+def binomial(v: np.ndarray, space: Space, n: Any, p: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to the number of successes in `n` trials of probability `p`."""
     if type(n) is float and n == 1:
-        return (-v < special().ndtri(p) if normal else 1 - v < p) | (p == 1)
-    return _quantile(_BINOMIAL, v, normal, (n, p), tabulate)
+        return (-v < special().ndtri(p) if space.is_normal else 1 - v < p) | (p == 1)
+    return _quantile(_BINOMIAL, v, space, (n, p), tabulate)
 
 
-def negative_binomial(v: np.ndarray, normal: bool, n: Any, p: Any, tabulate: bool) -> np.ndarray:
+def negative_binomial(v: np.ndarray, space: Space, n: Any, p: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to the number of failures before the n-th success."""
-    k = _quantile(_NEGATIVE_BINOMIAL, v, normal, (n, p), tabulate)
-    if type(n) is type(p) is float and (far := gaussian(v, normal) > _TABLE_REACH).any():
-        k[far] = _search(_NEGATIVE_BINOMIAL, v[far], normal, (n, p))  # so long a tail may outrun the table
+    k = _quantile(_NEGATIVE_BINOMIAL, v, space, (n, p), tabulate)
+    if type(n) is type(p) is float and (far := gaussian(v, space) > _TABLE_REACH).any():
+        k[far] = _search(_NEGATIVE_BINOMIAL, v[far], space, (n, p))  # so long a tail may outrun the table
     return k
 
 
-def geometric(v: np.ndarray, normal: bool, p: Any) -> np.ndarray:
+def geometric(v: np.ndarray, space: Space, p: Any) -> np.ndarray:
     """Map inputs to the number of trials up to and including the first success."""
     with np.errstate(divide="ignore", over="ignore"):
-        return np.ceil(exponential(v, normal) / -np.log1p(-p)).clip(1, _MAX_COUNT)
+        return np.ceil(exponential(v, space) / -np.log1p(-p)).clip(1, _MAX_COUNT)
 
 
-def index(v: np.ndarray, normal: bool, count: Any) -> np.ndarray:
+def index(v: np.ndarray, space: Space, count: Any) -> np.ndarray:
     """Map inputs to equally likely integers below `count`. A float below 1 times `count` never rounds up to it."""
-    return (uniform(v, normal) * count).astype(np.int64)
+    return (uniform(v, space) * count).astype(np.int64)
 
 
-def weighted_index(v: np.ndarray, normal: bool, p: np.ndarray) -> np.ndarray:
+def weighted_index(v: np.ndarray, space: Space, p: np.ndarray) -> np.ndarray:
     """Map inputs to indices with probabilities proportional to `p`."""
     p = p / p.sum()
-    return np.searchsorted(_edges(p.cumsum()[:-1], p[::-1].cumsum()[-2::-1], normal), v)
+    return np.searchsorted(_edges(p.cumsum()[:-1], p[::-1].cumsum()[-2::-1], space), v)

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.streams.inversion.inverses import quantile, special
+from mcdist.streams.inversion.inverses import quantile
+from mcdist.streams.inversion.spaces import Space, special
 
 _MAX_ITERATIONS = 80
 _TOLERANCE = 1e-13
@@ -17,14 +18,14 @@ _REACH = 40.0  # in standard deviations, and in the logarithm of a density: beyo
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
-def wald(v: np.ndarray, normal: bool, mean: Any, scale: Any, tabulate: bool) -> np.ndarray:
+def wald(v: np.ndarray, space: Space, mean: Any, scale: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to the inverse Gaussian law."""
-    return mean * np.exp(quantile(_log_wald, v, normal, (scale / mean,), tabulate))
+    return mean * np.exp(quantile(_log_wald, v, space, (scale / mean,), tabulate))
 
 
-def von_mises(v: np.ndarray, normal: bool, mu: Any, kappa: Any, tabulate: bool) -> np.ndarray:
+def von_mises(v: np.ndarray, space: Space, mu: Any, kappa: Any, tabulate: bool) -> np.ndarray:
     """Map inputs to angles about `mu`, wrapped into [-π, π] as NumPy's are."""
-    angle = mu + quantile(_von_mises_offset, v, normal, (kappa,), tabulate)
+    angle = mu + quantile(_von_mises_offset, v, space, (kappa,), tabulate)
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mcdist.methods.rare.moves import FEW_INPUTS
 from mcdist.stats.codec import Array, storable
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 
 _TWIN_SHARE = 0.3
 _MIN_VARIANCE = 1e-24

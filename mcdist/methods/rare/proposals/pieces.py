@@ -7,7 +7,7 @@ import numpy as np
 
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Indices
-from mcdist.streams.inversion.inverses import special
+from mcdist.streams.inversion.spaces import special
 
 # Stored format: a cut is the number of one of these cells.
 CELLS, _REACH = 4096, 6.0

@@ -1,0 +1,63 @@
+"""Keeping a sweep's points in step, so that one task computes the same block at many of them, and draws it once.
+
+No choice made here changes a result: `streams/sharing.py` reuses a draw only where it would come out the same.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mcdist.engine.pilot_runner import PilotRunner
+from mcdist.engine.track_runner import TrackRunner
+from mcdist.executors.subtasks import Outcome
+from mcdist.streams.sharing import MAX_BYTES
+
+_MAX_POINTS = 128
+_BLOCK_SECONDS = 0.03  # a block has a fixed cost of about a millisecond, which shorter ones would feel
+_BLOCK_BYTES = MAX_BYTES // 3  # which leaves room for a map's inputs, and for the points whose calls differ
+_MIN_SAVING = 0.1  # of a block's time
+
+
+class Step(NamedTuple):
+    """Runners whose next blocks start at the same chunk, and the most chunks that those should have."""
+
+    runners: list[TrackRunner]
+    chunks: int
+
+
+def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
+    """The task of about `seconds` for those of the first runner's peers that are furthest behind; None without any."""
+    if not isinstance(first := ready[0], TrackRunner) or (key := first.peers) is None:
+        return None
+    front = itertools.islice(ready, _MAX_POINTS)
+    peers = [runner for runner in front if isinstance(runner, TrackRunner) and runner.peers == key]
+    if len(peers) == 1:
+        return None
+    start, *ahead = sorted({runner.next_chunk for runner in peers})
+    behind = [runner for runner in peers if runner.next_chunk == start]
+    cost = max(sum(runner.shared_chunk_seconds for runner in behind) / len(behind), 1e-7)
+    plan = first.track.frozen_plan
+    fitting = _BLOCK_BYTES / (8 * max(plan.profile.draws, 1) * plan.chunk_size) if len(behind) > 1 else math.inf
+    wanted = max(seconds / len(behind), min(_BLOCK_SECONDS, seconds / 2)) / cost
+    # Those behind stop where the next ones are, and then go on with them.
+    chunks = max(1, int(min(1.5 * wanted, fitting, ahead[0] - start if ahead else math.inf)))
+    chunks = 1 << chunks.bit_length() - 1
+    tasks = math.ceil(len(behind) / max(2, 1.5 * seconds / (chunks * cost)))
+    return Step(behind[: math.ceil(len(behind) / tasks)], chunks)
+
+
+def regroup(runners: Sequence[PilotRunner], outcomes: Sequence[Outcome]) -> None:
+    """After a shared task, set apart the runners that it did not help. If it helped none, they stop sharing."""
+    pairs = [(runner, outcome) for runner, outcome in zip(runners, outcomes, strict=False) if outcome.draws]
+    if len(pairs) < 2:
+        return
+    idle = [runner for runner, outcome in pairs if not _was_helped(outcome)]
+    for runner in idle:
+        assert isinstance(runner, TrackRunner)
+        runner.set_apart(for_good=len(idle) == len(pairs))
+
+
+def _was_helped(outcome: Outcome) -> bool:
+    assert outcome.draws is not None
+    return outcome.draws.saved + outcome.draws.lent > _MIN_SAVING * outcome.seconds

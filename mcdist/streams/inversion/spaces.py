@@ -1,0 +1,49 @@
+"""The space of a steered draw's inputs, and the costly maps out of it."""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcdist.compiled.loading import compiled
+from mcdist.streams.sharing import mapped
+
+
+@cache
+def special() -> Any:
+    """`scipy.special`, imported on first use."""
+    import scipy.special
+
+    return scipy.special
+
+
+class Space(NamedTuple):
+    """Whether inputs are standard normal or uniform, and whether compiled code maps them."""
+
+    is_normal: bool
+    is_fast: bool = False
+
+    def apply(self, name: str, v: np.ndarray) -> np.ndarray:
+        """A new array of "ndtr", "log_ndtr" or "ndtri" of `v`, as SciPy names them, or of "log_complement"."""
+        return mapped(_function(name, self.is_fast), v)
+
+
+NORMAL = Space(is_normal=True)
+
+
+@cache
+def _function(name: str, is_fast: bool) -> Any:
+    if is_fast:
+        return partial(_on_copy, getattr(compiled("normal_law"), name))
+    return _log_complement if name == "log_complement" else getattr(special(), name)
+
+
+def _on_copy(kernel: Any, v: np.ndarray) -> np.ndarray:
+    x = np.array(v, float)
+    kernel.call(x.ravel("K"))
+    return x
+
+
+def _log_complement(v: np.ndarray) -> np.ndarray:
+    x = np.negative(v)
+    return np.log1p(x, out=x)
