@@ -19,7 +19,7 @@ import numpy as np
 
 import mcdist as mc
 from benchmarks.harness import CORES, in_clean_process, processes, report
-from jobs.expectations import bridge, walk_max
+from jobs.expectations import asian_option, bridge, european_call, walk_max
 from mcdist.executors.tuning import tune_allocator
 
 SECONDS = 10
@@ -36,7 +36,7 @@ def slow(rng):
     return rng.random()
 
 
-MODELS = {"bridge": bridge, "walk_max": walk_max, "slow": slow}
+MODELS = {model.__name__: model for model in (bridge, walk_max, asian_option, european_call)} | {"slow": slow}
 
 
 def _bare_loop(name, size, seconds):

@@ -11,6 +11,6 @@ continuous.py       the laws that are built on those
 integers.py         integers in a range
 multivariate.py     correlated normal vectors
 normal_law.py       the normal distribution function and its inverse, for steered methods
-sobol_points.py     the points of Sobol' nets
+inputs.py           Sobol' points, and the transposing of steered inputs
 summary.py          a chunk's moments
 """

@@ -25,6 +25,7 @@ from mcdist.compiled.numba_internals import NO_RUNTIME
 # No fastmath: it would fuse and reorder operations, and the bits would then depend on the CPU.
 # The interpreter's lock is kept, so that threads can share a generator.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True} | NO_RUNTIME
+_CONFIG: Any = numba.config  # its settings are made at run time
 _SOURCE = Path(__file__).parent
 
 # For functions that only compiled code calls. A loop is vectorised only if all that it calls is `inlined`.
@@ -53,12 +54,12 @@ class Kernel:
         return self._compiled(None)
 
     def _compiled(self, folder: Path | None) -> Callable[..., Any]:
-        usual = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder or usual)
+        usual = _CONFIG.CACHE_DIR
+        _CONFIG.CACHE_DIR = str(folder or usual)
         try:
             self._dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(self._function)
         finally:
-            numba.config.CACHE_DIR = usual
+            _CONFIG.CACHE_DIR = usual
         return self._dispatcher.compile(self._signature)
 
 
@@ -85,14 +86,14 @@ def _build_digest() -> str:
     parts = [sys.version, numba.__version__, binding.get_process_triple(), binding.get_host_cpu_name()]
     with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system
         parts.append(binding.get_host_cpu_features().flatten())
-    parts += [repr(getattr(numba.config, name, None)) for name in settings]
+    parts += [repr(getattr(_CONFIG, name, None)) for name in settings]
     parts += [path.read_text("utf-8") for path in sorted(_SOURCE.glob("*.py"))]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
 
 
 def _cache_places() -> Iterator[Path]:
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR)
+    if _CONFIG.CACHE_DIR:
+        yield Path(_CONFIG.CACHE_DIR)
     yield _SOURCE / "__pycache__"
     with contextlib.suppress(RuntimeError):  # a container's user may have no home
         yield Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache")

@@ -25,6 +25,7 @@ BUFFERS = 8
 _ROW = LANES + 8  # one of SFC64's words for each lane and the spare one, padded to whole vectors
 _A, _B, _C = (BUFFERS + 4 * LANES + k * _ROW for k in range(3))
 STATE_SIZE = _C + _ROW
+ALIGNMENT = 8
 
 _PAIRS = LANES // 2
 _EDGE = 2.0**-12  # a uniform number this close to 0 or 1 is drawn again, on a finer grid
@@ -58,12 +59,15 @@ def _output(low: int, high: int, k: int) -> np.float64:
     return as_float(np.uint64(_hashed(low, first, second) | _hashed(high, second, third) << 32))
 
 
-@kernel("void(f8[::1], u4[::1])")
-def seed(state: Array, entropy: Array) -> None:
+@kernel("i8(f8[::1], u4[::1])")
+def seed(room: Array, entropy: Array) -> int:
     """Seed lane j as NumPy seeds an SFC64 from child j of the SeedSequence with these words, of which 4 or more.
 
     NumPy itself would take 20 µs a lane. The children differ only in their last word, so the rest is mixed once.
+    `room` is zeros, `ALIGNMENT` more than the state needs. Returns where the state starts in it: on a cache line.
     """
+    start = np.int64(-np.int64(room.ctypes.data) // 8 % ALIGNMENT)
+    state = room[start:]
     pool, constant = scratch().view(np.int64), _INIT_A
     for k in range(_POOL):
         pool[k] = _hashed(np.int64(entropy[k]), constant, constant * _MULT_A & _MASK)
@@ -83,6 +87,7 @@ def seed(state: Array, entropy: Array) -> None:
         for lane in range(_ROW):
             _step(state, lane, np.uint64(counter))
     state[_COUNTER] = state[_SPARE_COUNTER] = as_float(np.uint64(_DISCARDED_ROUNDS))
+    return int(start)
 
 
 @inlined
@@ -135,14 +140,28 @@ def _exponentials(state: Array, counter: np.uint64, start: int, count: int) -> N
         _redraw_edges(state, start, count)
 
 
+@inlined
+def _uniform(word: np.uint64) -> np.float64:
+    """A word's top 53 bits as a fraction, as in NumPy."""
+    return open_uniform(word) - (0.0 if word & np.uint64(2**11) else 2.0**-53)
+
+
+@internal
+def _two_uniform_rounds(state: Array, out: Array, loc: float, scale: float) -> None:
+    """Uniform numbers are so cheap that their buffer, and storing the lanes after each round, would double the cost."""
+    first, second = _counted(state, _COUNTER), _counted(state, _COUNTER)
+    for lane in range(LANES):
+        one, other = _step(state, lane, first), _step(state, lane, second)
+        out[lane], out[LANES + lane] = loc + scale * _uniform(one), loc + scale * _uniform(other)
+
+
 @internal
 def refill(state: Array, law: int) -> None:
     """Make a round of words into the law's buffer."""
     counter = _counted(state, _COUNTER)
     if law == UNIFORM:
         for lane in range(LANES):
-            word = _step(state, lane, counter)  # its top 53 bits, as in NumPy
-            state[BUFFERS + lane] = open_uniform(word) - (0.0 if word & np.uint64(2**11) else 2.0**-53)
+            state[BUFFERS + lane] = _uniform(_step(state, lane, counter))
     elif law == EXPONENTIAL:
         _exponentials(state, counter, BUFFERS + EXPONENTIAL * LANES, LANES)
     elif law == NORMAL:
@@ -178,6 +197,10 @@ def fill(state: Array, law: int, out: Array, loc: float, scale: float) -> None:
     """Set `out` to loc + scale × the law's next numbers."""
     done = 0
     while done < len(out):
+        if law == UNIFORM and state[UNIFORM] == 0 and len(out) - done >= 2 * LANES:
+            _two_uniform_rounds(state, out[done:], loc, scale)
+            done += 2 * LANES
+            continue
         place, count = take(state, law, len(out) - done)
         for i in range(count):  # unsigned indices spare the test for negative ones, which would stop vectorisation
             out[np.uint64(done + i)] = loc + scale * state[place + np.uint64(i)]

@@ -67,13 +67,12 @@ def _collect_lines(
 
     def moments_of(values: list[Array]) -> list[tuple[float, ...]]:
         lines = values[0] if columns.are_outputs else columns.build([matrix[None] for matrix in values])[0][0]
-        rows, ranges = [], []
+        rows, candidates = [], []
         for row in range(columns.width):
             moments, low, high = summarizer.line(line := lines[row])
-            tails.add_column(row, line, low, high)
+            candidates += tails.add_column(row, line, low, high)
             rows.append(moments)
-            ranges.append((low, high))
-        extremes.add(values[0], ranges if columns.are_outputs else None)
+        extremes.add(values[0], candidates if columns.are_outputs else None)
         return rows
 
     for leaves in batches(map(moments_of, chunks), _MAX_LEVEL_VALUES):

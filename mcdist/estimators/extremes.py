@@ -17,7 +17,8 @@ EXTREMES = "extremes"
 COUNT = 10  # at each end
 MAX_FAILED = 1000
 _MAX_OUTPUTS = 64
-_MAX_CANDIDATES = 128
+_MAX_CANDIDATES = 128  # ranking these narrows the next scans
+_MAX_KNOWN_CANDIDATES = 2**14
 
 
 def ranked_outputs(problem: Problem, profile: Profile) -> list[str]:
@@ -68,24 +69,25 @@ class ExtremeCollector:
         self._n = self._waiting = 0
         self._set_found(Extremes(np.full(shape, -np.inf), np.zeros(shape), 0, np.empty(0)))
 
-    def add(self, outputs: Array, ranges: list[tuple[float, float]] | None = None) -> None:
-        """Take in the next samples, (output values, samples), with the range of each row if that is known."""
+    def add(self, outputs: Array, candidates: list[np.ndarray] | None = None) -> None:
+        """Take in the next samples, (output values, samples).
+
+        `candidates`, if known, are arrays of places that include those of all the new extremes. They spare a scan.
+        """
         first, self._n = self._n, self._n + outputs.shape[1]
-        if ranges is not None and not self._has_gaps:
-            for row, (bottom, top) in zip(self.rows, self._inner_ranges, strict=True):
-                if ranges[row][0] < bottom or ranges[row][1] > top:
-                    break
-            else:
-                return
+        is_known = candidates is not None and not self._has_gaps
+        if not self.rows or (is_known and not candidates):
+            return
         values = outputs if len(self.rows) == len(outputs) else outputs[self.rows]
-        for place, row in self._defined:
-            values[place, outputs[row] == 0] = np.nan
-        outside = (values < self._bottoms) | (values > self._tops)
-        places = np.flatnonzero(outside if len(outside) == 1 else outside.any(axis=0))
-        if len(places):
+        if not is_known:
+            for place, row in self._defined:
+                values[place, outputs[row] == 0] = np.nan
+            outside = (values < self._bottoms) | (values > self._tops)
+            candidates = [np.flatnonzero(outside if len(outside) == 1 else outside.any(axis=0))]
+        for places in filter(len, candidates or ()):
             self._candidates.append((values.take(places, axis=1), places + first))
             self._waiting += len(places)
-        if self._waiting >= _MAX_CANDIDATES:
+        if self._waiting >= (_MAX_KNOWN_CANDIDATES if is_known else _MAX_CANDIDATES):
             self._rank()
 
     def add_failures(self, finished: np.ndarray) -> None:
@@ -96,6 +98,9 @@ class ExtremeCollector:
         """Find the new extremes by taking maxima in turn, which unlike a partition is quick and stable on ties."""
         found, candidates = self._found, np.hstack([values for values, _ in self._candidates])
         their_numbers = np.concatenate([numbers for _, numbers in self._candidates])
+        if (their_numbers[1:] <= their_numbers[:-1]).any():
+            their_numbers, order = np.unique(their_numbers, return_index=True)
+            candidates = candidates[:, order]
         signed = np.stack([candidates, -candidates])
         if self._has_gaps:
             signed[np.isnan(signed)] = -np.inf
@@ -110,8 +115,6 @@ class ExtremeCollector:
 
     def _set_found(self, found: Extremes) -> None:
         self._found, self._tops, self._bottoms = found, found.values[0, :, -1:], -found.values[1, :, -1:]
-        # A value between its output's bottom and top is no extreme. Plain floats are quicker to compare.
-        self._inner_ranges = np.hstack([self._bottoms, self._tops]).tolist()
 
     def finish(self) -> Extremes:
         """Return the extremes of all the samples added so far."""

@@ -70,20 +70,24 @@ class TailCollector:
             both.partition(-self._kept, axis=1)  # which leaves the least of the kept values first
             self._extremes[side, rows] = both[:, -self._kept :]
 
-    def add_column(self, row: int, line: Array, minimum: float, maximum: float) -> None:
+    def add_column(self, row: int, line: Array, minimum: float, maximum: float) -> list[np.ndarray]:
         """Take in the values of column `row`, which must already be on the collector's scale.
 
-        Only a collector of at most `_MAX_NARROW_COLUMNS` columns supports this.
+        Only a collector of at most `_MAX_NARROW_COLUMNS` columns supports this. Returns arrays of places in the line,
+        among which are all that now hold an extreme, or the first of several equal ones.
         """
-        top, bottom = self._buffers[row]
+        (top, bottom), found = self._buffers[row], []
         if top.floor == -np.inf and len(line) > 64 * self._kept:
             # Set the floors from the first eighth: filtering the rest by them is cheaper than partitioning it.
-            self.add_column(row, line[: len(line) // 8], minimum, maximum)
-            line = line[len(line) // 8 :]
+            found = self.add_column(row, line[: (first := len(line) // 8)], minimum, maximum)
+            return found + [places + first for places in self.add_column(row, line[first:], minimum, maximum)]
         if maximum > top.floor:
-            top.add(line[line > top.floor])
+            found.append(places := (line > top.floor).nonzero()[0])
+            top.add(line[places])
         if -minimum > bottom.floor:
-            bottom.add(-line[line < -bottom.floor])
+            found.append(places := (line < -bottom.floor).nonzero()[0])
+            bottom.add(-line[places])
+        return found
 
     def finish(self) -> Tails:
         """Return the tails of all values added so far."""

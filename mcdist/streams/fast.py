@@ -40,13 +40,14 @@ class FastSFC64(_NumPyBits):
     @functools.cached_property
     def lanes(self) -> np.ndarray:
         entropy, key = self.seed_seq.entropy, (*self.seed_seq.spawn_key, _LANES_KEY)
-        if type(entropy) is int and entropy < 2**128 and max(key) == _LANES_KEY:
-            packed = entropy.to_bytes(16, "little") + struct.pack(f"<{len(key)}I", *key)
-            words = np.frombuffer(packed, "<u4").astype(np.uint32)
+        if isinstance(entropy, int) and entropy < 2**128 and max(key) == _LANES_KEY:
+            packed = struct.pack(f"{4 + len(key)}I", *struct.unpack("<4I", entropy.to_bytes(16, "little")), *key)
+            words = np.frombuffer(packed, np.uint32)
         else:
             words = np.array((first := as_words(entropy)) + [0] * (4 - len(first)) + as_words(key), np.uint32)
-        lanes.seed.call(state := np.zeros(lanes.STATE_SIZE), words)
-        return state
+        room = np.zeros(lanes.STATE_SIZE + lanes.ALIGNMENT)
+        start = lanes.seed.call(room, words)
+        return room[start : start + lanes.STATE_SIZE]
 
     @property
     def state(self) -> dict[str, Any]:

@@ -90,7 +90,7 @@ class InverseDraws(_NumPyGenerator):
         if v is None:
             return getattr(self._plain, method)(*params, size=size)
         x = law(v)
-        x = np.array(x, dtype, order="C", copy=True if x is v else None)
+        x = self._space.as_drawn(np.asarray(x), dtype, copy=x is v)
         return x if shape else x.item() if size is None else x.reshape(())
 
     def _draw_into(self, method: str, size: Any, params: tuple, valid: Any, law: Map, dtype: Any, out: Any) -> Any:

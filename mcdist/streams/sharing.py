@@ -74,7 +74,7 @@ class DrawCache:
         given = args, tuple((kwargs | layout).items())
         if not (self._room or self._entries) or not _is_plain(given):
             return self._computed(None, None, None, lambda: method(rng, *args, **kwargs))
-        key, pickled = (method, pickle.dumps(bits.state)), pickle.dumps(given)
+        key, pickled = (method, _frozen(bits.state)), pickle.dumps(given)
         for entry in self._entries.get(key, ()):
             if entry.given == pickled:
                 bits.state = entry.state
@@ -163,6 +163,13 @@ def _shared(draw: Callable[..., Any]) -> Callable[..., Any]:
         return result
 
     return method
+
+
+def _frozen(state: Any) -> Any:
+    """A bit generator's state as a key. Pickling its arrays would take several times as long."""
+    if type(state) is dict:
+        return tuple([_frozen(part) for part in state.values()])
+    return state.tobytes() if type(state) is np.ndarray else state
 
 
 def _is_large(values: Any) -> bool:

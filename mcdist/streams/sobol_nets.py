@@ -56,7 +56,7 @@ class Nets:
         block, corners = self._block(size), self._point(start)
         if is_fast:
             values, base = np.empty((corners.size, size)), self._base.reshape(corners.size, -1)
-            compiled("sobol_points").shifted.call(np.ascontiguousarray(base), corners.ravel(), values)
+            compiled("inputs").sobol_points.call(np.ascontiguousarray(base), corners.ravel(), values)
             return values.reshape(self.dimension, -1)
         bits = block ^ corners[:, :, None]
         values = bits.view(np.float64).reshape(self.dimension, -1)

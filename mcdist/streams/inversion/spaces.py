@@ -8,6 +8,8 @@ import numpy as np
 from mcdist.compiled.loading import compiled
 from mcdist.streams.sharing import mapped
 
+_MIN_TRANSPOSED = 2**10
+
 
 @cache
 def special() -> Any:
@@ -26,6 +28,13 @@ class Space(NamedTuple):
     def apply(self, name: str, v: np.ndarray) -> np.ndarray:
         """A new array of "ndtr", "log_ndtr" or "ndtri" of `v`, as SciPy names them, or of "log_complement"."""
         return mapped(_function(name, self.is_fast), v)
+
+    def as_drawn(self, x: np.ndarray, dtype: Any, copy: bool) -> np.ndarray:
+        """`x` as a draw is laid out: of this type, and in C order. Inputs have their samples on the last axis."""
+        if self.is_fast and x.ndim == 2 and x.dtype == dtype == float and x.flags.fnc and x.size >= _MIN_TRANSPOSED:
+            compiled("inputs").transpose.call(x.T, out := np.empty(x.shape))
+            return out
+        return np.array(x, dtype, order="C", copy=copy or None)
 
 
 NORMAL = Space(is_normal=True)
