@@ -20,7 +20,7 @@ from typing import Any
 import numba
 from llvmlite import binding
 
-from mcdist.compiled.numba_internals import NO_RUNTIME
+from mcdist.compiled.numba_internals import NO_RUNTIME, load_cached
 
 # No fastmath: it would fuse and reorder operations, and the bits would then depend on the CPU.
 # The interpreter's lock is kept, so that threads can share a generator.
@@ -60,7 +60,8 @@ class Kernel:
             self._dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(self._function)
         finally:
             _CONFIG.CACHE_DIR = usual
-        return self._dispatcher.compile(self._signature)
+        self._loaded = load_cached(self._dispatcher, self._signature) if folder else None
+        return self._loaded.entry_point if self._loaded else self._dispatcher.compile(self._signature)
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:

@@ -7,10 +7,22 @@ small draws slower than NumPy's. Without the runtime no array can be allocated, 
 from typing import Any
 
 from numba.core import cgutils, types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 NO_RUNTIME = {"_nrt": False}
 _SCRATCH_SIZE = 256
+
+
+def load_cached(dispatcher: Any, signature: str) -> Any:
+    """A function's cached compilation, or None. Numba's own way first sets up its compiler, which takes 0.5 s."""
+    try:
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)
+            return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+    except Exception:  # the caller then takes the public way, which deals with the cause
+        return None
 
 
 def _on_the_stack(typing_context: Any) -> Any:

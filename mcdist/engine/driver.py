@@ -22,6 +22,7 @@ _FEW_RUNNERS = 64  # with at most this many, serve them round-robin, and shorten
 _INITIAL_UNTIMED_TASKS = 8
 _MAX_TASKS_PER_SECOND = 120  # even at the end of a run, where tasks shrink
 _TICK_SECONDS = 0.2
+_COMPILING_SECONDS = 4.0  # which any chunk may take, if it is the first to draw a law from the fast generator
 
 
 class Driver:
@@ -101,7 +102,8 @@ class Driver:
         work = task.tag[min(subtask, len(task.tag) - 1)]
         if not isinstance(work.place, Block):
             return math.inf
-        return work.seconds / work.place.chunks if work.seconds < math.inf else self._call_seconds
+        usual = work.seconds / work.place.chunks if work.seconds < math.inf else self._call_seconds
+        return max(usual, _COMPILING_SECONDS) if work.subtask.problem.definition.is_fast else usual
 
     def _wake(self, runner: PilotRunner) -> None:
         """Put an unfinished runner at the front of the queue of those to ask for work, unless it is in it."""

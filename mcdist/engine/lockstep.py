@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 from mcdist.engine.pilot_runner import PilotRunner
 from mcdist.engine.track_runner import TrackRunner
+from mcdist.errors import Error
 from mcdist.executors.subtasks import Outcome
 from mcdist.streams.sharing import MAX_BYTES
 
 _MAX_POINTS = 128
 _BLOCK_SECONDS = 0.03  # a block has a fixed cost of about a millisecond, which shorter ones would feel
 _BLOCK_BYTES = MAX_BYTES // 3  # which leaves room for a map's inputs, and for the points whose calls differ
-_MIN_SAVING = 0.1  # of a block's time
+_MIN_SAVING = 0.05  # of a task's time
+_JUDGED_SECONDS = 0.008  # shorter blocks are mostly fixed cost, whatever sharing saves
 
 
 class Step(NamedTuple):
@@ -48,16 +50,14 @@ def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
 
 
 def regroup(runners: Sequence[PilotRunner], outcomes: Sequence[Outcome]) -> None:
-    """After a shared task, set apart the runners that it did not help. If it helped none, they stop sharing."""
-    pairs = [(runner, outcome) for runner, outcome in zip(runners, outcomes, strict=False) if outcome.draws]
-    if len(pairs) < 2:
+    """After a shared task, set apart the runners that shared no draw. If it saved too little, all stop sharing."""
+    draws = [outcome.draws for outcome in outcomes if outcome.draws and not isinstance(outcome.value, Error)]
+    if not 1 < len(draws) == len(outcomes):
         return
-    idle = [runner for runner, outcome in pairs if not _was_helped(outcome)]
-    for runner in idle:
+    saved, seconds = sum(times.saved for times in draws), sum(outcome.seconds for outcome in outcomes)
+    is_long = seconds > _JUDGED_SECONDS * len(draws)
+    is_futile = saved < _MIN_SAVING * seconds if is_long else not any(times.has_shared for times in draws)
+    for runner, times in zip(runners, draws, strict=False):
         assert isinstance(runner, TrackRunner)
-        runner.set_apart(for_good=len(idle) == len(pairs))
-
-
-def _was_helped(outcome: Outcome) -> bool:
-    assert outcome.draws is not None
-    return outcome.draws.saved + outcome.draws.lent > _MIN_SAVING * outcome.seconds
+        if is_futile or not times.has_shared:
+            runner.set_apart(for_good=is_futile)

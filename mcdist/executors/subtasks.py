@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from mcdist.compiled.loading import load_numba
+from mcdist.compiled.loading import load_numba, require_numba
 from mcdist.config.definition import Problem
 from mcdist.errors import Error
 from mcdist.estimators.plan import Plan
@@ -79,8 +79,8 @@ def block_subtask(
 
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
-    if (definition := experiment.setup.definition) and definition.is_fast:
-        load_numba()  # now, or its global generators would seem to have been used by the model
+    if experiment.setup.is_fast:
+        require_numba()
     with single_threaded(), underflow_ignored():
         try:
             return generators_of(experiment).run(functools.partial(work, experiment))
@@ -91,6 +91,9 @@ def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
 def run_subtasks(subtasks: list[Subtask], seconds: float, experiment: Experiment) -> list[Outcome]:
     """Run subtasks in order, as work for a `Host`. After twice the `seconds` expected, the rest are left undone."""
     tune_allocator()
+    if experiment.setup.is_fast:
+        load_numba()
+        generators_of(experiment).watch_imported()
     outcomes: list[Outcome] = []
     deadline, monitor = time.perf_counter() + 2 * seconds, current_monitor()
     cache = DrawCache(MAX_BYTES if subtasks and subtasks[0].draws == "shared" else 0)

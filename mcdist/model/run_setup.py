@@ -66,6 +66,11 @@ class RunSetup:
     calls: Any = None
 
     @property
+    def is_fast(self) -> bool:
+        """Whether the run uses the compiled generator."""
+        return self.definition is not None and self.definition.is_fast
+
+    @property
     def probe_rows(self) -> float:
         """The most samples that a check may ask for in one call, so that the checks take little of `max_calls`."""
         if not self.target.max_calls:

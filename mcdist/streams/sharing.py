@@ -29,11 +29,11 @@ _PLAIN = (int, float, str, type, np.dtype, np.number, np.bool_, type(None))
 
 @dataclass
 class DrawTimes:
-    """The seconds that a subtask spent on large draws, that it saved by reusing some, and that its own saved others."""
+    """The seconds that a subtask spent on large draws and that it saved by reusing some; and whether it shared any."""
 
     drawing: float = 0.0
     saved: float = 0.0
-    lent: float = 0.0
+    has_shared: bool = False
 
 
 @dataclass
@@ -115,9 +115,9 @@ class DrawCache:
             out = entry.result.copy("K")
         else:
             out[...] = entry.result
-        saved = entry.seconds - (time.perf_counter() - started)
-        self._times.saved += saved
-        entry.owner.lent += saved
+        self._times.saved += entry.seconds - (time.perf_counter() - started)
+        if entry.owner is not self._times:  # and not the point's own baseline
+            self._times.has_shared = entry.owner.has_shared = True
         return out
 
 

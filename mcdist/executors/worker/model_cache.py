@@ -8,6 +8,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from mcdist.compiled.loading import load_numba
 from mcdist.errors import Error
 from mcdist.executors.isolation.host import Host
 from mcdist.executors.subtasks import Outcome
@@ -48,6 +49,8 @@ class CachedModel:
         started = time.perf_counter()
         try:
             with self._borrow() as host:
+                if host.experiment.setup.is_fast:
+                    load_numba()
                 difference = host.call(self.replay.difference) if self.replay else None
         except Error as error:
             self.close()

@@ -120,6 +120,10 @@ class GlobalGenerators:
             self._seen_in_use |= lasting
             raise _Unseeded
 
+    def watch_imported(self) -> None:
+        """Within `run`, before any call: note the generators that an import has brought, as not yet used."""
+        self._before |= self._states(self._present() - self._before.keys())
+
     def expect_use(self, own: bool) -> None:
         """Seed the process's generators, and with `own` the model's too, without waiting to see them used."""
         self.seeded |= {name for name in self._present() if own or name in _OF_THE_PROCESS}
