@@ -1,6 +1,6 @@
 """log, exp, sin and cos from exactly rounded operations alone, with no branch, so that loops of them vectorise.
 
-Each reduces its argument and sums a Taylor series, to within two units in the last place.
+Each reduces its argument and sums a polynomial, to within two units in the last place.
 Stored format: every operation here, since the fast generator's numbers follow from them.
 """
 
@@ -16,10 +16,23 @@ _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which is left in
 _ONE, _ROOT_HALF, _TWO_TO_52 = (np.float64(x).view(np.uint64) for x in (1.0, math.sqrt(0.5), 2.0**52))
 _FRACTION = np.uint64(2**52 - 1)
 
-_ATANH = tuple(2 / k for k in range(3, 23, 2))
 _EXP = tuple(1 / math.factorial(k) for k in range(2, 14))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9))
-_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(1, 9))
+# Polynomials in x², which meet these functions at Chebyshev nodes, and need fewer terms than Taylor's:
+# (2 atanh(x)/x − 2)/x² up to x = 3 − √8; and (sin(x)/x − 1)/x² and (cos(x) − 1 + x²/2)/x⁴ up to π/4.
+# fmt: off
+_ATANH = (
+    0.6666666666666666, 0.4000000000000088, 0.28571428570803614, 0.22222222391713917,
+    0.18181795640132906, 0.15386239702814658, 0.13268773138656886, 0.13086626147840102,
+)
+_SIN = (
+    -0.16666666666666666, 0.008333333333330948, -0.00019841269836758574, 2.755731610255244e-06,
+    -2.5051131845003624e-08, 1.5918129294866608e-10,
+)
+_COS = (
+    0.041666666666666664, -0.0013888888888887398, 2.480158729876569e-05, -2.7557317271729793e-07,
+    2.08761462684032e-09, -1.1382632425521717e-11,
+)
+# fmt: on
 
 
 @inlined
@@ -49,14 +62,24 @@ def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 
 
 @inlined
-def log(x: float) -> float:
-    """The logarithm of a positive, finite number that is not subnormal: 2 atanh((m − 1)/(m + 1)) for x = m·2^k."""
+def reduced_log(x: float) -> tuple[float, float]:
+    """k log 2 and s = (m − 1)/(m + 1), where x = m·2^k is positive, finite and not subnormal."""
     shifted = as_word(x) + (_ONE - _ROOT_HALF)
     k = as_float(shifted >> np.uint64(52) | _TWO_TO_52) - (2.0**52 + 1023)
     m = as_float((shifted & _FRACTION) + _ROOT_HALF)
-    s = (m - 1) / (m + 1)
+    return k * LN2, (m - 1) / (m + 1)
+
+
+@inlined
+def twice_atanh(s: float) -> float:
     square = s * s
-    return k * LN2 + s * (2 + square * polynomial(square, _ATANH))
+    return s * (2 + square * polynomial(square, _ATANH))
+
+
+@inlined
+def log(x: float) -> float:
+    whole, s = reduced_log(x)
+    return whole + twice_atanh(s)
 
 
 @inlined
@@ -101,4 +124,4 @@ def expm1(x: float) -> float:
 def sin_cos(x: float) -> tuple[float, float]:
     """The sine and the cosine of an angle within ±π/4."""
     square = x * x
-    return x + x * square * polynomial(square, _SIN), 1 + square * polynomial(square, _COS)
+    return x + x * square * polynomial(square, _SIN), 1 - 0.5 * square + square * square * polynomial(square, _COS)

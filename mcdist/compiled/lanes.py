@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from mcdist.compiled.compiling import inlined, internal, kernel
-from mcdist.compiled.elementary import as_float, as_word, log, log1p, open_uniform, sin_cos
+from mcdist.compiled.elementary import as_float, as_word, log, log1p, open_uniform, reduced_log, sin_cos, twice_atanh
 from mcdist.compiled.numba_internals import scratch
 
 Array = np.ndarray
@@ -114,30 +114,30 @@ def spare_word(state: Array) -> np.uint64:
 
 
 @internal
-def _redraw_edges(state: Array, start: int, count: int) -> None:
-    for place in range(start, start + count):
-        if state[place] < 0:
+def _redraw_edges(state: Array, uniforms: Array, out: Array, count: int) -> None:
+    for place in range(count):
+        if abs(uniforms[place] - 0.5) > 0.5 - _EDGE:
             scale, u = _EDGE, open_uniform(spare_word(state))
             while u < _EDGE:
                 scale, u = scale * _EDGE, open_uniform(spare_word(state))
-            state[place] = -log(scale * u) if state[place] > -0.5 else -log1p(-scale * u)
+            out[place] = -log(scale * u) if uniforms[place] < 0.5 else -log1p(-scale * u)
 
 
 @inlined
-def _exponentials(state: Array, counter: np.uint64, start: int, count: int) -> None:
-    """Put −log(U) of the first `count` lanes' words in the state, from `start`. Neither tail is cut off.
+def _exponentials(state: Array, counter: np.uint64, out: Array, count: int) -> None:
+    """Start `out` with −log(U) of the first `count` lanes' words. Neither tail is cut off.
 
     Given that U is within `_EDGE` of an end, its distance from that is uniform again, and is drawn afresh.
     """
-    has_edge = False
+    work, has_edge = scratch(), False
+    for lane in range(count):  # in two loops, since the CPU overlaps the turns of a short one better
+        work[lane] = u = open_uniform(_step(state, lane, counter))
+        out[lane], work[LANES + lane] = reduced_log(u)
+        has_edge |= abs(u - 0.5) > 0.5 - _EDGE
     for lane in range(count):
-        u = open_uniform(_step(state, lane, counter))
-        is_edge = abs(u - 0.5) > 0.5 - _EDGE
-        x = -log(u)
-        state[start + lane] = -u if is_edge else x
-        has_edge |= is_edge
+        out[lane] = -(out[lane] + twice_atanh(work[LANES + lane]))
     if has_edge:
-        _redraw_edges(state, start, count)
+        _redraw_edges(state, work, out, count)
 
 
 @inlined
@@ -147,37 +147,40 @@ def _uniform(word: np.uint64) -> np.float64:
 
 
 @internal
-def _two_uniform_rounds(state: Array, out: Array, loc: float, scale: float) -> None:
-    """Uniform numbers are so cheap that their buffer, and storing the lanes after each round, would double the cost."""
+def _two_uniform_rounds(state: Array, out: Array) -> None:
+    """Uniform numbers are so cheap that storing the lanes after each round would show."""
     first, second = _counted(state, _COUNTER), _counted(state, _COUNTER)
     for lane in range(LANES):
         one, other = _step(state, lane, first), _step(state, lane, second)
-        out[lane], out[LANES + lane] = loc + scale * _uniform(one), loc + scale * _uniform(other)
+        out[lane], out[LANES + lane] = _uniform(one), _uniform(other)
 
 
 @internal
-def refill(state: Array, law: int) -> None:
-    """Make a round of words into the law's buffer."""
+def _round(state: Array, law: int, out: Array) -> None:
+    """Start `out` with the law's numbers from one round of words."""
     counter = _counted(state, _COUNTER)
     if law == UNIFORM:
         for lane in range(LANES):
-            state[BUFFERS + lane] = _uniform(_step(state, lane, counter))
+            out[lane] = _uniform(_step(state, lane, counter))
     elif law == EXPONENTIAL:
-        _exponentials(state, counter, BUFFERS + EXPONENTIAL * LANES, LANES)
+        _exponentials(state, counter, out, LANES)
     elif law == NORMAL:
         # Box and Muller. The first half of the lanes give radii. The rest give an angle, and its quadrant in two bits.
-        start = BUFFERS + NORMAL * LANES
-        _exponentials(state, counter, start, _PAIRS)
+        _exponentials(state, counter, out, _PAIRS)
         for pair in range(_PAIRS):
-            word = _step(state, _PAIRS + pair, counter)
+            radius, word = math.sqrt(2 * out[pair]), _step(state, _PAIRS + pair, counter)
             sine, cosine = sin_cos((open_uniform(word) - 0.5) * (math.pi / 2))
-            radius = math.sqrt(2 * state[start + pair])
             x, y = radius * (-cosine if word & np.uint64(2**11) else cosine), radius * sine
             is_swapped = word & np.uint64(2**10) != 0
-            state[start + pair], state[start + _PAIRS + pair] = (y, x) if is_swapped else (x, y)
+            out[pair], out[_PAIRS + pair] = (y, x) if is_swapped else (x, y)
     else:
         for lane in range(LANES):
-            state[BUFFERS + WORDS * LANES + lane] = as_float(_step(state, lane, counter))
+            out[lane] = as_float(_step(state, lane, counter))
+
+
+@inlined
+def refill(state: Array, law: int) -> None:
+    _round(state, law, state[BUFFERS + law * LANES :])
     state[law] = LANES
 
 
@@ -197,13 +200,19 @@ def fill(state: Array, law: int, out: Array, loc: float, scale: float) -> None:
     """Set `out` to loc + scale × the law's next numbers."""
     done = 0
     while done < len(out):
-        if law == UNIFORM and state[UNIFORM] == 0 and len(out) - done >= 2 * LANES:
-            _two_uniform_rounds(state, out[done:], loc, scale)
-            done += 2 * LANES
-            continue
-        place, count = take(state, law, len(out) - done)
-        for i in range(count):  # unsigned indices spare the test for negative ones, which would stop vectorisation
-            out[np.uint64(done + i)] = loc + scale * state[place + np.uint64(i)]
+        rest = out[done:]
+        if state[law] or len(rest) < 2 * LANES:
+            place, count = take(state, law, len(rest))
+            for i in range(count):  # an unsigned index spares the test for a negative one, so the loop vectorises
+                rest[i] = state[place + np.uint64(i)]
+        elif law == UNIFORM:
+            count = 2 * LANES
+            _two_uniform_rounds(state, rest)
+        else:
+            count = LANES
+            _round(state, law, rest)
+        for i in range(count if loc != 0 or scale != 1 else 0):
+            rest[i] = loc + scale * rest[i]
         done += count
 
 

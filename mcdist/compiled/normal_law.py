@@ -1,11 +1,14 @@
-"""The maps between uniform, normal and exponential numbers that steered methods need, each in place on an array."""
+"""The maps between uniform, normal and exponential numbers that steered methods need.
+
+Each fills `out` from `values`.
+"""
 
 import math
 
 import numpy as np
 
 from mcdist.compiled.compiling import inlined, kernel
-from mcdist.compiled.elementary import exp, log, log1p, polynomial
+from mcdist.compiled.elementary import LN2, as_float, as_word, exp, log, log1p, polynomial, reduced_log, twice_atanh
 from mcdist.compiled.numba_internals import scratch
 
 Array = np.ndarray
@@ -49,33 +52,36 @@ def _rational(x: float, terms: tuple[tuple[float, ...], tuple[float, ...]]) -> f
     return polynomial(x, terms[0]) / polynomial(x, terms[1])
 
 
-@kernel("void(f8[::1])")
-def ndtri(values: Array) -> None:
-    """The normal quantile. The few values in the tails are gathered, so that they alone pay for a logarithm."""
-    chances, roots, places = scratch(), scratch(), scratch().view(np.uint64)
+@kernel("void(f8[::1], f8[::1])")
+def ndtri(values: Array, out: Array) -> None:
+    """The normal quantile, of values from 0 to 1. The few values in the tails are gathered, so that they alone pay for a logarithm."""
+    chances, roots, quantiles, places = scratch(), scratch(), scratch(), scratch().view(np.uint64)
     for start in range(0, len(values), _TILE):
-        x, count = values[start : start + _TILE], np.uint64(0)
-        for i in range(len(x)):
-            chances[count], places[count] = x[i], i
-            count += np.uint64(abs(x[i] - 0.5) > 0.425)
-        for i in range(len(x)):
-            q = x[i] - 0.5
-            x[i] = q * _rational(0.180625 - q * q, _CENTRE)
-        padded = (np.int64(count) + 7) & -8  # whole vectors; the results past `count` are not used
-        for i in range(np.int64(count), padded):
-            chances[i] = 0.05
+        u, z, count = values[start : start + _TILE], out[start:], np.uint64(0)
+        for i in range(len(u)):
+            q = u[i] - 0.5
+            z[i], roots[i] = q * _rational(0.180625 - q * q, _CENTRE), as_float(np.uint64(abs(q) > 0.425))
+        for i in range(len(u)):
+            places[count] = i
+            count += as_word(roots[i])
+        tails = np.int64(count)
+        padded = (tails + 3) & -4  # whole vectors; the results past `tails` are not used
+        for i in range(padded):
+            chances[i] = u[places[i]] if i < tails else 0.05
         for i in range(padded):
             p = min(chances[i], 1 - chances[i])
             is_tiny = p < 2.0**-1000
-            roots[i] = math.sqrt((100 * math.log(2) if is_tiny else 0.0) - log(p * 2.0**100 if is_tiny else p))
-        quantiles = scratch()
+            whole, quantiles[i] = reduced_log(p * 2.0**100 if is_tiny else p)
+            roots[i] = (100 * LN2 if is_tiny else 0.0) - whole
         for i in range(padded):
-            quantiles[i] = _rational(roots[i] - 1.6, _TAIL)
-        for i in range(np.int64(count)):
-            z = quantiles[i]
-            if not (0 < chances[i] < 1 and roots[i] <= 5):
-                z = _rational(roots[i] - 5, _FAR_TAIL) if 0 < chances[i] < 1 else math.inf
-            x[places[i]] = math.copysign(z, chances[i] - 0.5)
+            roots[i] = math.sqrt(roots[i] - twice_atanh(quantiles[i]))
+        for i in range(padded):
+            quantiles[i] = math.copysign(_rational(roots[i] - 1.6, _TAIL), chances[i] - 0.5)
+        for i in range(tails):
+            z[places[i]] = quantiles[i]
+            if roots[i] > 5:
+                far = _rational(roots[i] - 5, _FAR_TAIL) if 0 < chances[i] < 1 else math.inf
+                z[places[i]] = math.copysign(far, chances[i] - 0.5)
 
 
 @inlined
@@ -85,25 +91,25 @@ def _scaled_tail(x: float) -> float:
     return polynomial((x - 5) / (x + 5), _SCALED_TAIL) / (1 + x)
 
 
-@kernel("void(f8[::1])")
-def ndtr(values: Array) -> None:
+@kernel("void(f8[::1], f8[::1])")
+def ndtr(values: Array, out: Array) -> None:
     """The normal distribution function."""
     scaled = scratch()
     for start in range(0, len(values), _TILE):
-        x = values[start : start + _TILE]
+        x, y = values[start : start + _TILE], out[start:]
         for i in range(len(x)):
             scaled[i] = _scaled_tail(abs(x[i]))
         for i in range(len(x)):
             tail = scaled[i] * exp(-0.5 * x[i] * x[i])
-            x[i] = 1 - tail if x[i] > 0 else tail
+            y[i] = 1 - tail if x[i] > 0 else tail
 
 
-@kernel("void(f8[::1])")
-def log_ndtr(values: Array) -> None:
+@kernel("void(f8[::1], f8[::1])")
+def log_ndtr(values: Array, out: Array) -> None:
     """The logarithm of the normal distribution function."""
     scaled, tails = scratch(), scratch()
     for start in range(0, len(values), _TILE):
-        x = values[start : start + _TILE]
+        x, y = values[start : start + _TILE], out[start:]
         for i in range(len(x)):
             scaled[i] = _scaled_tail(abs(x[i]))
         for i in range(len(x)):
@@ -111,12 +117,12 @@ def log_ndtr(values: Array) -> None:
         for i in range(len(x)):
             rest = 1 - tails[i]  # and below, what rounding took from it
             correction = -(tails[i] + (rest - 1)) / rest if x[i] > 0 else -0.5 * x[i] * x[i]
-            x[i] = log(rest if x[i] > 0 else scaled[i]) + correction
+            y[i] = log(rest if x[i] > 0 else scaled[i]) + correction
 
 
-@kernel("void(f8[::1])")
-def log_complement(values: Array) -> None:
+@kernel("void(f8[::1], f8[::1])")
+def log_complement(values: Array, out: Array) -> None:
     """log(1 − u), for u from 0 to 1."""
     for i in range(len(values)):
         x = log1p(-values[i])
-        values[i] = x if values[i] < 1 else -math.inf
+        out[i] = x if values[i] < 1 else -math.inf

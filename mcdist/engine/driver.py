@@ -117,7 +117,7 @@ class Driver:
         while self._ready and self._has_room():
             seconds = self._task_seconds()
             if step := next_step(self._ready, seconds):
-                self._submit_step(step, seconds, done)
+                self._submit_step(step, done)
             else:
                 self._submit_next(seconds, done)
             if len(self._ready) <= _FEW_RUNNERS:
@@ -142,13 +142,13 @@ class Driver:
         if works:
             self._submit(works, seconds)
 
-    def _submit_step(self, step: Step, seconds: float, done: set[PilotRunner]) -> None:
+    def _submit_step(self, step: Step, done: set[PilotRunner]) -> None:
         """Submit one block of each of these runners, as a task that shares its draws."""
         works: list[Work] = []
         load = 0.0
         for runner in step.runners:
             if (work := self._admitted(runner, runner.next_block(step.chunks), done)) and work.losses:
-                self._submit([work], seconds)
+                self._submit([work], step.seconds)
             elif work:
                 works.append(work)
                 if (load := load + work.load) >= 1:
@@ -156,7 +156,7 @@ class Driver:
         for work in works if len(works) > 1 else ():
             work.subtask = work.subtask._replace(draws="shared")
         if works:
-            self._submit(works, max(seconds, 2 * works[0].seconds))
+            self._submit(works, max(step.seconds, 2 * works[0].seconds))
 
     def _admitted(self, runner: PilotRunner, work: Work | None, done: set[PilotRunner]) -> Work | None:
         """The work that a runner gave, if it fits in the budget. A runner that gave none leaves the queue."""

@@ -16,6 +16,7 @@ from mcdist.streams.sharing import MAX_BYTES
 
 _MAX_POINTS = 128
 _BLOCK_SECONDS = 0.03  # a block has a fixed cost of about a millisecond, which shorter ones would feel
+_MIN_TASK_SECONDS = 0.15  # even where others are shorter, since a task with few points shares little
 _BLOCK_BYTES = MAX_BYTES // 3  # which leaves room for a map's inputs, and for the points whose calls differ
 _MIN_SAVING = 0.05  # of a task's time
 _JUDGED_SECONDS = 0.008  # shorter blocks are mostly fixed cost, whatever sharing saves
@@ -26,6 +27,7 @@ class Step(NamedTuple):
 
     runners: list[TrackRunner]
     chunks: int
+    seconds: float  # that the task should last
 
 
 def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
@@ -36,17 +38,18 @@ def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
     peers = [runner for runner in front if isinstance(runner, TrackRunner) and runner.peers == key]
     if len(peers) == 1:
         return None
+    seconds = max(seconds, _MIN_TASK_SECONDS)
     start, *ahead = sorted({runner.next_chunk for runner in peers})
     behind = [runner for runner in peers if runner.next_chunk == start]
     cost = max(sum(runner.shared_chunk_seconds for runner in behind) / len(behind), 1e-7)
     plan = first.track.frozen_plan
     fitting = _BLOCK_BYTES / (8 * max(plan.profile.draws, 1) * plan.chunk_size) if len(behind) > 1 else math.inf
-    wanted = max(seconds / len(behind), min(_BLOCK_SECONDS, seconds / 2)) / cost
+    wanted = max(seconds / len(behind), _BLOCK_SECONDS) / cost
     # Those behind stop where the next ones are, and then go on with them.
     chunks = max(1, int(min(1.5 * wanted, fitting, ahead[0] - start if ahead else math.inf)))
     chunks = 1 << chunks.bit_length() - 1
     tasks = math.ceil(len(behind) / max(2, 1.5 * seconds / (chunks * cost)))
-    return Step(behind[: math.ceil(len(behind) / tasks)], chunks)
+    return Step(behind[: math.ceil(len(behind) / tasks)], chunks, seconds)
 
 
 def regroup(runners: Sequence[PilotRunner], outcomes: Sequence[Outcome]) -> None:

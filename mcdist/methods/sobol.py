@@ -21,7 +21,7 @@ from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.pooling import RESIDUAL, Pooled, Sampled, parts_named
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.steered import Steered, dimension, evaluate, is_complete, normal_share, traced_plan
+from mcdist.methods.steered import Steered, dimension, evaluate, is_complete, normal_share, parsed_trace, traced_plan
 from mcdist.methods.trial import trial, variance_ratio
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
@@ -34,6 +34,7 @@ from mcdist.streams.inversion.inverses import gaussian
 from mcdist.streams.inversion.spaces import Space
 from mcdist.streams.seeding import Stage, generator
 from mcdist.streams.sobol_nets import Nets
+from mcdist.streams.trace import SAMPLE_AXIS
 
 _ROTATED_DIMENSIONS = range(3, 401)
 _SECANT_STEP = 0.5  # wide enough to see across a kink or a jump
@@ -81,7 +82,10 @@ class Sobol(Steered):
         if "rotation" not in plan.data:
             return evaluate(model, plan, chunk, inputs, "uniform")
         normals = gaussian(inputs, Space(is_normal=False, is_fast=is_fast))
-        return evaluate(model, plan, chunk, plan.data["rotation"] @ normals, "normal")
+        rotation, calls = plan.data["rotation"], parsed_trace(plan.traces[0]).calls
+        if is_fast and len(calls) == 1 and (calls[0].shape or ())[:1] == (SAMPLE_AXIS,):
+            return evaluate(model, plan, chunk, (normals.T @ rotation.T).T, "normal")  # laid out as it is drawn
+        return evaluate(model, plan, chunk, rotation @ normals, "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         """Make the Sobol' interval: Student's, on the means of the independent nets, each of which is one unit.

@@ -43,13 +43,14 @@ NORMAL = Space(is_normal=True)
 @cache
 def _function(name: str, is_fast: bool) -> Any:
     if is_fast:
-        return partial(_on_copy, getattr(compiled("normal_law"), name))
+        return partial(_in_compiled_code, getattr(compiled("normal_law"), name))
     return _log_complement if name == "log_complement" else getattr(special(), name)
 
 
-def _on_copy(kernel: Any, v: np.ndarray) -> np.ndarray:
-    x = np.array(v, float)
-    kernel.call(x.ravel("K"))
+def _in_compiled_code(kernel: Any, v: np.ndarray) -> np.ndarray:
+    v = np.asarray(v, float)
+    order: Any = "F" if v.flags.fnc else "C"
+    kernel.call(v.ravel(order), (x := np.empty(v.shape, order=order)).ravel(order))
     return x
 
 
