@@ -3,11 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := $(filter-out __init__ harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
+DEMO := run jobs/expectations.py:bridge --store demo.zarr -n 1e9 --seed 1
 
 .PHONY: demo test lint bench clean
 
-demo: $(VENV)/.base
-	$(BIN)/mcdist run jobs/expectations.py:bridge --store demo.zarr -n 1e9 --seed 1
+demo: $(VENV)/.generator
+	$(BIN)/mcdist $(if $(wildcard demo.zarr),resume demo.zarr,$(DEMO) --generator $(shell cat $<))
 	@echo "Next: $(BIN)/mcdist refine demo.zarr --rtol 1e-5   (stop it with Ctrl-C, then resume it)"
 
 # Three processes keep two cores busy, since many tests wait.
@@ -34,6 +35,12 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	$(BIN)/python -m compileall -q mcdist
 	@touch $@
+
+# Numba comes late to each new Python, and building it from source would take long and seldom work.
+$(VENV)/.generator: $(VENV)/.base
+	@if $(BIN)/python -m pip install --quiet --only-binary numba,llvmlite --editable ".[fast]" 2>/dev/null \
+		&& $(BIN)/python -c 'import numba' 2>/dev/null; then echo fast >$@; \
+	else echo "Numba cannot be installed here, so the demo uses the default generator."; echo sfc64 >$@; fi
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -1,8 +1,9 @@
 """How often nominal 95% intervals hold the truth, and how often warnings fire, over 2,000 repetitions a case.
 
-python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [ordinary] [traps] [methods] [derived] [sensitivity]
+python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [--generator NAME] [GROUP ...]
 
-An array's coverage is that of its worst element. More repetitions extend the same sequence of runs.
+The groups are ordinary, traps, methods, derived and sensitivity. An array's coverage is that of its worst element.
+More repetitions extend the same sequence of runs.
 """
 
 import argparse
@@ -331,11 +332,11 @@ def _computed_once(name, function):
     return mock.patch(name, first_result)
 
 
-def _row(group, repetitions, label):
+def _row(group, repetitions, generator, label):
     case = GROUPS[group][label]
     cells = []
     for target in filter(None, ({"n": case.n}, case.tolerance)):
-        covered, warned, either = repeat(case, target, repetitions)
+        covered, warned, either = repeat(case, target | {"generator": generator}, repetitions)
         is_quiet = warned < 0.02 or group == "derived"  # squares of skewed outputs do have heavy tails
         met = either >= 0.95 if group == "traps" else covered >= (0.935 if group == "ordinary" else 0.93) and is_quiet
         cells.append(
@@ -351,13 +352,14 @@ def main():
     parser.add_argument("groups", nargs="*", default=list(GROUPS))
     parser.add_argument("--repetitions", type=int, default=2000)
     parser.add_argument("--case")
+    parser.add_argument("--generator", default="sfc64")
     given = parser.parse_args()
     with processes(CORES) as pool:
         for group in given.groups:
             second = "  either" if group == "traps" else "        to a tolerance: the same"
             print(f"\n{group:<32}at fixed n:  covered  warned{second}", flush=True)
             labels = [label for label in GROUPS[group] if given.case in (None, label)]
-            for row in pool.map(functools.partial(_row, group, given.repetitions), labels):
+            for row in pool.map(functools.partial(_row, group, given.repetitions, given.generator), labels):
                 print(row.rstrip(), flush=True)
 
 

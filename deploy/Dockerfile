@@ -7,7 +7,7 @@ COPY pyproject.toml README.md ./
 COPY mcdist mcdist
 COPY jobs jobs
 # Add the libraries that your model imports to this line.
-RUN pip install --no-cache-dir ".[s3]"
+RUN pip install --no-cache-dir ".[fast,s3]"
 
 # Whoever reaches a scheduler can run code on its workers, so nothing runs as root.
 RUN useradd --uid 1000 --create-home mcdist && install -d -o mcdist /data

@@ -1,6 +1,6 @@
 """log, exp, sin and cos from exactly rounded operations alone, with no branch, so that loops of them vectorise.
 
-Each reduces its argument and sums a polynomial, to within two units in the last place.
+Each reduces its argument and sums a polynomial, to within four units in the last place.
 Stored format: every operation here, since the fast generator's numbers follow from them.
 """
 

@@ -42,6 +42,8 @@ def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
     start, *ahead = sorted({runner.next_chunk for runner in peers})
     behind = [runner for runner in peers if runner.next_chunk == start]
     cost = max(sum(runner.shared_chunk_seconds for runner in behind) / len(behind), 1e-7)
+    if cost > seconds:  # such a model spends its time on other things than draws, and needs every worker
+        return None
     plan = first.track.frozen_plan
     fitting = _BLOCK_BYTES / (8 * max(plan.profile.draws, 1) * plan.chunk_size) if len(behind) > 1 else math.inf
     wanted = max(seconds / len(behind), _BLOCK_SECONDS) / cost

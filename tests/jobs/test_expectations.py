@@ -17,6 +17,8 @@ def estimate(model, n, **params):
         ("bridge", {}, 1e6, 1339 / 1440, 0),
         ("walk_max", {}, 1e5, 5.6235059224, 0),
         ("walk_max", {"steps": 1}, 1e5, (2 * math.pi) ** -0.5, 0),
+        ("european_call", {}, 1e6, 10.45058357, 0),
+        ("asian_option", {"strike": 0.0}, 1e5, 97.5793, 0),
         ("buffon", {"length": 1.5, "spacing": 2.0}, 1e6, 1.5 / math.pi, 0),
         ("league", {"team": 3}, 1e5, 0.10915, 0.00007),
         ("league", {"team": 16}, 2e5, 0.003508, 0.000013),

@@ -71,8 +71,9 @@ trapped = mc.chain(
         (ar1, {"options": SMALL | {"draws": 10}}, 0, 100_001),
         (mixed, {"options": SMALL | {"warm_up": 100}}, 4.5, 20_000),
         (trapped, {"quantiles": [0.5]}, 0, 300_000),
+        (mixed, {"options": SMALL | {"warm_up": 100}, "generator": "fast"}, 4.5, 20_000),
     ],
-    ids=["ar1", "kernels", "the default warm-up"],
+    ids=["ar1", "kernels", "the default warm-up", "the fast generator"],
 )
 def test_life(model, settings, truth, n, client, tmp_path, monkeypatch):
     check_life(model, settings, truth, n, client, tmp_path, monkeypatch)

@@ -19,8 +19,9 @@ def normal(rng, n, scale=1.0):
 
 
 @pytest.mark.parametrize(("method", "n"), [("cross-entropy", 300_001), ("subset", 700_001), ("auto", 200_000)])
-def test_life(method, n, client, tmp_path, monkeypatch):
-    check_life(rp111, {"method": method, "below": 0}, RP111, n, client, tmp_path, monkeypatch)
+@pytest.mark.parametrize("generator", ["sfc64", "fast"])
+def test_life(method, n, generator, client, tmp_path, monkeypatch):
+    check_life(rp111, {"method": method, "below": 0, "generator": generator}, RP111, n, client, tmp_path, monkeypatch)
 
 
 def test_a_pilot_in_many_dimensions_survives_a_crash_after_every_task(tmp_path, monkeypatch, client):
