@@ -32,7 +32,8 @@ class Driver:
     `seconds` is the time budget, counted from construction, and `call_seconds` how long the probe's call took.
     Work that does not fit in `count` is handed back with the outcome `OutOfCalls`.
     `on_overdue` is called, from another thread, with a chunk that takes far too long.
-    Set `times_next_draws` to learn `draw_share`: the share of the latest timed task that went on large draws.
+    Set `times_next_draws` to learn `draw_share`: the share of the latest timed task that went on large draws of the
+    laws that the fast generator compiles.
     """
 
     def __init__(
@@ -224,7 +225,7 @@ class Driver:
             work.owner.finish(work, outcome)
         if works[0].subtask.draws == "shared":
             regroup([work.owner for work in works], outcomes)
-        if timed := [(outcome.draws.drawing, outcome.seconds) for outcome in outcomes if outcome.draws]:
+        if timed := [(outcome.draws.compilable, outcome.seconds) for outcome in outcomes if outcome.draws]:
             self.draw_share = sum(drawing for drawing, _ in timed) / max(sum(seconds for _, seconds in timed), 1e-9)
         alone = len(works) == 1
         for work in works[len(outcomes) :]:

@@ -40,7 +40,7 @@ class FastSFC64(_NumPyBits):
     @functools.cached_property
     def lanes(self) -> np.ndarray:
         entropy, key = self.seed_seq.entropy, (*self.seed_seq.spawn_key, _LANES_KEY)
-        if isinstance(entropy, int) and entropy < 2**128 and max(key) == _LANES_KEY:
+        if isinstance(entropy, int) and entropy < 2**128 and max(key) == _LANES_KEY:  # as for a chunk, and quicker
             packed = struct.pack(f"{4 + len(key)}I", *struct.unpack("<4I", entropy.to_bytes(16, "little")), *key)
             words = np.frombuffer(packed, np.uint32)
         else:
@@ -91,7 +91,7 @@ class FastGenerator(_NumPyGenerator):
         if out is None and size is None:
             return lanes.one_float32.call(self._lanes, law) if dtype is _FLOAT32 else self._next(law)
         result = np.empty(size, dtype) if out is None else out
-        flat = result if result.ndim == 1 else result.ravel("K")
+        flat = result if result.ndim == 1 else np.asarray(result).ravel("K")  # a matrix would keep two axes
         if dtype is _FLOAT32:
             lanes.draw_float32.call(self._lanes, law, flat)
         else:

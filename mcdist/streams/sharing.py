@@ -24,15 +24,21 @@ _MAX_NESTED_ITEMS = 64
 _MAX_VARIANTS = 16  # of the calls that are remembered at one state
 # `shuffle` writes to its argument, and `choice` may be given a large one. Its own draws are shared.
 _NOT_SHARED = ("bit_generator", "spawn", "bytes", "shuffle", "choice")
+NEVER_COMPILED = (
+    *("binomial", "dirichlet", "geometric", "hypergeometric", "logseries", "multinomial", "negative_binomial"),
+    *("multivariate_hypergeometric", "noncentral_chisquare", "noncentral_f", "permutation", "permuted", "poisson"),
+    *("standard_cauchy", "vonmises", "wald", "zipf"),
+)
 _PLAIN = (int, float, str, type, np.dtype, np.number, np.bool_, type(None))
 
 
 @dataclass
 class DrawTimes:
-    """The seconds that a subtask spent on large draws and that it saved by reusing some; and whether it shared any."""
+    """How a subtask's large draws went, in seconds."""
 
     drawing: float = 0.0
-    saved: float = 0.0
+    compilable: float = 0.0  # the part of that which the fast generator would speed up
+    saved: float = 0.0  # by reusing earlier draws
     has_shared: bool = False
 
 
@@ -72,15 +78,15 @@ class DrawCache:
         started, bits, out = time.perf_counter(), rng.bit_generator, kwargs.get("out")
         layout = {"out": (out.shape, out.dtype, out.strides, out.flags.num)} if type(out) is np.ndarray else {}
         given = args, tuple((kwargs | layout).items())
+        compute = functools.partial(method, rng, *args, **kwargs)
         if not (self._room or self._entries) or not _is_plain(given):
-            return self._computed(None, None, None, lambda: method(rng, *args, **kwargs))
+            return self._computed(compute)
         key, pickled = (method, _frozen(bits.state)), pickle.dumps(given)
         for entry in self._entries.get(key, ()):
             if entry.given == pickled:
                 bits.state = entry.state
                 return self._reused(entry, started, out)
-        key_if_kept = None if _may_take_out(method, args) else key
-        return self._computed(key_if_kept, pickled, bits, lambda: method(rng, *args, **kwargs))
+        return self._computed(compute, None if _may_take_out(method, args) else key, pickled, bits)
 
     def map(self, function: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.ndarray:
         """`function(v)`, from an earlier call on equal inputs if there was one."""
@@ -89,10 +95,10 @@ class DrawCache:
             if np.array_equal(entry.given, v.view(np.uint64)):
                 return self._reused(entry, started, None)
         if 2 * v.nbytes > self._room:
-            return self._computed(None, None, None, lambda: function(v))
-        return self._computed(key, v.view(np.uint64).copy("K"), None, lambda: function(v))
+            return self._computed(functools.partial(function, v))
+        return self._computed(functools.partial(function, v), key, v.view(np.uint64).copy("K"))
 
-    def _computed(self, key: Any, given: Any, bits: Any, compute: Callable[[], Any]) -> Any:
+    def _computed(self, compute: functools.partial, key: Any = None, given: Any = None, bits: Any = None) -> Any:
         """Compute and time a result, and keep it under `key` unless that is None."""
         started, is_inner, self._is_drawing = time.perf_counter(), self._is_drawing, True
         try:
@@ -102,7 +108,9 @@ class DrawCache:
         if not _is_large(result):
             return result
         seconds = time.perf_counter() - started
-        self._times.drawing += 0.0 if is_inner else seconds  # NumPy's methods call each other
+        if not is_inner:  # NumPy's methods call each other
+            self._times.drawing += seconds
+            self._times.compilable += seconds * (getattr(compute.func, "__name__", "") not in NEVER_COMPILED)
         size = math.inf if key is None else result.nbytes + memoryview(given).nbytes
         if size <= self._room and len(entries := self._entries.setdefault(key, [])) < _MAX_VARIANTS:
             self._room -= size
@@ -142,6 +150,8 @@ def mapped(function: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.nd
 @functools.cache
 def _sharing(kind: Any) -> Any:
     class SharingGenerator(kind):
+        """Draws through the cache that was serving when it was made."""
+
         def __init__(self, bit_generator: np.random.BitGenerator) -> None:
             super().__init__(bit_generator)
             self._cache = _current.cache

@@ -1,7 +1,6 @@
 """Runs with the fast generator: users' models, missing Numba, and the advice to try it."""
 
 import os
-import time
 
 import numba
 import numpy as np
@@ -74,13 +73,12 @@ def drawing(rng, n):
     return rng.gamma(0.5, size=(n, 20))[:, 0]
 
 
-def waiting(rng, n):
-    time.sleep(0.01)
-    return rng.random(n)
+def counting(rng, n):
+    return rng.poisson(5, (n, 20))[:, 0] + rng.random(n)
 
 
 @pytest.mark.parametrize(
-    ("model", "settings", "count"), [(drawing, {}, 1), (waiting, {}, 0), (drawing, {"generator": "numpy"}, 0)]
+    ("model", "settings", "count"), [(drawing, {}, 1), (counting, {}, 0), (drawing, {"generator": "numpy"}, 0)]
 )
 def test_a_long_run_says_once_if_draws_take_most_of_it(model, settings, count, monkeypatch, capfd):
     monkeypatch.setattr(session, "_LONG_SECONDS", 0.2)

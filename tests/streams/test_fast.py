@@ -136,6 +136,7 @@ def test_out_is_filled_in_place():
         out = np.zeros((3, 200), dtype, order="F")
         assert fast().standard_normal(dtype=dtype, out=out) is out
         assert np.array_equal(out.ravel("F"), fast().standard_normal(600, dtype))
+    assert np.array_equal(fast().random(out=np.zeros((2, 3)).view(np.matrix)), fast().random((2, 3)))
 
 
 def test_copies_and_saved_states_go_on_alike():

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mcdist.streams.fast import FastGenerator
 from mcdist.streams.inversion.spaces import Space
 from mcdist.streams.seeding import FastSeed, NumpySeed, bit_generator, generator_on
-from mcdist.streams.sharing import DrawCache, DrawTimes
+from mcdist.streams.sharing import NEVER_COMPILED, DrawCache, DrawTimes
 
 N = 1500
 
@@ -103,3 +104,8 @@ def test_only_calls_that_agree_are_shared_and_only_while_there_is_room():
 
     cache, order = DrawCache(25 * N), [3, 4, 3, 0, 1, 1, 4]
     assert [has_shared(cache, STEPS[index]) for index in order] == [False, False, True, False, False, False, True]
+
+
+def test_the_list_of_laws_that_are_never_compiled_is_right():
+    inherited = {name for name in dir(np.random.Generator) if name[0] != "_"} - vars(FastGenerator).keys()
+    assert inherited - {"bit_generator", "spawn", "bytes", "shuffle", "choice"} == set(NEVER_COMPILED)
