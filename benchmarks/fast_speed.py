@@ -75,7 +75,7 @@ def with_mcdist(model, n, environment=(), **settings):
 
 
 def over_bare(model, sizes, contestants, points=({},)):
-    """Each contestant's rate over the bare loop's, and the best batch size. A contestant is `with_mcdist`'s keywords."""
+    """Each contestant's rate over the bare loop's, and the best batch size. A contestant is a dict of settings."""
     size = max(sizes, key=lambda size: bare(model, size, points, 1))
     for settings in contestants.values():
         with_mcdist(model, 2**16, **settings)

@@ -26,11 +26,12 @@ from mcdist.compiled.numba_internals import NO_RUNTIME, load_cached
 # The interpreter's lock is kept, so that threads can share a generator.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True} | NO_RUNTIME
 _CONFIG: Any = numba.config  # its settings are made at run time
+_njit: Any = numba.njit  # whose annotations lack some options
 _SOURCE = Path(__file__).parent
 
 # For functions that only compiled code calls. A loop is vectorised only if all that it calls is `inlined`.
-internal: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+internal: Any = _njit(no_cpython_wrapper=True, **_OPTIONS)
+inlined: Any = _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 class Kernel:
@@ -57,7 +58,7 @@ class Kernel:
         usual = _CONFIG.CACHE_DIR
         _CONFIG.CACHE_DIR = str(folder or usual)
         try:
-            self._dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(self._function)
+            self._dispatcher = _njit(cache=folder is not None, **_OPTIONS)(self._function)
         finally:
             _CONFIG.CACHE_DIR = usual
         self._loaded = load_cached(self._dispatcher, self._signature) if folder else None

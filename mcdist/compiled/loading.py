@@ -7,7 +7,6 @@ from typing import Any
 
 from mcdist.errors import InputError, install_advice
 
-
 _NEED = 'The generator "fast" needs Numba, from the "fast" extra'
 
 

@@ -54,7 +54,7 @@ def _rational(x: float, terms: tuple[tuple[float, ...], tuple[float, ...]]) -> f
 
 @kernel("void(f8[::1], f8[::1])")
 def ndtri(values: Array, out: Array) -> None:
-    """The normal quantile, of values from 0 to 1. The few values in the tails are gathered, so that they alone pay for a logarithm."""
+    """The normal quantile, of values from 0 to 1. Those in the tails are gathered, so that only they need a log."""
     chances, roots, quantiles, places = scratch(), scratch(), scratch(), scratch().view(np.uint64)
     for start in range(0, len(values), _TILE):
         u, z, count = values[start : start + _TILE], out[start:], np.uint64(0)

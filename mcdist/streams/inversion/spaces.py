@@ -31,7 +31,8 @@ class Space(NamedTuple):
 
     def as_drawn(self, x: np.ndarray, dtype: Any, copy: bool) -> np.ndarray:
         """`x` as a draw is laid out: of this type, and in C order. Inputs have their samples on the last axis."""
-        if self.is_fast and x.ndim == 2 and x.dtype == dtype == float and x.flags.fnc and x.size >= _MIN_TRANSPOSED:
+        is_transposed = x.ndim == 2 and x.size >= _MIN_TRANSPOSED and x.flags.fnc
+        if self.is_fast and is_transposed and dtype is float and x.dtype == np.float64:
             compiled("inputs").transpose.call(x.T, out := np.empty(x.shape))
             return out
         return np.array(x, dtype, order="C", copy=copy or None)
