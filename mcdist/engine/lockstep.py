@@ -12,6 +12,7 @@ from mcdist.engine.pilot_runner import PilotRunner
 from mcdist.engine.track_runner import TrackRunner
 from mcdist.errors import Error
 from mcdist.executors.subtasks import Outcome
+from mcdist.stats.summary import floor_power
 from mcdist.streams.sharing import MAX_BYTES
 
 _MAX_POINTS = 128
@@ -48,8 +49,7 @@ def next_step(ready: Sequence[PilotRunner], seconds: float) -> Step | None:
     fitting = _BLOCK_BYTES / (8 * max(plan.profile.draws, 1) * plan.chunk_size) if len(behind) > 1 else math.inf
     wanted = max(seconds / len(behind), _BLOCK_SECONDS) / cost
     # Those behind stop where the next ones are, and then go on with them.
-    chunks = max(1, int(min(1.5 * wanted, fitting, ahead[0] - start if ahead else math.inf)))
-    chunks = 1 << chunks.bit_length() - 1
+    chunks = floor_power(min(1.5 * wanted, fitting, ahead[0] - start if ahead else math.inf))
     tasks = math.ceil(len(behind) / max(2, 1.5 * seconds / (chunks * cost)))
     return Step(behind[: math.ceil(len(behind) / tasks)], chunks, seconds)
 
@@ -59,9 +59,10 @@ def regroup(runners: Sequence[PilotRunner], outcomes: Sequence[Outcome]) -> None
     draws = [outcome.draws for outcome in outcomes if outcome.draws and not isinstance(outcome.value, Error)]
     if not 1 < len(draws) == len(outcomes):
         return
-    saved, seconds = sum(times.saved for times in draws), sum(outcome.seconds for outcome in outcomes)
-    is_long = seconds > _JUDGED_SECONDS * len(draws)
-    is_futile = saved < _MIN_SAVING * seconds if is_long else not any(times.has_shared for times in draws)
+    # The quickest block is the one that no import, compilation or other process has held up.
+    saved, seconds = sum(max(times.saved, 0) for times in draws), min(outcome.seconds for outcome in outcomes)
+    is_slight = seconds > _JUDGED_SECONDS and saved < _MIN_SAVING * seconds * len(draws)
+    is_futile = is_slight or not any(times.has_shared for times in draws)
     for runner, times in zip(runners, draws, strict=False):
         assert isinstance(runner, TrackRunner)
         if is_futile or not times.has_shared:

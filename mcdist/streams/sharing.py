@@ -136,8 +136,8 @@ class _Current(threading.local):
 _current = _Current()
 
 
-def generator_type(kind: type[np.random.Generator]) -> type[np.random.Generator]:
-    """`kind`; or, while a cache is serving this thread, a subclass of it that draws through that."""
+def generator_type(kind: Any) -> Any:
+    """The class of generators `kind`; or, while a cache is serving this thread, a subclass of it that draws through that."""
     return kind if _current.cache is None else _sharing(kind)
 
 
