@@ -137,7 +137,7 @@ _current = _Current()
 
 
 def generator_type(kind: Any) -> Any:
-    """The class of generators `kind`; or, while a cache is serving this thread, a subclass of it that draws through that."""
+    """The generator class `kind`; or, while a cache is serving this thread, a subclass that draws through that."""
     return kind if _current.cache is None else _sharing(kind)
 
 
