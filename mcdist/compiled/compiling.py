@@ -34,7 +34,7 @@ internal: Any = _njit(no_cpython_wrapper=True, **_OPTIONS)
 inlined: Any = _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-class Kernel:
+class EntryPoint:
     """A compiled function that Python calls, as `kernel.call(...)`. It is compiled, or loaded, when first needed.
 
     `call` skips Numba's dispatch on types, which costs as much as a small draw. So it checks nothing: arrays must be
@@ -65,9 +65,9 @@ class Kernel:
         return self._loaded.entry_point if self._loaded else self._dispatcher.compile(self._signature)
 
 
-def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
-    """Declare a `Kernel`."""
-    return functools.partial(Kernel, signature)
+def kernel(signature: str) -> Callable[[Callable[..., Any]], EntryPoint]:
+    """Declare an `EntryPoint`."""
+    return functools.partial(EntryPoint, signature)
 
 
 @functools.cache

@@ -5,10 +5,9 @@ columns.py              the columns that are summarised, with events, weights an
 estimand.py             what is estimated: a smooth function of the means of some columns
 residuals.py            the pilot that fixes the coefficients of the residuals, for the diagnostics
 collectors.py           from chunks to the parts of a summary: the hot path
-summarizers.py          the moments of a chunk, in NumPy or in compiled code
 distributions.py        the sketches from which quantiles and histograms come
 extremes.py             the numbers of the lowest and the highest samples
-summary_builder.py      merging those parts along the tree, for every method
+summary_builder.py      a chunk's moments, and merging the parts along the tree, for every method
 pooling.py              adding up the summaries of one or several seeds
 estimation.py           the estimates, and which interval each one gets
 post_stratification.py  the estimate under `strata`

@@ -17,8 +17,7 @@ from mcdist.estimators.distributions import DistributionCollector
 from mcdist.estimators.extremes import EXTREMES, ExtremeCollector
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.pooling import RESIDUAL
-from mcdist.estimators.summarizers import COMPILED, IN_NUMPY, Summarizer
-from mcdist.estimators.summary_builder import Parts, SummaryBuilder
+from mcdist.estimators.summary_builder import COMPILED, IN_NUMPY, Parts, Summarizer, SummaryBuilder
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import NO_PAIRS, Indices, Moments
 from mcdist.stats.prefixes import Prefixes

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcdist.estimators.summarizers import COMPILED
+from mcdist.estimators.summary_builder import COMPILED
 from mcdist.stats.moments import COUNT, EXPONENT, HIGH, LOW, M2, M3, MEAN, NO_PAIRS, Moments
 
 LINES = {

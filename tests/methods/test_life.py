@@ -54,7 +54,9 @@ def test_life(case, client, tmp_path, monkeypatch):
     check_life(*CASES[case], client, tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if "numpy" not in case])
+@pytest.mark.parametrize(
+    "case", ["plain", "antithetic", "lhs", "stratified", "rotated sobol", "supervised", "sensitivity"]
+)
 def test_life_with_the_fast_generator(case, client, tmp_path, monkeypatch):
     model, settings, truth, n = CASES[case]
     check_life(model, settings | {"generator": "fast"}, truth, n, client, tmp_path, monkeypatch)

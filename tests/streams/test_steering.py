@@ -180,11 +180,11 @@ def test_degenerate_parameters(method, params):
 def test_tables_agree_with_exact_inverses_whatever_the_batch():
     z = np.linspace(-7, 7, 301)
     for law, params in (inverses.gamma, (0.2,)), (inverses.beta, (2.0, 0.4)), (inverses.student, (3.0,)):
-        fast = law(z, True, *params, True)
-        assert fast == pytest.approx(law(z, True, *params, False), rel=1e-7, abs=1e-9)
-        assert not np.array_equal(fast, law(z, True, *params, False))
+        fast = law(z, NORMAL, *params, True)
+        assert fast == pytest.approx(law(z, NORMAL, *params, False), rel=1e-7, abs=1e-9)
+        assert not np.array_equal(fast, law(z, NORMAL, *params, False))
         inverses._table.cache_clear()
-        assert np.array_equal(fast[100:103], law(z[100:103], True, *params, True))
+        assert np.array_equal(fast[100:103], law(z[100:103], NORMAL, *params, True))
 
 
 @pytest.mark.parametrize("space", SPACES)
