@@ -220,7 +220,7 @@ class Session:
         """In a long run, time one task's draws; and if they take most of it, say once that there is a faster way."""
         if self._may_advise and now >= self._timing_due:
             limit = self._ledger.record.target.max_time or math.inf
-            # Where the end is unknown, a run is long once it has lasted so long.
+            # Where the end is unknown, only the time so far counts.
             if min(now - self._started + (seconds_left if seconds_left < math.inf else 0), limit) > _LONG_SECONDS:
                 self._driver.times_next_draws, self._timing_due = True, math.inf
         elif self._may_advise and self._timing_due == math.inf and (share := self._driver.draw_share) > 0.5:

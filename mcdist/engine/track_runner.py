@@ -56,8 +56,9 @@ class TrackRunner(PilotRunner):
         self.computed = 0
         self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
         self._chunk_seconds: float | None = None
-        self._shared_chunk_seconds: float | None = None  # the same, but for its large draws
-        self._group: int | None = None if problem.definition.independent else 0  # see `peers`
+        self._shared_chunk_seconds: float | None = None  # a chunk's time without its large draws
+        # Only runners of one group share draws. None means that this one never does.
+        self._group: int | None = None if problem.definition.independent else 0
         self._losses: dict[Block, int] = {}  # of the blocks that wait to be retried
         self.is_piloting = True
         if track.plan is not None and not self._outgrows(track.plan):
@@ -252,7 +253,7 @@ class TrackRunner(PilotRunner):
         return self._group, self.problem.seed, plan.method, plan.chunk_size
 
     def set_apart(self, for_good: bool) -> None:
-        """Leave the present peers, for others that they did not help either; or for none."""
+        """Move to the next group, with the other runners that shared no draw; or, `for_good`, stop sharing."""
         self._group = None if for_good or self._group is None else self._group + 1
         self._shared_chunk_seconds = None
 

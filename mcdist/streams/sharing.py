@@ -22,7 +22,7 @@ _MAX_SMALL_CALLS = 16  # in a row, after which a generator stops looking up
 _MAX_ARGUMENT_VALUES = 2**18
 _MAX_NESTED_ITEMS = 64
 _MAX_VARIANTS = 16  # of the calls that are remembered at one state
-# `shuffle` writes to its argument, and `choice` may be given a large one. Its own draws are shared.
+# `shuffle` writes to its argument, and `choice` may be given a large one. The draws inside `choice` are shared.
 _NOT_SHARED = ("bit_generator", "spawn", "bytes", "shuffle", "choice")
 NEVER_COMPILED = (
     *("binomial", "dirichlet", "geometric", "hypergeometric", "logseries", "multinomial", "negative_binomial"),
