@@ -10,6 +10,7 @@ lockstep.py        keeping a sweep's points in step, so that they share their dr
 stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
 budget.py          dividing `max_calls` between the checks and the points
 retry_policy.py    whether and how a lost task is retried, and when the model is held at fault
+draw_advice.py     saying once that the fast generator exists
 progress.py        what a session tells its listener
 dry_run.py         the pilots of `compare` and `project`
 graph.py           the blocks of `graph`

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from mcdist.engine.draw_advice import DrawAdvice
 from mcdist.engine.lockstep import Step, next_step, regroup
 from mcdist.engine.pilot_runner import PilotRunner, Work
 from mcdist.engine.retry_policy import RetryPolicy
@@ -32,8 +33,7 @@ class Driver:
     `seconds` is the time budget, counted from construction, and `call_seconds` how long the probe's call took.
     Work that does not fit in `count` is handed back with the outcome `OutOfCalls`.
     `on_overdue` is called, from another thread, with a chunk that takes far too long.
-    Set `times_next_draws` to learn `draw_share`: the share of the latest timed task that went on large draws of the
-    laws that the fast generator compiles.
+    `advice`, if set, sees every task before it is submitted, and its outcomes.
     """
 
     def __init__(
@@ -57,8 +57,7 @@ class Driver:
         self._call_seconds = call_seconds
         self._watch: OverdueWatch | None = None
         self.on_overdue: Callable[[Overdue], None] = lambda _: None
-        self.times_next_draws = False
-        self.draw_share = 0.0
+        self.advice: DrawAdvice | None = None
 
     def drive(self, runners: Sequence[PilotRunner], tick: Callable[[set[PilotRunner]], None]) -> bool:
         """Work until the runners are done (True) or the time is up (False).
@@ -183,10 +182,8 @@ class Driver:
             self.executor = self._open_executor()
             self.executor.deadline = self._deadline
             self._watch = OverdueWatch(self.executor, self._usual_seconds, lambda late: self.on_overdue(late))
-        if self.times_next_draws and isinstance(works[0].place, Block):
-            self.times_next_draws = False
-            for work in works if works[0].subtask.draws == "own" else ():
-                work.subtask = work.subtask._replace(draws="timed")
+        if self.advice:
+            self.advice.before(works)
         subtasks, expected = [work.subtask for work in works], sum(work.seconds for work in works)
         isolated, calls = any(work.losses for work in works), sum(work.calls for work in works)
         task = Task(works, subtasks, seconds, expected, isolated, calls)
@@ -225,8 +222,8 @@ class Driver:
             work.owner.finish(work, outcome)
         if works[0].subtask.draws == "shared":
             regroup([work.owner for work in works], outcomes)
-        if timed := [(outcome.draws.compilable, outcome.seconds) for outcome in outcomes if outcome.draws]:
-            self.draw_share = sum(drawing for drawing, _ in timed) / max(sum(seconds for _, seconds in timed), 1e-9)
+        if self.advice:
+            self.advice.after(outcomes)
         alone = len(works) == 1
         for work in works[len(outcomes) :]:
             if not isinstance(result, LostTask):  # it never began, whereas lost work may have been all but done

@@ -20,7 +20,7 @@ _BLOCK_SECONDS = 0.03  # a block has a fixed cost of about a millisecond, which 
 _MIN_TASK_SECONDS = 0.15  # even where others are shorter, since a task with few points shares little
 _BLOCK_BYTES = MAX_BYTES // 3  # which leaves room for a map's inputs, and for the points whose calls differ
 _MIN_SAVING = 0.05  # of a task's time
-_JUDGED_SECONDS = 0.008  # shorter blocks are mostly fixed cost, whatever sharing saves
+_JUDGED_SECONDS = 0.02  # shorter blocks are mostly fixed cost, or on a busy machine waiting, whatever sharing saves
 
 
 class Step(NamedTuple):

@@ -5,18 +5,18 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from mcdist.compiled.loading import has_numba
 from mcdist.config.definition import hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe
 from mcdist.engine.budget import share_out
+from mcdist.engine.draw_advice import DrawAdvice
 from mcdist.engine.driver import Driver
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner
 from mcdist.engine.progress import Listener, Progress
 from mcdist.engine.stopping_rule import targeted
 from mcdist.engine.track_runner import TrackRunner
-from mcdist.errors import Error, InputError, ModelError, install_advice
+from mcdist.errors import Error, InputError, ModelError
 from mcdist.executors.overdue import Overdue
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
@@ -31,8 +31,6 @@ _MAX_COMMIT_SECONDS = 10.0
 _UPDATE_SECONDS = 0.25
 _RATE_SAMPLES = 80  # the rate is measured over this many of the latest reports
 _MAX_NAMED_FAILURES = 5
-_LONG_SECONDS = 30.0
-_SETTLING_SECONDS = 3.0  # by then the rate is known
 
 
 class Session:
@@ -60,8 +58,8 @@ class Session:
         self._next_update, self._report_seconds = 0.0, deque([0.0], maxlen=3)
         self._counts: deque[tuple[float, int]] = deque(maxlen=_RATE_SAMPLES)
         self._obstacle_reported = False
-        self._started, self._timing_due = time.monotonic(), time.monotonic() + _SETTLING_SECONDS
-        self._may_advise = ledger.record.definition.generator == "sfc64"
+        if ledger.record.definition.generator == "sfc64":
+            driver.advice = DrawAdvice(listener.notice, ledger.record.target.max_time)
         self._initial_n = sum(point.n for point in ledger.points)
         self.target_checked = self._initial_n > 0
         if not ledger.record.target.timeout:  # which deals with a call that hangs
@@ -213,22 +211,9 @@ class Session:
             estimate=estimate,
         )
         self._listener.update(progress)
-        self._advise_on_draws(now, (progress.expected - progress.n) / progress.rate if progress.rate else 0.0)
+        if self._driver.advice:
+            self._driver.advice.expect((progress.expected - progress.n) / progress.rate if progress.rate else 0.0)
         self._ledger.update_lease(lambda lease: lease.report(progress.figures()))
-
-    def _advise_on_draws(self, now: float, seconds_left: float) -> None:
-        """In a long run, time one task's draws; and if they take most of it, say once that there is a faster way."""
-        if self._may_advise and now >= self._timing_due:
-            limit = self._ledger.record.target.max_time or math.inf
-            # Where the end is unknown, only the time so far counts.
-            if min(now - self._started + (seconds_left if seconds_left < math.inf else 0), limit) > _LONG_SECONDS:
-                self._driver.times_next_draws, self._timing_due = True, math.inf
-        elif self._may_advise and self._timing_due == math.inf and (share := self._driver.draw_share) > 0.5:
-            self._may_advise = False
-            self._listener.notice(
-                f"Drawing random numbers takes {share:.0%} of this run's time. A new run with --generator fast may "
-                f"be quicker, and would draw other numbers.{'' if has_numba() else ' ' + install_advice('fast')}"
-            )
 
     def _record_errors(self) -> list[tuple[int, Error]]:
         """Note each failed point's error in the ledger. Returns those errors, with their points' indices."""

@@ -79,7 +79,7 @@ class DrawCache:
         layout = {"out": (out.shape, out.dtype, out.strides, out.flags.num)} if type(out) is np.ndarray else {}
         given = args, tuple((kwargs | layout).items())
         compute = functools.partial(method, rng, *args, **kwargs)
-        if not (self._room or self._entries) or not _is_plain(given):
+        if not (self._room or self._entries) or not _is_small_data(given):
             return self._computed(compute)
         key, pickled = (method, _frozen(bits.state)), pickle.dumps(given)
         for entry in self._entries.get(key, ()):
@@ -186,12 +186,12 @@ def _is_large(values: Any) -> bool:
     return type(values) is np.ndarray and values.size >= _MIN_VALUES and not values.dtype.hasobject
 
 
-def _is_plain(value: Any) -> bool:
+def _is_small_data(value: Any) -> bool:
     """Whether an argument is a small piece of data that its pickle describes in full."""
     if type(value) is np.ndarray:
         return value.size <= _MAX_ARGUMENT_VALUES and value.dtype.kind in "biuf"
     if type(value) in (tuple, list):
-        return len(value) <= _MAX_NESTED_ITEMS and all(map(_is_plain, value))
+        return len(value) <= _MAX_NESTED_ITEMS and all(map(_is_small_data, value))
     return isinstance(value, _PLAIN) and (not isinstance(value, type) or value.__module__ in ("numpy", "builtins"))
 
 

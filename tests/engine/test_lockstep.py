@@ -1,10 +1,16 @@
 """Sweeps that draw once: the same bits as runs of their own, and tasks that do share."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import mcdist as mc
+from mcdist.engine import lockstep
 from mcdist.engine.driver import Driver
+from mcdist.engine.track_runner import TrackRunner
+from mcdist.executors.subtasks import Outcome
+from mcdist.streams.sharing import DrawTimes
 from tests.support import HERE, bits, run
 
 
@@ -35,6 +41,7 @@ def blocks(monkeypatch):
         handle(self, works, outcomes)
 
     monkeypatch.setattr(Driver, "_handle_result", noting)
+    monkeypatch.setattr(lockstep, "_MIN_SAVING", 0.0)  # or the machine's load would decide who shares
     return seen
 
 
@@ -77,6 +84,21 @@ def test_replications_share_large_draws(blocks):
 def test_points_that_share_nothing_stop_trying(blocks):
     run(own_scale, sweep={"scale": [1.0, 2.0, 3.0, 4.0]}, n=2**22)
     assert 0 < share(blocks, 1) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("seconds", "saved", "stops"),
+    [
+        ([0.04] * 3, 0.0005, True),
+        ([0.04] * 3, 0.01, False),
+        ([0.012] * 3, 0.0002, False),
+        ([5, 0.04, 0.04], 0.01, False),
+    ],
+)
+def test_sharing_stops_only_where_full_blocks_save_little(seconds, saved, stops):
+    runners = [mock.Mock(TrackRunner) for _ in seconds]
+    lockstep.regroup(runners, [Outcome(None, each, 0, DrawTimes(saved=saved, has_shared=True)) for each in seconds])
+    assert [runner.set_apart.call_args_list for runner in runners] == [[mock.call(for_good=True)] * stops] * 3
 
 
 def test_independent_points_never_try(blocks):
