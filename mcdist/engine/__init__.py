@@ -6,15 +6,14 @@ driver.py          the loop that keeps a window of tasks in flight
 pilot_runner.py    runs one pilot's rounds of calls
 track_runner.py    brings one track to its target: first its pilot, then its blocks
 block_planner.py   which blocks to compute next
-lockstep.py        keeping a sweep's points in step, so that they share their draws
 stopping_rule.py   whether a tolerance is met, and at which sizes that is tested
 budget.py          dividing `max_calls` between the checks and the points
 retry_policy.py    whether and how a lost task is retried, and when the model is held at fault
-draw_advice.py     saying once that the fast generator exists
 progress.py        what a session tells its listener
 dry_run.py         the pilots of `compare` and `project`
 graph.py           the blocks of `graph`
 keeping.py         bounding the kept samples in the driver's memory, and announcing their size
 merging.py         `merge`
 checks/            probing a model, checking that it is a run's own, and `verify`
+draws/             sharing draws between the points of a sweep, and advice on their cost
 """

@@ -5,8 +5,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from mcdist.engine.draw_advice import DrawAdvice
-from mcdist.engine.lockstep import Step, next_step, regroup
+from mcdist.engine.draws.advice import DrawAdvice
+from mcdist.engine.draws.lockstep import Step, next_step, regroup
 from mcdist.engine.pilot_runner import PilotRunner, Work
 from mcdist.engine.retry_policy import RetryPolicy
 from mcdist.executors.base import Executor, LostTask, Task

@@ -9,7 +9,7 @@ from mcdist.config.definition import hang_advice
 from mcdist.config.target import Target
 from mcdist.config.values import describe
 from mcdist.engine.budget import share_out
-from mcdist.engine.draw_advice import DrawAdvice
+from mcdist.engine.draws.advice import DrawAdvice
 from mcdist.engine.driver import Driver
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner

@@ -8,7 +8,7 @@ import pytest
 
 import mcdist as mc
 from jobs.expectations import bridge
-from mcdist.engine import draw_advice
+from mcdist.engine.draws import advice
 from tests.clusters import HandCluster
 from tests.support import JOBS, assert_near, bits, cli, cli_json, run
 
@@ -81,7 +81,7 @@ def counting(rng, n):
     ("model", "settings", "count"), [(drawing, {}, 1), (counting, {}, 0), (drawing, {"generator": "numpy"}, 0)]
 )
 def test_a_long_run_says_once_if_draws_take_most_of_it(model, settings, count, monkeypatch, capfd):
-    monkeypatch.setattr(draw_advice, "_LONG_SECONDS", 0.2)
-    monkeypatch.setattr(draw_advice, "_SETTLING_SECONDS", 0.0)
+    monkeypatch.setattr(advice, "_LONG_SECONDS", 0.2)
+    monkeypatch.setattr(advice, "_SETTLING_SECONDS", 0.0)
     run(model, n=10**12, max_time=3, progress=True, **settings)
     assert capfd.readouterr().err.count("Drawing random numbers takes") == count

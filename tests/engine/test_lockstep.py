@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcdist as mc
-from mcdist.engine import lockstep
+from mcdist.engine.draws import lockstep
 from mcdist.engine.driver import Driver
 from mcdist.engine.track_runner import TrackRunner
 from mcdist.executors.subtasks import Outcome
