@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BENCHMARKS := $(filter-out __init__ harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
 DEMO := run jobs/expectations.py:bridge --store demo.zarr -n 1e9 --seed 1
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-long lint bench clean
 
 demo: $(VENV)/.generator
 	$(BIN)/mcdist $(if $(wildcard demo.zarr),resume demo.zarr,$(DEMO) --generator $(shell cat $<))
@@ -13,7 +13,10 @@ demo: $(VENV)/.generator
 
 # Three processes keep two cores busy, since many tests wait.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile -m "not long"
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

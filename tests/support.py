@@ -22,6 +22,17 @@ def run(model, store=None, **settings):
     return mc.run(model, store, **{"seed": 1, **HERE, **settings})
 
 
+def long(*values):
+    """A costly case of a test, which `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+def with_long(cases, *costly):
+    """The cases of a test, with some marked as `long`."""
+    assert set(costly) <= set(cases)
+    return [long(case) if case in costly else case for case in cases]
+
+
 def bits(result):
     """Everything in a run that must not depend on how it was computed."""
     return [

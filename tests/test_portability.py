@@ -14,7 +14,7 @@ import mcdist as mc
 from mcdist import portability
 from mcdist.invocation import worded
 from tests.clusters import is_alive, started, working, write_models
-from tests.support import bits, cli, command, pretending, run, saved_n, wait_until
+from tests.support import bits, cli, command, long, pretending, run, saved_n, wait_until
 
 MODELS = """
 import os, time
@@ -78,7 +78,7 @@ def test_spawned_workers_are_replaced_end_with_the_driver_and_give_the_same_bits
     assert (found.n, found.value, found.stderr) == (n, expected.value, expected.stderr)
 
 
-@pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.parametrize("workers", [long(0), 1])
 def test_hangs_and_crashes_are_survived_as_in_a_fork(portable, workers):
     flags = ("-n", 60, "--seed", 1, "--timeout", 0.5, "--skip-failures", "--workers", workers, "--store", "run.zarr")
     cli("run", "models.py:unruly", *flags)

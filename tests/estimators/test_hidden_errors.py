@@ -6,7 +6,7 @@ from scipy import stats
 
 import mcdist as mc
 from benchmarks.calibration import estimates_of, tracing_once
-from tests.support import HERE, bits, codes, run
+from tests.support import HERE, bits, codes, long, run
 
 
 def silent_misses(model, truth, runs, name="value", **settings):
@@ -34,9 +34,9 @@ def lognormal(rng, n, sigma=1.0, sign=1, repetition=0):
     ("sigma", "sign", "settings", "runs"),
     [
         (1.0, 1, {"method": "sobol", "n": 2**12}, 600),
-        (1.5, 1, {"method": "sobol", "rtol": 0.01}, 300),
+        long(1.5, 1, {"method": "sobol", "rtol": 0.01}, 300),
         (1.5, -1, {"method": "sobol", "rtol": 0.01}, 300),
-        (2.0, 1, {"method": "sobol", "rtol": 0.05, "max_n": 2**19}, 150),
+        long(2.0, 1, {"method": "sobol", "rtol": 0.05, "max_n": 2**19}, 150),
         (1.5, 1, {"method": "lhs", "n": 2**15}, 200),
         (1.5, 1, {"method": "stratified", "n": 2**15}, 200),
     ],

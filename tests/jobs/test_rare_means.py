@@ -4,10 +4,10 @@ import pytest
 from jobs import queues
 from tests.jobs.queue_answers import first_passage, tandem_overflow
 from tests.jobs.rare_answers import COSTLY, PATHS, QUESTIONS, counted_replications
-from tests.support import JOBS, assert_near, cli_json, codes, run
+from tests.support import JOBS, assert_near, cli_json, codes, run, with_long
 
 
-@pytest.mark.parametrize("problem", QUESTIONS | PATHS)
+@pytest.mark.parametrize("problem", with_long(QUESTIONS | PATHS, "tandem"))
 def test_auto_reaches_the_known_values(problem):
     model, settings, truths = (QUESTIONS | PATHS)[problem]
     result = run(model, method="auto", **settings)

@@ -6,7 +6,7 @@ import pytest
 import mcdist as mc
 from jobs import rare_events, rare_means
 from tests.jobs.rare_answers import counted_replications
-from tests.support import HERE, bits, run
+from tests.support import HERE, bits, long, run
 
 
 def square(rng, n):
@@ -49,7 +49,7 @@ def test_a_sweep_may_weight_only_some_points():
     assert samples[samples.sigma == 5.0].weight.nunique() > 50
 
 
-@pytest.mark.parametrize("model", [rare_events.oscillator, rare_events.rp111])
+@pytest.mark.parametrize("model", [long(rare_events.oscillator), rare_events.rp111])
 def test_one_replication_runs_never_fall_to_subset_simulation(model):
     for seed in range(6):
         result = run(counted_replications(model)[0], method="auto", below=0, rtol=0.1, seed=seed)

@@ -8,6 +8,7 @@ from scipy import stats
 from benchmarks import generated
 from benchmarks.calibration import DERIVED, METHODS, ORDINARY, TRAPS, case_estimates, covers, repeat
 from tests.sequential import Runs, is_rare
+from tests.support import with_long
 
 pytestmark = pytest.mark.timeout(1200)  # each makes hundreds of runs, which a busy machine slows severalfold
 
@@ -44,7 +45,7 @@ def assert_covered_quietly(cases, to_tolerance=False):
     assert is_rare((warned for _, warned in runs), 0.02, 0.055)
 
 
-@pytest.mark.parametrize("label", ORDINARY)
+@pytest.mark.parametrize("label", with_long(ORDINARY, "probability 1e-4"))
 def test_ordinary_problems_are_covered_quietly(label):
     assert_covered_quietly([ORDINARY[label]])
 
@@ -59,7 +60,9 @@ def test_methods_are_covered_quietly(label):
     assert_covered_quietly([METHODS[label]])
 
 
-@pytest.mark.parametrize("label", ["variance of 1e8 + Z", "correlation of normals", "RMSE", "fan, 5%"])
+@pytest.mark.parametrize(
+    "label", with_long(["variance of 1e8 + Z", "correlation of normals", "RMSE", "fan, 5%"], "RMSE")
+)
 def test_formulas_and_fans_are_covered_quietly(label):
     assert_covered_quietly([DERIVED[label]])
 

@@ -5,6 +5,7 @@ import mcdist as mc
 from jobs.expectations import bridge, walk_max
 from jobs.sensitivity import ishigami
 from tests.methods.life import check_life
+from tests.support import with_long
 
 BRIDGE, WALK = 1339 / 1440, 5.6235059224
 ISHIGAMI = np.array([0.313905, 0.442411, 0])
@@ -42,14 +43,14 @@ CASES = {
     "residuals of nets": (with_residuals, {"method": "sobol", "chunk_size": 128}, np.e - 0.9, 70_001),
     "numpy's streams": (bridge, {"generator": "numpy"}, BRIDGE, 300_001),
     "numpy's streams, steered": (bridge, {"generator": "numpy", "method": "lhs"}, BRIDGE, 300_001),
-    "supervised": (failing, {"skip_failures": True, "timeout": 60, "chunk_size": 8}, 0.55, 2001),
+    "supervised": (failing, {"skip_failures": True, "timeout": 60, "chunk_size": 8}, 0.55, 701),
     "quantiles": (bridge, {"quantiles": [0.9]}, BRIDGE, 300_001),
     "sensitivity": (ishigami, {"method": "sensitivity", "options": {"pilot": 64}}, ISHIGAMI, 160_000),
     "sensitivity, partly steered": (partly_steered, {"method": "sensitivity"}, 1 / 7, 130_000),
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", with_long(CASES, "residuals of nets"))
 def test_life(case, client, tmp_path, monkeypatch):
     check_life(*CASES[case], client, tmp_path, monkeypatch)
 

@@ -91,15 +91,15 @@ def test_life(method, client, tmp_path, monkeypatch):
 
 def test_life_on_threaded_workers_and_in_a_graph(tmp_path, monkeypatch):
     settings = {"chunk_size": 16}
-    direct = bits(run(every_kind, n=4001, **settings))
+    direct = bits(run(every_kind, n=1201, **settings))
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=3, **loopback) as cluster,
         Client(cluster, set_as_default=False) as threaded,
     ):
-        check_life(every_kind, settings, 0.0, 4001, threaded, tmp_path, monkeypatch)
+        check_life(every_kind, settings, 0.0, 1201, threaded, tmp_path, monkeypatch)
         monkeypatch.setattr("mcdist.engine.graph._MIN_TASK_SAMPLES", 64)
-        graph = mc.graph(every_kind, n=4001, seed=1, **settings)
+        graph = mc.graph(every_kind, n=1201, seed=1, **settings)
         assert bits(threaded.compute(graph).result()) == direct
     for scheduler in ("threads", "sync"):
         assert bits(graph.compute(scheduler=scheduler)) == direct

@@ -13,11 +13,11 @@ from mcdist.cli.detached import watch
 from mcdist.store import lease, liveness
 from mcdist.store.backends.locations import open_backend
 from mcdist.store.run_state import amend
-from tests.support import HERE, bits, cli, cli_json, command, pretending, run, saved_n, set_clock, wait_until
+from tests.support import HERE, bits, cli, cli_json, command, long, pretending, run, saved_n, set_clock, wait_until
 from tests.unattended import SIZE, job, started, tamper  # noqa: F401
 
 
-@pytest.mark.parametrize(("seconds", "host"), [(40, "ahead"), (-86400, "behind"), (86400, None)])
+@pytest.mark.parametrize(("seconds", "host"), [(40, "ahead"), long(-86400, "behind"), (86400, None)])
 def test_a_live_run_is_shown_kept_and_cancelled_under_another_clock(job, seconds, host):
     skewed = pretending(set_clock(job.folder / "clock", seconds), host)
     with started(command("run", *job.words, "--store", "run.zarr", "--workers", 0, "-q")) as driver:

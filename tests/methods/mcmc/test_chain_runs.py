@@ -14,7 +14,7 @@ from mcdist import laws
 from mcdist.results.run import view_of
 from mcdist.stats.codec import encode
 from tests.methods.life import check_life
-from tests.support import HERE, assert_near, bits, cli, cli_json, codes, command, run, saved_n, wait_until
+from tests.support import HERE, assert_near, bits, cli, cli_json, codes, command, long, run, saved_n, wait_until
 
 SMALL = {"chains": 32, "lanes": 2, "warm_up": 200}
 
@@ -70,7 +70,7 @@ trapped = mc.chain(
     [
         (ar1, {"options": SMALL | {"draws": 10}}, 0, 100_001),
         (mixed, {"options": SMALL | {"warm_up": 100}}, 4.5, 20_000),
-        (trapped, {"quantiles": [0.5]}, 0, 300_000),
+        long(trapped, {"quantiles": [0.5]}, 0, 300_000),
         (mixed, {"options": SMALL | {"warm_up": 100}, "generator": "fast"}, 4.5, 20_000),
     ],
     ids=["ar1", "kernels", "the default warm-up", "the fast generator"],

@@ -16,7 +16,7 @@ from mcdist.streams.trace import Trace
 from mcdist.streams.tracing import trace
 from tests.jobs.queue_answers import tandem_overflow
 from tests.methods.life import check_life
-from tests.support import assert_near, codes, run
+from tests.support import assert_near, codes, long, run
 
 
 def traced(model):
@@ -96,7 +96,7 @@ def test_a_loop_whose_rows_depend_on_its_length_is_not_steered_by_site():
         (around_a_loop, {"exceeds": 0}, 0.01 / (2**12 - 1)),
         (ruin, {"below": 0}, np.exp(-10) / 1.5),
         (lambda rng, n: busy_cycle(rng, n, 16) > 15.5, {}, 1 / (2**16 - 1)),
-        (lambda rng, n: busy_cycle(rng, n, 24) > 23.5, {"exceeds": 0.5}, 1 / (2**24 - 1)),
+        long(lambda rng, n: busy_cycle(rng, n, 24) > 23.5, {"exceeds": 0.5}, 1 / (2**24 - 1)),
         (last_fortune, {"exceeds": 19.5}, 1 / (2**20 - 1)),
     ],
 )
@@ -107,7 +107,7 @@ def test_auto_steers_a_loop(model, settings, truth):
     assert_near(result.estimate(), truth)
 
 
-@pytest.mark.parametrize("races", [False, True])
+@pytest.mark.parametrize("races", [False, long(True)])
 def test_a_replication_is_tilted_and_not_left_to_subset_simulation(races):
     """With races, some seeds end with a warning of uneven weights. Subset simulation takes 400,000 calls."""
     result = run(one_cycle, params={"races": races}, method="auto", exceeds=13.5, rtol=0.15)
