@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from mcdist import invocation
+from mcdist.config.definition import Definition
 from mcdist.config.job_file import with_job
 from mcdist.config.settings import TARGET_KEYS, setting_names
 from mcdist.config.sweep import Parameters
@@ -19,6 +20,7 @@ from mcdist.errors import Error, InputError, ModelError, did_you_mean
 from mcdist.executors.placement import Placement
 from mcdist.executors.slurm import is_queued
 from mcdist.invocation import worded
+from mcdist.methods import method_named
 from mcdist.model.calls.monitor import current_monitor
 from mcdist.model.code.digests import digest
 from mcdist.model.experiment import Experiment, for_run
@@ -135,9 +137,14 @@ def _workers(settings: Mapping[str, Any]) -> int | None:
     return Placement.of({"workers": settings["workers"]}).workers if "workers" in settings else None
 
 
+def _implied_params(definition: Definition) -> dict[str, Any]:
+    method = method_named(definition.method)
+    return method.implied_params(method.options(definition.method, definition.options))
+
+
 def settled_request(settings: Mapping[str, Any], target: Target) -> Request:
     """Parse the settings into a request, under the reading of the model's signature that works."""
-    requests = parse_requests(settings)
+    requests = parse_requests(settings, _implied_params)
     with probing.ending_in(lambda: launch.unstarted(requests[-1], target)):
         return probing.choose_reading(requests, target, _workers(settings))
 

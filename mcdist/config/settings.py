@@ -58,7 +58,7 @@ class Setting(NamedTuple):
 
 
 _PAIR = "NAME=VALUE..."
-_METHODS = "plain, antithetic, lhs, stratified, sobol, cross-entropy, subset, auto or sensitivity."
+_METHODS = "plain, antithetic, lhs, stratified, sobol, cross-entropy, subset, auto, sensitivity or multilevel."
 
 
 # fmt: off

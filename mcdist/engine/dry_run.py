@@ -101,6 +101,7 @@ class _ProjectionRunner(TrackRunner):
     def _pilot_finished(self, result: Plan) -> None:
         method, stride = METHODS[result.method], result.chunk_size * result.lanes
         min_size = max(_MIN_CHUNKS * stride, method.min_size(result) / 2)
+        min_size = result.profile.min_n if method.sizes_lanes else min_size  # by when their shares have settled
         # Under a budget, the point of a dry run is to spend little of it.
         self._target = Target(n=math.ceil(min(min_size, max(self.problem.budget / 8, 1))))
         super()._pilot_finished(result)

@@ -27,8 +27,11 @@ _MIN_TASK_SAMPLES = 2**20
 def block_graph(launch: Launch, finish: Callable[[Ledger], Any]) -> Any:
     """A `dask.delayed` that computes every block of the run, and gives `finish(ledger)`."""
     ledger = launch.ledger
-    if METHODS[ledger.record.definition.method].sequential:
+    method = METHODS[name := ledger.record.definition.method]
+    if method.sequential:
         raise InputError("A graph holds independent chunks only. Run chains with mc.run.")
+    if method.sizes_lanes:
+        raise InputError(f'A graph is fixed before it runs, and "{name}" places samples by its results. Use mc.run.')
     tracks = [point.tracks[0] for point in ledger.points]
     problems = [pilot_problem(track, ledger.record.target) for track in tracks]
     pilots = [

@@ -60,7 +60,7 @@ def merge_stores(backends: list[Backend], out: Backend | None, estimates: Callab
             for seed, track in zip(ledger.record.seeds, point.tracks, strict=True):
                 longest = points[identity(point.params)].tracks[record.seeds.index(seed)]
                 if track.n > longest.n:
-                    longest.plan, longest.blocks, longest.n = track.plan, dict(track.blocks), track.n
+                    longest.take_over(track)
                     origins[longest] = backend, reader, index, track
     for point in merged.points:
         if len(used := {track.plan.method for track in point.tracks if track.plan}) > 1:

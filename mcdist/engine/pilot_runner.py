@@ -33,7 +33,7 @@ class Work:
     subtask: Subtask
     seconds: float  # expected; infinite if unknown
     losses: int = 0  # how often a process died while it had this work
-    load: float = 0.0  # the rows that it brings back, as a share of what one task should
+    load: float = 0.0  # the least share of a task that it takes up, as by the rows that it brings back
     calls: int = 0  # the most evaluations that it should make; 0 if that is unknown
 
 

@@ -15,9 +15,14 @@ functions here keep no state; `TrackRunner` (track_runner.py) applies them to on
 5. The runner gives up at the cap. If the user set no budget and the decision names an obstacle, such as an rtol on a
    mean of 0, it gives up at the method's default budget. session.py records the reason as the point's shortfall.
 
+A method that sizes its lanes chooses the sizes of the tests itself, from what has been pooled (`next_sized_test`). The
+floor is then only the size below which no test passes, and the track gives up at the last test within the cap.
+
 The one exception to fixed sizes is a time budget: when it runs out, the rule is tested on what has been pooled.
 """
 
+import bisect
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +36,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods import METHODS
 from mcdist.stats.estimate import Estimate, half_width
 from mcdist.stats.summary import cell_size
+from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
 STOP_BITS = 5  # significant binary digits of the chunk counts that are tested: steps of 3% to 6%
@@ -55,8 +61,43 @@ def min_stopping_size(plan: Plan, target: Target) -> int:
 def next_test_size(track: Track, n: float) -> int:
     """The first size, from n on, at which the rule is tested."""
     chunks = max(1, -(-math.ceil(n) // track.stride))
+    return track.method.round_up(track.frozen_plan, _tested_count(chunks) * track.stride)
+
+
+def _tested_count(chunks: int) -> int:
+    """The first count, from this one on, with at most `STOP_BITS` significant binary digits."""
     size = cell_size(chunks, STOP_BITS)
-    return track.method.round_up(track.frozen_plan, -(-chunks // size) * size * track.stride)
+    return -(-chunks // size) * size
+
+
+def next_sized_test(point: Point, track: Track) -> int:
+    """The size of the next test of a track whose method sizes its lanes."""
+    others = [other.evidence(other.n) for other in point.tracks if other.n and other is not track]
+    needed = track.method.lane_sizes(track.problem, track.evidence(track.n), others)
+    return track.size_with(_chunks_for(track, needed, track.lane_chunks(track.n)))
+
+
+def sized_horizon(track: Track, next_test: int, wanted: float, cap: int) -> int:
+    """A size of about `wanted` to compute ahead to, in the lanes that grow towards the next test; or that test's."""
+    if wanted <= next_test:
+        return next_test
+    now, planned = track.lane_chunks(track.n), track.lane_chunks(next_test)
+    sizes = [track.method.evaluations(track.frozen_plan, *pair) for pair in enumerate(planned)]
+    needed = [
+        size * wanted / next_test * (after > before) for size, before, after in zip(sizes, now, planned, strict=True)
+    ]
+    return size if (size := track.size_with(_chunks_for(track, needed, planned))) <= cap else next_test
+
+
+def _chunks_for(track: Track, needed: list[float], at_least: tuple[int, ...]) -> list[int]:
+    """For each lane, the first count of chunks at which a test may fall, and that holds the evaluations it needs."""
+    found = []
+    for lane, (size, chunks) in enumerate(zip(needed, at_least, strict=True)):
+        evaluations = functools.partial(track.method.evaluations, track.frozen_plan, lane)
+        if size > evaluations(chunks):
+            chunks = _tested_count(bisect.bisect_left(range(math.ceil(size)), size, key=evaluations))
+        found.append(chunks)
+    return found
 
 
 def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
@@ -130,6 +171,8 @@ def _check_estimate(estimate: Estimate, target: Target, rate: float) -> Stopping
         growth = float(np.max(np.where(half == 0, 0.0, np.fmin(half / allowed, np.inf))))
     needed = estimate.n * min(growth, 1e100) ** (1 / rate)
     blocking = next((warning for warning in estimate.warnings if warning._blocks_tolerance), None)
+    if any(warning._will_clear for warning in estimate.warnings):
+        return StoppingDecision(False, 2 * estimate.n, None)
     obstacle = None
     if blocking:
         obstacle = f"{name} carries the warning {blocking.code}. {blocking.message}"

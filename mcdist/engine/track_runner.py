@@ -11,7 +11,14 @@ from mcdist.engine.block_planner import BlockPlanner
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import PROFILE_CALL, SIZING, Costs, PilotRunner, Work, prepare, saved_calls
 from mcdist.engine.retry_policy import pieces_to_retry
-from mcdist.engine.stopping_rule import StoppingDecision, check_tolerance, next_test_size, size_limits
+from mcdist.engine.stopping_rule import (
+    StoppingDecision,
+    check_tolerance,
+    next_sized_test,
+    next_test_size,
+    size_limits,
+    sized_horizon,
+)
 from mcdist.errors import Error
 from mcdist.estimators.plan import PROVISIONAL, Plan
 from mcdist.executors.subtasks import Outcome, block_subtask
@@ -55,10 +62,11 @@ class TrackRunner(PilotRunner):
         self.shortfall: str | None = None
         self.computed = 0
         self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
-        self._chunk_seconds: float | None = None
+        self._sample_seconds: dict[int, float] = {}  # by lane; but all under 0, unless the method sizes its lanes
         self._shared_chunk_seconds: float | None = None  # a chunk's time without its large draws
         # Only runners of one group share draws. None means that this one never does.
         self._group: int | None = None if problem.definition.independent else 0
+        self._works_ahead = True
         self._losses: dict[Block, int] = {}  # of the blocks that wait to be retried
         self.is_piloting = True
         if track.plan is not None and not self._outgrows(track.plan):
@@ -90,7 +98,7 @@ class TrackRunner(PilotRunner):
         track.adopt(result)
         self.problem = track.problem
         limits = size_limits(track, target, self._others) if target else (track.reached, track.reached)
-        self._planner = BlockPlanner(track, *limits)
+        self._planner = BlockPlanner(track, *limits, track.n if target and track.method.sizes_lanes else None)
         self._width = kept_width(self.problem, result) if self._keep_limit else 0
         self._advance()
 
@@ -139,19 +147,32 @@ class TrackRunner(PilotRunner):
         if target is None:
             self.done = True
             return
-        met = bool(track.n or self._others) and self._is_met(target)
+        planner, is_sized = self._planner, track.method.sizes_lanes
+        can_pass = track.n >= planner.floor and bool(track.n or self._others)
+        if can_pass and self._is_met(target):
+            self.done = True
+            return
+        # The next size that the track can have, which for lanes of equal length may come before the next test.
+        following = (
+            next_sized_test(self.point, track) if is_sized else track.method.round_up(track.frozen_plan, track.n + 1)
+        )
         obstacle = self.decision and self.decision.obstacle
         unbudgeted = not (target.max_n or target.max_time or target.max_calls)
-        if met:
-            self.done = True
-        elif track.n >= self._planner.cap:
-            reached_max_n = track.method.round_up(track.frozen_plan, track.n + 1) + self._others > (
-                target.max_n or MAX_N
-            )
+        if following > planner.cap if is_sized else track.n >= planner.cap:
+            if track.n and not can_pass and self._is_met(target):  # the budget has lowered the minimum size
+                self.done = True
+                return
+            reached_max_n = following + self._others > (target.max_n or MAX_N)
             budget = f"The budget of {target.max_n or MAX_N:,} samples ran out."
             self._give_up(budget if reached_max_n or not track.allowance else self._out_of_calls())
         elif obstacle and unbudgeted and self.point.n >= self._default_budget:
             self._give_up(f"The default budget of {self._default_budget:,} samples ran out; --max-n sets another.")
+        elif is_sized:
+            # The lanes' shares shift as the run goes, so work runs only halfway ahead; and not at all on a budget of
+            # calls, which unused blocks would eat into.
+            wanted = max(planner.floor, self.decision.needed if self.decision and not obstacle else 0) / 2
+            wanted = min(wanted, _MAX_SPECULATION * following) * (self._works_ahead and not track.allowance)
+            planner.next_test, planner.horizon = following, sized_horizon(track, following, wanted, planner.cap)
         else:
             assert self.decision is not None
             self._planner.next_test = min(next_test_size(track, track.n + 1), self._planner.cap)
@@ -211,24 +232,30 @@ class TrackRunner(PilotRunner):
             work = super().next_work(seconds)
             if work or self.is_piloting:  # a pilot with no calls left ends here, and blocks can start at once
                 return work
-        return None if self.done else self.next_block(int(1.5 * seconds / max(self._chunk_cost(), 1e-7)))
+        return None if self.done else self.next_block(0, seconds)
 
-    def next_block(self, max_chunks: int) -> Work | None:
-        """The next block, of about `max_chunks` or fewer. None if none can start now."""
-        track, plan, cost = self.track, self.track.frozen_plan, self._chunk_cost()
-        min_seconds = _SECONDS_PER_SKETCH * len(plan.profile.element_grids)
-        max_chunks = max(max_chunks, int(1.5 * min_seconds / max(cost, 1e-7)))
-        task_values = self._keeping.task_values if self._keeping else 1
+    def next_block(self, chunks: int, seconds: float = 0.0) -> Work | None:
+        """The next block, of at most about `chunks` or `seconds`, whichever is more. None if none can start now."""
+        track, plan = self.track, self.track.frozen_plan
+        seconds = max(seconds, _SECONDS_PER_SKETCH * len(plan.profile.element_grids))
+        task_values, limit = self._keeping.task_values if self._keeping else 1, MAX_N
         if self._width * (self._keep_limit - self._planner.first_unplanned * track.stride) > task_values:
-            max_chunks = min(max_chunks, task_values // (self._width * track.stride))
-        if (block := self._planner.next_block(max(1, max_chunks))) is None:
+            limit = task_values // (self._width * track.stride)
+
+        def max_chunks(first: Block) -> int:
+            return max(1, min(max(chunks, int(1.5 * seconds / max(self._seconds_for(first), 1e-7))), limit))
+
+        if (block := self._planner.next_block(max_chunks)) is None:
             return None
         kept = track.kept_in(block, self._keep_limit)
         previous = track.ending_at(block.lane, block.start) if track.method.sequential else None
         subtask = block_subtask(self.problem, track.frozen_plan, block, previous, kept)
-        load = kept * self._width / task_values
-        calls = (block.short or block.chunks * plan.chunk_size) * len(self.problem.variants)
-        return Work(self, block, subtask, cost * block.chunks, self._losses.pop(block, 0), load, calls)
+        # A block that may go unused ends its task, so that little of such work is done while workers are few.
+        load = 1.0 if self._planner.may_never_be_needed(block) else kept * self._width / task_values
+        calls = track.method.block_size(plan, block) * len(self.problem.variants)
+        return Work(
+            self, block, subtask, self._seconds_for(block._replace(short=0)), self._losses.pop(block, 0), load, calls
+        )
 
     def requeue(self, work: Work) -> None:
         """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
@@ -238,9 +265,15 @@ class TrackRunner(PilotRunner):
         self._losses |= pieces
         self._planner.ended(work.place, pieces)
 
+    def _seconds_for(self, block: Block) -> float:
+        """A block's duration at the speed last measured here, or else at another point. Infinite if unknown."""
+        lane = block.lane * self.track.method.sizes_lanes
+        each = self._sample_seconds.get(lane) or self._costs.get(f"lane {lane}", math.inf)
+        return each * self.track.method.block_size(self.track.frozen_plan, block) if each < math.inf else each
+
     def _chunk_cost(self) -> float:
-        """The expected seconds for one chunk: as last measured here, or else at another point. Infinite if unknown."""
-        return self._chunk_seconds or self._costs.get("sample", math.inf) * self.track.frozen_plan.chunk_size
+        """The expected seconds for one chunk, where all are alike."""
+        return self._seconds_for(Block(0, 0, 1))
 
     @property
     def peers(self) -> tuple | None:
@@ -278,22 +311,26 @@ class TrackRunner(PilotRunner):
                 self._keeping.arrived += self.track.rows[block].size
             self.computed += outcome.value.n
             if not block.short:
-                self._note_costs(work, outcome, block.chunks)
+                self._note_costs(work, outcome, block)
+        elif self._planner.may_never_be_needed(block):
+            self._planner.ended(block, [block])  # to fail again if its turn comes
+            self._works_ahead, self._planner.horizon = False, self._planner.next_test
         elif self.failed is None or (block.start, block.lane) < (self.failed[0].start, self.failed[0].lane):
             # This counts only if the run needs the block: one past the stopping point must not change the end.
             self.failed, self._planner.failed_chunk = (block, outcome.value), block.start
-        if block.start <= self.track.split(self._planner.next_test)[0]:
+        if block.start <= self.track.lane_chunks(self._planner.next_test)[block.lane]:
             self._advance()
 
-    def _note_costs(self, work: Work, outcome: Outcome, chunks: int) -> None:
+    def _note_costs(self, work: Work, outcome: Outcome, block: Block) -> None:
         alone = outcome.seconds + (max(outcome.draws.saved, 0.0) if outcome.draws else 0.0)
-        self._chunk_seconds, self._costs["sample"] = alone / chunks, alone / outcome.value.n
+        lane = block.lane * self.track.method.sizes_lanes
+        self._sample_seconds[lane] = self._costs[f"lane {lane}"] = alone / outcome.value.n
         if outcome.draws and work.subtask.draws == "shared" and self._group is not None:
-            self._shared_chunk_seconds = max(outcome.seconds - outcome.draws.drawing, alone / 100) / chunks
+            self._shared_chunk_seconds = max(outcome.seconds - outcome.draws.drawing, alone / 100) / block.chunks
 
     def remaining_seconds(self) -> float:
         """The expected duration of the work up to the horizon that is not yet handed out."""
         if self.is_piloting:
             return super().remaining_seconds()
-        chunks = self._planner.unplanned_chunks()
-        return chunks and chunks * self.shared_chunk_seconds
+        shared = self._shared_chunk_seconds
+        return sum(shared * block.chunks if shared else self._seconds_for(block) for block in self._planner.unplanned())

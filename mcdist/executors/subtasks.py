@@ -124,13 +124,16 @@ def _result(subtask: Subtask, experiment: Experiment) -> Any:
             value = error
         except LimitReached:
             value = OutOfCalls()
-        if not any(caller.changed_parameters() for caller in model.callers):
+        if not model.changed_parameters():
             break
     return value
 
 
 def _profile(model: BoundModel) -> Profile:
-    return with_residuals(model.experiment, model.problem, profile(model.experiment, model.problem))
+    def at(problem: Problem) -> Profile:
+        return with_residuals(model.experiment, problem, profile(model.experiment, problem))
+
+    return METHODS[model.problem.definition.method].probed(model.problem, at)
 
 
 def _run_block(plan: Plan, block: Block, previous: Summary | None, kept: int, model: BoundModel) -> Summary:

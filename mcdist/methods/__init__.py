@@ -11,6 +11,7 @@ steered.py     what the methods that supply the model's inputs share
 rare/          cross-entropy and subset simulation, and the pilot that they share
 mcmc/          Markov chains
 sensitivity/   Sobol' indices of the model's inputs
+multilevel/    multilevel Monte Carlo over a time step or a mesh
 auto/          choosing a method by trials
 trial.py       a short run of a plan, within a pilot
 samples.py     keeping a block's samples, and computing one again
@@ -23,6 +24,7 @@ from mcdist.methods.auto.method import Auto
 from mcdist.methods.base import Method
 from mcdist.methods.lhs import LatinHypercube
 from mcdist.methods.mcmc.markov_chains import MarkovChains
+from mcdist.methods.multilevel.method import Multilevel
 from mcdist.methods.plain import Plain
 from mcdist.methods.rare.cross_entropy import CrossEntropy
 from mcdist.methods.rare.subset import Subset
@@ -43,6 +45,7 @@ AUTO = METHODS["auto"] = Auto(dict(METHODS))
 # These come after "auto", which chooses among the ways to estimate a mean from independent samples.
 METHODS["chain"] = MarkovChains()
 METHODS["sensitivity"] = Sensitivity()
+METHODS["multilevel"] = Multilevel()
 
 
 def method_named(name: str) -> Method:

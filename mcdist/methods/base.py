@@ -1,8 +1,9 @@
 """`Method`: what a sampling method must provide, and what it may override."""
 
 import contextlib
-from collections.abc import Iterable
-from typing import Any, ClassVar
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -26,8 +27,10 @@ from mcdist.stats.intervals import Confidence
 from mcdist.stats.sketches.sketch import Sketch
 from mcdist.stats.summary import Summary
 
+T = TypeVar("T")
 # Below this many independent units, a variance is too rough to stop on.
 MIN_UNITS = 64
+_MAX_STAND_IN_SECONDS = 3.0
 
 
 def sizing(problem: Problem) -> str:
@@ -79,8 +82,10 @@ class Method:
         Whether it estimates nothing but an event's probability.
     sequential : bool
         Whether a block continues from the one before it in its lane, so that they cannot run side by side.
-    has_samples : bool
-        Whether each call of the model gives samples that can be numbered, kept and replayed.
+    sizes_lanes : bool
+        Whether its lanes differ in length. It then writes `lane_sizes`, which sets the sizes that a run can have.
+    no_samples : str
+        Why its samples cannot be numbered, kept and replayed, and what to use for that; "" if they can.
     rate : float
         The error falls at best as n^-rate. The stopping rule projects sizes with it.
     """
@@ -91,7 +96,8 @@ class Method:
     rare_events = False
     needs_event = False
     sequential = False
-    has_samples = True
+    sizes_lanes = False
+    no_samples = ""
     rate = 0.5
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -103,14 +109,36 @@ class Method:
     def check(self, name: str, definition: Definition) -> None:
         """Refuse, before any work starts, what this method cannot estimate validly. `name` is for the message."""
         facts = definition.facts
-        if definition.keep and not self.has_samples:
-            raise InputError(f'"{name}" moves chains, whose steps are no samples to keep. Use "cross-entropy".')
+        if definition.keep and self.no_samples:
+            raise InputError(f'"{name}" has no samples to keep: {self.no_samples}')
         for wanted, what in (
             (facts.label, "Post-stratified estimates"),
             (facts.skip_failures, "Runs with skip_failures"),
         ):
             if wanted:
                 raise InputError(f'{what} need independent samples, which "{name}" does not give. Use "plain".')
+
+    def implied_params(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The values that the `options` give to parameters of the model, unless the user gives others."""
+        return {}
+
+    def stand_ins(self, problem: Problem) -> list[Problem]:
+        """Where else to probe the model, in order, if its arithmetic fails at a point that the method can skip."""
+        return []
+
+    def probed(self, problem: Problem, probe: Callable[[Problem], T]) -> T:
+        """The result of `probe` at the problem, or else at the first stand-in where it works. Not to be overridden."""
+        try:
+            return probe(problem)
+        except ModelFault as fault:
+            for other in self.stand_ins(problem) if fault.is_numerical else ():
+                began = time.monotonic()
+                with contextlib.suppress(ModelFault):
+                    return probe(other)
+                # The next would take longer still. The clock only decides how soon a broken model is reported.
+                if time.monotonic() - began > _MAX_STAND_IN_SECONDS:
+                    break
+            raise
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         """Run the method's pilot at one point and seed, and settle its plan. A generator, run in the driver.
@@ -206,6 +234,23 @@ class Method:
         """
         return estimates(problem, evidence, pool(evidence), confidence)
 
+    def lane_sizes(self, problem: Problem, own: Evidence, others: list[Evidence]) -> list[float]:
+        """Under `sizes_lanes`: the evaluations that each lane needs at the next stopping test. Some lane must grow.
+
+        `own` is the run so far, which may be empty, and `others` are any runs that were merged with it. The sizes must
+        not depend on the target, so that a refined run passes through those of a direct one.
+        """
+        raise NotImplementedError
+
+    def evaluations(self, plan: Plan, lane: int, chunks: int) -> int:
+        """The evaluations in a lane's first chunks. Only under `sizes_lanes` may its chunks differ in size."""
+        return chunks * plan.chunk_size
+
+    def block_size(self, plan: Plan, block: Block) -> int:
+        """The evaluations in a block. Not to be overridden."""
+        before, after = (self.evaluations(plan, block.lane, block.start + more) for more in (0, block.chunks))
+        return block.short or after - before
+
     def sketches(self, problem: Problem, evidence: list[Evidence]) -> dict[str, Sketch]:
         """The distribution of each output that has a histogram, by name, from the evidence of each seed."""
         return pooled_sketches(problem, evidence)
@@ -251,10 +296,10 @@ class Method:
         except ModelFault as fault:
             located = ChunkFault(*fault.args)
             located.number = current
-            if isinstance(fault, NotFinite) and self.has_samples:
+            if isinstance(fault, NotFinite) and not self.no_samples:
                 self._name_sample(located, model, plan, block._replace(start=current, chunks=1), seed, fault.sample)
             raise located from fault.__cause__
-        return Summary(block.short or block.chunks * plan.chunk_size, cpu_seconds(), parts)
+        return Summary(self.block_size(plan, block), cpu_seconds(), parts)
 
     def inspect(self, model: BoundModel, plan: Plan, chunk: Chunk, row: int, variant: int = 0) -> SampleReached:
         """Compute a chunk as far as its sample `row`, and return that with its draws. Not to be overridden."""

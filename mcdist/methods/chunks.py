@@ -69,11 +69,23 @@ class BoundModel:
     """An experiment at one point: what a worker hands to a method."""
 
     def __init__(self, experiment: Experiment, problem: Problem, profile: Profile | None = None) -> None:
-        self.experiment, self.problem = experiment, problem
-        outputs, labels = (profile.outputs, profile.labels) if profile else (None, None)
-        self.callers = [
-            Caller(experiment, variant.params, outputs, labels, is_probing=False) for variant in problem.variants
+        self.experiment, self.problem, self.profile = experiment, problem, profile
+        self._made: list[Caller] = []
+        self.callers = self.callers_at({})
+
+    def callers_at(self, params: dict[str, Any]) -> list[Caller]:
+        """A new caller of each variant, with these parameters in place of its own."""
+        outputs, labels = (self.profile.outputs, self.profile.labels) if self.profile else (None, None)
+        callers = [
+            Caller(self.experiment, variant.params | params, outputs, labels, is_probing=False)
+            for variant in self.problem.variants
         ]
+        self._made += callers
+        return callers
+
+    def changed_parameters(self) -> bool:
+        """Whether any of its callers has just found that the model changes a list, dict or array that it is given."""
+        return any(caller.changed_parameters() for caller in self._made)
 
 
 PilotCall = Callable[[BoundModel], Any]

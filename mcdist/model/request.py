@@ -1,7 +1,7 @@
 """What the user asked for, parsed once into the frozen values that every inner layer takes."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,10 +57,11 @@ def experiment_from(model: Any) -> Experiment:
     return load_experiment(os.fspath(model)) if isinstance(model, str | os.PathLike) else as_experiment(model)
 
 
-def parse_requests(settings: Mapping[str, Any]) -> list[Request]:
+def parse_requests(settings: Mapping[str, Any], implied: Callable[[Definition], dict[str, Any]]) -> list[Request]:
     """Load the model, and check the settings that say what to estimate against it.
 
     Returns a request for each reading of its signature that the parameters allow, in the order in which to try them.
+    `implied` gives the parameters that follow from the method's options.
     """
     experiment, objects = experiment_from(settings.get("model")), Objects()
     seed, generator = _seed(settings)
@@ -79,6 +80,8 @@ def parse_requests(settings: Mapping[str, Any]) -> list[Request]:
             labelled_point(points, baseline), "baseline", thresholds=bool(event and event.threshold is None)
         )
     definition = _definition(experiment, settings, event, baseline or None, generator)
+    unswept = {name: value for name, value in implied(definition).items() if name not in points[0]}
+    fixed = parameters.parse(unswept, "options") | fixed
     given = {*fixed, *(baseline or ()), *(name for point in points for name in point)}
 
     requests = []

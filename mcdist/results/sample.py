@@ -124,9 +124,9 @@ def locate(ledger: Ledger, point: Point, number: Any) -> tuple[Track, int]:
     track = point.active_track
     if track.plan is None:
         raise InputError("The run has no samples at this point yet. Resume it first.")
-    if not track.method.has_samples:
+    if reason := track.method.no_samples:
         raise InputError(
-            f'Under "{track.plan.method}" each step follows from those before, so there is no one sample to replay. '
+            f'Under "{track.plan.method}" there is no one sample to replay: {reason} '
             "To run a chunk in this process, use: mcdist verify STORE --chunk 0"
         )
     number = whole("The sample", number, 0, 2**62)

@@ -34,6 +34,7 @@ class EstimateWarning:
     code: str
     message: str
     _blocks_tolerance: bool = field(default=True, repr=False, compare=False)  # if true, no tolerance counts as met
+    _will_clear: bool = field(default=False, repr=False, compare=False)  # if true, it is no reason to give up
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,19 +140,21 @@ class Ledger:
 
     def progress(self) -> dict[str, Any]:
         """The state that is not in the entries, as JSON. Stored format: these keys."""
-        unkept = [
-            [index, seed, *track.unkept]
-            for index, point in enumerate(self.points)
-            for seed, track in enumerate(point.tracks)
-            if track.unkept
-        ]
-        allowances = [
-            [index, seed, *track.allowance]
-            for index, point in enumerate(self.points)
-            for seed, track in enumerate(point.tracks)
-            if track.allowance
-        ]
-        optional = {"unkept": unkept, "allowances": allowances, "calls": self.calls}
+
+        def listed(values: Callable[[Track], Any]) -> list[list[int]]:
+            return [
+                [index, seed, *found]
+                for index, point in enumerate(self.points)
+                for seed, track in enumerate(point.tracks)
+                if (found := values(track))
+            ]
+
+        optional = {
+            "unkept": listed(lambda track: track.unkept),
+            "allowances": listed(lambda track: track.allowance),
+            "lane_chunks": listed(lambda track: track.lane_chunks_by_size.get(max(track.n, track.reached))),
+            "calls": self.calls,
+        }
         return {key: value for key, value in optional.items() if value} | {
             "status": self.status,
             "failure": self.failure,
@@ -176,6 +178,8 @@ class Ledger:
             else:
                 track.blocks[Block(*place)] = value
         self.status, self.failure = progress["status"], progress["failure"]
+        for index, seed, *chunks in progress.get("lane_chunks", ()):
+            self.points[index].tracks[seed].lane_chunks_by_size[progress["reached"][index][seed]] = tuple(chunks)
         for index, (point, reached) in enumerate(zip(self.points, progress["reached"], strict=True)):
             point.failure = progress["failures"].get(str(index))
             point.shortfall = progress["shortfalls"].get(str(index))

@@ -1,6 +1,6 @@
 """What one seed has computed at one point: its plan and its blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,15 @@ from mcdist.model.calls.rows import ROWS, Rows
 from mcdist.model.calls.underflow import underflow_ignored
 from mcdist.stats.summary import HISTORY_BITS, Summary, aligned_runs, cell_size, merge_all
 
+_EMPTY = Summary(0, 0.0, {})
+
 
 class Track:
     """The plan and the block summaries of one seed at one point.
 
     The first `n` evaluations are pooled. Blocks past them wait for a later refinement. The blocks of a lane are nodes
     of a binary tree over its chunks, and are always merged along that tree, whatever sizes they were computed in.
+    Lanes are equally long unless the method sizes them. The only sizes are then those that `size_with` has returned.
 
     Attributes
     ----------
@@ -31,6 +34,8 @@ class Track:
     allowance : tuple or None
         Under `max_calls`: the samples that it had when it was given its share, and the evaluations in that share that
         no finished pilot has used.
+    lane_chunks_by_size : dict
+        If the method sizes its lanes: the chunks of each, in a run of the present size and of any that are planned.
     is_rewritten : bool
         Whether its plan or its pilot has been replaced since the last commit, so that the stored entries are stale.
     """
@@ -46,8 +51,10 @@ class Track:
         self.reached = 0  # the size that the run had reached, which exceeds n after damage to the store
         self.allowance: tuple[int, int] | None = None
         self.is_rewritten = False
+        self.lane_chunks_by_size: dict[int, tuple[int, ...]] = {}
         self._keeps_history = keeps_history
         self._nodes: dict[Block, Summary] = {}  # the largest nodes last merged, for the next stopping test to reuse
+        self._lanes: dict[tuple[int, int], Summary] = {}  # likewise whole sized lanes, by lane and chunks
 
     @property
     def frozen_plan(self) -> Plan:
@@ -62,12 +69,12 @@ class Track:
     @property
     def keeps_history(self) -> bool:
         """Whether pooled blocks are kept fine enough to give estimates at earlier sizes."""
-        return self._keeps_history or self.method.sequential
+        return (self._keeps_history and not self.method.sizes_lanes) or self.method.sequential
 
     @property
     def stride(self) -> int:
-        """The evaluations in one chunk of every lane."""
-        return self.frozen_plan.chunk_size * self.frozen_plan.lanes
+        """The evaluations in one chunk of every lane; 1 if the method sizes its lanes."""
+        return 1 if self.method.sizes_lanes else self.frozen_plan.chunk_size * self.frozen_plan.lanes
 
     def adopt(self, plan: Plan) -> None:
         """Freeze a plan. If it replaces a provisional one of another method, the blocks go with that."""
@@ -81,8 +88,27 @@ class Track:
         self.pilot.clear()
 
     def split(self, n: int) -> tuple[int, int]:
-        """The whole chunks that each lane has in a run of size n, and the samples of its short last one."""
-        return divmod(n // self.frozen_plan.lanes, self.frozen_plan.chunk_size)
+        """The whole strides in a run of size n, and the samples of each lane's short last chunk."""
+        strides, rest = divmod(n, self.stride)
+        return strides, rest // self.frozen_plan.lanes
+
+    def lane_chunks(self, n: int) -> tuple[int, ...]:
+        """The whole chunks that each lane has in a run of size n."""
+        if n and self.method.sizes_lanes:
+            return self.lane_chunks_by_size[n]
+        return (self.split(n)[0],) * self.frozen_plan.lanes
+
+    def size_with(self, lane_chunks: Sequence[int]) -> int:
+        """The size of a run whose lanes have these chunks, which the track can pool from now on."""
+        n = sum(self.method.evaluations(self.frozen_plan, *pair) for pair in enumerate(lane_chunks))
+        later = {size: chunks for size, chunks in self.lane_chunks_by_size.items() if size >= self.n}
+        self.lane_chunks_by_size = later | {n: tuple(lane_chunks)}
+        return n
+
+    def take_over(self, other: "Track") -> None:
+        """Take the plan and the blocks of another track of the same seed and point."""
+        self.plan, self.blocks, self.n = other.plan, dict(other.blocks), other.n
+        self.lane_chunks_by_size = dict(other.lane_chunks_by_size)
 
     def add(self, block: Block, summary: Summary) -> None:
         """Take in a block's summary, and any rows that came with it."""
@@ -93,7 +119,8 @@ class Track:
 
     def pools(self, block: Block, n: int | None = None) -> bool:
         """Whether a run of size n, or else of the present size, holds all of a block."""
-        chunks, short = self.split(self.n if n is None else n)
+        n = self.n if n is None else n
+        chunks, short = self.lane_chunks(n)[block.lane], self.split(n)[1]
         return (block.start, block.short) == (chunks, short) if block.short else block.start + block.chunks <= chunks
 
     def kept_in(self, block: Block, limit: int) -> int:
@@ -130,12 +157,14 @@ class Track:
     def complete(self, n: int) -> int:
         """Return n if every block of a run of that size is present, and else the largest complete size below it."""
         chunks, short = self.split(n)
-        lanes, bounds = range(self.frozen_plan.lanes), []
-        for lane in lanes:
-            fronts = [self.split(self.n)[0]]
-            while block := self.largest_at(lane, fronts[-1], chunks):
+        lanes, bounds, stops = range(self.frozen_plan.lanes), [], self.lane_chunks(n)
+        for lane, start in enumerate(self.lane_chunks(self.n)):
+            fronts = [start]
+            while block := self.largest_at(lane, fronts[-1], stops[lane]):
                 fronts.append(fronts[-1] + block.chunks)
             bounds.append(set(fronts))
+        if self.method.sizes_lanes:
+            return n if all(stop in fronts for stop, fronts in zip(stops, bounds, strict=True)) else self.n
         front = max(set.intersection(*bounds))  # a size inside one lane's block cannot be pooled
         if front == chunks and (not short or all(Block(lane, chunks, 1, short) in self.blocks for lane in lanes)):
             return n
@@ -146,14 +175,14 @@ class Track:
         if n <= self.n:
             return
         self.n = n
-        chunks, short = self.split(n)
-        nodes = [Block(lane, *run) for lane in range(self.frozen_plan.lanes) for run in aligned_runs(0, chunks)]
+        (chunks, short), stops = self.split(n), self.lane_chunks(n)
+        nodes = [Block(lane, *run) for lane, stop in enumerate(stops) for run in aligned_runs(0, stop)]
         kept = {block: self._node(block) for node in nodes for block in self._blocks_to_keep(node)}
         later = {
             block: summary
             for block, summary in self.blocks.items()
-            if (block.start, block.short) >= (chunks, short)
-            or (not block.short and block.start + block.chunks > chunks)
+            if (block.start, block.short) >= (stops[block.lane], short)
+            or (not block.short and block.start + block.chunks > stops[block.lane])
         }
         self.blocks = kept | later
         if self.rows:
@@ -181,15 +210,19 @@ class Track:
 
     def stretch(self, lane: int, start: int, stop: int) -> Summary:
         """The merged summary of a lane's chunks from `start` up to `stop`."""
-        return merge_all([self._node(Block(lane, *run)) for run in aligned_runs(start, stop)])
+        return merge_all([self._node(Block(lane, *run)) for run in aligned_runs(start, stop)] or [_EMPTY])
 
     @underflow_ignored()
     def evidence(self, n: int) -> Evidence:
         """The summaries of a run of size n, merged in the one order that the tree fixes."""
-        chunks, short = self.split(n)
-        lanes = []
+        short, lanes = self.split(n)[1], []
+        known, self._lanes = self._lanes, {}
         nodes: dict[Block, Summary] = {}
-        for lane in range(self.frozen_plan.lanes):
+        for lane, chunks in enumerate(self.lane_chunks(n)):
+            if self.method.sizes_lanes:
+                self._lanes[lane, chunks] = known.get((lane, chunks)) or self.stretch(lane, 0, chunks)
+                lanes.append(self._lanes[lane, chunks])
+                continue
             blocks = [Block(lane, *run) for run in aligned_runs(0, chunks)]
             own = {block: self._node(block) for block in blocks}
             lanes.append(merge_all([*own.values(), *([self.blocks[Block(lane, chunks, 1, short)]] if short else [])]))
@@ -199,7 +232,7 @@ class Track:
 
     def prefixes(self) -> list[int]:
         """The sizes up to n that the stored blocks can still pool, for drawing convergence."""
-        chunks = self.split(self.n)[0] if self.n else 0
+        chunks = self.split(self.n)[0] if self.n and not self.method.sizes_lanes else 0
         ends = {block.start + block.chunks for block in self.blocks if not block.short}
         sizes = [end * self.stride for end in sorted(ends) if end <= chunks and end % cell_size(end, HISTORY_BITS) == 0]
         valid = [size for size in sizes if size < self.n and self.method.round_down(self.frozen_plan, size) == size]

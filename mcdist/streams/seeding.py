@@ -40,6 +40,7 @@ class Stage(IntEnum):
     LABELS = 11
     DEPENDENCE = 12
     SENSITIVITY = 13
+    LEVELS = 14
 
 
 class NumpySeed(int):

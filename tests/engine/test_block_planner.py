@@ -23,9 +23,9 @@ def chunks_of(blocks):
 def test_blocks_cover_a_fixed_size_once_with_aligned_powers_of_two(n, max_chunks, history):
     track = planned_track(history=history)
     planner = BlockPlanner(track, n, n)
-    assert planner.unplanned_chunks() == n // CHUNK
+    assert chunks_of(planner.unplanned()) == list(range(n // CHUNK))
     blocks = handed_out(planner, max_chunks)
-    assert chunks_of(blocks) == list(range(-(-n // CHUNK))) and not planner.unplanned_chunks()
+    assert chunks_of(blocks) == list(range(-(-n // CHUNK))) and not planner.unplanned()
     for block in blocks:
         assert block.chunks.bit_count() == 1 and block.start % block.chunks == 0 and block.chunks <= max_chunks
         store(track, block)

@@ -18,6 +18,7 @@ from mcdist.errors import Error, InputError, ModelError
 from mcdist.executors.isolation.host import Host
 from mcdist.executors.isolation.interruption import OutOfTime
 from mcdist.executors.isolation.twin import Twin
+from mcdist.methods import method_named
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault, OutOfCalls
 from mcdist.model.calls.global_generators import RANDOM, generators_of
@@ -118,8 +119,8 @@ def choose_reading(requests: list[Request], target: Target, workers: int | None)
     """The first reading of the model's signature under which the model works; or else the last."""
     *doubtful, chosen = requests
     for request in doubtful:
-        params = Problem(request.definition, request.params | request.points[0], 0).variants[0].params
-        if call_model(set_up(request, target, workers)[0], functools.partial(_works_as_read, params)):
+        problem = Problem(request.definition, request.params | request.points[0], 0)
+        if call_model(set_up(request, target, workers)[0], functools.partial(_works_as_read, problem)):
             chosen = request
             break
     if chosen.refusal:
@@ -127,9 +128,22 @@ def choose_reading(requests: list[Request], target: Target, workers: int | None)
     return chosen
 
 
-def _works_as_read(params: dict[str, Any], experiment: Experiment) -> bool:
+def _caller_to_try(problem: Problem, experiment: Experiment) -> Caller:
+    """A caller at the problem; or, if the model raises there, at a stand-in where it does not."""
+
+    def tried(problem: Problem) -> Caller:
+        (caller := Caller(experiment, problem.variants[0].params)).unchecked(counting(0), 4)
+        return caller
+
+    if (method := method_named(problem.definition.method)).stand_ins(problem):
+        with contextlib.suppress(ModelFault), np.errstate(all="ignore"):
+            return method.probed(problem, tried)
+    return Caller(experiment, problem.variants[0].params)
+
+
+def _works_as_read(problem: Problem, experiment: Experiment) -> bool:
     """Whether the model draws from what it is given as a generator, and returns samples as it is asked for them."""
-    caller, roles = Caller(experiment, params), roles_of(experiment.function, experiment.facts)
+    caller, roles = _caller_to_try(problem, experiment), roles_of(experiment.function, experiment.facts)
     count = _count_argument(experiment)
     is_plain = count is None or is_plainly_a_count(count)
 
@@ -221,11 +235,15 @@ def _memory_limits(points: dict[str, dict[str, Any]], experiment: Experiment) ->
 
 def probe_first(experiment: Experiment, sources: Sources, problems: list[Problem]) -> tuple[int, Probed]:
     """Probe the model at the first point where it works. Returns that point's index, and what was found."""
+
+    def at(problem: Problem) -> Probed:
+        work = functools.partial(_probe, problem, sources)
+        return call_model(experiment, work, lambda host, found: host.confirm(found.replay))
+
     faults = []
     for index in range(0, len(problems), -(-len(problems) // _MAX_PROBED_POINTS)):
         try:
-            work = functools.partial(_probe, problems[index], sources)
-            probed = call_model(experiment, work, lambda host, found: host.confirm(found.replay))
+            probed = method_named(problems[index].definition.method).probed(problems[index], at)
         except ModelFault as fault:
             faults.append(fault)
         else:

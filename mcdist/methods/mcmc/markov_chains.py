@@ -48,7 +48,7 @@ class MarkovChains(Method):
     format_1_defaults: ClassVar[dict[str, Any]] = FORMAT_1_OPTIONS
     kind = "chain"
     sequential = True
-    has_samples = False
+    no_samples = "each step follows from those before."
 
     def check(self, name: str, definition: Definition) -> None:
         if definition.facts.skip_failures or definition.facts.undefined:

@@ -49,7 +49,7 @@ class Subset(RareEvent):
     """Subset simulation. A unit is one population of chains, taken through all the levels."""
 
     name = "subset"
-    has_samples = False
+    no_samples = 'each step follows from those before. "cross-entropy" has samples.'
     # About the kurtosis of thousands of populations. A few dozen understate it, most of all when their mean is too low.
     kurtosis = 9.0
     defaults: ClassVar[dict[str, Any]] = {"effort": 1, "chains": None}

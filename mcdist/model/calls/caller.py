@@ -282,7 +282,8 @@ class Caller(OutputReader):
         """Count a failure and return its columns of NaN; or raise it, unless failures are skipped."""
         if not self.facts.skip_failures:
             could_skip = fault.kind not in _SLIPS and can_skip_failures(self.experiment.setup.definition)
-            raise ModelFault(fault.what, fault.advice or _SKIP_ADVICE * could_skip, fault.trace) from fault.__cause__
+            advice = fault.advice or _SKIP_ADVICE * could_skip
+            raise ModelFault(fault.what, advice, fault.trace, fault.kind) from fault.__cause__
         self._note_failure(fault, n)
         return self._nan_columns(n)
 

@@ -15,6 +15,11 @@ from mcdist.errors import InputError, ModelError
 from mcdist.model.calls.underflow import USERS_ACTION
 from mcdist.paths import PACKAGE
 
+_NUMERICAL_ERRORS = (
+    *("ArithmeticError", "FloatingPointError", "OverflowError", "ZeroDivisionError"),
+    *("AssertionError", "LinAlgError", "RuntimeError", "ValueError"),
+)
+
 
 class ModelFault(ModelError):
     """A failure of the model: what it did wrong, advice, and its own traceback. Callers add where it happened.
@@ -28,6 +33,11 @@ class ModelFault(ModelError):
 
     def __str__(self) -> str:
         return f"{self.what}. {self.advice}".rstrip() + (f"\n{self.trace}" if self.trace else "")
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether it is how an unstable scheme fails: with an overflow, a NaN, or a check of its own."""
+        return isinstance(self, NotFinite) or self.kind in _NUMERICAL_ERRORS
 
     def at(self, where: str, advice: str = "") -> "ModelFault":
         """A copy that also says where the fault happened, with any further advice."""

@@ -1,0 +1,162 @@
+"""Which levels the next stopping test uses, and how many samples each needs.
+
+A run goes through one sequence of sizes, whatever its target. Each step adds a share to the cost, and spends it where
+it narrows the intervals most: on samples in proportion to √(variance / cost), or on a finer level.
+"""
+
+import math
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.estimators.plan import Evidence, Plan
+from mcdist.methods.multilevel.bias import Convergence, Z, convergence, variance_rate
+from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy
+from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
+from mcdist.stats.codec import Array
+
+MAX_EXPLORED = 10  # differences, up to which levels are added readily to clear up a rate
+_MAX_EXPLORED_BLINDLY = 6  # and if they show nothing but noise
+_MIN_GROWTH = 0.05  # of the cost, from one test to the next
+_MIN_SHARE = 0.005  # of the cost, for every level, so that none rests on its first few samples for good
+_MIN_UNITS, _MIN_REPLICATIONS = 16, 8
+_HITS = 10  # a level needs this many times as many samples as its kurtosis: about as many rare differences
+_NEGLIGIBLE = 1 / 16  # of the standard error
+
+
+def first_sizes(plan: Plan, base: int) -> dict[int, float]:
+    """The samples, by lane, with which a sum from this base begins."""
+    hierarchy = Hierarchy.of(plan)
+    return {lane: _least_samples(plan, lane) for lane in hierarchy.lanes(base, hierarchy.least_top(base))}
+
+
+def _least_samples(plan: Plan, lane: int) -> int:
+    first = Hierarchy.of(plan).chunks[lane][0]
+    return first * _MIN_UNITS if plan.profile.dependence else max(first, _MIN_REPLICATIONS)
+
+
+def further_samples(problem: Problem, evidence: list[Evidence]) -> dict[int, float]:
+    """The samples to add, by lane, to those in the evidence."""
+    plan = evidence[0].plan
+    if not any(run.n for run in evidence):
+        return first_sizes(plan, Hierarchy.of(plan).first)
+    with np.errstate(all="ignore"):
+        levels = level_statistics(problem, evidence)
+        allocation = None if levels.stable_base > levels.base else _Allocation(problem, levels)
+        base = allocation.best_base() if allocation else levels.stable_base
+        if allocation and base == levels.base:
+            return allocation.further_samples()
+    return {lane: size for lane, size in first_sizes(plan, base).items() if lane not in levels.lanes}
+
+
+class _Allocation:
+    """One step of a run whose levels are stable."""
+
+    def __init__(self, problem: Problem, levels: LevelStatistics) -> None:
+        self._levels, self._hierarchy = levels, levels.hierarchy
+        self._variance, self._cost = levels.cautious_variance, float(levels.samples @ levels.costs)
+        self._stderr = np.sqrt((self._variance / levels.samples[:, None]).sum(axis=0))
+        self._convergence = convergence(levels) if self._hierarchy.is_open else None
+        # Steps are large while the run is so cheap that the tests would take longer than the samples.
+        if not problem.facts.vectorized:
+            self._growth = min(math.sqrt(4 / levels.samples.sum()), 0.5)
+        elif self._hierarchy.cost_source == "draws":
+            self._growth = min(math.sqrt(2**18 / self._cost), 3.0)
+        else:
+            self._growth = min(math.sqrt(2**9 / levels.samples.sum()), 0.5)
+        self._growth = max(self._growth, _MIN_GROWTH)
+        # Each estimate counts alike, and each of its elements against the least error that it could have by itself.
+        self._work = np.sqrt(self._variance * levels.costs[:, None]).sum(axis=0)
+        shares = np.concatenate(
+            [np.full(size := len(item.columns), (not item.is_byproduct) / size) for item in levels.estimands]
+        )
+        self._weights = np.where(self._work > 0, shares / self._work**2, 0)
+        self._weights[~np.isfinite(self._weights)] = 0
+
+    def best_base(self) -> int:
+        """The base that makes the sum cheapest, if that is plainly another than the present one."""
+        levels, hierarchy = self._levels, self._hierarchy
+        terms, fine = self._variance @ self._weights, levels.terms.fine_variance @ self._weights
+        highest = min(levels.top - MIN_DIFFERENCES * hierarchy.is_open, hierarchy.last_base) - levels.base
+        if (
+            hierarchy.is_open and not terms[-1] < fine[-1] / 2
+        ):  # with no coupling, every base would give way to the next
+            return levels.base
+        work, kurtosis = np.sqrt(terms * levels.costs), levels.terms.kurtosis[0][self._weights > 0].max(initial=0)
+        best, least = 0, 0.95 * work.sum()
+        for i in range(1, highest + 1):
+            variance = max(fine[i], terms[0] / 16) * (1 + 2 * math.sqrt(kurtosis / levels.units[i]))
+            alone = math.sqrt(variance * hierarchy.costs[levels.base + i]) + work[i + 1 :].sum()
+            if alone < least and levels.units[i] >= max(_HITS * kurtosis, 2 * _MIN_UNITS):
+                best, least = i, alone
+        return levels.base + best
+
+    def further_samples(self) -> dict[int, float]:
+        """The samples to add, by lane."""
+        levels, budget = self._levels, self._growth * self._cost
+        needed = self._needed()
+        # Heavy tails can never be seen enough of, so they get no more than the step itself does.
+        lacking = np.maximum(needed[:-1] - levels.samples, 0)
+        lacking *= min(1.0, budget / max(lacking @ levels.costs, 1e-300))
+        sizes = np.maximum(levels.samples + lacking, _MIN_SHARE * self._cost / levels.costs)
+        added, lanes = {}, self._hierarchy.lanes(levels.base, levels.top + 1)
+        if self._convergence and levels.top + 1 < len(self._hierarchy.values):
+            size = max(needed[-1], _least_samples(levels.plan, lanes[-1]))
+            if self._wants_level(self._convergence, cost := size * self._hierarchy.cost(lanes[-1])):
+                added[lanes[-1]], budget = size, budget - cost
+        budget -= (sizes - levels.samples) @ levels.costs
+        sizes = _filled(sizes, self._shape(), levels.costs, budget)
+        return added | {lane: more for lane, more in zip(lanes, sizes - levels.samples, strict=False) if more > 0}
+
+    def _shape(self) -> Array:
+        """The best sizes of the levels, up to a factor."""
+        levels, variance = self._levels, self._variance.copy()
+        if self._convergence:
+            # The noise of the last means widens the interval a second time, through the bound on the bias.
+            noise = (variance / levels.samples[:, None])[-MIN_DIFFERENCES:].sum(axis=0)
+            doubt = np.clip(self._convergence.bound - self._convergence.likely, 0, 3 * np.sqrt(noise))
+            variance[-MIN_DIFFERENCES:] *= 1 + np.minimum(np.nan_to_num(doubt * self._stderr / (Z * noise)), 15)
+        pooled = variance @ self._weights
+        return np.sqrt(pooled / levels.costs) if pooled.any() else 1 / levels.costs
+
+    def _needed(self) -> Array:
+        """The samples that each level, and one more, needs to show its rare large differences, if those matter."""
+        levels, counted = self._levels, self._weights > 0
+        kurtosis, reach = (np.vstack([part, np.zeros(part.shape[1])]) for part in (levels.terms.kurtosis, levels.reach))
+        if self._hierarchy.is_open:  # they get rarer from level to level, and no smaller
+            kurtosis[2:], reach[2:] = np.maximum(kurtosis[2:], 1.4 * kurtosis[1:-1]), np.maximum(reach[2:], reach[1:-1])
+        units = np.minimum(_HITS * (kurtosis - 3), reach / (_NEGLIGIBLE * self._stderr))[:, counted]
+        rows = levels.samples / levels.units
+        return units.max(axis=1, initial=0) * np.append(rows, rows[-1])
+
+    def _wants_level(self, found: Convergence, cost: float) -> bool:
+        """Whether a finer level, whose first samples have this cost, is worth more than those that it displaces."""
+        levels, hierarchy = self._levels, self._hierarchy
+        counted = np.concatenate([np.full(len(item.columns), not item.is_byproduct) for item in levels.estimands])
+        doubtful, differences = (found.slow | found.unclear) & counted, levels.top - levels.base
+        if (doubtful & found.significant).any():
+            share = 0.25 if differences < MAX_EXPLORED else 0.01
+        else:  # the levels may all be unstable, behind an output that is bounded
+            share = 0.05 * bool(doubtful.any() and differences < _MAX_EXPLORED_BLINDLY and hierarchy.couplings[-1])
+        if cost <= share * self._cost:
+            return True
+        total = self._cost * (1 + self._growth)
+        if cost >= total / 2:
+            return False
+        fall = np.exp2(-np.clip(np.nan_to_num(variance_rate(levels)[0]), 0, 4))
+        work = self._work + np.sqrt(self._variance[-1] * fall * hierarchy.cost(2 * levels.top + 3))
+        loss = Z * (work / math.sqrt(total - cost) - self._work / math.sqrt(total))
+        saving = found.likely * (1 - np.exp2(-np.clip(np.nan_to_num(found.rate, nan=1), 0.3, 2)))
+        # A cost that is only assumed may grow much faster than it is thought to.
+        least = Z * self._stderr / 4 if hierarchy.cost_source == "assumed" else 0
+        return bool((counted & ~doubtful & (saving > np.maximum(loss, least))).any())
+
+
+def _filled(sizes: Array, shape: Array, costs: Array, budget: float) -> Array:
+    """Spend the budget on raising those sizes that are furthest below a multiple of `shape`."""
+    if budget <= 0:
+        return sizes
+    order = np.argsort(np.where(shape > 0, sizes / shape, np.inf), kind="stable")
+    # The multiple, if only the first k were raised. The true one is the least of these.
+    multiples = (budget + np.cumsum((sizes * costs)[order])) / np.cumsum((shape * costs)[order])
+    return np.maximum(sizes, multiples.min() * shape)

@@ -1,0 +1,203 @@
+"""The pilot: what each level draws and costs, where the levels become stable, and how to couple them.
+
+It draws from the probes' streams, so that every seed gets the same hierarchy and their runs can merge.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcdist.config.definition import Problem
+from mcdist.config.values import describe, parse_parameter
+from mcdist.errors import InputError
+from mcdist.estimators.plan import Plan
+from mcdist.methods.chunks import Pilot
+from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy
+from mcdist.methods.multilevel.options import MAX_LEVELS, Options, is_size
+from mcdist.methods.multilevel.trials import couple, survey
+from mcdist.model.calls.faults import ModelFault
+from mcdist.model.profile import Profile
+from mcdist.model.row_dependence import BATCH
+from mcdist.stats.summary import floor_power
+
+MAX_SKIPPED = 10  # the levels that may fail before the first that works
+_MAX_DRAWS = 2**20  # of one sample at the finest level
+_MAX_GROWTH = 12  # of the draws from one level to the next, which is 8 for a mesh in three dimensions
+_TRIAL_ROWS, _TRIAL_REPLICATIONS = 256, 32
+
+
+def doubled(value: Any, times: int, factor: float | None = None) -> Any:
+    """The parameter some levels finer. Unless `factor` says otherwise, a count doubles and a step size halves."""
+    is_count = isinstance(value, int) or (value > 1 and value.is_integer())
+    return value * (factor or (2 if is_count else 0.5)) ** times
+
+
+def plan_levels(problem: Problem, profile: Profile, options: Options) -> Pilot[Plan]:
+    """Settle the hierarchy at one point."""
+    pilot = _LevelPilot(problem, profile, options)
+    hierarchy = yield from (pilot.of_listed_levels() if options.levels else pilot.of_doubling_levels())
+    size = hierarchy.chunks[0][1] if profile.dependence == BATCH else profile.chunk_size
+    return Plan("multilevel", profile, size, lanes=2 * len(hierarchy.values), data=vars(hierarchy), pilot_n=pilot.calls)
+
+
+class _LevelPilot:
+    """The rounds of the pilot. `calls` counts its evaluations."""
+
+    def __init__(self, problem: Problem, profile: Profile, options: Options) -> None:
+        self._problem, self._profile, self._options = problem, profile, options
+        self._start = problem.point.get(options.parameter)
+        usual = _TRIAL_ROWS if problem.facts.vectorized else _TRIAL_REPLICATIONS
+        self._rows = max(floor_power(min(usual, problem.budget / 64)), 4)
+        self._is_bypassed = False
+        self.calls = 0
+
+    def of_listed_levels(self) -> Pilot[Hierarchy]:
+        values = [parse_parameter(self._options.parameter, value, self._start) for value in self._options.levels]
+        first, draws = yield from self._first_that_works(values)
+        counts, couplings = [draws] * (first + 1), [""] * (first + 1)
+        for level in range(first + 1, len(values)):
+            # A level that fails here fails in the run too, which then leaves it out.
+            is_last = level == len(values) - 1
+            found = yield from self._call(survey, values[level], may_fail=not is_last)
+            counts.append(found["draws"] if found else counts[-1])
+            pair = yield from self._call(couple, values[level - 1 : level + 1], self._rows, False, True, may_fail=True)
+            couplings.append(pair["coupling"] if pair else "")
+        last = len(values) - 1
+        return self._hierarchy(values, counts, counts[-1] >= 1.5 * counts[first] > 0, couplings, (first, last, last))
+
+    def of_doubling_levels(self) -> Pilot[Hierarchy]:
+        name = self._options.parameter
+        if not is_size(self._start):
+            raise InputError(
+                f'"{name}" is {self._start!r}, which cannot be doubled. Give it a positive number, as in -p {name}=2; '
+                "or list its levels, as in --option levels=0,1,2."
+            )
+        values = [doubled(self._start, level) for level in range(MAX_LEVELS)]
+        works, draws = yield from self._first_that_works(values[: MAX_SKIPPED + 1])
+        counts = yield from self._counts(values[works:], draws)
+        if works == 0 and counts[1] < 0.8 * counts[0]:  # the parameter is the other way round
+            values = [doubled(self._start, level, 2 if values[1] < values[0] else 0.5) for level in range(MAX_LEVELS)]
+            counts = yield from self._counts(values, draws)
+        grows, counts = _extrapolated(counts, len(values) - works)
+        counts = [draws] * works + counts
+        length = max(sum(count <= _MAX_DRAWS for count in counts), works + MIN_DIFFERENCES + 1)
+        # Each level that a mesh climbs may cost far more than is assumed, so it climbs few.
+        last_base = min(works + (10 if grows else 5), length - 1 - MIN_DIFFERENCES)
+        may_fail_below = min(works + (7 if grows else 2), last_base)
+        first, coupling = yield from self._first_stable(values, works, last_base, may_fail_below, grows)
+        limits = first, last_base, may_fail_below
+        return self._hierarchy(values[:length], counts[:length], grows, [coupling] * length, limits)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any, may_fail: bool = False) -> Pilot[dict[str, Any]]:
+        """One round of one call. It gives {} if the model's arithmetic fails, and it `may_fail`."""
+        try:
+            (found,) = yield [functools.partial(function, self._options.parameter, *arguments)]
+        except ModelFault as fault:
+            if may_fail and fault.is_numerical:
+                return {}
+            raise
+        self.calls += found["calls"]
+        self._is_bypassed |= found["bypassed"]
+        return dict(found)
+
+    def _first_that_works(self, values: list[Any]) -> Pilot[tuple[int, float]]:
+        """The first level at which a small call works, and the draws of one of its samples."""
+        for level, value in enumerate(values):
+            if found := (yield from self._call(survey, value, may_fail=level < len(values) - 1)):
+                return level, found["draws"]
+        raise AssertionError("the last level raises if it fails")
+
+    def _counts(self, values: list[Any], first: float) -> Pilot[list[float]]:
+        """The draws of a sample at the first few levels, or until they shrink. NaN where a level fails."""
+        counts = [first]
+        for value in values[1 : MIN_DIFFERENCES + 1]:
+            counts.append((yield from self._call(survey, value, may_fail=True)).get("draws", math.nan))
+            if counts[-1] > _MAX_GROWTH * max(counts[-2], 1):
+                raise InputError(
+                    f"A sample draws {counts[-1]:,.0f} numbers at {describe({self._options.parameter: value})}, and "
+                    f"{counts[-2]:,.0f} a level before, so the parameter cannot go on doubling. If it is an exponent, "
+                    "list its levels, as in --option levels=0,1,2,3,4."
+                )
+            if counts[-1] < 0.8 * counts[0]:
+                break
+        return counts
+
+    def _first_stable(
+        self, values: list[Any], start: int, last: int, may_fail_below: int, grows: bool
+    ) -> Pilot[tuple[int, str]]:
+        """The first level with two stable pairs above it, and the coupling that suits the finer pair."""
+        rows = self._rows if grows or self._problem.facts.vectorized else 0  # a slow mesh is left to the run itself
+        first = level = start
+        while True:
+            pair = values[level : level + 2]
+            found = yield from self._call(couple, pair, rows, True, level > first, may_fail=level < may_fail_below)
+            if (not found or found["is_unstable"]) and level < last:
+                first = level + 1
+            elif level > first:
+                return first, found["coupling"]
+            level += 1
+
+    def _hierarchy(
+        self, values: list[Any], draws: list[float], grows: bool, couplings: list[str], limits: tuple[int, int, int]
+    ) -> Hierarchy:
+        costs, source = _costs(self._options, values, draws if grows else None)
+        by_level = [self._chunk(count, cost / costs[0], grows) for count, cost in zip(draws, costs, strict=True)]
+        chunks = [sizes for alone, pair in by_level for sizes in (alone, pair)]
+        return Hierarchy(
+            self._options.parameter,
+            tuple(values),
+            tuple(costs),
+            source,
+            not self._options.levels,
+            *limits,
+            tuple(couplings),
+            tuple(chunks),
+            self._is_bypassed,
+        )
+
+    def _chunk(self, draws: float, growth: float, grows: bool) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The first and the largest chunk of each lane of a level that costs `growth` times as much as the first."""
+        profile, usual, draws = self._profile, self._profile.chunk_size, max(draws, 1)
+        if not self._problem.facts.vectorized:
+            return (1, 1), (1, 1)
+        if profile.dependence == BATCH:  # its law depends on the size of a call, which must be one for all levels
+            size = usual if self._problem.definition.chunk_size else min(usual, 1024)
+            return (size, size), (size, size)
+        # Within the cache if that leaves a loop over the steps enough rows, and always within memory.
+        of_paths = max(2**18 / draws, min(1024, 2**22 / draws), 2)
+        largest = min(usual, floor_power(of_paths if grows else max(usual / growth, 32)))
+        first = min(largest, 128 if grows else 32)
+        if profile.dependence:  # a call is one independent unit, so many are needed, and they must be alike
+            return ((size := min(largest, max(32, floor_power(4096 / max(draws, growth)))), size),) * 2
+        return (first, largest), (first, largest)
+
+
+def _extrapolated(counts: list[float], length: int) -> tuple[bool, list[float]]:
+    """Whether the draws grow with the level, and their number at `length` levels, from those at the first few."""
+    known = [(level, count) for level, count in enumerate(counts) if not math.isnan(count)]
+    (low, fewest), (before, fewer), (high, most) = known[0], known[-min(2, len(known))], known[-1]
+    steps = np.diff([count for _, count in known])
+    # A count that depends on the data is noisy, so a few more draws show growth only if they double exactly.
+    is_exact = len(steps) > 1 and steps[0] > 0 and (steps[1:] == 2 * steps[:-1]).all()
+    if not (is_exact or most > fewest * 1.3 ** max(high - low, 1)):
+        return False, [most] * length
+    is_regular = len(known) == len(counts) > 2 and (steps > 0).all()
+    growth = 2 ** max(round(math.log2(steps[-1] / steps[-2])), 1) if is_regular else 2
+    varying = (most - fewer) / (1 - growth ** (before - high)) if is_regular else most
+    return True, [max(most + varying * (float(growth) ** (level - high) - 1), 1.0) for level in range(length)]
+
+
+def _costs(options: Options, values: list[Any], draws: list[float] | None) -> tuple[list[float], str]:
+    """The cost of an evaluation at each level, and its source. `draws` is None if they do not grow."""
+    if options.costs:
+        return list(options.costs), "declared"
+    if options.power is None and draws:
+        return [max(count, 1.0) for count in draws], "draws"
+    if not all(map(is_size, values)):
+        return [10.0**level for level in range(len(values))], "assumed"
+    # A step size costs more as it shrinks.
+    power = abs(options.power or 1) * (1 if values[-1] > values[0] else -1)
+    return [float(value) ** power for value in values], "assumed" if options.power is None else "declared"
