@@ -141,12 +141,13 @@ def run(
         table of points, or a CSV or .xlsx file.
     method : str, optional
         "plain", the default; "antithetic", "lhs", "stratified" or "sobol", to reduce variance; "cross-entropy" or
-        "subset", for a rare event; "auto", which pilots those that apply and runs the best; or "sensitivity", for the
-        Sobol' indices "NAME:first" and "NAME:total" of the model's inputs. A chain needs none.
+        "subset", for a rare event; "auto", which pilots those that apply and runs the best; "sensitivity", for the
+        Sobol' indices "NAME:first" and "NAME:total" of the model's inputs; or "multilevel", for the limit of ever finer
+        time steps or meshes. A chain needs none.
     options : dict, optional
         The method's options. "lhs": size. "stratified": dimensions, strata, allocation. "sobol": nets, rotate.
-        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets, pilot. A
-        chain: chains, lanes, warm_up, draws.
+        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets, pilot.
+        "multilevel": parameter, levels, cost. A chain: chains, lanes, warm_up, draws.
     exceeds : float, list of float or dict, optional
         Estimate P(output > exceeds) in place of the mean. A list sweeps the threshold; `{"loss": 10}` names the output.
     below : float, list of float or dict, optional

@@ -31,6 +31,11 @@ _RULES = (
         lambda match: f"{match[1]}={match[2].split(',')}",
     ),
     (
+        rf"{_BEFORE}--option (\w+)=(\d+(?:,\d+)+)",
+        lambda match: f'options={{"{match[1]}": [{match[2].replace(",", ", ")}]}}',
+    ),
+    (rf"{_BEFORE}--option (parameter|cost)=([\w^]+)", r'options={"\1": "\2"}'),
+    (
         rf"{_BEFORE}({'|'.join(_DICTS)}) ([\w.]+)=(-?[\w.+-]*\w)",
         lambda match: f'{_DICTS[match[1]]}={{"{match[2]}": {match[3]}}}',
     ),

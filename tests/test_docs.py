@@ -55,6 +55,8 @@ def test_every_warning_code_is_explained():
     source = "".join(path.read_text() for path in (ROOT / "mcdist").rglob("*.py"))
     codes = set(re.findall(r'EstimateWarning\(\s*"([a-z-]+)"', source))
     assert len(codes) > 10
-    pages = "".join((ROOT / "docs" / f"{name}.md").read_text() for name in ("intervals", "rare-events", "chains"))
+    pages = "".join(
+        (ROOT / "docs" / f"{name}.md").read_text() for name in ("intervals", "rare-events", "chains", "multilevel")
+    )
     rows = "".join(re.findall(r"^\| `[^|]*", pages, flags=re.MULTILINE))
     assert not {code for code in codes if f"`{code}`" not in rows}

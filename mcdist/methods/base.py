@@ -30,7 +30,7 @@ from mcdist.stats.summary import Summary
 T = TypeVar("T")
 # Below this many independent units, a variance is too rough to stop on.
 MIN_UNITS = 64
-_MAX_STAND_IN_SECONDS = 3.0
+_MAX_FAILING_SECONDS = 3.0
 
 
 def sizing(problem: Problem) -> str:
@@ -119,24 +119,25 @@ class Method:
                 raise InputError(f'{what} need independent samples, which "{name}" does not give. Use "plain".')
 
     def implied_params(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The values that the `options` give to parameters of the model, unless the user gives others."""
+        """The values that the `options` give to parameters of the model."""
         return {}
 
-    def stand_ins(self, problem: Problem) -> list[Problem]:
-        """Where else to probe the model, in order, if its arithmetic fails at a point that the method can skip."""
-        return []
+    def probe_points(self, problem: Problem) -> list[Problem]:
+        """Where to probe the model for a point. Any after the first are for a model whose arithmetic fails there."""
+        return [problem]
 
     def probed(self, problem: Problem, probe: Callable[[Problem], T]) -> T:
-        """The result of `probe` at the problem, or else at the first stand-in where it works. Not to be overridden."""
+        """The result of `probe` at the first of the `probe_points` where it works. Not to be overridden."""
+        first, *others = self.probe_points(problem)
         try:
-            return probe(problem)
+            return probe(first)
         except ModelFault as fault:
-            for other in self.stand_ins(problem) if fault.is_numerical else ():
+            for other in others if fault.is_numerical else ():
                 began = time.monotonic()
                 with contextlib.suppress(ModelFault):
                     return probe(other)
                 # The next would take longer still. The clock only decides how soon a broken model is reported.
-                if time.monotonic() - began > _MAX_STAND_IN_SECONDS:
+                if time.monotonic() - began > _MAX_FAILING_SECONDS:
                     break
             raise
 

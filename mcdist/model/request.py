@@ -81,7 +81,7 @@ def parse_requests(settings: Mapping[str, Any], implied: Callable[[Definition], 
         )
     definition = _definition(experiment, settings, event, baseline or None, generator)
     unswept = {name: value for name, value in implied(definition).items() if name not in points[0]}
-    fixed = parameters.parse(unswept, "options") | fixed
+    fixed |= parameters.parse(unswept, "options")
     given = {*fixed, *(baseline or ()), *(name for point in points for name in point)}
 
     requests = []

@@ -22,6 +22,11 @@ PROBLEMS = {
 }
 
 
+def assert_holds(estimate, truth, warnings=()):
+    assert np.all(np.abs(estimate.value - truth) <= 4.5 * estimate.stderr + estimate.details["bias"]), estimate
+    assert [warning.code for warning in estimate.warnings] == list(warnings)
+
+
 def heston_price(variance=0.04, reversion=2.0, long_run=0.04, vol_of_vol=0.3, correlation=-0.7, rate=0.05):
     """A one-year call with spot and strike 100, by Lewis's integral of the characteristic function."""
 

@@ -3,7 +3,9 @@ import pytest
 
 import mcdist as mc
 from jobs.expectations import bridge, walk_max
+from jobs.multilevel import asian_call, rod
 from jobs.sensitivity import ishigami
+from tests.jobs.level_answers import ASIAN, ROD, STEPS
 from tests.methods.life import check_life
 from tests.support import with_long
 
@@ -47,16 +49,18 @@ CASES = {
     "quantiles": (bridge, {"quantiles": [0.9]}, BRIDGE, 300_001),
     "sensitivity": (ishigami, {"method": "sensitivity", "options": {"pilot": 64}}, ISHIGAMI, 160_000),
     "sensitivity, partly steered": (partly_steered, {"method": "sensitivity"}, 1 / 7, 130_000),
+    "multilevel": (asian_call, STEPS, ASIAN, 100_000),
+    "multilevel, a mesh": (rod, STEPS | {"options": {"parameter": "cells"}}, ROD, 600),
 }
 
 
-@pytest.mark.parametrize("case", with_long(CASES, "residuals of nets"))
+@pytest.mark.parametrize("case", with_long(CASES, "residuals of nets", "multilevel, a mesh"))
 def test_life(case, client, tmp_path, monkeypatch):
     check_life(*CASES[case], client, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "case", ["plain", "antithetic", "lhs", "stratified", "rotated sobol", "supervised", "sensitivity"]
+    "case", ["plain", "antithetic", "lhs", "stratified", "rotated sobol", "supervised", "sensitivity", "multilevel"]
 )
 def test_life_with_the_fast_generator(case, client, tmp_path, monkeypatch):
     model, settings, truth, n = CASES[case]

@@ -129,16 +129,17 @@ def choose_reading(requests: list[Request], target: Target, workers: int | None)
 
 
 def _caller_to_try(problem: Problem, experiment: Experiment) -> Caller:
-    """A caller at the problem; or, if the model raises there, at a stand-in where it does not."""
+    """A caller at the first of the method's probe points where the model does not raise; or else at the first."""
 
     def tried(problem: Problem) -> Caller:
         (caller := Caller(experiment, problem.variants[0].params)).unchecked(counting(0), 4)
         return caller
 
-    if (method := method_named(problem.definition.method)).stand_ins(problem):
+    first, *others = (method := method_named(problem.definition.method)).probe_points(problem)
+    if others:
         with contextlib.suppress(ModelFault), np.errstate(all="ignore"):
             return method.probed(problem, tried)
-    return Caller(experiment, problem.variants[0].params)
+    return Caller(experiment, first.variants[0].params)
 
 
 def _works_as_read(problem: Problem, experiment: Experiment) -> bool:
@@ -240,16 +241,16 @@ def probe_first(experiment: Experiment, sources: Sources, problems: list[Problem
         work = functools.partial(_probe, problem, sources)
         return call_model(experiment, work, lambda host, found: host.confirm(found.replay))
 
-    faults = []
+    method, faults = method_named(problems[0].definition.method), []
     for index in range(0, len(problems), -(-len(problems) // _MAX_PROBED_POINTS)):
         try:
-            probed = method_named(problems[index].definition.method).probed(problems[index], at)
+            probed = method.probed(problems[index], at)
         except ModelFault as fault:
             faults.append(fault)
         else:
             experiment.setup.call_seconds, experiment.setup.is_confirmed = probed.call_seconds, probed.is_confirmed
             return index, probed
-    where = describe(problems[0].point)
+    where = describe(method.probe_points(problems[0])[0].point)
     raise faults[0].at("in the probe chunk, before the run" + (where and f", at {where}")) from faults[0].__cause__
 
 

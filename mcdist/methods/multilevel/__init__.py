@@ -5,7 +5,8 @@ options.py     the options: the parameter, a list of levels, and their cost
 hierarchy.py   the levels of a plan, their lanes and their chunks
 pilot.py       settling the levels, their costs, the first stable one and the coupling
 trials.py      the pilot's calls of the model
-coupling.py    the generators that give two levels the same inputs
+coupling.py    which inputs of a fine level make each input of the coarse one
+generators.py  the generators that give two levels those inputs
 matching.py    the couplings that two levels' draws allow
 sampling.py    calling the model at a level, or at two, and summarising that
 statistics.py  each level's mean, variance and extremes, for every estimate

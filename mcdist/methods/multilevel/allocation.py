@@ -11,7 +11,7 @@ import numpy as np
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.methods.multilevel.bias import Convergence, Z, convergence, variance_rate
-from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy
+from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy, base_lane, difference_lane
 from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
 from mcdist.stats.codec import Array
 
@@ -21,7 +21,7 @@ _MIN_GROWTH = 0.05  # of the cost, from one test to the next
 _MIN_SHARE = 0.005  # of the cost, for every level, so that none rests on its first few samples for good
 _MIN_UNITS, _MIN_REPLICATIONS = 16, 8
 _HITS = 10  # a level needs this many times as many samples as its kurtosis: about as many rare differences
-_NEGLIGIBLE = 1 / 16  # of the standard error
+_NEGLIGIBLE = 1 / 16  # of the error
 
 
 def first_sizes(plan: Plan, base: int) -> dict[int, float]:
@@ -41,12 +41,10 @@ def further_samples(problem: Problem, evidence: list[Evidence]) -> dict[int, flo
     if not any(run.n for run in evidence):
         return first_sizes(plan, Hierarchy.of(plan).first)
     with np.errstate(all="ignore"):
-        levels = level_statistics(problem, evidence)
-        allocation = None if levels.stable_base > levels.base else _Allocation(problem, levels)
-        base = allocation.best_base() if allocation else levels.stable_base
-        if allocation and base == levels.base:
-            return allocation.further_samples()
-    return {lane: size for lane, size in first_sizes(plan, base).items() if lane not in levels.lanes}
+        if (levels := level_statistics(problem, evidence)).stable_base > levels.base:
+            return {lane: n for lane, n in first_sizes(plan, levels.stable_base).items() if lane not in levels.lanes}
+        allocation = _Allocation(problem, levels)
+        return allocation.cheaper_base() or allocation.further_samples()
 
 
 class _Allocation:
@@ -61,7 +59,7 @@ class _Allocation:
         if not problem.facts.vectorized:
             self._growth = min(math.sqrt(4 / levels.samples.sum()), 0.5)
         elif self._hierarchy.cost_source == "draws":
-            self._growth = min(math.sqrt(2**18 / self._cost), 3.0)
+            self._growth = min(math.sqrt(2**18 / self._cost), 1.0)
         else:
             self._growth = min(math.sqrt(2**9 / levels.samples.sum()), 0.5)
         self._growth = max(self._growth, _MIN_GROWTH)
@@ -73,23 +71,25 @@ class _Allocation:
         self._weights = np.where(self._work > 0, shares / self._work**2, 0)
         self._weights[~np.isfinite(self._weights)] = 0
 
-    def best_base(self) -> int:
-        """The base that makes the sum cheapest, if that is plainly another than the present one."""
+    def cheaper_base(self) -> dict[int, float]:
+        """The samples for a finer base, by its lane, if that makes the sum cheaper by more than the change costs."""
         levels, hierarchy = self._levels, self._hierarchy
         terms, fine = self._variance @ self._weights, levels.terms.fine_variance @ self._weights
         highest = min(levels.top - MIN_DIFFERENCES * hierarchy.is_open, hierarchy.last_base) - levels.base
-        if (
-            hierarchy.is_open and not terms[-1] < fine[-1] / 2
-        ):  # with no coupling, every base would give way to the next
-            return levels.base
+        if hierarchy.is_open and not terms[-1] < min(fine[-1], terms[-3]) / 2:
+            return {}  # with a weak coupling, every base would give way to the next
         work, kurtosis = np.sqrt(terms * levels.costs), levels.terms.kurtosis[0][self._weights > 0].max(initial=0)
-        best, least = 0, 0.95 * work.sum()
+        found, least = {}, 0.95 * work.sum()
         for i in range(1, highest + 1):
             variance = max(fine[i], terms[0] / 16) * (1 + 2 * math.sqrt(kurtosis / levels.units[i]))
-            alone = math.sqrt(variance * hierarchy.costs[levels.base + i]) + work[i + 1 :].sum()
-            if alone < least and levels.units[i] >= max(_HITS * kurtosis, 2 * _MIN_UNITS):
-                best, least = i, alone
-        return levels.base + best
+            lane = base_lane(levels.base + i)
+            total = math.sqrt(variance * hierarchy.cost(lane)) + work[i + 1 :].sum()
+            # The new base starts as precise as what it replaces. The run is taken to go on to thrice its cost.
+            size = max(variance / (terms / levels.samples)[: i + 1].sum(), _least_samples(levels.plan, lane))
+            pays = size * hierarchy.cost(lane) < 2 * self._cost * (1 - (total / work.sum()) ** 2) or self._growth >= 0.5
+            if total < least and pays and levels.units[i] >= max(_HITS * kurtosis, 2 * _MIN_UNITS):
+                found, least = {lane: size}, total
+        return found
 
     def further_samples(self) -> dict[int, float]:
         """The samples to add, by lane."""
@@ -125,7 +125,8 @@ class _Allocation:
         kurtosis, reach = (np.vstack([part, np.zeros(part.shape[1])]) for part in (levels.terms.kurtosis, levels.reach))
         if self._hierarchy.is_open:  # they get rarer from level to level, and no smaller
             kurtosis[2:], reach[2:] = np.maximum(kurtosis[2:], 1.4 * kurtosis[1:-1]), np.maximum(reach[2:], reach[1:-1])
-        units = np.minimum(_HITS * (kurtosis - 3), reach / (_NEGLIGIBLE * self._stderr))[:, counted]
+        error = self._stderr + (self._convergence.likely / Z if self._convergence else 0)
+        units = np.minimum(_HITS * (kurtosis - 3), reach / (_NEGLIGIBLE * error))[:, counted]
         rows = levels.samples / levels.units
         return units.max(axis=1, initial=0) * np.append(rows, rows[-1])
 
@@ -134,17 +135,21 @@ class _Allocation:
         levels, hierarchy = self._levels, self._hierarchy
         counted = np.concatenate([np.full(len(item.columns), not item.is_byproduct) for item in levels.estimands])
         doubtful, differences = (found.slow | found.unclear) & counted, levels.top - levels.base
-        if (doubtful & found.significant).any():
+        # A finer level clears up a rate only if it can be told from 0, or if the variance falls fast enough for that.
+        stands_out = np.square(levels.terms.mean[-1]) * levels.samples[-1] > 4 * self._variance[-1]
+        if (doubtful & found.significant & (stands_out | (variance_rate(levels)[0] > 0.5))).any():
             share = 0.25 if differences < MAX_EXPLORED else 0.01
         else:  # the levels may all be unstable, behind an output that is bounded
-            share = 0.05 * bool(doubtful.any() and differences < _MAX_EXPLORED_BLINDLY and hierarchy.couplings[-1])
+            is_unrelated = levels.terms.variance[-1] > levels.terms.fine_variance[-1] / 2
+            shows_nothing = (doubtful & ~found.significant & is_unrelated).any() or not self._weights.any()
+            share = 0.05 * bool(shows_nothing and differences < _MAX_EXPLORED_BLINDLY and hierarchy.couplings[-1])
         if cost <= share * self._cost:
             return True
         total = self._cost * (1 + self._growth)
         if cost >= total / 2:
             return False
         fall = np.exp2(-np.clip(np.nan_to_num(variance_rate(levels)[0]), 0, 4))
-        work = self._work + np.sqrt(self._variance[-1] * fall * hierarchy.cost(2 * levels.top + 3))
+        work = self._work + np.sqrt(self._variance[-1] * fall * hierarchy.cost(difference_lane(levels.top + 1)))
         loss = Z * (work / math.sqrt(total - cost) - self._work / math.sqrt(total))
         saving = found.likely * (1 - np.exp2(-np.clip(np.nan_to_num(found.rate, nan=1), 0.3, 2)))
         # A cost that is only assumed may grow much faster than it is thought to.

@@ -20,7 +20,7 @@ FALLING_RATE = 0.25  # of the variance
 
 _RATES = np.concatenate([np.arange(-20, 20) / 20, np.arange(10, 41) / 10])[:, None]
 # How far a mean may be from the law, as a share of itself, from the finest level down. The law holds in the limit only.
-_SLACK = np.array([0.04, 0.06, 0.1, 0.17, 0.3, 0.5])
+_SLACK = np.array([0.04, 0.06, 0.1, 0.17, 0.3, 0.5, 0.5, 0.5])
 _RATE_LEVELS = 4
 # Differences of χ²: for a law to fit, for the means to reject a rate, and for them to differ from 0.
 _FITS, _REJECTS, _SIGNIFICANT = 2.7, 6.0, 16.0
@@ -110,16 +110,16 @@ def _fit(means: Array, errors: Array, floor: Array, falls: Flags, stderr: Array)
     has_sign = np.abs(means) > 3 * errors
     sign = np.where(np.take_along_axis(means, has_sign.argmax(axis=0)[None], 0) < 0, -1, 1)
     data = np.where(has_sign, np.abs(means), means * sign)
-    weights = 1 / (errors**2 + np.square(_SLACK[: len(means), None] * np.maximum.accumulate(sure)))
-
-    shapes = np.exp2(_RATES * np.arange(len(means)))  # (rates, levels)
-    precision, null = np.square(shapes) @ weights, (weights * data**2).sum(axis=0)
-    last = shapes @ (weights * data) / precision  # (rates, elements): the finest mean under each law
-    misfit = np.maximum(null - last**2 * precision, 0)
-    least = misfit.min(axis=0)
-    significant, best = null - least > _SIGNIFICANT, _RATES[misfit.argmin(axis=0), 0]
+    sizes = np.maximum.accumulate(sure)
+    last, precision, misfit, significant = _laws(data, np.hypot(errors, _SLACK[: len(means), None] * sizes))
+    least, best = misfit.min(axis=0), _RATES[misfit.argmin(axis=0), 0]
 
     lowest = np.where(significant, np.minimum(floor, 1), np.clip(floor, _USUAL_RATE, 1))
+    # The mean squares vouch for a rate only in the limit. A slower law that holds closely here may go on.
+    *_, strict, is_clear = _laws(data, np.hypot(errors, _SLACK[0] * sizes))
+    is_clear &= strict.min(axis=0) < 2 * len(means)
+    lowest = np.where(is_clear, np.minimum(lowest, _RATES[strict.argmin(axis=0), 0]), lowest)
+    significant |= is_clear
     allowed = np.where(lowest <= _RATES, misfit, np.inf)
     allowed = np.where(significant & (allowed.min(axis=0) > least + _REJECTS), misfit, allowed)
     room = allowed.min(axis=0) + _FITS * np.maximum(least / len(means), 1) - allowed
@@ -141,3 +141,15 @@ def _fit(means: Array, errors: Array, floor: Array, falls: Flags, stderr: Array)
     bound = np.where(is_harmless, worst, np.where(slow & (best <= 0), np.inf, bound))
     rate = np.where(significant, best, np.nan)
     return Convergence(bound, likely, rate, significant, slow & ~is_harmless, unclear & ~is_harmless)
+
+
+def _laws(means: Array, errors: Array) -> tuple[Array, Array, Array, Flags]:
+    """Fit a geometric law of each rate by least squares.
+
+    Returns the finest mean, its precision and χ², each (rates, elements); and whether any law fits far better than 0.
+    """
+    shapes, weights = np.exp2(_RATES * np.arange(len(means))), errors**-2
+    precision = np.square(shapes) @ weights
+    last = shapes @ (weights * means) / precision
+    misfit = (weights * np.square(means - last[:, None] * shapes[..., None])).sum(axis=1)
+    return last, precision, misfit, (last**2 * precision).max(axis=0) > _SIGNIFICANT

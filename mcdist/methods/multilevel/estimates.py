@@ -67,8 +67,9 @@ class _Estimator:
             *self._stability_warnings(),
             *self._convergence_warnings(place),
             *self._sampling_warnings(estimand, fit, place),
-            *self._coupling_warnings(place),
         ]
+        if not any(warning.code in ("heavy-tail", "few-hits") for warning in warnings):  # whose variances say little
+            warnings += self._coupling_warnings(place)
         shaped, kind = estimand.shaped, "student + bias" if self._hierarchy.is_open else "student"
         details = {"bias": shaped(bias)} | self._details(estimand, fit, place)
         ci = shaped(low), shaped(high)
@@ -165,7 +166,8 @@ class _Estimator:
             message = f"The bias is most of the error, and no level finer than {finest} is tried. Loosen the tolerance."
         else:
             return []
-        goes_finer = not is_last and levels.top - levels.base < MAX_EXPLORED and found.significant[place][flags].all()
+        is_explored = found.significant[place] & (self._variance_rate[place] > FALLING_RATE)
+        goes_finer = not is_last and levels.top - levels.base < MAX_EXPLORED and is_explored[flags].all()
         return [EstimateWarning(code, element_warning(code, flags, message).message, _will_clear=bool(goes_finer))]
 
     def _coupling_warnings(self, place: slice) -> list[EstimateWarning]:
@@ -179,7 +181,7 @@ class _Estimator:
         cause = (
             "It has random numbers that bypass rng, as np.random and a seed do: draw them from rng."
             if hierarchy.bypassed or not hierarchy.couplings[-1]
-            else "Jumps, draws for some rows only, such as rng.normal(size=alive.sum()), and chaos all loosen it."
+            else "A common cause is a draw for some rows only, as in rng.normal(size=alive.sum()): mask afterwards."
         )
         message = (
             "The variance of the differences between levels does not fall, so the levels are poorly coupled. That "

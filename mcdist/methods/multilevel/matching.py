@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.methods.multilevel.coupling import Grouping, SiteNames, Source
+from mcdist.methods.multilevel.coupling import LARGEST, SMALLEST, SUM, Coupling, Grouping, SiteNames, Source
 from mcdist.methods.multilevel.options import is_size
 from mcdist.streams.recording import SeenCall
 
@@ -50,8 +50,22 @@ def candidates(
         first = tuple(options[0] for options in by_axis)
         others = ((*first[:i], other, *first[i + 1 :]) for i, options in enumerate(by_axis) for other in options[1:])
         every = dict.fromkeys([first, (Grouping(),) * len(first), *others])
-        found[name] = [Source(partner, groupings) for groupings in every]
+        sums = [Source(partner, groupings) for groupings in every]
+        law, is_grouped = name.split("/")[0], any(grouping.ratio > 1 for grouping in first)
+        can_jump = law != "normal" and is_grouped and all(grouping.is_even for grouping in first[1:])
+        jumps = [Source(partner, first, rule) for rule in (LARGEST, SMALLEST) if can_jump]
+        found[name] = jumps + sums if law == "poisson" else sums + jumps
     return found
+
+
+def following(name: str, coupling: Coupling) -> list[Source]:
+    """The sources under which a site takes the inputs of the fine step in which another site jumps."""
+    own = coupling[name]
+    if any(other.leader == own.site for other in coupling.values()):
+        return []  # what picks the members must not itself be picked
+    leaders = (other for other in coupling.values() if other.rule != SUM and not other.leader)
+    alike = (other for other in leaders if other.site != own.site and other.groupings == own.groupings)
+    return [own._replace(rule=other.rule, leader=other.site) for other in alike]
 
 
 def _partners(coarse: dict[str, Site], fine: dict[str, Site]) -> dict[str, str]:

@@ -55,14 +55,15 @@ class Multilevel(Method):
 
     def implied_params(self, options: dict[str, Any]) -> dict[str, Any]:
         parsed = Options.of(options)
-        return {parsed.parameter: parsed.levels[0]} if parsed.levels else {}
+        return {parsed.parameter: parsed.levels[-1]} if parsed.levels else {}
 
-    def stand_ins(self, problem: Problem) -> list[Problem]:
+    def probe_points(self, problem: Problem) -> list[Problem]:
+        """The levels, from the cheapest on."""
         options = self._options(problem.definition)
         start = problem.point.get(options.parameter)
-        finer = [doubled(start, level) for level in range(1, MAX_SKIPPED + 1)] if is_size(start) else []
-        values = [value for value in options.levels if value != start] if options.levels else finer
-        return [replace(problem, point=problem.point | {options.parameter: value}) for value in values]
+        doubling = [doubled(start, level) for level in range(MAX_SKIPPED + 1)] if is_size(start) else []
+        values = options.values_like(start) or doubling
+        return [replace(problem, point=problem.point | {options.parameter: value}) for value in values] or [problem]
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
         if (name := (parsed := Options.of(options)).parameter) not in problem.point:

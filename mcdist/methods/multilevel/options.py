@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcdist.config.quantities import expand_range, real
-from mcdist.config.values import identity, interpret
+from mcdist.config.values import identity, interpret, parse_parameter
 from mcdist.errors import InputError
 
 MAX_LEVELS = 24
@@ -58,6 +58,10 @@ class Options:
                 f'"levels", one number for each level. It is {cost!r}.'
             )
         return cls(name, levels, tuple(real("A level's cost", item, positive=True) for item in costs))
+
+    def values_like(self, value: Any) -> list[Any]:
+        """The listed levels, as whole numbers if the parameter's own `value` is one."""
+        return [parse_parameter(self.parameter, level, value) for level in self.levels]
 
 
 def is_size(value: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.config.values import describe, parse_parameter
+from mcdist.config.values import describe
 from mcdist.errors import InputError
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
@@ -26,13 +26,13 @@ from mcdist.stats.summary import floor_power
 MAX_SKIPPED = 10  # the levels that may fail before the first that works
 _MAX_DRAWS = 2**20  # of one sample at the finest level
 _MAX_GROWTH = 12  # of the draws from one level to the next, which is 8 for a mesh in three dimensions
-_TRIAL_ROWS, _TRIAL_REPLICATIONS = 256, 32
+_TRIAL_ROWS, _TRIAL_REPLICATIONS = 1024, 128
 
 
 def doubled(value: Any, times: int, factor: float | None = None) -> Any:
     """The parameter some levels finer. Unless `factor` says otherwise, a count doubles and a step size halves."""
     is_count = isinstance(value, int) or (value > 1 and value.is_integer())
-    return value * (factor or (2 if is_count else 0.5)) ** times
+    return value * (factor or (2 if is_count else 0.5)) ** times if times else value
 
 
 def plan_levels(problem: Problem, profile: Profile, options: Options) -> Pilot[Plan]:
@@ -55,7 +55,7 @@ class _LevelPilot:
         self.calls = 0
 
     def of_listed_levels(self) -> Pilot[Hierarchy]:
-        values = [parse_parameter(self._options.parameter, value, self._start) for value in self._options.levels]
+        values = self._options.values_like(self._start)
         first, draws = yield from self._first_that_works(values)
         counts, couplings = [draws] * (first + 1), [""] * (first + 1)
         for level in range(first + 1, len(values)):
@@ -65,7 +65,12 @@ class _LevelPilot:
             counts.append(found["draws"] if found else counts[-1])
             pair = yield from self._call(couple, values[level - 1 : level + 1], self._rows, False, True, may_fail=True)
             couplings.append(pair["coupling"] if pair else "")
-        last = len(values) - 1
+        last, costs = len(values) - 1, self._options.costs or counts
+        if costs[-1] < costs[first] / 1.5:
+            raise InputError(
+                f"The last of the levels, {describe({self._options.parameter: values[-1]})}, is the one that is "
+                "estimated, yet it costs less than the first. List them from the cheapest to the finest."
+            )
         return self._hierarchy(values, counts, counts[-1] >= 1.5 * counts[first] > 0, couplings, (first, last, last))
 
     def of_doubling_levels(self) -> Pilot[Hierarchy]:
@@ -129,7 +134,7 @@ class _LevelPilot:
         self, values: list[Any], start: int, last: int, may_fail_below: int, grows: bool
     ) -> Pilot[tuple[int, str]]:
         """The first level with two stable pairs above it, and the coupling that suits the finer pair."""
-        rows = self._rows if grows or self._problem.facts.vectorized else 0  # a slow mesh is left to the run itself
+        rows = self._rows * grows  # a mesh may be slow, and has no coupling to choose, so it is left to the run itself
         first = level = start
         while True:
             pair = values[level : level + 2]

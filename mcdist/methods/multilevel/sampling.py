@@ -15,7 +15,8 @@ from mcdist.estimators.columns import Columns, columns_of
 from mcdist.estimators.plan import Plan
 from mcdist.estimators.summary_builder import COMPILED, IN_NUMPY, Parts, SummaryBuilder
 from mcdist.methods.chunks import BoundModel, Chunk
-from mcdist.methods.multilevel.coupling import CoarseGenerator, Coupling, FineGenerator, parsed_coupling
+from mcdist.methods.multilevel.coupling import Coupling, parsed_coupling
+from mcdist.methods.multilevel.generators import CoarseGenerator, FineGenerator
 from mcdist.methods.multilevel.hierarchy import Hierarchy, samples_in
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault
@@ -106,12 +107,7 @@ class _Sampler:
             return self._outputs(chunk._replace(n=n))
         except ModelFault as fault:
             if not (fault.is_numerical and self._level < hierarchy.may_fail_below):
-                advice = (
-                    f"If the scheme is unstable there, start finer: -p {hierarchy.name(self._level + 1)}."
-                    if (fault.is_numerical and hierarchy.is_open and self._level + 1 < len(hierarchy.values))
-                    else ""
-                )
-                raise fault.at(f"at {hierarchy.name(self._level)}", advice) from fault.__cause__
+                raise self._located(fault) from fault.__cause__
             self.failures[str(self._level)] += 1
         # The lane is left out from now on, so these stand for nothing.
         zeros = np.zeros((max(rows.stop for rows in self.columns.rows.values()), n))
@@ -127,6 +123,13 @@ class _Sampler:
         pairs = zip(calls, self._at(level - 1), strict=True)
         coarse = [call.coarse(caller, parsed_coupling(text or "{}")).copy() for call, caller in pairs]
         return [[call.fine for call in calls], coarse]
+
+    def _located(self, fault: ModelFault) -> ModelFault:
+        """The fault, with its level."""
+        hierarchy, advice = self.hierarchy, fault.advice
+        if fault.is_numerical and hierarchy.is_open and self._level + 1 < len(hierarchy.values):
+            advice += f" If the scheme is unstable there, start finer: -p {hierarchy.name(self._level + 1)}."
+        return ModelFault(f"{fault.what} at {hierarchy.name(self._level)}", advice.strip(), fault.trace)
 
     def _at(self, level: int) -> list[Caller]:
         self._level = level

@@ -254,7 +254,7 @@ _LAST_MADE: list[tuple[object, LevelStatistics]] = []
 
 def level_statistics(problem: Problem, evidence: list[Evidence]) -> LevelStatistics:
     """`LevelStatistics(problem, evidence)`, cached, since a stopping test and the sizing that follows it both ask."""
-    key = [(run.plan, run.lanes) for run in evidence]
+    key: object = [(run.plan, run.lanes) for run in evidence]
     last = _LAST_MADE[-1:]
     if not last or last[0][0] != key:
         last = _LAST_MADE[:] = [(key, LevelStatistics(problem, evidence))]

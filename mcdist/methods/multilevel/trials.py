@@ -12,8 +12,9 @@ import numpy as np
 from mcdist.config.values import describe
 from mcdist.errors import InputError
 from mcdist.methods.chunks import BoundModel, Chunk
-from mcdist.methods.multilevel.coupling import FLAGS, Coupling, Source
-from mcdist.methods.multilevel.matching import candidates, sites_of
+from mcdist.methods.multilevel.coupling import SUM, Coupling, Source
+from mcdist.methods.multilevel.generators import FLAGS
+from mcdist.methods.multilevel.matching import candidates, following, sites_of
 from mcdist.methods.multilevel.sampling import CoupledCall
 from mcdist.methods.multilevel.statistics import are_unstable
 from mcdist.model.calls.caller import Caller
@@ -26,7 +27,8 @@ from mcdist.streams.recording import RecordingGenerator, SeenCall, SteeringPlan
 from mcdist.streams.seeding import PROBE_SEED, Stage
 
 _SURVEY_ROWS, _SURVEY_REPLICATIONS = 8, 3
-_MAX_TRIAL_VALUES = 2**23
+_MAX_TRIAL_VALUES, _MIN_TRIAL_ROWS = 2**14, 128
+_ROWS_WITHOUT_JUMPS, _REPLICATIONS_WITHOUT_JUMPS = 256, 32
 _MAX_SITES_TRIED = 8
 
 
@@ -50,7 +52,11 @@ def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool
         n = _SURVEY_ROWS if fine.facts.vectorized else 1
         options = candidates(sites_of(coarse_logs or []), sites_of(fine_logs or []), (values[0], values[1]), n, is_open)
         rows *= is_open or any(len(sources) > 1 for sources in options.values())
-        while rows * draws > _MAX_TRIAL_VALUES and rows > _SURVEY_ROWS:
+        if all(source.rule == SUM for sources in options.values() for source in sources):
+            rows = min(rows, _ROWS_WITHOUT_JUMPS if fine.facts.vectorized else _REPLICATIONS_WITHOUT_JUMPS)
+        while rows * draws > _MAX_TRIAL_VALUES and rows > (
+            _MIN_TRIAL_ROWS if draws < _MAX_TRIAL_VALUES else _SURVEY_ROWS
+        ):
             rows //= 2
         size = min(rows, model.profile.chunk_size) if fine.facts.vectorized and model.profile else 1
         chunks = [Chunk(PROBE_SEED, 0, i, size, Stage.LEVELS) for i in range(rows and rows // size)]
@@ -79,15 +85,21 @@ class _Trial:
 
     def best(self, options: dict[str, list[Source]]) -> Coupling:
         """Change one site's source at a time, wherever that plainly brings the levels closer."""
-        errors = self._errors(self._coarse)
-        for site in [site for site, sources in options.items() if len(sources) > 1][:_MAX_SITES_TRIED]:
-            for source in options[site][1:]:
-                other = self._errors(self._outputs(changed := self._coupling | {site: source}))
-                # A sign test, since the errors may be heavy-tailed, or nearly all 0.
-                signs = np.sign(errors - other)
-                if signs.sum() > 2.5 * math.sqrt(np.abs(signs).sum()) and other.sum() < 0.8 * errors.sum():
-                    self._coupling, errors = changed, other
+        sites = [site for site, sources in options.items() if len(sources) > 1][:_MAX_SITES_TRIED]
+        for site in sites:
+            self._try(site, options[site][1:])
+        for site in sites:
+            self._try(site, following(site, self._coupling))
         return self._coupling
+
+    def _try(self, site: str, sources: list[Source]) -> None:
+        for source in sources:
+            coarse = self._outputs(changed := self._coupling | {site: source})
+            before, after = self._errors(self._coarse), self._errors(coarse)
+            # A sign test on the changes that are not tiny, since the errors may be heavy-tailed, or nearly all 0.
+            signs = np.sign(before - after) * (np.abs(before - after) > 0.01 * before.mean())
+            if signs.sum() > 2.5 * math.sqrt(np.abs(signs).sum()) and after.sum() < 0.9 * before.sum():
+                self._coupling, self._coarse = changed, coarse
 
     def _outputs(self, coupling: Coupling) -> Array:
         parts = [call.coarse(self._caller, coupling).copy() for call in self._calls]

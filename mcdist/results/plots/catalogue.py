@@ -12,6 +12,7 @@ from mcdist.results.plots.distributions import distribution_plots
 from mcdist.results.plots.events import event_plots
 from mcdist.results.plots.figure import Plot
 from mcdist.results.plots.indices import index_plots
+from mcdist.results.plots.levels import level_plots
 from mcdist.results.plots.means import array_plots, interval_plot, label_plots
 from mcdist.results.plots.sweeps import sweep_plots
 from mcdist.results.table.selection import Selection
@@ -30,7 +31,8 @@ def run_plots(run: RunView, density: Any = None) -> list[Plot]:
     own = _point_plots(view, first, density, with_means=not swept)
     answers = swept + _first_few(own, _MAX_PLOTS_OF_A_SWEPT_POINT if swept else _MAX_PLOTS)
     warned = next((index for index, found in view.shown() if any(item.warnings for item in found)), first)
-    return [*answers, *diagnostic_plots(view, warned)] or [replace(interval_plot(view, first), role="diagnostic")]
+    plots = [*answers, *level_plots(view), *diagnostic_plots(view, warned)]
+    return plots or [replace(interval_plot(view, first), role="diagnostic")]
 
 
 def _point_plots(view: Selection, index: int, density: Any, with_means: bool) -> list[Plot]:

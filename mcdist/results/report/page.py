@@ -8,6 +8,7 @@ from mcdist.results.plots.figure import Plot
 from mcdist.results.report.answer import cards, method_choice
 from mcdist.results.report.markup import STYLE, definitions, escaped, figures, folded, html_table, paragraphs
 from mcdist.results.report.provenance import provenance
+from mcdist.results.table.levels import level_tables
 from mcdist.results.table.overview import overview_tables
 from mcdist.results.table.remarks import detail_lines, note_lines, title, warning_messages
 from mcdist.results.table.rows import estimate_tables
@@ -87,7 +88,7 @@ def _estimates(view: Selection, max_rows: int, max_open_rows: int) -> str:
         shown += "<p>For every estimate, use <code>mcdist show STORE --csv</code> or <code>to_pandas()</code>.</p>"
     elif rows > max_open_rows:
         shown = html_table(overview_tables(view)[0]) + folded(f"All {rows:,} rows", shown)
-    return shown + paragraphs(detail_lines(view), "quiet")
+    return shown + "".join(map(html_table, level_tables(view))) + paragraphs(detail_lines(view), "quiet")
 
 
 def _meanings(view: Selection) -> list[tuple[str, str]]:

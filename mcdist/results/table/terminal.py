@@ -5,6 +5,7 @@ import math
 from mcdist import invocation
 from mcdist.portability import shell_word
 from mcdist.results.driver_state import driver_lines
+from mcdist.results.table.levels import level_tables
 from mcdist.results.table.overview import overview_tables
 from mcdist.results.table.remarks import detail_lines, note_lines, title, warning_messages
 from mcdist.results.table.rows import Table, estimate_tables
@@ -34,7 +35,7 @@ def run_table(
     view = Selection.of(run) if max_points is None else Selection(run, run.indices[:max_points])
     tables = estimate_tables(view, in_full, math.inf if in_full else _MAX_ROWS)
     lines = wrapped(title(view)) + ["No samples are pooled yet."] * (tables == [])
-    for table in overview_tables(view) if tables is None else tables:
+    for table in [*(overview_tables(view) if tables is None else tables), *level_tables(view)]:
         lines += [*(wrapped(table.caption) if table.caption else []), *_fit_width(table)]
     if (more := len(run.indices) - len(view.indices)) > 0:
         lines.append(f"... and {more:,} more points: print the run, or use to_pandas().")
