@@ -106,6 +106,13 @@ class _ProjectionRunner(TrackRunner):
         self._target = Target(n=math.ceil(min(min_size, max(self.problem.budget / 8, 1))))
         super()._pilot_finished(result)
 
+    def _is_met(self, target: Target) -> bool:
+        """Whether the run is large enough, and has no warning that a little more work would clear."""
+        if not ((is_met := super()._is_met(target)) and self.track.method.sizes_lanes):
+            return is_met
+        estimates = point_estimates(self.problem, self.point.evidence(), target.confidence)
+        return not any(warning._will_clear for estimate in estimates for warning in estimate.warnings)
+
 
 def drive_pilots(launch: Launch, placement: Placement, make_runners: Callable[[CallCount], list[PilotRunner]]) -> int:
     """Drive some runners to their end, with no time limit, and raise the first error. Returns the number of workers."""

@@ -172,7 +172,7 @@ def _check_estimate(estimate: Estimate, target: Target, rate: float) -> Stopping
     needed = estimate.n * min(growth, 1e100) ** (1 / rate)
     blocking = next((warning for warning in estimate.warnings if warning._blocks_tolerance), None)
     if any(warning._will_clear for warning in estimate.warnings):
-        return StoppingDecision(False, 2 * estimate.n, None)
+        return StoppingDecision(False, min(max(needed, 2 * estimate.n), MAX_N), None)
     obstacle = None
     if blocking:
         obstacle = f"{name} carries the warning {blocking.code}. {blocking.message}"

@@ -15,8 +15,9 @@ from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy, base
 from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
 from mcdist.stats.codec import Array
 
-MAX_EXPLORED = 10  # differences, up to which levels are added readily to clear up a rate
-_MAX_EXPLORED_BLINDLY = 6  # and if they show nothing but noise
+_MAX_EXPLORED = 10  # differences, up to which levels are added readily to clear up a rate
+_MAX_EXPLORED_BLINDLY = 6  # and if their means show nothing but noise
+LINGERING_SHARE = 0.01  # what `exploring_share` is after that
 _MIN_GROWTH = 0.05  # of the cost, from one test to the next
 _MIN_SHARE = 0.005  # of the cost, for every level, so that none rests on its first few samples for good
 _MIN_UNITS, _MIN_REPLICATIONS = 16, 8
@@ -45,6 +46,21 @@ def further_samples(problem: Problem, evidence: list[Evidence]) -> dict[int, flo
             return {lane: n for lane, n in first_sizes(plan, levels.stable_base).items() if lane not in levels.lanes}
         allocation = _Allocation(problem, levels)
         return allocation.cheaper_base() or allocation.further_samples()
+
+
+def exploring_share(levels: LevelStatistics, found: Convergence) -> Array:
+    """For each element whose rate is in doubt, the share of the cost that a finer level may take to clear it up."""
+    terms, differences, (rate, error) = levels.terms, levels.top - levels.base, variance_rate(levels)
+    doubtful = found.slow | found.unclear
+    # The mean of a finer level must stand out of its noise, as it will if this one's does or the variance falls fast.
+    stands_out = np.square(terms.mean[-1]) * levels.samples[-1] > 4 * levels.cautious_variance[-1]
+    by_mean = doubtful & found.significant & (stands_out | (rate > 0.5))
+    # The variance may only be starting to fall; or all these levels may be unstable, behind an output that is bounded.
+    may_fall = (rate + 2 * error > 0) | (terms.variance[-1] > terms.fine_variance[-1] / 2)
+    blindly = (doubtful & ~found.significant & may_fall) | (not levels.stderr.any())
+    blindly &= differences < _MAX_EXPLORED_BLINDLY and bool(levels.hierarchy.couplings[-1])
+    shares = np.where(by_mean, 0.25 if differences < _MAX_EXPLORED else LINGERING_SHARE, 0.05 * blindly)
+    return shares * (levels.top + 1 < len(levels.hierarchy.values))
 
 
 class _Allocation:
@@ -134,16 +150,8 @@ class _Allocation:
         """Whether a finer level, whose first samples have this cost, is worth more than those that it displaces."""
         levels, hierarchy = self._levels, self._hierarchy
         counted = np.concatenate([np.full(len(item.columns), not item.is_byproduct) for item in levels.estimands])
-        doubtful, differences = (found.slow | found.unclear) & counted, levels.top - levels.base
-        # A finer level clears up a rate only if it can be told from 0, or if the variance falls fast enough for that.
-        stands_out = np.square(levels.terms.mean[-1]) * levels.samples[-1] > 4 * self._variance[-1]
-        if (doubtful & found.significant & (stands_out | (variance_rate(levels)[0] > 0.5))).any():
-            share = 0.25 if differences < MAX_EXPLORED else 0.01
-        else:  # the levels may all be unstable, behind an output that is bounded
-            is_unrelated = levels.terms.variance[-1] > levels.terms.fine_variance[-1] / 2
-            shows_nothing = (doubtful & ~found.significant & is_unrelated).any() or not self._weights.any()
-            share = 0.05 * bool(shows_nothing and differences < _MAX_EXPLORED_BLINDLY and hierarchy.couplings[-1])
-        if cost <= share * self._cost:
+        doubtful = (found.slow | found.unclear) & counted
+        if cost <= self._cost * exploring_share(levels, found)[counted].max():
             return True
         total = self._cost * (1 + self._growth)
         if cost >= total / 2:

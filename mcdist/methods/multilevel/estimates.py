@@ -13,8 +13,9 @@ from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.estimation import unknown
 from mcdist.estimators.plan import Evidence
 from mcdist.estimators.warnings import element_warning, formula_warnings
-from mcdist.methods.multilevel.allocation import MAX_EXPLORED
+from mcdist.methods.multilevel.allocation import LINGERING_SHARE, exploring_share
 from mcdist.methods.multilevel.bias import FALLING_RATE, Z, convergence, mean_rate, variance_rate
+from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES
 from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
 from mcdist.model.calls import labels
 from mcdist.model.row_dependence import BATCH
@@ -166,14 +167,14 @@ class _Estimator:
             message = f"The bias is most of the error, and no level finer than {finest} is tried. Loosen the tolerance."
         else:
             return []
-        is_explored = found.significant[place] & (self._variance_rate[place] > FALLING_RATE)
-        goes_finer = not is_last and levels.top - levels.base < MAX_EXPLORED and is_explored[flags].all()
+        goes_finer = (exploring_share(levels, found)[place][flags] > LINGERING_SHARE).all()
         return [EstimateWarning(code, element_warning(code, flags, message).message, _will_clear=bool(goes_finer))]
 
     def _coupling_warnings(self, place: slice) -> list[EstimateWarning]:
         levels, hierarchy, terms = self.levels, self._hierarchy, self.levels.terms
         share = terms.variance[-1, place] / terms.fine_variance[-1, place]
-        stalls = self._variance_rate[place] + 2 * self._variance_rate_error[place] < FALLING_RATE
+        least = FALLING_RATE * (levels.top - levels.base > MIN_DIFFERENCES)  # it may take a few levels to start
+        stalls = self._variance_rate[place] + 2 * self._variance_rate_error[place] < least
         is_seen = levels.units[-1] > FEW_HITS * np.minimum(terms.kurtosis[-1, place] / 3, 1e9)
         weak = ((share > 0.9) & is_seen) | (stalls & (share > 1e-3) & hierarchy.is_open)
         if not weak.any() or levels.stable_base > levels.base:

@@ -52,11 +52,12 @@ def test_weights_may_be_far_beyond_float64():
 
 
 def test_a_sweep_with_a_baseline_and_an_event():
-    swept = run(growth, sweep={"drift": [0.1, 0.11]}, baseline={"drift": 0.1}, exceeds=1.2, n=1e5, **STEPS)
+    swept = run(growth, sweep={"drift": [0.1, 0.11]}, baseline={"drift": 0.1}, exceeds=1.2, atol=0.01, **STEPS)
     low, high = ndtr((np.array([0.08, 0.09]) - np.log(1.2)) / 0.2)
     assert_holds(swept.estimate("value", drift=0.1), low)
-    assert_holds(difference := swept.estimate("value-baseline", drift=0.11), high - low)
-    assert difference.stderr < 0.8 * swept.estimate("value", drift=0.11).stderr
+    difference = swept.estimate("value-baseline", drift=0.11)
+    assert abs(difference.value - (high - low)) < 4.5 * difference.stderr + difference.details["bias"]
+    assert difference.details["levels"][0]["variance"] < 0.03  # and 0.43 if the two shared no draws
 
 
 def test_rows_that_come_in_antithetic_pairs_are_not_taken_for_independent():
@@ -95,7 +96,7 @@ def test_runs_that_ended_with_other_bases_and_levels_merge_and_grow(tmp_path):
 
 def test_a_projection_is_near_the_size_that_the_run_takes():
     projected = mc.project(european_call, atol=0.05, seed=1, **STEPS, **HERE).to_dict()
-    assert 0.4 < projected["n"] / run(european_call, atol=0.05, **STEPS).n < 2.5
+    assert 0.4 < projected["projected_n"] / run(european_call, atol=0.05, **STEPS).n < 2.5
 
 
 def test_the_command_shows_the_levels_and_so_does_the_report(tmp_path):
