@@ -31,6 +31,7 @@ from mcdist.store.ledger import Point
 from mcdist.store.track import Track
 
 _MAX_SPECULATION = 8  # work may run ahead to this multiple of the next test's size, if the projection calls for it
+_NEW_LANE_FACTOR = 8  # a sized lane that has not been timed is taken to be this much slower than the slowest that has
 _SECONDS_PER_SKETCH = (
     1e-3  # a block lasts at least this for each element of a fan chart, which costs it a tenth of that
 )
@@ -147,40 +148,48 @@ class TrackRunner(PilotRunner):
         if target is None:
             self.done = True
             return
-        planner, is_sized = self._planner, track.method.sizes_lanes
-        can_pass = track.n >= planner.floor and bool(track.n or self._others)
-        if can_pass and self._is_met(target):
+        is_tested = track.n >= self._planner.floor and bool(track.n or self._others)
+        if is_tested and self._is_met(target):
             self.done = True
             return
-        # The next size that the track can have, which for lanes of equal length may come before the next test.
-        following = (
-            next_sized_test(self.point, track) if is_sized else track.method.round_up(track.frozen_plan, track.n + 1)
-        )
+        if track.method.sizes_lanes:
+            following = next_sized_test(self.point, track)
+            is_last = following > self._planner.cap
+        else:
+            following, is_last = track.method.round_up(track.frozen_plan, track.n + 1), track.n >= self._planner.cap
         obstacle = self.decision and self.decision.obstacle
         unbudgeted = not (target.max_n or target.max_time or target.max_calls)
-        if following > planner.cap if is_sized else track.n >= planner.cap:
-            if track.n and not can_pass and self._is_met(target):  # the budget has lowered the minimum size
-                self.done = True
-                return
+        if is_last and track.n and not is_tested and self._is_met(target):  # the budget has lowered the floor
+            self.done = True
+        elif is_last:
             reached_max_n = following + self._others > (target.max_n or MAX_N)
             budget = f"The budget of {target.max_n or MAX_N:,} samples ran out."
             self._give_up(budget if reached_max_n or not track.allowance else self._out_of_calls())
         elif obstacle and unbudgeted and self.point.n >= self._default_budget:
             self._give_up(f"The default budget of {self._default_budget:,} samples ran out; --max-n sets another.")
-        elif is_sized:
-            # The lanes' shares shift as the run goes, so work runs only halfway ahead; and not at all on a budget of
-            # calls, which unused blocks would eat into.
-            wanted = max(planner.floor, self.decision.needed if self.decision and not obstacle else 0) / 2
-            wanted = min(wanted, _MAX_SPECULATION * following) * (self._works_ahead and not track.allowance)
-            planner.next_test, planner.horizon = following, sized_horizon(track, following, wanted, planner.cap)
+        elif track.method.sizes_lanes:
+            self._plan_sized_lanes(following)
         else:
-            assert self.decision is not None
-            self._planner.next_test = min(next_test_size(track, track.n + 1), self._planner.cap)
-            wanted = self.decision.needed if not obstacle else self._default_budget if unbudgeted else math.inf
-            wanted = min(wanted - self._others, _MAX_SPECULATION * self._planner.next_test)
-            if self._keeping and self._keep_limit > self._planner.next_test:
-                wanted = min(wanted, self._planner.next_test + self._keeping.values_ahead // self._width - track.stride)
-            self._planner.horizon = min(next_test_size(track, max(wanted, self._planner.next_test)), self._planner.cap)
+            self._plan_equal_lanes(unbudgeted)
+
+    def _plan_equal_lanes(self, unbudgeted: bool) -> None:
+        """Set the next test, and a horizon at the size that the last one projects."""
+        track, planner, decision = self.track, self._planner, self.decision
+        assert decision is not None
+        planner.next_test = min(next_test_size(track, track.n + 1), planner.cap)
+        wanted = decision.needed if not decision.obstacle else self._default_budget if unbudgeted else math.inf
+        wanted = min(wanted - self._others, _MAX_SPECULATION * planner.next_test)
+        if self._keeping and self._keep_limit > planner.next_test:
+            wanted = min(wanted, planner.next_test + self._keeping.values_ahead // self._width - track.stride)
+        planner.horizon = min(next_test_size(track, max(wanted, planner.next_test)), planner.cap)
+
+    def _plan_sized_lanes(self, next_test: int) -> None:
+        """Set the next test, and a horizon that goes only halfway, since the lanes' shares shift as the run goes."""
+        track, planner, decision = self.track, self._planner, self.decision
+        wanted = max(planner.floor, decision.needed if decision and not decision.obstacle else 0) / 2
+        # Blocks that go unused would eat into a budget of calls.
+        wanted = min(wanted, _MAX_SPECULATION * next_test) if self._works_ahead and not track.allowance else 0
+        planner.next_test, planner.horizon = next_test, sized_horizon(track, next_test, wanted, planner.cap)
 
     def _is_met(self, target: Target) -> bool:
         """Whether the pooled samples meet the target.
@@ -253,9 +262,8 @@ class TrackRunner(PilotRunner):
         # A block that may go unused ends its task, so that little of such work is done while workers are few.
         load = 1.0 if self._planner.may_never_be_needed(block) else kept * self._width / task_values
         calls = track.method.block_size(plan, block) * len(self.problem.variants)
-        return Work(
-            self, block, subtask, self._seconds_for(block._replace(short=0)), self._losses.pop(block, 0), load, calls
-        )
+        expected = self._seconds_for(block._replace(short=0))
+        return Work(self, block, subtask, expected, self._losses.pop(block, 0), load, calls)
 
     def requeue(self, work: Work) -> None:
         """Take back work that gave no result. A block that was lost repeatedly is split (retry_policy.py)."""
@@ -269,7 +277,9 @@ class TrackRunner(PilotRunner):
         """A block's duration at the speed last measured here, or else at another point. Infinite if unknown."""
         lane = block.lane * self.track.method.sizes_lanes
         each = self._sample_seconds.get(lane) or self._costs.get(f"lane {lane}", math.inf)
-        return each * self.track.method.block_size(self.track.frozen_plan, block) if each < math.inf else each
+        if each == math.inf and self._sample_seconds:
+            each = _NEW_LANE_FACTOR * max(self._sample_seconds.values())
+        return each * self.track.method.block_size(self.track.frozen_plan, block)
 
     def _chunk_cost(self) -> float:
         """The expected seconds for one chunk, where all are alike."""

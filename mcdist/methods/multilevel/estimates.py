@@ -35,12 +35,12 @@ def level_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     if confidence.interval == "bernstein":
         raise InputError('The Bernstein interval does not cover the levels and the bias of "multilevel". Leave it out.')
     with np.errstate(all="ignore"):
-        estimator = _Estimator(level_statistics(problem, evidence), confidence)
+        estimator = _LevelEstimator(level_statistics(problem, evidence), confidence)
         levels = estimator.levels
         return [estimator.estimate(*item) for item in zip(levels.estimands, levels.fits, levels.places, strict=True)]
 
 
-class _Estimator:
+class _LevelEstimator:
     """Makes the estimates at one point, which share the fit of the rates."""
 
     def __init__(self, levels: LevelStatistics, confidence: Confidence) -> None:

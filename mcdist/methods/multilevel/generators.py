@@ -78,7 +78,7 @@ class FineGenerator(_LevelGenerator):
         return inputs
 
 
-class _Reader:
+class _CoarseSite:
     """A coarse site's place in the record of its source."""
 
     def __init__(self, source: Source, record: dict[str, list[Any]], n: int) -> None:
@@ -95,14 +95,14 @@ class CoarseGenerator(_LevelGenerator):
         super().__init__(bits, fine._fresh, fine._n)
         self._record, self._coupling = fine.record, coupling
 
-    def _begin(self, name: str, axes: int) -> _Reader:
+    def _begin(self, name: str, axes: int) -> _CoarseSite:
         if (source := self._coupling.get(name)) is None:
             # A site that the pilot never saw reads its namesake as it is, unless another site reads that.
             is_taken = any(name == other.site for other in self._coupling.values())
             source = Source("" if is_taken else name, (Grouping(),) * (1 + axes))
-        return _Reader(source, self._record, self._n)
+        return _CoarseSite(source, self._record, self._n)
 
-    def _inputs_for(self, site: _Reader, shape: Shape) -> Any:
+    def _inputs_for(self, site: _CoarseSite, shape: Shape) -> Any:
         turns, site.turn = site.by_turn.members(site.turn), site.turn + 1
         if 0 in shape:
             return np.empty(shape)

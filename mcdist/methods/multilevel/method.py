@@ -14,7 +14,7 @@ from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.multilevel.allocation import first_sizes, further_samples
 from mcdist.methods.multilevel.estimates import level_estimates
 from mcdist.methods.multilevel.hierarchy import Hierarchy, samples_in
-from mcdist.methods.multilevel.options import Options, is_size
+from mcdist.methods.multilevel.options import LevelOptions, is_size
 from mcdist.methods.multilevel.pilot import MAX_SKIPPED, doubled, plan_levels
 from mcdist.methods.multilevel.sampling import summarize_lane
 from mcdist.model.formulas.compiled import parameters_in
@@ -31,7 +31,7 @@ class Multilevel(Method):
     no_samples = 'it draws differences between levels. For samples at one level, use "plain".'
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:
-        Options.of(options := super().options(name, given))
+        LevelOptions.of(options := super().options(name, given))
         return options
 
     def check(self, name: str, definition: Definition) -> None:
@@ -54,7 +54,7 @@ class Multilevel(Method):
                 )
 
     def implied_params(self, options: dict[str, Any]) -> dict[str, Any]:
-        parsed = Options.of(options)
+        parsed = LevelOptions.of(options)
         return {parsed.parameter: parsed.levels[-1]} if parsed.levels else {}
 
     def probe_points(self, problem: Problem) -> list[Problem]:
@@ -66,7 +66,7 @@ class Multilevel(Method):
         return [replace(problem, point=problem.point | {options.parameter: value}) for value in values] or [problem]
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
-        if (name := (parsed := Options.of(options)).parameter) not in problem.point:
+        if (name := (parsed := LevelOptions.of(options)).parameter) not in problem.point:
             hint = did_you_mean(name, problem.point) if problem.point else "Make that an argument of the function."
             raise InputError(f'{problem.definition.name} has no parameter "{name}" to take levels of. {hint}')
         return plan_levels(problem, profile, parsed)
@@ -93,5 +93,5 @@ class Multilevel(Method):
     def min_size(self, plan: Plan) -> int:
         return int(sum(size * (1 + lane % 2) for lane, size in first_sizes(plan, Hierarchy.of(plan).first).items()))
 
-    def _options(self, definition: Definition) -> Options:
-        return Options.of(self.defaults | definition.options)
+    def _options(self, definition: Definition) -> LevelOptions:
+        return LevelOptions.of(self.defaults | definition.options)

@@ -12,7 +12,7 @@ MAX_LEVELS = 24
 
 
 @dataclass(frozen=True)
-class Options:
+class LevelOptions:
     """The parameter that sets the level, and what the user has said of its levels and their cost.
 
     Attributes
@@ -31,7 +31,7 @@ class Options:
     power: float | None = None
 
     @classmethod
-    def of(cls, options: dict[str, Any]) -> "Options":
+    def of(cls, options: dict[str, Any]) -> "LevelOptions":
         """Parse the options, and refuse any that is missing or malformed."""
         name, cost = options["parameter"], options["cost"]
         if not isinstance(name, str) or not name.strip():

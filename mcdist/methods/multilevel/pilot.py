@@ -16,7 +16,7 @@ from mcdist.errors import InputError
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy
-from mcdist.methods.multilevel.options import MAX_LEVELS, Options, is_size
+from mcdist.methods.multilevel.options import MAX_LEVELS, LevelOptions, is_size
 from mcdist.methods.multilevel.trials import couple, survey
 from mcdist.model.calls.faults import ModelFault
 from mcdist.model.profile import Profile
@@ -35,7 +35,7 @@ def doubled(value: Any, times: int, factor: float | None = None) -> Any:
     return value * (factor or (2 if is_count else 0.5)) ** times if times else value
 
 
-def plan_levels(problem: Problem, profile: Profile, options: Options) -> Pilot[Plan]:
+def plan_levels(problem: Problem, profile: Profile, options: LevelOptions) -> Pilot[Plan]:
     """Settle the hierarchy at one point."""
     pilot = _LevelPilot(problem, profile, options)
     hierarchy = yield from (pilot.of_listed_levels() if options.levels else pilot.of_doubling_levels())
@@ -46,7 +46,7 @@ def plan_levels(problem: Problem, profile: Profile, options: Options) -> Pilot[P
 class _LevelPilot:
     """The rounds of the pilot. `calls` counts its evaluations."""
 
-    def __init__(self, problem: Problem, profile: Profile, options: Options) -> None:
+    def __init__(self, problem: Problem, profile: Profile, options: LevelOptions) -> None:
         self._problem, self._profile, self._options = problem, profile, options
         self._start = problem.point.get(options.parameter)
         usual = _TRIAL_ROWS if problem.facts.vectorized else _TRIAL_REPLICATIONS
@@ -195,7 +195,7 @@ def _extrapolated(counts: list[float], length: int) -> tuple[bool, list[float]]:
     return True, [max(most + varying * (float(growth) ** (level - high) - 1), 1.0) for level in range(length)]
 
 
-def _costs(options: Options, values: list[Any], draws: list[float] | None) -> tuple[list[float], str]:
+def _costs(options: LevelOptions, values: list[Any], draws: list[float] | None) -> tuple[list[float], str]:
     """The cost of an evaluation at each level, and its source. `draws` is None if they do not grow."""
     if options.costs:
         return list(options.costs), "declared"

@@ -54,7 +54,7 @@ class CoupledCall:
 
 def summarize_lane(model: BoundModel, plan: Plan, chunks: Iterable[Chunk]) -> Parts:
     """Summarise some chunks of one lane."""
-    sampler, builder = _Sampler(model, plan), None
+    sampler, builder = _LaneSampler(model, plan), None
     columns = sampler.columns
     summarize = (COMPILED if model.problem.definition.is_fast else IN_NUMPY).lines
     is_single = max(largest for _, largest in sampler.hierarchy.chunks) == 1
@@ -88,7 +88,7 @@ def _on_one_scale(sides: list[tuple[Array, Array | None]]) -> tuple[list[Array],
     return [unscale(side[0], (own - common)[:, None]) for side, own in zip(sides, exponents, strict=True)], common
 
 
-class _Sampler:
+class _LaneSampler:
     """Calls the model for the chunks of a lane. `failures` counts, by level, those in which an unstable one failed."""
 
     def __init__(self, model: BoundModel, plan: Plan) -> None:

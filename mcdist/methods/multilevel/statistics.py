@@ -46,7 +46,7 @@ def _spread_ratio(first: Moments, second: Moments) -> Array:
 
 
 @dataclass(frozen=True)
-class Terms:
+class LevelTerms:
     """Each level's term in each element of the estimates: arrays of (levels, elements), on the elements' own scales.
 
     Attributes
@@ -144,7 +144,7 @@ class LevelStatistics:
 
     @functools.cached_property
     def reach(self) -> Array:
-        """`Terms.reach`; but a level whose samples are all alike may yet hold one as extreme as the level before."""
+        """`LevelTerms.reach`; but a level whose samples are all alike may yet hold one as extreme as the level before."""
         reach = self.terms.reach.copy()
         reach[0] = np.where(reach[0] > 0, reach[0], reach.max(axis=0))
         for level in range(1, len(reach)):
@@ -204,7 +204,7 @@ class LevelStatistics:
         table[COUNT], table[MEAN], table[M2] = 2, self._levels.table[MEAN].sum(axis=0), weights @ self._levels.table[M2]
         return Moments(table, weights @ self._levels.cross, self._levels.pairs)
 
-    def _terms(self) -> Terms:
+    def _terms(self) -> LevelTerms:
         table, units = self._levels.table, self.units[:, None]
         squares = np.where(table[M2] > 0, table[M2], np.inf)
         kurtosis, reach, excess = self._shapes(squares)
@@ -233,7 +233,7 @@ class LevelStatistics:
                     (ends if estimand.is_mean else np.broadcast_to(ends.max(axis=0), ends.shape)) * error,
                 )
             )
-        return Terms(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+        return LevelTerms(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     def _shapes(self, squares: Array) -> tuple[Array, Array, Array]:
         """Each column's kurtosis, its reach in standard deviations, and its excess in standard errors, by level."""

@@ -64,7 +64,7 @@ def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool
     coupling, is_unstable = {site: sources[0] for site, sources in options.items()}, False
     with _calling(model, name, values[0]) as again:
         if calls:
-            trial = _Trial(calls, again, coupling)
+            trial = _CouplingTrial(calls, again, coupling)
             is_unstable = trial.is_unstable()
             coupling = trial.best(options) if chooses and not is_unstable else coupling
     text = json.dumps(coupling) if options else ""
@@ -72,7 +72,7 @@ def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool
     return {"coupling": text, "is_unstable": is_unstable, "bypassed": bypassed, "calls": count}
 
 
-class _Trial:
+class _CouplingTrial:
     """Some calls of the fine level, and the coarse level's outputs on their inputs under the best coupling so far."""
 
     def __init__(self, calls: list[CoupledCall], caller: Caller, coupling: Coupling) -> None:

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import mcdist as mc
 from jobs.multilevel import asian_call, european_call, rod
-from mcdist.methods.multilevel.options import Options
+from mcdist.methods.multilevel.options import LevelOptions
 from tests.jobs.level_answers import ASIAN, STEPS, assert_holds
 from tests.support import HERE, JOBS, ROOT, bits, cli, run
 
@@ -147,15 +147,17 @@ def test_a_graph_is_refused():
 @given(st.lists(st.integers(1, 10**6), min_size=2, max_size=24, unique=True), st.sampled_from([",", ", ", " ,"]))
 def test_levels_and_costs_read_alike_as_lists_and_as_text(levels, comma):
     text = comma.join(map(str, levels))
-    found = {Options.of({"parameter": "k", "levels": each, "cost": each}) for each in (levels, text, np.array(levels))}
-    assert found == {Options("k", tuple(levels), tuple(map(float, levels)))}
+    found = {
+        LevelOptions.of({"parameter": "k", "levels": each, "cost": each}) for each in (levels, text, np.array(levels))
+    }
+    assert found == {LevelOptions("k", tuple(levels), tuple(map(float, levels)))}
 
 
 @settings(derandomize=True, deadline=None)
 @given(*[st.none() | st.text("k^*,:.0123[] -e") | st.integers() | st.lists(st.floats() | st.lists(st.none()))] * 2)
 def test_any_other_option_is_parsed_or_refused(levels, cost):
     try:
-        options = Options.of({"parameter": "k", "levels": levels, "cost": cost})
+        options = LevelOptions.of({"parameter": "k", "levels": levels, "cost": cost})
     except mc.InputError as error:
         assert str(error).endswith(".")
     else:
