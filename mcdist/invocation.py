@@ -31,7 +31,7 @@ _RULES = (
         lambda match: f"{match[1]}={match[2].split(',')}",
     ),
     (
-        rf"{_BEFORE}--option (\w+)=(\d+(?:,\d+)+)",
+        rf"{_BEFORE}--option (\w+)=([\d.e+-]+(?:,[\d.e+-]*\d)+)",
         lambda match: f'options={{"{match[1]}": [{match[2].replace(",", ", ")}]}}',
     ),
     (rf"{_BEFORE}--option (parameter|cost)=([\w^]+)", r'options={"\1": "\2"}'),

@@ -26,7 +26,7 @@ from mcdist.methods.auto.candidates import Candidate
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.estimates import point_estimates
 from mcdist.methods.rare.base import is_pilot_limited
-from mcdist.stats.estimate import Estimate
+from mcdist.stats.estimate import Estimate, Value
 
 _MAX_POINTS = 64
 _MIN_CHUNKS = 8
@@ -53,11 +53,17 @@ def requirement(estimates: list[Estimate], plan: Plan, target: Target) -> Requir
         if method.rare_events and not (plan.data["direct"] or is_pilot_limited(plan)):
             # So few weighted samples often warn, yet their error shows roughly what is needed.
             estimates = [replace(item, warnings=[]) if np.any(item.stderr) else item for item in estimates]
+        if method.sizes_lanes:  # a longer run narrows the rest of the interval to about the sampling error's part
+            estimates = [replace(item, ci=_within(item, 4 * item.stderr)) for item in estimates]
         decision = check_tolerance(estimates, target, rate)
         obstacle = decision.obstacle and worded(decision.obstacle)
         n = max(n, min_stopping_size(plan, target), math.inf if obstacle else decision.needed)
     n = method.round_up(plan, math.ceil(n)) if n < math.inf else n
     return Requirement(n, n * pilot.cpu_seconds / pilot.n, obstacle)
+
+
+def _within(estimate: Estimate, reach: Value) -> tuple[Value, Value]:
+    return np.maximum(estimate.ci[0], estimate.value - reach), np.minimum(estimate.ci[1], estimate.value + reach)
 
 
 def run_trials(launch: Launch, placement: Placement) -> tuple[list[Candidate], Candidate, int]:

@@ -113,7 +113,7 @@ class TrackRunner(PilotRunner):
             return (target and target.n) or math.inf
         if target is None or not target.has_tolerance:
             return self._others + self._planner.floor
-        if self.decision is None or self.decision.obstacle:
+        if self.decision is None or self.decision.obstacle or self.decision.needed >= MAX_N:
             return math.inf
         return min(max(self.decision.needed, self._others + self._planner.next_test), self._others + self._planner.cap)
 
@@ -229,7 +229,7 @@ class TrackRunner(PilotRunner):
         """Add to `reason` what the last stopping test found: its obstacle, or the size needed."""
         if self.decision and self.decision.obstacle:
             return f"{reason} {self.decision.obstacle}"
-        if self.decision and not self.decision.met:
+        if self.decision and not self.decision.met and self.decision.needed < MAX_N:
             return f"{reason} The tolerance needs about {self.decision.needed:.2g} samples."
         return reason
 

@@ -226,7 +226,9 @@ class Projection:
     def __repr__(self) -> str:
         first = self.estimates[0]
         name = element_name(first.name, first, np.size(first.value) - 1)
-        lines = [f"A pilot of {first.n:,} samples ({first.method}) gives {name} = {_brief(first)}."]
+        bias = float(np.ravel(first.details.get("bias", 0))[-1])
+        found = _brief(first) + f", with a bias of up to {figure(bias)}" * (bias > 0)
+        lines = [f"A pilot of {first.n:,} samples ({first.method}) gives {name} = {found}."]
         if self.obstacles:
             lines.append(f"No projection to {self._target.describe()} can be made: {self.obstacles[0]}")
         else:

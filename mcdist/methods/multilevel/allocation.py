@@ -52,14 +52,20 @@ def exploring_share(levels: LevelStatistics, found: Convergence) -> Array:
     """For each element whose rate is in doubt, the share of the cost that a finer level may take to clear it up."""
     terms, differences, (rate, error) = levels.terms, levels.top - levels.base, variance_rate(levels)
     doubtful = found.slow | found.unclear
-    # The mean of a finer level must stand out of its noise, as it will if this one's does or the variance falls fast.
-    stands_out = np.square(terms.mean[-1]) * levels.samples[-1] > 4 * levels.cautious_variance[-1]
+    # A finer level's mean must stand out of its noise: as the last few would, or as it will if the variance falls fast.
+    recent = np.square(terms.mean[-MIN_DIFFERENCES:] * np.array([[0.25], [0.5], [1]])).max(axis=0)
+    stands_out = recent * levels.samples[-1] > 4 * levels.cautious_variance[-1]
     by_mean = doubtful & found.significant & (stands_out | (rate > 0.5))
-    # The variance may only be starting to fall; or all these levels may be unstable, behind an output that is bounded.
+    # The variance may only be starting to fall; or all these levels may be unstable, or too coarse to show anything.
     may_fall = (rate + 2 * error > 0) | (terms.variance[-1] > terms.fine_variance[-1] / 2)
-    blindly = (doubtful & ~found.significant & may_fall) | (not levels.stderr.any())
-    blindly &= differences < _MAX_EXPLORED_BLINDLY and bool(levels.hierarchy.couplings[-1])
-    shares = np.where(by_mean, 0.25 if differences < _MAX_EXPLORED else LINGERING_SHARE, 0.05 * blindly)
+    blindly = np.where(found.is_flat.all(), 0.25, 0.05 * (doubtful & may_fall & (not levels.hierarchy.bypassed)))
+    # Means that have changed much of late may be passing a hump, and are not yet steadily slow.
+    sizes = np.abs(terms.mean[1:][-_MAX_EXPLORED:])
+    is_young = (differences < _MAX_EXPLORED) | ((sizes.max(axis=0) > 8 * sizes.min(axis=0)) & (rate > 0.5))
+    shares = np.maximum(
+        by_mean * np.where(is_young, 0.25, LINGERING_SHARE),
+        blindly * (differences < _MAX_EXPLORED_BLINDLY),
+    )
     return shares * (levels.top + 1 < len(levels.hierarchy.values))
 
 
@@ -118,8 +124,11 @@ class _Allocation:
         added, lanes = {}, self._hierarchy.lanes(levels.base, levels.top + 1)
         if self._convergence and levels.top + 1 < len(self._hierarchy.values):
             size = max(needed[-1], _least_samples(levels.plan, lanes[-1]))
-            if self._wants_level(self._convergence, cost := size * self._hierarchy.cost(lanes[-1])):
-                added[lanes[-1]], budget = size, budget - cost
+            if self._wants_level(self._convergence, size * (cost := self._hierarchy.cost(lanes[-1]))):
+                # It starts with about its share, or the error would leap.
+                fall = min((self._variance[-1] @ self._weights) / (self._variance[-2] @ self._weights), 1.0)
+                size = max(size, np.nan_to_num(0.7 * levels.samples[-1] * np.sqrt(fall * levels.costs[-1] / cost)))
+                added[lanes[-1]], budget = size, budget - size * cost
         budget -= (sizes - levels.samples) @ levels.costs
         sizes = _filled(sizes, self._shape(), levels.costs, budget)
         return added | {lane: more for lane, more in zip(lanes, sizes - levels.samples, strict=False) if more > 0}
@@ -130,8 +139,8 @@ class _Allocation:
         if self._convergence:
             # The noise of the last means widens the interval a second time, through the bound on the bias.
             noise = (variance / levels.samples[:, None])[-MIN_DIFFERENCES:].sum(axis=0)
-            doubt = np.clip(self._convergence.bound - self._convergence.likely, 0, 3 * np.sqrt(noise))
-            variance[-MIN_DIFFERENCES:] *= 1 + np.minimum(np.nan_to_num(doubt * self._stderr / (Z * noise)), 15)
+            doubt = np.clip(self._convergence.bound - self._convergence.likely, 0, 12 * np.sqrt(noise))
+            variance[-MIN_DIFFERENCES:] *= 1 + np.minimum(np.nan_to_num(doubt * self._stderr / (Z * noise)), 100)
         pooled = variance @ self._weights
         return np.sqrt(pooled / levels.costs) if pooled.any() else 1 / levels.costs
 
@@ -150,7 +159,9 @@ class _Allocation:
         """Whether a finer level, whose first samples have this cost, is worth more than those that it displaces."""
         levels, hierarchy = self._levels, self._hierarchy
         counted = np.concatenate([np.full(len(item.columns), not item.is_byproduct) for item in levels.estimands])
-        doubtful = (found.slow | found.unclear) & counted
+        if hierarchy.cost_source == "assumed" and levels.samples.sum() < levels.plan.profile.min_n:
+            # No tolerance can end the run yet, and a mesh may cost far more than is assumed: take it to be 2-D.
+            cost *= hierarchy.costs[levels.top] / hierarchy.costs[levels.base]
         if cost <= self._cost * exploring_share(levels, found)[counted].max():
             return True
         total = self._cost * (1 + self._growth)
@@ -161,8 +172,8 @@ class _Allocation:
         loss = Z * (work / math.sqrt(total - cost) - self._work / math.sqrt(total))
         saving = found.likely * (1 - np.exp2(-np.clip(np.nan_to_num(found.rate, nan=1), 0.3, 2)))
         # A cost that is only assumed may grow much faster than it is thought to.
-        least = Z * self._stderr / 4 if hierarchy.cost_source == "assumed" else 0
-        return bool((counted & ~doubtful & (saving > np.maximum(loss, least))).any())
+        least = Z * self._stderr / 4 * (hierarchy.cost_source == "assumed")
+        return bool((counted & ~found.slow & (saving > np.maximum(loss, least))).any())
 
 
 def _filled(sizes: Array, shape: Array, costs: Array, budget: float) -> Array:

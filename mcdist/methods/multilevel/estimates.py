@@ -150,7 +150,8 @@ class _LevelEstimator:
         if found is None:
             return []
         finest, is_last = hierarchy.name(levels.top), levels.top == len(hierarchy.values) - 1
-        listed = "For the value at a fixed level, list the levels, as in --option levels=4,16,64."
+        some = ",".join(f"{hierarchy.values[level]:g}" for level in range(levels.top % 2, levels.top + 1, 2)[-3:])
+        listed = f"For the value at {finest} itself, list the levels: --option levels={some}."
         if (slow := found.slow[place]).any():
             rate = found.rate[place][slow].min()
             how = f"fall by only {1 - 2**-rate:.0%} a level" if rate > 0 else "do not fall"
@@ -165,10 +166,20 @@ class _LevelEstimator:
         elif is_last and (stuck := found.likely[place] > 2 * Z * levels.stderr[place]).any():
             flags, code = stuck, "slow-convergence"
             message = f"The bias is most of the error, and no level finer than {finest} is tried. Loosen the tolerance."
+        elif (flat := found.is_flat[place] & (levels.stderr[place] > 0)).any():
+            message = (
+                f"No sample has differed between any two levels up to {finest}. Either this output does not depend on "
+                f"{hierarchy.parameter}, or these levels are all too coarse to show it: then start finer."
+            )
+            explores = bool(exploring_share(levels, found)[place].any() and found.is_flat.all())
+            return [replace(element_warning("no-difference", flat, message, explores), _will_clear=explores)]
         else:
             return []
-        goes_finer = (exploring_share(levels, found)[place][flags] > LINGERING_SHARE).all()
-        return [EstimateWarning(code, element_warning(code, flags, message).message, _will_clear=bool(goes_finer))]
+        goes_finer = exploring_share(levels, found)[place] > LINGERING_SHARE
+        is_noisy = np.square(levels.terms.mean[-1, place]) < 100 * self._errors[-1, place]
+        gets_sharper = found.significant[place] & is_noisy & (self._variance_rate[place] > FALLING_RATE) & (not is_last)
+        will_clear = bool((goes_finer | gets_sharper)[flags].all())
+        return [replace(element_warning(code, flags, message), _will_clear=will_clear)]
 
     def _coupling_warnings(self, place: slice) -> list[EstimateWarning]:
         levels, hierarchy, terms = self.levels, self._hierarchy, self.levels.terms
@@ -180,14 +191,11 @@ class _LevelEstimator:
         if not weak.any() or levels.stable_base > levels.base:
             return []
         cause = (
-            "It has random numbers that bypass rng, as np.random and a seed do: draw them from rng."
-            if hierarchy.bypassed or not hierarchy.couplings[-1]
-            else "A common cause is a draw for some rows only, as in rng.normal(size=alive.sum()): mask afterwards."
+            "The model has random numbers that bypass rng, as np.random and a seed do: draw them from rng."
+            if hierarchy.bypassed
+            else "The levels may be too coarse for the dynamics, or the model may draw for some rows only."
         )
-        message = (
-            "The variance of the differences between levels does not fall, so the levels are poorly coupled. That "
-            f"costs time, and adds no bias. {cause}"
-        )
+        message = f"The variance of the differences between levels does not fall, which makes the run slow. {cause}"
         return [element_warning("weak-coupling", weak, message, False)]
 
     def _sampling_warnings(self, estimand: Estimand, fit: Fit, place: slice) -> list[EstimateWarning]:

@@ -149,7 +149,11 @@ class _LevelPilot:
         self, values: list[Any], draws: list[float], grows: bool, couplings: list[str], limits: tuple[int, int, int]
     ) -> Hierarchy:
         costs, source = _costs(self._options, values, draws if grows else None)
-        by_level = [self._chunk(count, cost / costs[0], grows) for count, cost in zip(draws, costs, strict=True)]
+        # How much more memory a sample may take than where it was measured: at the last listed level, or at the first.
+        growths = [
+            1 if self._options.levels else (cost / costs[0]) ** (2 if source == "assumed" else 1) for cost in costs
+        ]
+        by_level = [self._chunk(count, growth, grows) for count, growth in zip(draws, growths, strict=True)]
         chunks = [sizes for alone, pair in by_level for sizes in (alone, pair)]
         return Hierarchy(
             self._options.parameter,
@@ -164,7 +168,7 @@ class _LevelPilot:
         )
 
     def _chunk(self, draws: float, growth: float, grows: bool) -> tuple[tuple[int, int], tuple[int, int]]:
-        """The first and the largest chunk of each lane of a level that costs `growth` times as much as the first."""
+        """The first and the largest chunk of each of a level's two lanes."""
         profile, usual, draws = self._profile, self._profile.chunk_size, max(draws, 1)
         if not self._problem.facts.vectorized:
             return (1, 1), (1, 1)
@@ -173,7 +177,7 @@ class _LevelPilot:
             return (size, size), (size, size)
         # Within the cache if that leaves a loop over the steps enough rows, and always within memory.
         of_paths = max(2**18 / draws, min(1024, 2**22 / draws), 2)
-        largest = min(usual, floor_power(of_paths if grows else max(usual / growth, 32)))
+        largest = min(usual, floor_power(of_paths if grows else max(usual / growth, 2)))
         first = min(largest, 128 if grows else 32)
         if profile.dependence:  # a call is one independent unit, so many are needed, and they must be alike
             return ((size := min(largest, max(32, floor_power(4096 / max(draws, growth)))), size),) * 2
@@ -192,7 +196,8 @@ def _extrapolated(counts: list[float], length: int) -> tuple[bool, list[float]]:
     is_regular = len(known) == len(counts) > 2 and (steps > 0).all()
     growth = 2 ** max(round(math.log2(steps[-1] / steps[-2])), 1) if is_regular else 2
     varying = (most - fewer) / (1 - growth ** (before - high)) if is_regular else most
-    return True, [max(most + varying * (float(growth) ** (level - high) - 1), 1.0) for level in range(length)]
+    predicted = (max(most + varying * (float(growth) ** (level - high) - 1), 1.0) for level in range(length))
+    return True, [dict(known).get(level, count) if is_regular else count for level, count in enumerate(predicted)]
 
 
 def _costs(options: LevelOptions, values: list[Any], draws: list[float] | None) -> tuple[list[float], str]:

@@ -144,7 +144,7 @@ class LevelStatistics:
 
     @functools.cached_property
     def reach(self) -> Array:
-        """`LevelTerms.reach`; but a level whose samples are all alike may yet hold one as extreme as the level before."""
+        """The terms' reach; but a level whose samples are all alike may hold one as extreme as the level before."""
         reach = self.terms.reach.copy()
         reach[0] = np.where(reach[0] > 0, reach[0], reach.max(axis=0))
         for level in range(1, len(reach)):
