@@ -105,8 +105,8 @@ def with_qmcpy(tolerance, seed):
     return value, (data.var_level / data.n_level).sum(), 2 ** len(data.n_level)
 
 
-def with_mcdist(tolerance, seed, **settings):
-    found = mc.run(multilevel.asian_call, atol=tolerance, seed=seed, **STEPS, **HERE, **settings).estimate()
+def with_mcdist(tolerance, seed):
+    found = mc.run(multilevel.asian_call, atol=tolerance, seed=seed, **STEPS, **HERE).estimate()
     return found.value, found.stderr**2, found.details["levels"][-1]["value"]
 
 
@@ -118,10 +118,12 @@ def timed(tool, tolerance, seed):
 
 
 def side_by_side(tolerance):
-    """Each tool's mean seconds and its two root mean square errors. mcdist's tolerance asks for QMCPy's error."""
+    """Each tool's mean seconds and its two root mean square errors. Trials set mcdist's tolerance to QMCPy's error."""
     warnings.simplefilter("ignore")
     with_mcdist(0.1, 0)  # for the imports
-    atol = 2 * np.sqrt(timed(with_qmcpy, tolerance, 0)[1])
+    wanted = timed(with_qmcpy, tolerance, 0)[1]
+    atol = 2.2 * np.sqrt(wanted)
+    atol *= np.sqrt(wanted / np.mean([timed(with_mcdist, atol, 100 + seed)[1] for seed in range(3)]))
     runs = [(timed(with_qmcpy, tolerance, seed), timed(with_mcdist, atol, seed)) for seed in range(1, SPEED_SEEDS + 1)]
     return np.mean(runs, axis=0) ** [1, 0.5, 0.5]
 

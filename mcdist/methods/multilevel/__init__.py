@@ -10,6 +10,7 @@ generators.py  the generators that give two levels those inputs
 matching.py    the couplings that two levels' draws allow
 sampling.py    calling the model at a level, or at two, and summarising that
 statistics.py  each level's mean, variance and extremes, for every estimate
+decay.py       fitting the decay of the differences' means
 bias.py        the rates of convergence, and the bias that the finest level leaves
 allocation.py  which levels to use next, and how many samples each needs
 estimates.py   the estimates, with their intervals, warnings and details

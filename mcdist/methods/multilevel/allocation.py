@@ -32,7 +32,7 @@ def first_sizes(plan: Plan, base: int) -> dict[int, float]:
 
 
 def _least_samples(plan: Plan, lane: int) -> int:
-    first = Hierarchy.of(plan).chunks[lane][0]
+    first = Hierarchy.of(plan).chunks[lane // 2][0]
     return first * _MIN_UNITS if plan.profile.dependence else max(first, _MIN_REPLICATIONS)
 
 

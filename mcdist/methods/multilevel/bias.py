@@ -1,16 +1,11 @@
-"""The rates at which the levels converge, and a bound on the bias that the finest one leaves.
-
-If the means of the differences fall by 2^α a level, those still to come add up to the last one over 2^α − 1. The last
-few are fitted by such a law, each within its own error and some slack, and the bound is the largest bias among the
-laws that fit. A noisy mean that happens to be near 0 therefore ends no run early.
-"""
+"""The rates at which the levels converge, the bias that the finest leaves, and whether its bound can be trusted."""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from mcdist.methods.multilevel.decay import MAX_MEANS, USUAL_RATE, WORST_RATE, Decay, fit_decay
 from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES
 from mcdist.methods.multilevel.statistics import LevelStatistics
 from mcdist.stats.codec import Array
@@ -20,17 +15,7 @@ Z = 1.96  # levels and samples are balanced for a 95% interval, so that they do 
 SLOW_RATE, MIN_RATE = 0.3, 0.2  # a fitted rate below the first is slow; one that may be below the second is unclear
 FALLING_RATE = 0.25  # of the variance
 
-_RATES = np.concatenate([np.arange(-20, 20) / 20, np.arange(10, 41) / 10])[:, None]
-# How far a mean may be from the law, as a share of itself, from the finest level down. The law holds in the limit only.
-_SLACK = np.array([0.04, 0.06, 0.1, 0.17, 0.3, 0.5, 0.5, 0.5])
 _RATE_LEVELS = 4
-# Differences of χ²: for a law to fit, for the means to reject a rate, and for them to differ from 0.
-_FITS, _REJECTS, _SIGNIFICANT = 4.0, 6.0, 16.0
-_HINTS = 1.0  # and for a law of two terms
-_NEARBY = np.exp2(np.arange(-4, 5) / 8)[:, None]  # its faster rate, over that of one term
-_USUAL_RATE = 0.5  # the slowest of the common schemes, assumed where the means are too small to show their own
-_WORST_RATE = 0.07
-_DOUBT = 1.5  # standard errors
 _MAX_ELEMENTS = 2048
 
 
@@ -92,117 +77,25 @@ def _rate_of_fall(values: Array, weights: Array) -> tuple[Array, Array]:
 def convergence(levels: LevelStatistics) -> Convergence:
     """Fit the means of the last differences. There must be at least three."""
     terms, (rate, error) = levels.terms, variance_rate(levels, with_mean=True)
-    means = terms.mean[:0:-1][: len(_SLACK)]
-    errors = np.sqrt(levels.cautious_variance / levels.samples[:, None])[:0:-1][: len(_SLACK)]
+    means = terms.mean[:0:-1][:MAX_MEANS]
+    errors = np.sqrt(levels.cautious_variance / levels.samples[:, None])[:0:-1][:MAX_MEANS]
     # A mean is at most the root of the mean square, so in the limit it falls at least half as fast.
     ends_flat = (terms.variance[-1] == 0) & (means[0] == 0)
-    floor = np.where(ends_flat, _USUAL_RATE, np.nan_to_num((rate - error) / 2, nan=-np.inf))
+    floor = np.where(ends_flat, USUAL_RATE, np.nan_to_num((rate - error) / 2, nan=-np.inf))
     batches = (slice(start, start + _MAX_ELEMENTS) for start in range(0, len(floor), _MAX_ELEMENTS))
-    fits = (_Laws(means[:, some], errors[:, some], floor[some]).results() for some in batches)
-    bound, likely, best, chosen, slowest, significant, is_regular = map(np.concatenate, zip(*fits, strict=True))
+    parts = (fit_decay(means[:, some], errors[:, some], floor[some]) for some in batches)
+    fit = Decay(*map(np.concatenate, zip(*parts, strict=True)))
+    significant = fit.significant
 
-    slow = significant & (chosen < SLOW_RATE)
+    slow = significant & (fit.rate < SLOW_RATE)
     # Levels that share their inputs and still do not draw together may all be too coarse to show the limit. Then only
     # means that follow a law closely are believed.
-    is_believed = ends_flat | (rate > FALLING_RATE) | is_regular | (significant & levels.hierarchy.bypassed)
-    unclear = ~slow & (~is_believed | (significant & (slowest < MIN_RATE)))
+    is_believed = ends_flat | (rate > FALLING_RATE) | fit.is_regular | (significant & levels.hierarchy.bypassed)
+    unclear = ~slow & (~is_believed | (significant & (fit.slowest < MIN_RATE)))
     # Differences that would not matter even if they hardly fell, such as those of rounding, need no rate.
-    worst = (np.abs(means) + 2 * errors)[:MIN_DIFFERENCES].max(axis=0) / (2**_WORST_RATE - 1)
+    worst = (np.abs(means) + 2 * errors)[:MIN_DIFFERENCES].max(axis=0) / (2**WORST_RATE - 1)
     is_harmless = (slow | unclear) & (worst <= Z * levels.stderr)
-    bound = np.where(is_harmless, worst, np.where(slow & (best <= 0), np.inf, bound))
+    bound = np.where(is_harmless, worst, np.where(slow & (fit.best <= 0), np.inf, fit.bound))
     is_flat = np.count_nonzero(terms.variance[1:] + np.abs(terms.mean[1:]), axis=0) == 0
-    rate = np.where(significant, best, np.nan)
-    return Convergence(bound, likely, rate, significant, slow & ~is_harmless, unclear & ~is_harmless, is_flat)
-
-
-class _Laws:
-    """The geometric laws that fit some means, given as (levels, elements) with the finest level first.
-
-    `floor` is the rate that the mean squares vouch for. The arrays of a fit are (rates, elements).
-    """
-
-    def __init__(self, means: Array, errors: Array, floor: Array) -> None:
-        self._scale, self._floor = np.maximum((np.abs(means) + errors).max(axis=0), 1e-300), floor
-        self._means, self._errors = means / self._scale, np.maximum(errors / self._scale, 1e-15)
-        self._sizes = np.maximum.accumulate(np.maximum(np.abs(self._means) - self._errors, 0))
-        self._slack = np.hypot(self._errors, _SLACK[: len(means), None] * self._sizes)
-        self._has_sign = np.abs(self._means) > 3 * self._errors
-
-    def results(self) -> tuple[Any, ...]:
-        """The bound and the likely bias; the best rate, the best that is allowed, and the slowest that fits; whether
-        the means differ from 0; and whether the last few follow one law closely."""
-        means, errors, floor = self._means, self._errors, self._floor
-        # Means of either sign add to the bias, so those whose sign is sure all get that of the finest among them.
-        sign = np.where(np.take_along_axis(means, self._has_sign.argmax(axis=0)[None], 0) < 0, -1, 1)
-        data = np.where(self._has_sign, np.abs(means), means * sign)
-        last, precision, misfit, significant = _one_term(data, self._slack)
-        least, best = misfit.min(axis=0), _RATES[misfit.argmin(axis=0), 0]
-
-        lowest = np.where(significant, np.minimum(floor, 1), np.clip(floor, _USUAL_RATE, 1))
-        # The mean squares vouch for a rate only in the limit. A slower law that holds closely here may go on.
-        *_, strict, is_close = _one_term(data, np.hypot(errors, _SLACK[0] * self._sizes))
-        is_close &= strict.min(axis=0) < 2 * len(means)
-        lowest = np.where(is_close, np.minimum(lowest, _RATES[strict.argmin(axis=0), 0]), lowest)
-        significant |= is_close
-        allowed = np.where(lowest <= _RATES, misfit, np.inf)
-        allowed = np.where(significant & (allowed.min(axis=0) > least + _REJECTS), misfit, allowed)
-        room, chosen = _room(allowed, len(means)), allowed.argmin(axis=0)[None]
-
-        # A mean that is about to change sign seems to fall fast, so a rate above 1 needs the mean squares behind it.
-        fall = np.exp2(np.clip(_RATES, _WORST_RATE, np.maximum(floor, 1)))
-        sure = np.maximum(np.abs(means) - _DOUBT * errors, 0)
-        # Erratic means, as of a mesh that meets an edge now and then, may pause for some levels, and then go on.
-        is_erratic = least > 2 * len(means)
-        envelope = (sure / np.exp2(np.arange(len(sure)))[:, None]).max(axis=0) * is_erratic
-        at_least = np.maximum(np.maximum(sure[0], envelope), sure[1] / fall)
-        bounds = np.maximum(np.abs(last) + np.sqrt(np.maximum(room, 0) / precision), at_least) / (fall - 1)
-        likely = np.maximum(np.abs(last) - _DOUBT / np.sqrt(precision), at_least) / (fall - 1)
-        bound, likely = np.where(room >= 0, bounds, 0).max(axis=0), np.take_along_axis(likely, chosen, 0)[0]
-        rate = _RATES[chosen[0], 0]
-        with_two, likely_with_two = self._two_terms(rate) * significant
-        is_regular = (means * sign > 3 * errors)[:MIN_DIFFERENCES].all(axis=0) & ~is_erratic
-        bound, likely = (np.maximum(*pair) * self._scale for pair in ((bound, with_two), (likely, likely_with_two)))
-        return bound, likely, best, rate, np.where(room >= 0, _RATES, np.inf).min(axis=0), significant, is_regular
-
-    def _two_terms(self, rate: Array) -> Array:
-        """The bound and the likely bias, if a term that falls at about `rate` hides one that falls half as fast.
-
-        Errors expand so, as h + h² does. The slower term may have the other sign, and outlast a mean that looks spent.
-        """
-        rates = np.maximum(rate, 2 * _WORST_RATE) * _NEARBY
-        shapes = np.exp2(np.stack([rates, rates / 2])[:, :, None] * np.arange(len(self._means))[:, None]) / self._slack
-        # Orthonormalise the two shapes, so that the fit is two projections.
-        norms = np.sqrt(np.square(shapes[0]).sum(axis=1))
-        first = shapes[0] / norms[:, None]
-        overlap = (first * shapes[1]).sum(axis=1)
-        rest = shapes[1] - overlap[:, None] * first
-        rest_norms = np.sqrt(np.square(rest).sum(axis=1))
-        second, data = rest / rest_norms[:, None], self._means / self._slack
-        parts = (first * data).sum(axis=1), (second * data).sum(axis=1)
-        misfit = np.square(data - parts[0][:, None] * first - parts[1][:, None] * second).sum(axis=1)
-        # The bias that a unit of each projection leaves.
-        fast = 1 / (np.exp2(rates) - 1) / norms
-        slow = (1 / (np.exp2(rates / 2) - 1) - overlap * fast) / rest_norms
-        bias, error, room = np.abs(parts[0] * fast + parts[1] * slow), np.hypot(fast, slow), _room(misfit, len(data))
-        # This second look is for what the means show, so it takes less of their doubt than the first.
-        bound = np.where(room >= _FITS - _HINTS, bias + np.sqrt(np.maximum(room - _FITS + _HINTS, 0)) * error, 0)
-        likely = np.take_along_axis(np.maximum(bias - _DOUBT * error, 0), misfit.argmin(axis=0)[None], 0)[0]
-        return np.nan_to_num(np.stack([bound.max(axis=0), likely]))
-
-
-def _room(misfit: Array, count: int) -> Array:
-    """How much more χ² each law may have and still fit. There is more if even the best fits `count` means badly."""
-    least = misfit.min(axis=0)
-    return least + _FITS * np.maximum(least / count, 1) - misfit
-
-
-def _one_term(means: Array, errors: Array) -> tuple[Array, Array, Array, Flags]:
-    """Fit a geometric law of each rate by least squares.
-
-    Returns the finest mean, its precision and χ², each (rates, elements); and whether any law fits far better than 0.
-    """
-    shapes, weights = np.exp2(_RATES * np.arange(len(means))), errors**-2
-    precision = np.square(shapes) @ weights
-    last = shapes @ (weights * means) / precision
-    misfit = (weights * np.square(means - last[:, None] * shapes[..., None])).sum(axis=1)
-    return last, precision, misfit, (last**2 * precision).max(axis=0) > _SIGNIFICANT
+    rate = np.where(significant, fit.best, np.nan)
+    return Convergence(bound, fit.likely, rate, significant, slow & ~is_harmless, unclear & ~is_harmless, is_flat)

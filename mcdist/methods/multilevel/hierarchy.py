@@ -45,7 +45,7 @@ class Hierarchy:
     couplings : tuple of str
         For each level, the `Coupling` with the one before, as JSON; "" if the two merely share a stream.
     chunks : tuple
-        For each lane, the samples in its first chunk and in its largest.
+        For each level, the samples in its first chunk and in its largest.
     bypassed : bool
         Whether the model has random numbers that no coupling reaches.
     """
@@ -86,7 +86,7 @@ class Hierarchy:
 
 def samples_in(sizes: tuple[tuple[int, int], ...], lane: int, chunks: int) -> int:
     """The samples in a lane's first chunks. `sizes` is `Hierarchy.chunks`."""
-    (size, largest), run = sizes[lane], _CHUNKS_PER_DOUBLING[lane % 2]
+    (size, largest), run = sizes[lane // 2], _CHUNKS_PER_DOUBLING[lane % 2]
     total, length = 0, 2 * run
     while size < largest and chunks > length:
         total, chunks, size, length = total + length * size, chunks - length, min(2 * size, largest), run

@@ -149,12 +149,10 @@ class _LevelPilot:
         self, values: list[Any], draws: list[float], grows: bool, couplings: list[str], limits: tuple[int, int, int]
     ) -> Hierarchy:
         costs, source = _costs(self._options, values, draws if grows else None)
-        # How much more memory a sample may take than where it was measured: at the last listed level, or at the first.
-        growths = [
-            1 if self._options.levels else (cost / costs[0]) ** (2 if source == "assumed" else 1) for cost in costs
+        chunks = [
+            self._chunk(max(count, 1), self._largest_chunk(value, max(count, 1), cost / costs[0], grows), grows)
+            for value, count, cost in zip(values, draws, costs, strict=True)
         ]
-        by_level = [self._chunk(count, growth, grows) for count, growth in zip(draws, growths, strict=True)]
-        chunks = [sizes for alone, pair in by_level for sizes in (alone, pair)]
         return Hierarchy(
             self._options.parameter,
             tuple(values),
@@ -167,21 +165,27 @@ class _LevelPilot:
             self._is_bypassed,
         )
 
-    def _chunk(self, draws: float, growth: float, grows: bool) -> tuple[tuple[int, int], tuple[int, int]]:
-        """The first and the largest chunk of each of a level's two lanes."""
-        profile, usual, draws = self._profile, self._profile.chunk_size, max(draws, 1)
+    def _largest_chunk(self, value: Any, draws: float, growth: float, grows: bool) -> int:
+        """The most rows in a call at a level that costs `growth` times as much as the first."""
+        rows: float = self._profile.chunk_size  # whose memory was measured at the first level, or at the last listed
+        if grows:  # within the cache if that leaves a loop over the steps enough rows, and always within memory
+            rows = max(2**18 / draws, min(1024, 2**22 / draws))
+        elif not self._options.levels and growth > 1:  # its memory is unknown, and may be that of a 2-D mesh
+            rows = min(max(rows / growth, 32), 2**24 / max(value, 1 / value) ** 2)
+        return min(self._profile.chunk_size, floor_power(max(rows, 2)))
+
+    def _chunk(self, draws: float, largest: int, grows: bool) -> tuple[int, int]:
+        """The first and the largest chunk of a level."""
+        profile, first = self._profile, min(largest, 128 if grows else 32)
         if not self._problem.facts.vectorized:
-            return (1, 1), (1, 1)
-        if profile.dependence == BATCH:  # its law depends on the size of a call, which must be one for all levels
-            size = usual if self._problem.definition.chunk_size else min(usual, 1024)
-            return (size, size), (size, size)
-        # Within the cache if that leaves a loop over the steps enough rows, and always within memory.
-        of_paths = max(2**18 / draws, min(1024, 2**22 / draws), 2)
-        largest = min(usual, floor_power(of_paths if grows else max(usual / growth, 2)))
-        first = min(largest, 128 if grows else 32)
-        if profile.dependence:  # a call is one independent unit, so many are needed, and they must be alike
-            return ((size := min(largest, max(32, floor_power(4096 / max(draws, growth)))), size),) * 2
-        return (first, largest), (first, largest)
+            first = largest = 1
+        elif profile.dependence == BATCH:  # its law depends on the size of a call, which must be one for all levels
+            first = largest = (
+                profile.chunk_size if self._problem.definition.chunk_size else min(profile.chunk_size, 1024)
+            )
+        elif profile.dependence:  # a call is one independent unit, so many are needed, and they must be alike
+            first = largest = min(largest, max(32, floor_power(4096 / draws)) if grows else 256)
+        return first, largest
 
 
 def _extrapolated(counts: list[float], length: int) -> tuple[bool, list[float]]:

@@ -46,6 +46,52 @@ def test_a_slow_bias_is_not_forgotten_once_the_finest_means_sink_into_their_nois
     assert result.status == "budget-exhausted" and "slow-convergence" in codes(result.estimate())
 
 
+def test_a_slow_term_of_the_other_sign_is_seen_behind_a_mean_that_passes_through_0():
+    def crossing(rng, n, steps=1):  # the differences change sign at about 400 steps, where the bias is largest
+        return with_bias(rng, n, steps) + 3 / steps - 0.5 / steps**0.5
+
+    found = run(crossing, atol=0.02, **STEPS).estimate()
+    assert found.details["bias"] > 0.9 * abs(4 / values(found)[-1] - 0.5 / values(found)[-1] ** 0.5)
+    assert_holds(found, 0)
+
+
+def test_a_mesh_that_meets_a_thin_layer_only_now_and_then():
+    def layered(rng, n, steps=2):
+        middles = (np.arange(steps) + 0.5) / steps
+        return np.where(np.abs(middles - 0.5) < 0.02, 20, 1).mean() * rng.normal(1, 0.02, n)
+
+    assert codes(run(layered, n=1, **STEPS).estimate()) == ["no-difference"]
+    assert_holds(run(layered, atol=0.05, **STEPS).estimate(), 1.76)
+
+
+def test_a_parameter_that_changes_nothing_is_tried_at_seven_levels_and_reported():
+    result = run(lambda rng, n, steps=1: rng.random(n), atol=0.05, **STEPS)
+    assert result.status == "complete" and values(result.estimate())[-1] == 64
+    assert_holds(result.estimate(), 0.5, ["no-difference"])
+
+
+def test_levels_that_all_damp_an_oscillation_away_do_not_pass_for_converged():
+    def backward_euler(rng, n, steps=1):  # the limit is 1, and every level up to 32 steps gives nearly 0
+        x, speed, stiffness = np.ones(n), np.zeros(n), (8 * np.pi) ** 2
+        for _ in range(steps):
+            speed = (speed - stiffness * x / steps + rng.normal(0, 5 * steps**-0.5, n)) / (1 + stiffness / steps**2)
+            x += speed / steps
+        return x
+
+    result = run(backward_euler, atol=0.05, max_n=2e5, **STEPS)
+    assert result.status == "budget-exhausted" and any("convergence" in code for code in codes(result.estimate()))
+
+
+def test_a_fine_mesh_is_called_for_few_rows_at_once():
+    def mesh(rng, n, steps=4):
+        assert n * steps**2 <= 2**24  # as if each row took an array of steps × steps
+        return rng.normal(0, 1e-3, n) + steps**-0.5
+
+    found = run(mesh, atol=0.04, **STEPS).estimate()
+    assert values(found)[-1] >= 1024
+    assert_holds(found, 0)
+
+
 def test_differences_that_are_all_noise_and_do_not_fall_are_unclear():
     def unrelated(rng, n, steps=1):
         return np.sin(1e4 * steps * rng.random(n))
