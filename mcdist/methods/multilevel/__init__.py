@@ -1,4 +1,4 @@
-"""Multilevel Monte Carlo (Giles 2008, 2015) over one parameter of an unchanged model.
+"""Multilevel Monte Carlo (Giles 2008) over one parameter of an unchanged model.
 
 method.py      `Multilevel`
 options.py     the options: the parameter, a list of levels, and their cost
