@@ -74,7 +74,9 @@ def next_sized_test(point: Point, track: Track) -> int:
     """The size of the next test of a track whose method sizes its lanes."""
     others = [other.evidence(other.n) for other in point.tracks if other.n and other is not track]
     needed = track.method.lane_sizes(track.problem, track.evidence(track.n), others)
-    return track.size_with(_chunks_for(track, needed, track.lane_chunks(track.n)))
+    size = track.size_with(_chunks_for(track, needed, track.lane_chunks(track.n)))
+    assert size > track.n, "a method that sizes its lanes makes one grow"
+    return size
 
 
 def sized_horizon(track: Track, next_test: int, wanted: float, cap: int) -> int:

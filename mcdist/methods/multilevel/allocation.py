@@ -74,7 +74,8 @@ class _Allocation:
 
     def __init__(self, problem: Problem, levels: LevelStatistics) -> None:
         self._levels, self._hierarchy = levels, levels.hierarchy
-        self._variance, self._cost = levels.cautious_variance, float(levels.samples @ levels.costs)
+        self._variance = np.nan_to_num(levels.cautious_variance, posinf=0)  # a formula at a pole has none
+        self._cost = float(levels.samples @ levels.costs)
         self._stderr = np.sqrt((self._variance / levels.samples[:, None]).sum(axis=0))
         self._convergence = convergence(levels) if self._hierarchy.is_open else None
         # Steps are large while the run is so cheap that the tests would take longer than the samples.

@@ -3,6 +3,7 @@
 It draws from the probes' streams, so that every seed gets the same hierarchy and their runs can merge.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -66,10 +67,10 @@ class _LevelPilot:
             pair = yield from self._call(couple, values[level - 1 : level + 1], self._rows, False, True, may_fail=True)
             couplings.append(pair["coupling"] if pair else "")
         last, costs = len(values) - 1, self._options.costs or counts
-        if costs[-1] < costs[first] / 1.5:
+        if costs[-1] < costs[first] / (1 if self._options.costs else 3):
             raise InputError(
                 f"The last of the levels, {describe({self._options.parameter: values[-1]})}, is the one that is "
-                "estimated, yet it costs less than the first. List them from the cheapest to the finest."
+                "estimated, yet it costs less than the first. List them from the cheapest on, or declare their costs."
             )
         return self._hierarchy(values, counts, counts[-1] >= 1.5 * counts[first] > 0, couplings, (first, last, last))
 
@@ -83,9 +84,12 @@ class _LevelPilot:
         values = [doubled(self._start, level) for level in range(MAX_LEVELS)]
         works, draws = yield from self._first_that_works(values[: MAX_SKIPPED + 1])
         counts = yield from self._counts(values[works:], draws)
-        if works == 0 and counts[1] < 0.8 * counts[0]:  # the parameter is the other way round
-            values = [doubled(self._start, level, 2 if values[1] < values[0] else 0.5) for level in range(MAX_LEVELS)]
-            counts = yield from self._counts(values, draws)
+        if works == 0 and not any(count > 0.8 * draws or not draws for count in counts[1:]):
+            # The parameter may be the other way round; unless the model fails there, or it was only noise.
+            others = [doubled(self._start, level, 2 if values[1] < values[0] else 0.5) for level in range(MAX_LEVELS)]
+            with contextlib.suppress(ModelFault):
+                if (more := (yield from self._counts(others, draws)))[-1] > 3 * draws:
+                    values, counts = others, more
         grows, counts = _extrapolated(counts, len(values) - works)
         counts = [draws] * works + counts
         length = max(sum(count <= _MAX_DRAWS for count in counts), works + MIN_DIFFERENCES + 1)
@@ -116,18 +120,17 @@ class _LevelPilot:
         raise AssertionError("the last level raises if it fails")
 
     def _counts(self, values: list[Any], first: float) -> Pilot[list[float]]:
-        """The draws of a sample at the first few levels, or until they shrink. NaN where a level fails."""
+        """The draws of a sample at the first few levels. NaN where a level fails."""
         counts = [first]
         for value in values[1 : MIN_DIFFERENCES + 1]:
             counts.append((yield from self._call(survey, value, may_fail=True)).get("draws", math.nan))
-            if counts[-1] > _MAX_GROWTH * max(counts[-2], 1):
+            # A count that depends on the data may leap by chance, but is then seldom a whole number.
+            if counts[-1] > _MAX_GROWTH * max(counts[-2], 1) and all(count.is_integer() for count in counts):
                 raise InputError(
                     f"A sample draws {counts[-1]:,.0f} numbers at {describe({self._options.parameter: value})}, and "
                     f"{counts[-2]:,.0f} a level before, so the parameter cannot go on doubling. If it is an exponent, "
                     "list its levels, as in --option levels=0,1,2,3,4."
                 )
-            if counts[-1] < 0.8 * counts[0]:
-                break
         return counts
 
     def _first_stable(
@@ -197,7 +200,8 @@ def _extrapolated(counts: list[float], length: int) -> tuple[bool, list[float]]:
     is_exact = len(steps) > 1 and steps[0] > 0 and (steps[1:] == 2 * steps[:-1]).all()
     if not (is_exact or most > fewest * 1.3 ** max(high - low, 1)):
         return False, [most] * length
-    is_regular = len(known) == len(counts) > 2 and (steps > 0).all()
+    is_regular = len(known) == len(counts) > 3 and (steps > 0).all()
+    is_regular = is_regular and 2 / 3 < steps[-1] * steps[-3] / steps[-2] ** 2 < 3 / 2
     growth = 2 ** max(round(math.log2(steps[-1] / steps[-2])), 1) if is_regular else 2
     varying = (most - fewer) / (1 - growth ** (before - high)) if is_regular else most
     predicted = (max(most + varying * (float(growth) ** (level - high) - 1), 1.0) for level in range(length))

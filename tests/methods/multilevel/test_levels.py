@@ -180,12 +180,13 @@ def test_a_failure_at_every_level_ends_the_run_and_can_be_reproduced(tmp_path):
         mc.verify(tmp_path / "s", model=model, chunk=chunk, lane=lane)
 
 
-def test_a_step_size_is_halved():
-    def call(rng, n, dt=0.5):
-        return european_call(rng, n, round(1 / dt))
+@pytest.mark.parametrize("year", [1.0, 24])
+def test_a_step_size_is_halved(year):
+    def call(rng, n, dt=year):
+        return european_call(rng, n, int(year / dt))
 
     found = run(call, method="multilevel", options={"parameter": "dt"}, atol=0.1).estimate()
-    assert values(found)[:4] == [0.5, 0.25, 0.125, 0.0625]
+    assert values(found)[:4] == [year, year / 2, year / 4, year / 8]
     assert_holds(found, CALL)
 
 

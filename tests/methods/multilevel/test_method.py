@@ -42,6 +42,12 @@ def test_arrays_ratios_formulas_and_undefined_outputs_reach_their_limits():
     json.dumps(result.to_dict(), allow_nan=False)
 
 
+def test_a_formula_with_no_value_warns_and_leaves_the_rest_alone():
+    result = run(growth, n=5e4, derived={"pole": "1 / mean(value - value)"}, **STEPS)
+    assert "unstable-formula" in [warning.code for warning in result.estimate("pole").warnings]
+    assert_holds(result.estimate("value"), np.exp(0.1))
+
+
 def test_weights_may_be_far_beyond_float64():
     @mc.experiment(log_weight="lw", self_normalize=True)
     def tilted(rng, n, steps=2):
