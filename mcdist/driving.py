@@ -139,6 +139,8 @@ def _workers(settings: Mapping[str, Any]) -> int | None:
 
 def _implied_params(definition: Definition) -> dict[str, Any]:
     method = method_named(definition.method)
+    if method.kind != definition.facts.kind:  # which is refused later, and is the better reason
+        return {}
     return method.implied_params(method.options(definition.method, definition.options))
 
 

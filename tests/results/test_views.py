@@ -80,6 +80,15 @@ def test_pandas_and_xarray_hold_the_same_numbers(swept):
             "Exceedance curve of value",
         ),
         ("expectations.py:buffon", {"n": 1, "params": {"length": 0.5}}, "Estimates"),
+        (
+            "multilevel.py:power",
+            {
+                "atol": 0.01,
+                "method": "multilevel",
+                "options": {"parameter": "degree", "levels": [1, 3, 5], "cost": "degree^4"},
+            },
+            "Levels of value",
+        ),
     ],
 )
 def test_each_kind_of_run_has_its_plots_and_a_command_that_reproduces_it(job, settings, plot, tmp_path):

@@ -310,7 +310,7 @@ def test_a_large_size_is_announced_and_one_that_cannot_fit_is_refused(tmp_path, 
 
 
 def test_methods_without_samples_refuse_keep():
-    with pytest.raises(mc.InputError, match='"subset" moves chains'):
+    with pytest.raises(mc.InputError, match='"subset" has no samples to keep'):
         run(wealth, exceeds={"final": 3}, n=100, method="subset", keep=True)
     with pytest.raises(mc.InputError, match="thinned draws"):
         run(mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2)), n=100, keep=True)

@@ -73,10 +73,11 @@ def test_numpys_streams_are_those_of_a_hand_written_spawn_loop(sequence, tmp_pat
 def test_every_method_runs_on_them(method):
     kinds = set()
 
-    def model(rng, n):
+    def model(rng, n, steps=2):
         kinds.add(type(rng.bit_generator).__name__)
-        return rng.normal(size=(n, 2)).sum(axis=1)
+        return rng.normal(size=(n, steps)).sum(axis=1)
 
-    result = run(model, n=2**15, exceeds=3, method=method, generator="numpy")
+    options = {"parameter": "steps", "levels": [1, 2]} if method == "multilevel" else {}
+    result = run(model, n=2**15, exceeds=3, method=method, options=options, generator="numpy")
     assert_near(result.estimate("value"), stats.norm.sf(3 / 2**0.5))
     assert "PCG64" in kinds

@@ -17,12 +17,16 @@ _COSTS = {"draws": "in draws", "declared": "as declared", "assumed": 'as assumed
 
 def with_levels(view: Selection) -> Iterator[tuple[str, Estimate, int]]:
     """The first few estimates that have levels, those that warn first: each one's name, and its widest element."""
-    found = [(index, item) for index, items in view.shown() for item in items if "levels" in item.details]
+    found = [(index, item) for index, items in view.shown() for item in items if _has_levels(item)]
     found = [(index, item) for index, item in found if item._primary] or found
     for index, estimate in sorted(found, key=lambda pair: not pair[1].warnings)[:_MAX_TABLES]:
         with np.errstate(invalid="ignore"):
             i = int(np.nan_to_num(half_width(estimate)).argmax())
         yield element_name(estimate.name, estimate, i) + at_point(view, index), estimate, i
+
+
+def _has_levels(estimate: Estimate) -> bool:
+    return isinstance(estimate.details.get("levels"), list)  # for a rare event it is a count of intermediate levels
 
 
 def level_tables(view: Selection) -> list[Table]:

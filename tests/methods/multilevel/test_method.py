@@ -117,6 +117,11 @@ def test_the_command_shows_the_levels_and_so_does_the_report(tmp_path):
     assert "Levels of value" in (tmp_path / "report.html").read_text()
 
 
+def test_the_intermediate_levels_of_a_rare_event_get_no_such_table():
+    result = run(lambda rng, n: rng.normal(size=n), method="subset", exceeds=3, n=700)
+    assert result.estimate().details["levels"] > 1 and "The levels of" not in str(result)
+
+
 def with_path(rng, n, steps=2):
     return {"path": rng.normal(size=(n, steps))}
 
