@@ -33,6 +33,11 @@ class Estimand:
     derived_from: tuple[str, ...] = ()
 
     @property
+    def is_primary(self) -> bool:
+        """Whether its estimate may be the default one, and is a default target of a tolerance."""
+        return not (self.is_difference or self.is_byproduct)
+
+    @property
     def is_mean(self) -> bool:
         """Whether it is the mean of one column, and not a ratio or a difference of ratios."""
         return isinstance(self.function, Mean)

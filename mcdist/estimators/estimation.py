@@ -151,7 +151,7 @@ class _Estimator:
         if "student" in kind and self._samples.count < MIN_SAMPLES and not self.columns.weighted:
             details["unseen_probability"] = min(_SURE_HITS / self._samples.count, 1.0)
         ci = (shaped(low), shaped(high))
-        primary = not (estimand.is_difference or estimand.is_byproduct)
+        primary = estimand.is_primary
         return Estimate(estimand.name, value, stderr, ci, confidence.level, kind, warnings, details, _primary=primary)
 
     def _chunk_spread(self, estimand: Estimand) -> ChunkSpread | None:

@@ -165,9 +165,7 @@ class Diagnostics:
 
     def _ratio_warnings(self, estimand: Estimand) -> list[EstimateWarning]:
         table = self._units.table[:, estimand.denominators]
-        unstable = (np.abs(table[MEAN]) * self._units.count <= 5 * np.sqrt(table[M2])).any(axis=1)
-        message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples."
-        return [element_warning("unstable-ratio", unstable, message)] if unstable.any() else []
+        return ratio_warnings(np.abs(table[MEAN]) * self._units.count <= 5 * np.sqrt(table[M2]))
 
     def _weight_warnings(self, estimand: Estimand, fit: Fit, flagged: bool) -> list[EstimateWarning]:
         """Warn of degenerate weights, or a value beyond float64. `flagged` means few hits, a heavy tail or skew."""
@@ -211,6 +209,13 @@ def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[Esti
         "errors from its declared mean, which shifts this estimate. Correct the declared mean."
     )
     return [EstimateWarning("control-mismatch", message)]
+
+
+def ratio_warnings(near_zero: Flags) -> list[EstimateWarning]:
+    """The warning, if one is due, on denominators within 5 standard errors of 0: (elements, denominators)."""
+    unstable = np.logical_or.reduce(near_zero, axis=1)
+    message = "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples."
+    return [element_warning("unstable-ratio", unstable, message)] if unstable.any() else []
 
 
 def formula_warnings(value: Array, stderr: Array, curvature: Array) -> list[EstimateWarning]:

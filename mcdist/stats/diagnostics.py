@@ -46,7 +46,12 @@ def extreme_excess(moments: Moments, ends: Array | None = None) -> Array:
     table, count = moments.table, max(moments.count, 1.0)
     distances = (table[[LOW, HIGH]] if ends is None else ends) - table[MEAN]
     squares = np.square(distances) / np.where(table[M2] > 0, table[M2], np.inf)
-    return np.sqrt(np.maximum(squares - 2 * np.log(count) / count, 0))
+    return excess_over_normal(squares, count)
+
+
+def excess_over_normal(share: Array, count: float | Array) -> Array:
+    """`extreme_excess` of a sample that holds this share of the sum of squares of `count` samples."""
+    return np.sqrt(np.maximum(share - 2 * np.log(count) / count, 0))
 
 
 def expected_extremes(tails: Tails, count: float) -> Array:

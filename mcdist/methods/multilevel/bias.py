@@ -58,7 +58,7 @@ def variance_rate(levels: LevelStatistics, with_mean: bool = False) -> tuple[Arr
 def mean_rate(levels: LevelStatistics) -> Array:
     """The α by which the last few means that stand out of their noise fall as 2^−α a level; NaN unless two do."""
     means = np.abs(levels.terms.mean[1:])
-    noise = levels.terms.variance[1:] / levels.samples[1:, None] / np.square(means)
+    noise = levels.squared_errors[1:] / np.square(means)
     is_used = noise < 1 / 9
     is_used &= is_used[::-1].cumsum(axis=0)[::-1] <= _RATE_LEVELS
     return _rate_of_fall(means, np.where(is_used, 1 / (noise + 0.005), 0))[0]

@@ -17,13 +17,14 @@ _RATES = np.concatenate([np.arange(-20, 20) / 20, np.arange(10, 41) / 10])[:, No
 # How far a mean may be from the law, as a share of itself, from the finest level down. The law holds in the limit only.
 _SLACK = np.array([0.04, 0.06, 0.1, 0.17, 0.3, 0.5, 0.5, 0.5])
 MAX_MEANS = len(_SLACK)
-# Differences of χ²: for a law to fit, for the means to reject a rate, and for them to differ from 0.
-_FITS, _REJECTS, _SIGNIFICANT = 4.0, 6.0, 16.0
-_HINTS = 1.0  # and for a law of two terms
-_NEARBY = np.exp2(np.arange(-4, 5) / 8)[:, None]  # its faster rate, over that of one term
+# Differences of χ² from the best fit: within which a law fits, beyond which a rate is rejected, and beyond which the
+# means differ from 0.
+_FIT_CHI2, _REJECTION_CHI2, _SIGNIFICANCE_CHI2 = 4.0, 6.0, 16.0
+_TWO_TERM_CHI2 = 1.0  # within which a law of two terms fits
+_TWO_TERM_RATE_FACTORS = np.exp2(np.arange(-4, 5) / 8)[:, None]  # its faster rate, over the one-term rate
 USUAL_RATE = 0.5  # the slowest of the common schemes, assumed where the means are too small to show their own
 WORST_RATE = 0.07  # which keeps a bound finite, at 20 times the last mean
-_DOUBT = 1.5  # standard errors
+_NOISE_MARGIN = 1.5  # the standard errors that are taken off a mean, to leave what is not noise
 
 
 class Decay(NamedTuple):
@@ -71,18 +72,18 @@ class _GeometricLaws:
         lowest = np.where(is_close, np.minimum(lowest, _RATES[strict.argmin(axis=0), 0]), lowest)
         significant |= is_close
         allowed = np.where(lowest <= _RATES, misfit, np.inf)
-        allowed = np.where(significant & (allowed.min(axis=0) > least + _REJECTS), misfit, allowed)
+        allowed = np.where(significant & (allowed.min(axis=0) > least + _REJECTION_CHI2), misfit, allowed)
         room, chosen = _room(allowed, len(means)), allowed.argmin(axis=0)[None]
 
         # A mean that is about to change sign seems to fall fast, so a rate above 1 needs the mean squares behind it.
         fall = np.exp2(np.clip(_RATES, WORST_RATE, np.maximum(floor, 1)))
-        sure = np.maximum(np.abs(means) - _DOUBT * errors, 0)
+        sure = np.maximum(np.abs(means) - _NOISE_MARGIN * errors, 0)
         # Erratic means, as of a mesh that meets an edge now and then, may pause for some levels, and then go on.
         is_erratic = least > 2 * len(means)
         envelope = (sure / np.exp2(np.arange(len(sure)))[:, None]).max(axis=0) * is_erratic
         at_least = np.maximum(np.maximum(sure[0], envelope), sure[1] / fall)
         bounds = np.maximum(np.abs(last) + np.sqrt(np.maximum(room, 0) / precision), at_least) / (fall - 1)
-        likely = np.maximum(np.abs(last) - _DOUBT / np.sqrt(precision), at_least) / (fall - 1)
+        likely = np.maximum(np.abs(last) - _NOISE_MARGIN / np.sqrt(precision), at_least) / (fall - 1)
         bound, likely = np.where(room >= 0, bounds, 0).max(axis=0), np.take_along_axis(likely, chosen, 0)[0]
         rate = _RATES[chosen[0], 0]
         with_two, likely_with_two = self._two_terms(rate) * significant
@@ -96,7 +97,7 @@ class _GeometricLaws:
 
         Errors expand so, as h + h² does. The slower term may have the other sign, and outlast a mean that looks spent.
         """
-        rates = np.maximum(rate, 2 * WORST_RATE) * _NEARBY
+        rates = np.maximum(rate, 2 * WORST_RATE) * _TWO_TERM_RATE_FACTORS
         shapes = np.exp2(np.stack([rates, rates / 2])[:, :, None] * np.arange(len(self._means))[:, None]) / self._slack
         # Orthonormalise the two shapes, so that the fit is two projections.
         norms = np.sqrt(np.square(shapes[0]).sum(axis=1))
@@ -111,16 +112,20 @@ class _GeometricLaws:
         fast = 1 / (np.exp2(rates) - 1) / norms
         slow = (1 / (np.exp2(rates / 2) - 1) - overlap * fast) / rest_norms
         bias, error, room = np.abs(parts[0] * fast + parts[1] * slow), np.hypot(fast, slow), _room(misfit, len(data))
-        # This second look is for what the means show, so it takes less of their doubt than the first.
-        bound = np.where(room >= _FITS - _HINTS, bias + np.sqrt(np.maximum(room - _FITS + _HINTS, 0)) * error, 0)
-        likely = np.take_along_axis(np.maximum(bias - _DOUBT * error, 0), misfit.argmin(axis=0)[None], 0)[0]
+        # The one-term bound already allows for noise, so this one takes a narrower confidence region.
+        bound = np.where(
+            room >= _FIT_CHI2 - _TWO_TERM_CHI2,
+            bias + np.sqrt(np.maximum(room - _FIT_CHI2 + _TWO_TERM_CHI2, 0)) * error,
+            0,
+        )
+        likely = np.take_along_axis(np.maximum(bias - _NOISE_MARGIN * error, 0), misfit.argmin(axis=0)[None], 0)[0]
         return np.nan_to_num(np.stack([bound.max(axis=0), likely]))
 
 
 def _room(misfit: Array, count: int) -> Array:
     """How much more χ² each law may have and still fit. There is more if even the best fits `count` means badly."""
     least = misfit.min(axis=0)
-    return least + _FITS * np.maximum(least / count, 1) - misfit
+    return least + _FIT_CHI2 * np.maximum(least / count, 1) - misfit
 
 
 def _one_term(means: Array, errors: Array) -> tuple[Array, Array, Array, Flags]:
@@ -132,4 +137,4 @@ def _one_term(means: Array, errors: Array) -> tuple[Array, Array, Array, Flags]:
     precision = np.square(shapes) @ weights
     last = shapes @ (weights * means) / precision
     misfit = (weights * np.square(means - last[:, None] * shapes[..., None])).sum(axis=1)
-    return last, precision, misfit, (last**2 * precision).max(axis=0) > _SIGNIFICANT
+    return last, precision, misfit, (last**2 * precision).max(axis=0) > _SIGNIFICANCE_CHI2

@@ -1,5 +1,6 @@
 """The multilevel estimates: the sum of the levels' means, an interval that includes the bias, warnings and details."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from mcdist.estimators.design_effect import dependence_warnings
 from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.estimation import unknown
 from mcdist.estimators.plan import Evidence
-from mcdist.estimators.warnings import element_warning, formula_warnings
+from mcdist.estimators.warnings import element_warning, formula_warnings, ratio_warnings
 from mcdist.methods.multilevel.allocation import LINGERING_SHARE, exploring_share
 from mcdist.methods.multilevel.bias import FALLING_RATE, Z, convergence, mean_rate, variance_rate
 from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES
@@ -45,18 +46,21 @@ class _LevelEstimator:
 
     def __init__(self, levels: LevelStatistics, confidence: Confidence) -> None:
         self.levels, self._hierarchy, self._confidence = levels, levels.hierarchy, confidence
-        self._errors = levels.terms.variance / levels.samples[:, None]  # squared, by level
         self._convergence = convergence(levels) if self._hierarchy.is_open else None
         self._variance_rate, self._variance_rate_error = variance_rate(levels)
         self._mean_rate = mean_rate(levels)
         self._has_failed = any(level >= levels.base for level in levels.failed)
 
+    @functools.cached_property
+    def _exploring_share(self) -> Array:
+        assert self._convergence is not None
+        return exploring_share(self.levels, self._convergence)
+
     def estimate(self, estimand: Estimand, fit: Fit, place: slice) -> Estimate:
         levels, confidence = self.levels, self._confidence
-        is_primary = not (estimand.is_difference or estimand.is_byproduct)
         if self._has_failed:
             blank = unknown(estimand.name, estimand.shape, confidence)
-            return replace(blank, warnings=self._stability_warnings(), _primary=is_primary)
+            return replace(blank, warnings=self._stability_warnings(), _primary=estimand.is_primary)
         bias = self._convergence.bound[place] if self._convergence else 0 * fit.value
         low, high = self._interval(fit, place)
         value, stderr, bias, low, high = (
@@ -83,12 +87,12 @@ class _LevelEstimator:
             kind,
             warnings,
             details,
-            _primary=is_primary,
+            _primary=estimand.is_primary,
         )
 
     def _interval(self, fit: Fit, place: slice) -> tuple[Array, Array]:
         """Student's interval, with Welch's degrees of freedom and the allowance for samples that were missed."""
-        levels, errors, tail = self.levels, self._errors[:, place], self._confidence.tail
+        levels, errors, tail = self.levels, self.levels.squared_errors[:, place], self._confidence.tail
         welch = 1 / (np.square(errors / errors.sum(axis=0)) / (levels.units[:, None] - 1)).sum(axis=0)
         degrees = float(np.floor(np.where(np.isfinite(welch), welch, levels.units.sum()).min()))
         student = intervals.student(fit.value, levels.stderr[place], degrees, tail)
@@ -117,7 +121,9 @@ class _LevelEstimator:
             "variance": shaped(self._variance_rate[place]),
             "cost": growth / steps if steps else math.nan,
         }
-        plain_cost = terms.fine_variance[-1, place] * hierarchy.costs[levels.top] / self._errors[:, place].sum(axis=0)
+        plain_cost = (
+            terms.fine_variance[-1, place] * hierarchy.costs[levels.top] / levels.squared_errors[:, place].sum(axis=0)
+        )
         details = {
             "gain": shaped(plain_cost / levels.spent),
             "parameter": hierarchy.parameter,
@@ -171,12 +177,12 @@ class _LevelEstimator:
                 f"No sample has differed between any two levels up to {finest}. Either this output does not depend on "
                 f"{hierarchy.parameter}, or these levels are all too coarse to show it: then start finer."
             )
-            explores = bool(exploring_share(levels, found)[place].any() and found.is_flat.all())
+            explores = bool(self._exploring_share[place].any() and found.is_flat.all())
             return [replace(element_warning("no-difference", flat, message, explores), _will_clear=explores)]
         else:
             return []
-        goes_finer = exploring_share(levels, found)[place] > LINGERING_SHARE
-        is_noisy = np.square(levels.terms.mean[-1, place]) < 100 * self._errors[-1, place]
+        goes_finer = self._exploring_share[place] > LINGERING_SHARE
+        is_noisy = np.square(levels.terms.mean[-1, place]) < 100 * levels.squared_errors[-1, place]
         gets_sharper = found.significant[place] & is_noisy & (self._variance_rate[place] > FALLING_RATE) & (not is_last)
         will_clear = bool((goes_finer | gets_sharper)[flags].all())
         return [replace(element_warning(code, flags, message), _will_clear=will_clear)]
@@ -186,7 +192,7 @@ class _LevelEstimator:
         share = terms.variance[-1, place] / terms.fine_variance[-1, place]
         least = FALLING_RATE * (levels.top - levels.base > MIN_DIFFERENCES)  # it may take a few levels to start
         stalls = self._variance_rate[place] + 2 * self._variance_rate_error[place] < least
-        is_seen = levels.units[-1] > FEW_HITS * np.minimum(terms.kurtosis[-1, place] / 3, 1e9)
+        is_seen = levels.units[-1] > FEW_HITS * (terms.kurtosis[-1, place] / 3)
         weak = ((share > 0.9) & is_seen) | (stalls & (share > 1e-3) & hierarchy.is_open)
         if not weak.any() or levels.stable_base > levels.base:
             return []
@@ -223,20 +229,16 @@ class _LevelEstimator:
                 skewed & ~(few | heavy),
                 "The samples are too skewed for the normal limit at this n. Draw more.",
             ),
-            (
-                "unstable-ratio",
-                np.logical_or.reduce(levels.near_zero[estimand.denominators], axis=1),
-                "The denominator is within 5 standard errors of 0, so the ratio may be anything. Draw more samples.",
-            ),
         ):
             found += [element_warning(code, flags, message)] if flags.any() else []
+        found += ratio_warnings(levels.near_zero[estimand.denominators])
         return found + (
             dependence_warnings([levels.plan], None, True) if levels.plan.profile.dependence == BATCH else []
         )
 
     def _tails(self, estimand: Estimand, place: slice) -> tuple[Flags, Flags]:
         """Which elements rest on a few hits, and which have a heavy tail at a level that matters."""
-        levels, errors = self.levels, self._errors[:, place]
+        levels, errors = self.levels, self.levels.squared_errors[:, place]
         hits, heavy = 0 * errors[0], np.zeros(errors.shape[1], bool)
         for level, matters in enumerate(errors > _MIN_TAIL_SHARE * errors.sum(axis=0)):
             if matters.any() or not level:

@@ -26,6 +26,11 @@ def difference_lane(level: int) -> int:
     return 2 * level + 1
 
 
+def evaluations_per_sample(lane: int) -> int:
+    """How often a sample of a lane evaluates the model: once for a base, and twice for a difference."""
+    return 1 + lane % 2
+
+
 @dataclass(frozen=True)
 class Hierarchy:
     """What the pilot has settled. Stored format: these fields, which are the keys of `plan.data`, and their use.

@@ -13,7 +13,7 @@ from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.multilevel.allocation import first_sizes, further_samples
 from mcdist.methods.multilevel.estimates import level_estimates
-from mcdist.methods.multilevel.hierarchy import Hierarchy, samples_in
+from mcdist.methods.multilevel.hierarchy import Hierarchy, evaluations_per_sample, samples_in
 from mcdist.methods.multilevel.options import LevelOptions, is_size
 from mcdist.methods.multilevel.pilot import MAX_SKIPPED, doubled, plan_levels
 from mcdist.methods.multilevel.sampling import summarize_lane
@@ -82,16 +82,24 @@ class Multilevel(Method):
 
     def lane_sizes(self, problem: Problem, own: Evidence, others: list[Evidence]) -> list[float]:
         more = further_samples(problem, [own, *others])
-        return [summary.n + math.ceil(more.get(lane, 0)) * (1 + lane % 2) for lane, summary in enumerate(own.lanes)]
+        return [
+            summary.n + math.ceil(more.get(lane, 0)) * evaluations_per_sample(lane)
+            for lane, summary in enumerate(own.lanes)
+        ]
 
     def evaluations(self, plan: Plan, lane: int, chunks: int) -> int:
-        return samples_in(plan.data["chunks"], lane, chunks) * (1 + lane % 2)
+        return samples_in(plan.data["chunks"], lane, chunks) * evaluations_per_sample(lane)
 
     def round_up(self, plan: Plan, n: int) -> int:
         return n and max(n, self.min_size(plan))
 
     def min_size(self, plan: Plan) -> int:
-        return int(sum(size * (1 + lane % 2) for lane, size in first_sizes(plan, Hierarchy.of(plan).first).items()))
+        return int(
+            sum(
+                size * evaluations_per_sample(lane)
+                for lane, size in first_sizes(plan, Hierarchy.of(plan).first).items()
+            )
+        )
 
     def _options(self, definition: Definition) -> LevelOptions:
         return LevelOptions.of(self.defaults | definition.options)

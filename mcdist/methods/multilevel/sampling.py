@@ -17,7 +17,7 @@ from mcdist.estimators.summary_builder import COMPILED, IN_NUMPY, Parts, Summary
 from mcdist.methods.chunks import BoundModel, Chunk
 from mcdist.methods.multilevel.coupling import Coupling, parsed_coupling
 from mcdist.methods.multilevel.generators import CoarseGenerator, FineGenerator
-from mcdist.methods.multilevel.hierarchy import Hierarchy, samples_in
+from mcdist.methods.multilevel.hierarchy import Hierarchy, evaluations_per_sample, samples_in
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault
 from mcdist.stats.codec import Array
@@ -111,7 +111,7 @@ class _LaneSampler:
             self.failures[str(self._level)] += 1
         # The lane is left out from now on, so these stand for nothing.
         zeros = np.zeros((max(rows.stop for rows in self.columns.rows.values()), n))
-        return [[zeros] * len(self._model.problem.variants)] * (1 + chunk.lane % 2)
+        return [[zeros] * len(self._model.problem.variants)] * evaluations_per_sample(chunk.lane)
 
     def _outputs(self, chunk: Chunk) -> list[list[Array]]:
         level, is_difference = divmod(chunk.lane, 2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Evidence
-from mcdist.methods.multilevel.hierarchy import Hierarchy, difference_lane
+from mcdist.methods.multilevel.hierarchy import Hierarchy, difference_lane, evaluations_per_sample
 from mcdist.methods.multilevel.sampling import COARSE, FINE, TERM, UNSTABLE, level_columns
 from mcdist.stats import delta_method, diagnostics
 from mcdist.stats.codec import Array
@@ -97,7 +97,7 @@ class LevelStatistics:
             self.top += 1
         used = hierarchy.lanes(self.base, self.top)
         self.summaries = [self.lanes[lane] for lane in used]
-        self.samples = np.array([self.lanes[lane].n / (1 + lane % 2) for lane in used])
+        self.samples = np.array([self.lanes[lane].n / evaluations_per_sample(lane) for lane in used])
         self.units = np.array([summary.parts["levels"].count for summary in self.summaries])
         self.costs = np.array([hierarchy.cost(lane) for lane in used])
         self.columns = level_columns(problem, plan)
@@ -119,7 +119,9 @@ class LevelStatistics:
     @property
     def spent(self) -> float:
         """The cost of all samples, with those of levels that are left out."""
-        return sum(summary.n / (1 + lane % 2) * self.hierarchy.cost(lane) for lane, summary in self.lanes.items())
+        return sum(
+            summary.n / evaluations_per_sample(lane) * self.hierarchy.cost(lane) for lane, summary in self.lanes.items()
+        )
 
     @functools.cached_property
     def failed(self) -> list[int]:
@@ -173,9 +175,14 @@ class LevelStatistics:
         return variance
 
     @functools.cached_property
+    def squared_errors(self) -> Array:
+        """The squared standard error of each term's mean."""
+        return self.terms.variance / self.samples[:, None]
+
+    @functools.cached_property
     def stderr(self) -> Array:
         """The standard error of each element."""
-        return np.sqrt((self.terms.variance / self.samples[:, None]).sum(axis=0))
+        return np.sqrt(self.squared_errors.sum(axis=0))
 
     @property
     def near_zero(self) -> Flags:
@@ -244,7 +251,7 @@ class LevelStatistics:
         distances = np.maximum(extremes - np.stack([table[MEAN], -table[MEAN]])[..., None], 0)
         shares = np.square(distances) / squares[..., None]  # of the sum of squares
         units = self.units[:, None]
-        excess = np.sqrt(np.maximum(shares[::-1, ..., -1] - 2 * np.log(units) / units, 0))
+        excess = diagnostics.excess_over_normal(shares[::-1, ..., -1], units)
         excess[:, 0] = np.maximum(excess[:, 0], diagnostics.long_tail_excess(tails[0], self._part(0, TERM)[0]))
         return np.square(shares).sum(axis=(0, -1)) * units, np.sqrt(shares[..., -1].max(axis=0) * units), excess
 
