@@ -156,7 +156,7 @@ class _LevelEstimator:
         if found is None:
             return []
         finest, is_last = hierarchy.name(levels.top), levels.top == len(hierarchy.values) - 1
-        some = ",".join(f"{hierarchy.values[level]:g}" for level in range(levels.top % 2, levels.top + 1, 2)[-3:])
+        some = ",".join(str(hierarchy.values[level]) for level in range(levels.top % 2, levels.top + 1, 2)[-3:])
         listed = f"For the value at {finest} itself, list the levels: --option levels={some}."
         if (slow := found.slow[place]).any():
             rate = found.rate[place][slow].min()

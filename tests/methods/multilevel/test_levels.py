@@ -37,6 +37,14 @@ def test_a_slow_rate_warns_and_blocks_even_a_loose_tolerance(rate):
     assert np.isinf(result.estimate().details["bias"]) == (rate < 0)
 
 
+def test_the_levels_that_a_warning_suggests_are_those_of_the_run():
+    def model(rng, n, dt=2**-10):
+        return rng.normal(size=n) + dt**0.05
+
+    found = run(model, method="multilevel", options={"parameter": "dt"}, n=1000).estimate()
+    assert f"{values(found)[-3]}, {values(found)[-1]}]" in found.warnings[0].message
+
+
 def test_a_slow_bias_is_not_forgotten_once_the_finest_means_sink_into_their_noise():
     def call(rng, n, steps=2):
         moves = 1 + 0.05 / steps + 0.2 * rng.standard_normal((n, steps)) / np.sqrt(steps)
