@@ -1,12 +1,8 @@
-"""How often nominal 95% intervals hold the truth, and how often warnings fire, over 2,000 repetitions a case.
+"""How often nominal 95% intervals hold the truth, and how often warnings fire, on chosen cases.
 
-python -m benchmarks.calibration [--repetitions 2000] [--case NAME] [--generator NAME] [GROUP ...]
-
-The groups are ordinary, traps, methods, derived and sensitivity. An array's coverage is that of its worst element.
-More repetitions extend the same sequence of runs.
+An array's coverage is that of its worst element. More repetitions extend the same sequence of runs.
 """
 
-import argparse
 import functools
 from dataclasses import dataclass, field
 from unittest import mock
@@ -15,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import mcdist as mc
-from benchmarks.harness import CORES, processes
+from benchmarks.harness import CORES, FULL, parser, processes, sized
 from jobs import sensitivity, simulation_study, variance
 from jobs.expectations import bridge, lottery, walk_max
 from mcdist.methods.sensitivity.fitting import fit_surrogate
@@ -332,35 +328,38 @@ def _computed_once(name, function):
     return mock.patch(name, first_result)
 
 
-def _row(group, repetitions, generator, label):
+def _shares(group, repetitions, generator, label):
     case = GROUPS[group][label]
-    cells = []
-    for target in filter(None, ({"n": case.n}, case.tolerance)):
-        covered, warned, either = repeat(case, target | {"generator": generator}, repetitions)
-        is_quiet = warned < 0.02 or group == "derived"  # squares of skewed outputs do have heavy tails
-        met = either >= 0.95 if group == "traps" else covered >= (0.935 if group == "ordinary" else 0.93) and is_quiet
-        cells.append(
-            f"{covered:8.1%}{warned:8.1%}"
-            + (f"{either:8.1%}" if group == "traps" else "")
-            + ("       " if met else " MISSED")
-        )
-    return f"{label:<44}" + "".join(cells)
+    targets = filter(None, ({"n": case.n}, case.tolerance))
+    return [repeat(case, target | {"generator": generator}, repetitions) for target in targets]
+
+
+def _cell(group, covered, warned, either):
+    is_quiet = warned < 0.02 or group == "derived"  # squares of skewed outputs do have heavy tails
+    met = either >= 0.95 if group == "traps" else covered >= (0.935 if group == "ordinary" else 0.93) and is_quiet
+    shown = (covered, warned, either) if group == "traps" else (covered, warned)
+    return "".join(f"{share:8.1%}" for share in shown) + (" MISSED" if FULL and not met else "       ")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", default=list(GROUPS))
-    parser.add_argument("--repetitions", type=int, default=2000)
-    parser.add_argument("--case")
-    parser.add_argument("--generator", default="sfc64")
-    given = parser.parse_args()
+    arguments = parser(__doc__, GROUPS)
+    arguments.add_argument("--repetitions", type=int, default=sized(20, 2000))
+    arguments.add_argument("--case")
+    arguments.add_argument("--generator", default="sfc64")
+    given = arguments.parse_args()
     with processes(CORES) as pool:
-        for group in given.groups:
+        for group in given.parts or GROUPS:
+            if not (labels := [label for label in GROUPS[group] if given.case in (None, label)]):
+                continue
             second = "  either" if group == "traps" else "        to a tolerance: the same"
             print(f"\n{group:<32}at fixed n:  covered  warned{second}", flush=True)
-            labels = [label for label in GROUPS[group] if given.case in (None, label)]
-            for row in pool.map(functools.partial(_row, group, given.repetitions, given.generator), labels):
-                print(row.rstrip(), flush=True)
+            rows, found = pool.map(functools.partial(_shares, group, given.repetitions, given.generator), labels), []
+            for label, row in zip(labels, rows, strict=True):
+                print(f"{label:<44}{''.join(_cell(group, *cell) for cell in row)}".rstrip(), flush=True)
+                found += row
+            print(
+                f"{f'all {len(found) * given.repetitions:,} runs':<44}{_cell(group, *np.mean(found, axis=0))}".rstrip()
+            )
 
 
 if __name__ == "__main__":

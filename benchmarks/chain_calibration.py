@@ -1,21 +1,16 @@
 """How often a chain's interval covers, how often a bad chain warns, and whether memory stays flat.
 
-python -m benchmarks.chain_calibration [--seeds 200] [--processes K] [PART ...]
-
-The parts are posteriors (or the name of one), jobs, ar1, integers, quantile, warnings and memory.
-The first takes about 7 s of CPU a seed.
+The posteriors take about 7 s of CPU a seed.
 """
 
-import argparse
 import functools
-import resource
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, processes, report
+from benchmarks.harness import CORES, in_clean_process, parser, peak_megabytes, processes, report, sized
 from jobs import chains
 from jobs.chains import ar1, stretched_exponential
 from mcdist import laws
@@ -185,12 +180,12 @@ def footprint(steps):
     with tempfile.TemporaryDirectory() as folder:
         run(ar1, 1, {"draws": 100}, n=CHAINS * steps, store=Path(folder, "run.zarr"))
         stored = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, stored / 1e6
+    return peak_megabytes(), stored / 1e6
 
 
 def memory(_):
     peaks = []
-    for steps in (10**4, 10**6):
+    for steps in sized((10**3, 10**5), (10**4, 10**6)):
         peak, stored = in_clean_process(footprint, steps)
         report(f"Peak MB, {steps:,} steps a chain (the store: {stored:.1f} MB)", peak)
         peaks.append(peak)
@@ -208,13 +203,11 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--processes", type=int, default=CORES)
-    given = parser.parse_args()
-    with processes(given.processes) as pool:
-        for part in given.parts:
+    arguments = parser(__doc__, [*PARTS, *MODELS])
+    arguments.add_argument("--seeds", type=int, default=sized(2, 200))
+    given = arguments.parse_args()
+    with processes(CORES) as pool:
+        for part in given.parts or PARTS:
             (PARTS.get(part) or functools.partial(posteriors, names=[part]))(
-                lambda once: np.array(list(pool.map(once, range(given.seeds), chunksize=10)), dtype=float)
+                lambda once: np.array(list(pool.map(once, range(given.seeds))), dtype=float)
             )

@@ -1,13 +1,11 @@
 """Effective samples a second against emcee, on the same densities from the same starts, with the warm-up included.
 
-python -m benchmarks.chain_speed [--processes K] [NAME ...]
-
 Each run has one core. Both sides keep draws of every parameter, from which ArviZ measures the bulk effective sample
 size of the worst. mcdist has its default options but for those draws. emcee gets the best of three sets of moves and
-three widths, and of three lengths of burn-in, all chosen with hindsight.
+three widths, and of three lengths of burn-in, all chosen with hindsight. By default it has only the middle width, and
+only three posteriors are run.
 """
 
-import argparse
 import itertools
 import statistics
 import time
@@ -16,12 +14,13 @@ import warnings
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import CORES, processes, report
+from benchmarks.harness import CORES, parser, processes, report, sized
 from tests.jobs.posterior_truths import MODELS
 
 # The evaluations after mcdist's warm-up. emcee gets half as many again, which is more than any warm-up here takes.
 SIZES = dict.fromkeys(MODELS, 2**20) | {"logistic": 2**18}
-WALKERS = (64, 256, 1024)
+WALKERS = sized((256,), (64, 256, 1024))
+POSTERIORS = sized(("scores", "hierarchical", "eight_schools"), tuple(MODELS))
 MOVES = ("stretch", "differential evolution", "with snooker")
 BURN_INS = (1 / 8, 1 / 4, 1 / 2)
 
@@ -68,12 +67,9 @@ def mcdist_rate(name):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(MODELS))
-    parser.add_argument("--processes", type=int, default=CORES)
-    given, ratios = parser.parse_args(), []
-    with processes(given.processes) as pool:
-        for name in given.names:
+    given, ratios = parser(__doc__, MODELS).parse_args(), []
+    with processes(CORES) as pool:
+        for name in given.parts or POSTERIORS:
             ours = pool.submit(mcdist_rate, name)
             theirs = {choice: pool.submit(emcee_rate, name, *choice) for choice in itertools.product(WALKERS, MOVES)}
             best = max(theirs, key=lambda choice: theirs[choice].result())

@@ -1,21 +1,21 @@
-"""Statistical tests of the fast generator, on 10^9 draws each, from consecutive chunks of one seed.
+"""Statistical tests of the fast generator, on consecutive chunks of one seed: 3·10^7 draws each, or 10^9 in full.
 
-With the argument `dieharder`, it pipes the raw words to that program instead, which takes about an hour.
+With `--dieharder`, it pipes the raw words to that program instead, which takes about an hour.
 """
 
 import contextlib
 import itertools
 import subprocess
-import sys
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.harness import CORES, processes, report
+from benchmarks.harness import CORES, parser, processes, report, sized
 from mcdist.compiled.lanes import LANES
 from mcdist.streams.seeding import FastSeed, Stage, bit_generator, generator_on
 
-DRAWS, CHUNK = 10**9, 2**16
+DRAWS, CHUNK = sized(3 * 10**7, 10**9), 2**16
+HALVINGS = sized(10, 15)  # of the cells in each tail, so that the last one expects about 30 draws
 CHUNKS = -(-DRAWS // CHUNK)
 LEVEL = 1e-4  # for each of some 60 tests
 INTERLEAVED_CHUNKS = 16
@@ -55,9 +55,9 @@ def generators(first=0):
 
 
 def fit(name):
-    """The p-values of χ² on 1000 equally likely cells, and on cells that halve into both tails, as far as 3e-8."""
+    """The p-values of χ² on 1000 equally likely cells, and on cells that halve into both tails."""
     draw, law = LAWS[name]
-    far = 1e-3 / 2.0 ** np.arange(15, 0, -1)
+    far = 1e-3 / 2.0 ** np.arange(HALVINGS, 0, -1)
     edges = np.concatenate([law.ppf(far), law.ppf(np.arange(1, 1000) / 1000), law.isf(far[::-1])])
     below = sum(np.searchsorted(np.sort(draw(rng, CHUNK)), edges) for rng in itertools.islice(generators(), CHUNKS))
     n, k = CHUNKS * CHUNK, len(far)
@@ -106,4 +106,6 @@ def main():
 
 
 if __name__ == "__main__":
-    dieharder() if sys.argv[1:] == ["dieharder"] else main()
+    arguments = parser(__doc__)
+    arguments.add_argument("--dieharder", action="store_true")
+    dieharder() if arguments.parse_args().dieharder else main()

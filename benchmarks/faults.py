@@ -1,7 +1,5 @@
 """Runs under a hail of random faults must end with the bits of an undisturbed run.
 
-    python -m benchmarks.faults [SEED [FAULTS]]
-
 Each run is a real `mcdist run` against a `dask scheduler`. A fault that may end the run must do so with one message,
 and the run is then resumed. The work lost is the share of the model's calls that the result did not need.
 
@@ -27,13 +25,13 @@ import psutil
 from distributed import Client
 
 import mcdist as mc
-from benchmarks.harness import report
+from benchmarks.harness import parser, report, sized
 from mcdist.executors.clusters.local import ForkServer
 from tests.clusters import started, unused_address, working, write_models
 from tests.hosts import Network
 from tests.support import command, pretending, set_clock, wait_until
 
-FAULTS, FAULTS_A_RUN = 100, 50
+FAULTS_A_RUN = 50
 WORKERS, CHUNK, CHUNK_SECONDS = 4, 64, 0.05
 TARGETS = ({"n": 3200 * CHUNK}, {"rtol": 0.0026})
 SKEWS = (-86400, -3600, -40, 0, 40, 3600, 86400)
@@ -224,14 +222,16 @@ def later(seconds, action):
 
 def main():
     """Make the hosts, and run `hail` on the head node."""
-    seed = int(sys.argv[1]) if len(sys.argv) > 1 else random.randrange(10**6)
-    faults = int(sys.argv[2]) if len(sys.argv) > 2 else FAULTS
+    arguments = parser(__doc__)
+    arguments.add_argument("--seed", type=int, default=1, help="it fixes the choice of faults, but not their timing")
+    arguments.add_argument("--faults", type=int, default=sized(20, 1000), help="the least number; runs end whole")
+    given = arguments.parse_args()
     if os.geteuid():
         return print("Skipped: only root can make the network namespaces.")
     with tempfile.TemporaryDirectory() as folder, Network(folder, "login", "node1", "node2") as network:
         with open(f"/proc/{network.head.pid}/ns/net") as namespace:
             assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
-        hail(network, seed, faults)
+        hail(network, given.seed, given.faults)
 
 
 def hail(network, seed, faults):

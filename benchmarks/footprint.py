@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import mcdist as mc
-from benchmarks.harness import PeakMemory, in_clean_process, report
+from benchmarks.harness import FULL, PeakMemory, in_clean_process, parser, report, sized
 
 JOB = f"{Path(__file__).parents[1]}/jobs/expectations.py:bridge"
 
@@ -37,12 +37,12 @@ def measured(model, n, points=None):
 
 
 def median_seconds(*arguments):
-    return statistics.median(in_clean_process(measured, *arguments)["seconds"] for _ in range(3))
+    return statistics.median(in_clean_process(measured, *arguments)["seconds"] for _ in range(sized(1, 3)))
 
 
 def command_seconds(*words):
     times = []
-    for turn in range(5):
+    for turn in range(sized(3, 5)):
         started = time.perf_counter()
         line = [Path(sys.executable).with_name("mcdist"), *(word.format(turn) for word in words)]
         subprocess.run(line, check=True, stdout=subprocess.DEVNULL)
@@ -51,22 +51,29 @@ def command_seconds(*words):
 
 
 def main():
-    small, large = (in_clean_process(measured, cheap, n) for n in (1e8, 1e10))
+    parser(__doc__).parse_args()
+    most = sized(1e9, 1e10)
+    small, large = (in_clean_process(measured, cheap, n) for n in (1e8, most))
     for part in ("driver", "worker"):
-        report(f"peak memory of the {part} ({small[part]:.0f} MB), 1e10 / 1e8", large[part] / small[part], most=1.1)
-    report("store after 1e10 samples, MB", large["store"], most=5)
-    report("worker with 10,000 draws a sample, MB", in_clean_process(measured, wide, 5e4)["worker"], most=400)
+        label = f"peak memory of the {part} ({small[part]:.0f} MB), {most:.0e} / 1e+08"
+        report(label, large[part] / small[part], most=1.1)
+    report(f"store after {most:.0e} samples, MB", large["store"], most=5)
+    report(
+        "worker with 10,000 draws a sample, MB", in_clean_process(measured, wide, sized(1e4, 5e4))["worker"], most=400
+    )
     with tempfile.TemporaryDirectory() as folder:
         report("mcdist --help, s", command_seconds("--help"), most=0.3)
         report(
             "a tiny run, s", command_seconds("run", JOB, "-n", "1000", "--seed=1", "--store", folder + "/{}"), most=3
         )
         report("mcdist show, s", command_seconds("show", folder + "/{}"), most=1)
-        mc.run(many_outputs, folder + "/wide", n=1000, sweep={"shift": range(2000)}, seed=1, progress=False)
-        report("mcdist show of 2,000 points of 50 outputs, s", command_seconds("show", folder + "/wide"), most=8)
+        points = sized(200, 2000)
+        mc.run(many_outputs, folder + "/wide", n=1000, sweep={"shift": range(points)}, seed=1, progress=False)
+        report(f"mcdist show of {points:,} points of 50 outputs, s", command_seconds("show", folder + "/wide"), most=8)
     one, thousand = median_seconds(cheap, 1e8), median_seconds(cheap, 1e5, 1000)
     report(f"1,000 points of 1e5 ({thousand:.1f} s) / one run of 1e8", thousand / one, most=3)
-    report("10,000 points / 1,000 points", median_seconds(cheap, 1e5, 10_000) / thousand, most=12)
+    if FULL:
+        report("10,000 points / 1,000 points", median_seconds(cheap, 1e5, 10_000) / thousand, most=12)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,10 @@
 """Coverage on generated models, crossed with every method, with controls and ratios, sizes and tolerances.
 
-python -m benchmarks.generated [--models 300] [--first 0] [--seeds 8] [--again 200] [--methods auto ...]
-
-A cell is a model under one method, variant and target. The worst cells are run again on fresh seeds, since among
-thousands some look bad by chance. A run too short for its model's rarest feature, with fewer than 5 expected hits, is
-outside the promise, and is counted apart.
+A cell is a model under one method, variant and target. In full, the worst cells are run again on fresh seeds, since
+among thousands some look bad by chance. A run too short for its model's rarest feature, with fewer than 5 expected
+hits, is outside the promise, and is counted apart.
 """
 
-import argparse
 import functools
 from collections import defaultdict
 from typing import NamedTuple
@@ -15,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.calibration import estimates_of, tracing_once
-from benchmarks.harness import CORES, processes, report
+from benchmarks.harness import CORES, parser, processes, report, sized
 from benchmarks.models import RareEvent, generate
 
 METHODS = ("plain", "antithetic", "lhs", "stratified", "sobol", "auto")
@@ -84,12 +81,12 @@ def shares(counts):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("models", 300), ("first", 0), ("seeds", 8), ("again", 200)):
-        parser.add_argument(f"--{name}", type=int, default=default)
+    arguments = parser(__doc__)
+    for name, default in (("models", sized(30, 300)), ("first", 0), ("seeds", sized(2, 8)), ("again", sized(0, 200))):
+        arguments.add_argument(f"--{name}", type=int, default=default)
     methods = list(dict.fromkeys(METHODS + RARE_METHODS))
-    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
-    given = parser.parse_args()
+    arguments.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    given = arguments.parse_args()
     numbers = range(given.first, given.first + given.models)
     cells = [cell for number in numbers for cell in cells_of(number) if cell.method in given.methods]
     heading = f"{'runs':>9}{'warned':>9}{'missed':>9}{'far':>9}"
@@ -106,6 +103,8 @@ def main():
         print(f"{len(cells) * given.seeds - total[0]:,} more runs were too short for their model's rarest feature.")
         report("runs that miss with no warning, %", 100 * total[2] / total[0], most=6)
         report("runs that do so by over two half-widths, %", 100 * total[3] / total[0], most=0.5)
+        if not given.again:
+            return
         worst = sorted(cells, key=lambda cell: -found[cell][2] - found[cell][3])[:WORST]
         print(f"\nThe {WORST} worst cells, on {given.again} fresh seeds:\n{heading}")
         again = list(pool.map(functools.partial(outcomes, 10**6, given.again), worst))

@@ -1,24 +1,21 @@
 """Multilevel Monte Carlo: how often its intervals hold, the steps that it saves, and its speed beside QMCPy.
 
-python -m benchmarks.multilevel [coverage] [steps] [speed] [--repetitions 200]
-
 Steps are counted in the model, with those of the probes, the pilot and both levels of each pair.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, processes, report
+from benchmarks.harness import CORES, in_clean_process, parser, processes, report, sized
 from jobs import multilevel
 from tests.jobs.level_answers import ASIAN, CALL, PROBLEMS, STEPS
 
 HERE = {"workers": 0, "progress": False}
 TOLERANCES = (0.04, 0.02, 0.01, 0.005)
-STEP_SEEDS, SPEED_SEEDS = 8, 8
+STEP_SEEDS = SPEED_SEEDS = sized(2, 8)
 
 
 def one_run(name, seed):
@@ -32,14 +29,15 @@ def one_run(name, seed):
 
 def coverage(repetitions):
     print(f"{'':<16} {'holds':>7} {'warns':>7} {'mean error':>11} {'mean bound':>11}  (the last two in half-widths)")
-    worst = 1.0
+    shares = []
     with processes(CORES) as pool:
         for name in PROBLEMS:
-            runs = pool.map(one_run, [name] * repetitions, range(1, repetitions + 1), chunksize=5)
+            runs = pool.map(one_run, [name] * repetitions, range(1, repetitions + 1))
             holds, warns, error, bound = np.mean(list(runs), axis=0)
             print(f"{name:<16} {holds:>7.1%} {warns:>7.1%} {error:>11.2f} {bound:>11.2f}", flush=True)
-            worst = min(worst, holds)
-    report("least share of intervals that hold", worst, least=0.92)
+            shares.append(holds)
+    report(f"share of all {len(shares) * repetitions} intervals that hold", np.mean(shares))
+    report("least share of a job", min(shares), least=0.92)
 
 
 class CountedCall:
@@ -130,7 +128,7 @@ def side_by_side(tolerance):
 
 def speed():
     print(f"{'':<24} {'seconds':>8} {'true error':>11} {'as seen':>9}")
-    for tolerance in (0.04, 0.02, 0.01, 0.005):
+    for tolerance in sized((0.04, 0.01), TOLERANCES):
         theirs, ours = in_clean_process(side_by_side, tolerance)
         for name, (seconds, error, seen) in ((f"CubMLMC, abs_tol={tolerance}", theirs), ("mcdist", ours)):
             print(f"{name:<24} {seconds:>8.2f} {error:>11.4f} {seen:>9.4f}")
@@ -138,12 +136,11 @@ def speed():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["coverage", "steps", "speed"])
-    parser.add_argument("--repetitions", type=int, default=200)
-    arguments = parser.parse_args()
-    parts = {"coverage": lambda: coverage(arguments.repetitions), "steps": steps, "speed": speed}
-    for name in arguments.parts:
+    parts = {"coverage": lambda: coverage(given.repetitions), "steps": steps, "speed": speed}
+    arguments = parser(__doc__, parts)
+    arguments.add_argument("--repetitions", type=int, default=sized(6, 200))
+    given = arguments.parse_args()
+    for name in given.parts or parts:
         parts[name]()
 
 

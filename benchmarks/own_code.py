@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import PeakMemory, report
+from benchmarks.harness import PeakMemory, parser, report, sized
 
 CALLS, WORKERS, DATA_MB = 20, 2, 200
 # It keeps a core busy for 2 s of its own CPU time, so whatever else runs beside it delays it.
@@ -66,9 +66,9 @@ def timed(command, folder):
 def slow_model(folder):
     (folder / "slow.py").write_text(SLOW)
     (folder / "bare.py").write_text(BARE)
-    ratios = {"with_rng": [], "with_globals": []}
+    ratios = {name: [] for name in sized(["with_rng"], ["with_rng", "with_globals"])}
     firsts = []
-    for turn in range(3):
+    for turn in range(sized(1, 3)):
         bare = timed([sys.executable, "bare.py"], folder)[0]
         for name, found in ratios.items():
             seconds, first = timed(mcdist(f"slow.py:{name}", "-n", CALLS, "--store", f"{name}{turn}.zarr"), folder)
@@ -91,6 +91,7 @@ def large_model(folder):
 
 
 def main():
+    parser(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as folder:
         large_model(Path(folder))
         slow_model(Path(folder))

@@ -1,17 +1,14 @@
 """Rare means, far quantiles, open-ended loops and costly models: what `auto` spends, and how often it is right.
 
-python -m benchmarks.rare_questions [means] [paths] [costly] [coverage] [--seeds 200] [--problems tandem ...]
-
 means     the evaluations to each target, beside the error that vegas has after as many
 paths     the wall time to 5% on every core, the cluster's start included
 costly    one-replication models within max_calls=3000, beside OpenTURNS' FORM with importance sampling
 coverage  how often the 95% intervals hold the truth, and auto's evaluations over those of the best named method
 
-Coverage takes about an hour, so it runs only when it is named.
+Coverage is slow, so it runs only in full, where it takes about an hour, or when it is named.
 Every count is of all the model's evaluations: checks, pilots and samples.
 """
 
-import argparse
 import statistics
 import time
 from unittest import mock
@@ -20,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, processes, report
+from benchmarks.harness import CORES, in_clean_process, parser, processes, report, sized
 from mcdist.methods.trial import trial
 from tests.jobs.rare_answers import COSTLY, PATHS, QUESTIONS, counted_replications
 
@@ -28,7 +25,7 @@ SECTIONS = ("means", "paths", "costly", "coverage")
 NAMED = ("plain", "antithetic", "lhs", "stratified", "sobol", "cross-entropy", "subset")
 BUDGETED = {"below": 0, "rtol": 0.1, "max_calls": 3000}
 HERE = {"workers": 0, "progress": False}
-PEER_RUNS = 10
+PEER_RUNS = sized(3, 10)
 
 
 class Columns:
@@ -111,9 +108,8 @@ def wall_seconds(problem, seed):
 
 def paths():
     for problem in PATHS:
-        report(
-            f"{problem}: most seconds to 5%", max(in_clean_process(wall_seconds, problem, i) for i in range(3)), most=60
-        )
+        seconds = [in_clean_process(wall_seconds, problem, seed) for seed in range(sized(1, 3))]
+        report(f"{problem}: most seconds to 5%", max(seconds), most=60)
 
 
 def by_form(problem, seed):
@@ -212,18 +208,18 @@ def coverage(problems, seeds):
 
 def main():
     problems = [*QUESTIONS, *(f"one {name}" for name in COSTLY), *PATHS]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--problems", nargs="+", choices=problems, default=problems)
-    given = parser.parse_args()
-    if unknown := set(given.sections) - set(SECTIONS):
-        parser.error(f"there is no section {', '.join(unknown)}")
-    for section in (means, paths, costly):
-        if section.__name__ in (given.sections or SECTIONS):
-            section()
-    if "coverage" in given.sections:
-        coverage(given.problems, given.seeds)
+    arguments = parser(__doc__, SECTIONS)
+    arguments.add_argument("--seeds", type=int, default=sized(20, 200))
+    arguments.add_argument("--problems", nargs="+", choices=problems, default=problems)
+    given = arguments.parse_args()
+    parts = {
+        "means": means,
+        "paths": paths,
+        "costly": costly,
+        "coverage": lambda: coverage(given.problems, given.seeds),
+    }
+    for name in given.parts or sized(SECTIONS[:-1], SECTIONS):
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Efficiency on rare events, 1 / (relative variance × seconds), beside OpenTURNS, on one core.
 
-python -m benchmarks.rare_speed
-
 mcdist runs `auto` to rtol=0.01, and its time includes every pilot. OpenTURNS calls the same vectorised function
 on whole samples, with subset sampling and with cross-entropy in standard space, and the better one counts. Its
 relative variance is the mean squared error of repeated runs, since its own error formula is too hopeful. A run
@@ -16,12 +14,11 @@ import time
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import in_clean_process, report
+from benchmarks.harness import CORES, in_clean_process, parser, processes, report, sized
 from tests.jobs.rare_answers import ANSWERS
 
-OUR_RUNS = 3
-THEIR_SECONDS = 3.0
-THEIR_MIN_RUNS = 8
+OUR_RUNS, THEIR_SECONDS, THEIR_MIN_RUNS = sized((1, 0.7, 4), (3, 3.0, 8))
+THEIR_METHODS = ("SubsetSampling", "StandardSpaceCrossEntropyImportanceSampling")
 SAMPLES_A_LEVEL = 10_000
 MAX_LEVELS = 60
 
@@ -120,13 +117,16 @@ def theirs(problem, method):
 
 
 def main():
+    parser(__doc__).parse_args()
     print(f"{'':<20}{'mcdist':>30}{'OpenTURNS subset':>22}{'cross-entropy':>22}")
     print(f"{'efficiency per':<20}{'run, s':>8}" + f"{'second':>11}{'evaluation':>11}" * 3)
     ratios = []
-    for problem in ANSWERS:
-        *own, seconds = in_clean_process(ours, problem)
-        methods = ("SubsetSampling", "StandardSpaceCrossEntropyImportanceSampling")
-        rivals = [in_clean_process(theirs, problem, method) for method in methods]
+    with processes(CORES) as pool:  # apart from OpenTURNS' processes, which mcdist would tune
+        own_rows = list(pool.map(ours, ANSWERS))
+    with processes(CORES) as pool:
+        their_rows = [[pool.submit(theirs, problem, method) for method in THEIR_METHODS] for problem in ANSWERS]
+    for problem, (*own, seconds), futures in zip(ANSWERS, own_rows, their_rows, strict=True):
+        rivals = [future.result() for future in futures]
         print(
             f"{problem:<20}{seconds:>8.2f}" + "".join(f"{x:>11.3g}" for row in (own, *rivals) for x in row), flush=True
         )
@@ -135,7 +135,7 @@ def main():
     by_second, by_evaluation = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
     report("efficiency per second over OpenTURNS' better method", by_second, least=5)
     report("efficiency per evaluation over OpenTURNS' better method", by_evaluation)
-    for problem in ANSWERS:
+    for problem in sized(["reactor", "squared length"], ANSWERS):
         report(f"{problem}: seconds to rtol=0.02", in_clean_process(wall_seconds, problem), most=30)
 
 

@@ -1,9 +1,7 @@
 """What keeping 10^8 samples costs: the driver's memory, and the time beside that of Zarr alone."""
 
 import os
-import resource
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -12,9 +10,9 @@ import numpy as np
 import zarr
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, report
+from benchmarks.harness import CORES, in_clean_process, parser, peak_megabytes, report, sized
 
-N, ROUNDS = 10**8, 3
+N, ROUNDS = 10**8, sized(1, 3)
 
 
 def normal(rng, n):
@@ -26,8 +24,7 @@ def timed_run(store, keep, workers):
     mc.run(normal, f"{store}-first", n=1, keep=keep, seed=1, workers=0, progress=False)  # for the imports
     started = time.perf_counter()
     mc.run(normal, store, n=N, keep=keep, seed=1, workers=workers, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # which, unlike polling, misses no spike
-    return time.perf_counter() - started, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return time.perf_counter() - started, peak_megabytes()
 
 
 def zarr_alone(store):
@@ -49,6 +46,7 @@ def measured(function, *arguments):
 
 
 def main():
+    parser(__doc__).parse_args()
     for workers in (0, CORES):
         rounds = [
             [measured(zarr_alone), measured(timed_run, True, workers), measured(timed_run, False, workers)]

@@ -12,7 +12,7 @@ import psutil
 from distributed import Client
 
 import mcdist as mc
-from benchmarks.harness import in_clean_process, report
+from benchmarks.harness import in_clean_process, parser, report, sized
 from mcdist.executors.dask.executor import TASKS_PER_SECOND
 from mcdist.executors.slurm import is_queued
 from mcdist.methods.chunks import Block
@@ -84,6 +84,7 @@ def open_store(store):
 
 
 def main():
+    parser(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_huge_store(folder / "huge.zarr")
@@ -94,7 +95,7 @@ def main():
 
         with HandCluster(folder) as cluster, Client(cluster.address, set_as_default=False) as client:
             workers = 0
-            for slots, seconds in ((64, 20), (256, 120)):
+            for slots, seconds in sized([(256, 20)], [(64, 20), (256, 120)]):
                 while workers * THREADS < slots:
                     cluster.worker(threads=THREADS)
                     workers += 1

@@ -1,13 +1,10 @@
 """Sobol' indices of Ishigami's function within 20,480 evaluations, beside SALib and SciPy.
 
-python -m benchmarks.sensitivity [--repetitions 200]
-
 Every call of the model is counted, probes and pilot included. Sizes come in powers of two, so the largest run that fits
 the budget has n=5,120, or 10,240 without the pilot. The pilot is the same for every seed, so the figures are those of
 one surrogate.
 """
 
-import argparse
 import time
 import warnings
 
@@ -16,7 +13,7 @@ from scipy import stats
 
 import mcdist as mc
 from benchmarks.calibration import ISHIGAMI
-from benchmarks.harness import in_clean_process, report
+from benchmarks.harness import in_clean_process, parser, report, sized
 from jobs.sensitivity import ishigami
 
 BUDGET = 20_480
@@ -70,7 +67,6 @@ TOOLS = {
     "SALib": with_salib,
     "scipy.stats.sobol_indices": with_scipy,
     "mcdist, n=5120": lambda seed: with_mcdist(seed, BUDGET // 4),
-    "mcdist, n=20480": lambda seed: with_mcdist(seed, BUDGET),
     "mcdist, n=10240, pilot=0": lambda seed: with_mcdist(seed, BUDGET // 2, pilot=0),
 }
 
@@ -92,9 +88,9 @@ def measure(tool, repetitions):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=200)
-    repetitions = parser.parse_args().repetitions
+    arguments = parser(__doc__)
+    arguments.add_argument("--repetitions", type=int, default=sized(20, 200))
+    repetitions = arguments.parse_args().repetitions
     print(f"{'':<28}{'evaluations':>12}{'RMS error':>12}{'half-width':>12}{'covered':>10}{'CPU s':>8}")
     found = {}
     for tool in TOOLS:

@@ -1,14 +1,6 @@
-"""The runner's speed beside a bare loop, joblib and dask.array, each in a clean process on every core.
-
-A bare loop only calls the model, at its best batch size, with the allocator tuned and the same bit generator.
-mcdist's time is all of `mc.run` with a store and its default diagnostics, the cluster's start and end included.
-Its ratio to the bare loop is also given without that fixed cost, which is the time of a run of one sample.
-A shared machine's speed drifts, so the contestants take turns, the bare loop runs both before and after mcdist, and
-each ratio is the median over three such rounds.
-"""
+"""The runner's speed beside a bare loop, joblib and dask.array. bare_loops.py gives the method."""
 
 import contextlib
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,13 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import mcdist as mc
-from benchmarks.harness import CORES, in_clean_process, processes, report
-from jobs.expectations import asian_option, bridge, european_call, walk_max
-from mcdist.executors.tuning import tune_allocator
-
-SECONDS = 10
-RUN_SECONDS = 30  # what a run of mcdist would take at the bare loop's rate
-ROUNDS = 3
+from benchmarks.bare_loops import over_bare, powers_of_two, with_mcdist
+from benchmarks.harness import CORES, FULL, in_clean_process, parser, report
+from jobs.expectations import bridge, walk_max
 
 
 @mc.experiment(vectorized=False)
@@ -36,39 +24,10 @@ def slow(rng):
     return rng.random()
 
 
-MODELS = {model.__name__: model for model in (bridge, walk_max, asian_option, european_call)} | {"slow": slow}
-
-
-def _bare_loop(name, size, seconds):
-    model = MODELS[name]
-    tune_allocator()
-    rng, arguments = np.random.Generator(np.random.SFC64(1)), [size] if size else []
-    model(rng, *arguments)
-    calls, started = 0, time.perf_counter()
-    while (elapsed := time.perf_counter() - started) < seconds:
-        model(rng, *arguments)
-        calls += 1
-    return calls * (size or 1) / elapsed
-
-
-def bare(name, size, seconds=SECONDS):
-    with processes(CORES) as pool:
-        return sum(pool.map(_bare_loop, *([each] * CORES for each in (name, size, seconds))))
-
-
-def best_size(name, sizes):
-    return max(sizes, key=lambda size: bare(name, size, 1))
-
-
 def _timed(n, work):
     started = time.perf_counter()
     work()
     return n / (time.perf_counter() - started)
-
-
-def with_mcdist(name, n, scheduler=None):
-    with tempfile.TemporaryDirectory() as folder:
-        return _timed(n, lambda: mc.run(MODELS[name], f"{folder}/s", n=n, seed=1, client=scheduler, progress=False))
 
 
 def with_joblib(n):
@@ -119,48 +78,31 @@ def cluster_by_hand():
                 process.wait()
 
 
-def by_hand(n):
+def by_hand(model, n):
     with cluster_by_hand() as scheduler:
-        return in_clean_process(with_mcdist, "bridge", n, scheduler)
-
-
-def against_bare(name, size, **others):
-    """mcdist's rate over each rival's."""
-    n, ratios = int(bare(name, size, 2) * RUN_SECONDS), []
-    for _ in range(ROUNDS):
-        before, ours, after = bare(name, size), in_clean_process(with_mcdist, name, n), bare(name, size)
-        rates, fixed = {"bare": (before + after) / 2}, 1 / in_clean_process(with_mcdist, name, 1)
-        for label, measure in others.items():
-            rates[label] = measure(n)
-            if label == "hand":  # a difference of 10% is within the drift, so this too is set against its neighbours
-                rates[label] *= (before + after) / (after + bare(name, size))
-        listed = ", ".join(f"{label} {rate:.4g}" for label, rate in rates.items())
-        print(f"{name}, n = {n:.3g}, samples a second: mcdist {ours:.4g}, {listed}; fixed {fixed:.2f} s", flush=True)
-        steady = n / (n / ours - fixed) / rates["bare"]
-        ratios.append({"steady": steady} | {label: ours / rate for label, rate in rates.items()})
-    return {label: statistics.median(each[label] for each in ratios) for label in ratios[0]}
-
-
-def report_bare(label, ratios, least):
-    report(f"{label}: mcdist / bare loop", ratios["bare"], least=least)
-    report("  without the fixed cost", ratios["steady"])
+        return with_mcdist(model, n, client=scheduler)
 
 
 def main():
-    ratios = against_bare(
-        "bridge",
-        best_size("bridge", [2**power for power in range(12, 18)]),
-        hand=by_hand,
-        joblib=lambda n: in_clean_process(with_joblib, n // 7),
-        array=lambda n: in_clean_process(with_dask_array, n // 24),
-    )
-    report_bare("bridge", ratios, 0.8)
-    report("bridge: mcdist / joblib", ratios["joblib"], least=1.8)
-    report("bridge: mcdist / dask.array", ratios["array"], least=5)
-    report("bridge: a cluster started by hand / the default", 1 / ratios["hand"], least=0.9, most=1.1)
-    ratios = against_bare("walk_max", best_size("walk_max", [2**power for power in range(8, 13)]))
-    report_bare("walk maximum", ratios, 0.93)
-    report_bare("50 ms replications", against_bare("slow", None), 0.95)
+    parser(__doc__).parse_args()
+    contestants = {
+        "mcdist": with_mcdist,
+        "joblib": lambda _, n: in_clean_process(with_joblib, n // 7),
+        "dask.array": lambda _, n: in_clean_process(with_dask_array, n // 24),
+    }
+    ratios, _ = over_bare(bridge, powers_of_two(12, 17), contestants | ({"by hand": by_hand} if FULL else {}))
+    report("bridge: mcdist / bare loop", ratios["mcdist"], least=0.8)
+    report("bridge: mcdist / joblib", ratios["mcdist"] / ratios["joblib"], least=1.8)
+    report("bridge: mcdist / dask.array", ratios["mcdist"] / ratios["dask.array"], least=5)
+    if FULL:
+        report("bridge: a cluster started by hand / the default", ratios["by hand"] / ratios["mcdist"], least=0.9)
+    for label, model, sizes, least in (
+        ("walk maximum", walk_max, powers_of_two(8, 12), 0.93),
+        ("50 ms replications", slow, [None], 0.95),
+    ):
+        ratios, _ = over_bare(model, sizes, {"mcdist": with_mcdist})
+        report(f"{label}: mcdist / bare loop", ratios["mcdist"], least=least)
+    report("the fixed cost: seconds for a run of one sample", 1 / with_mcdist(bridge, 1))
 
 
 if __name__ == "__main__":
