@@ -2,10 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := $(filter-out __init__ harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
 DEMO := run jobs/expectations.py:bridge --store demo.zarr -n 1e9 --seed 1
 
-.PHONY: demo test test-long lint bench clean
+.PHONY: demo test test-slow test-long lint docs picture bench clean
 
 demo: $(VENV)/.generator
 	$(BIN)/mcdist $(if $(wildcard demo.zarr),resume demo.zarr,$(DEMO) --generator $(shell cat $<))
@@ -13,7 +12,10 @@ demo: $(VENV)/.generator
 
 # Three processes keep two cores busy, since many tests wait.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile -m "not long"
+	$(BIN)/pytest -n 3 --dist loadfile -m "not slow and not long"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 3 --dist loadfile -m "slow and not long"
 
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m long
@@ -24,11 +26,18 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+
+picture: $(VENV)/.dev
+	$(BIN)/python docs/picture.py
+
+# `make bench FULL=1` uses the full sizes.
 bench: $(VENV)/.bench
-	@set -e; for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python -m benchmarks.$$name; done
+	$(BIN)/python -m benchmarks $(if $(FULL),--full)
 
 clean:
-	rm -rf $(VENV) demo.zarr dist
+	rm -rf $(VENV) demo.zarr dist site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mcdist needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -25,7 +25,7 @@ Examples
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.1.0.dev0"
+__version__ = "1.1.0"
 __all__ = [
     "ClusterError", "Comparison", "Error", "Estimate", "EstimateWarning", "Experiment", "InputError", "ModelError",
     "Projection", "Run", "Sample", "Scratch", "StoreError", "Submission", "Verification", "cancel", "chain", "compare",

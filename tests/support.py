@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -22,8 +23,13 @@ def run(model, store=None, **settings):
     return mc.run(model, store, **{"seed": 1, **HERE, **settings})
 
 
+def slow(*values):
+    """A case of a test that CI runs, and `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def long(*values):
-    """A costly case of a test, which `make test` leaves out."""
+    """A costly case of a test, which only `make test-long` runs."""
     return pytest.param(*values, marks=pytest.mark.long)
 
 
@@ -43,6 +49,13 @@ def bits(result):
 
 def codes(estimate):
     return [warning.code for warning in estimate.warnings]
+
+
+def warning_codes():
+    """Every code that the source can give a warning."""
+    source = "".join(path.read_text() for path in (ROOT / "mcdist").rglob("*.py"))
+    made = r'[wW]arning\(\s*"([a-z-]+)"|\("([a-z]+(?:-[a-z]+)+)", (?:message|f?")|code = \w+, "([a-z-]+)"'
+    return {"".join(groups) for groups in re.findall(made, source)}
 
 
 def assert_near(estimate, truth, errors=4.5):

@@ -1,44 +1,33 @@
-"""Every example in the README and the manual runs, and every link leads somewhere."""
+"""Every example in the README and the manual runs, and prints what the page shows. Every link leads somewhere."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.manual import PAGES, Example, examples, printed_by, shows
+from tests.s3 import moto, proxy  # noqa: F401
+from tests.slurm import slurm  # noqa: F401
+from tests.support import ROOT, slow, warning_codes
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Installing and testing are what .ci/run itself does, in a fresh clone.
-SET_UP = re.compile(r"(make|pip install|git clone)\b.*")
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+WITH_EXAMPLES = [page if page.name == "README.md" else slow(page) for page in PAGES if examples(page)]
 
 
-def script(page):
-    """The page as one program: its files are saved, its shell blocks are run, its Python shares a namespace."""
-    for language, text in blocks(page):
-        if saved := re.match(r"# (\S+\.(py|toml|csv))\n", text):
-            yield f"open({saved[1]!r}, 'w', encoding='utf-8').write({text!r})"
-        elif language == "sh" and (lines := [line for line in text.splitlines() if not SET_UP.match(line)]):
-            yield f"__import__('subprocess').run(['bash', '-euc', {chr(10).join(lines)!r}], check=True)"
-        elif language == "python":
-            yield text
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, request, monkeypatch):
+    if "# slurm.toml\n" in page.read_text():
+        request.getfixturevalue("slurm")
+        monkeypatch.setenv("DASK_JOBQUEUE__SLURM__INTERFACE", "lo")
+    for example, printed in zip(examples(page), printed_by(page, tmp_path), strict=True):
+        assert shows(example, printed), f"the page shows\n{example.shown}\nbut the example prints\n{printed}"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if list(script(page))], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(script(page)))
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    if page.name == "README.md":
-        shown = next(text for language, text in blocks(page) if language == "text")
-        assert all(line in done.stdout for line in shown.splitlines() if "CPU time" not in line), done.stdout
+def test_output_that_differs_is_noticed():
+    printed = "value  1.25  1,024\nCPU time: 3 s.\n"
+    assert shows(Example("", "value 1.25 1,024\nCPU time: 5 s.\n"), printed)
+    assert not shows(Example("", "value 1.26 1,024\n"), printed)
+    assert not shows(Example("", "CPU time: 3 s.\nvalue 1.25 1,024\n"), printed)
+    assert shows(Example("", "value 1.26 512\n", numbers_vary=True), printed)
+    assert not shows(Example("", "mean 1.25 1,024\n", numbers_vary=True), printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -48,15 +37,15 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), flags=re.MULTILINE)
-            assert anchor in {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
+            assert anchor in {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}, anchor
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\(docs/([\w-]+)\.md\)", (ROOT / "README.md").read_text().partition("## Manual")[2]))
+    included = {"index", "changelog", "contributing"}  # which only bring the top folder's files into the site
+    assert listed == {page.stem for page in (ROOT / "docs").glob("*.md")} - included
 
 
 def test_every_warning_code_is_explained():
-    source = "".join(path.read_text() for path in (ROOT / "mcdist").rglob("*.py"))
-    codes = set(re.findall(r'EstimateWarning\(\s*"([a-z-]+)"', source))
-    assert len(codes) > 10
-    pages = "".join(
-        (ROOT / "docs" / f"{name}.md").read_text() for name in ("intervals", "rare-events", "chains", "multilevel")
-    )
-    rows = "".join(re.findall(r"^\| `[^|]*", pages, flags=re.MULTILINE))
-    assert not {code for code in codes if f"`{code}`" not in rows}
+    rows = "".join(re.findall(r"^\| `[^|]*", (ROOT / "docs" / "warnings.md").read_text(), flags=re.MULTILINE))
+    assert set(re.findall(r"`([a-z-]+)`", rows)) == warning_codes()
