@@ -21,7 +21,7 @@ from mcdist.methods.rare.loops import climb_levels
 from mcdist.methods.rare.moves import CHAIN_LENGTH
 from mcdist.methods.rare.outward_search import search_outwards
 from mcdist.methods.rare.pilot import find_proposal, first_order_pilot, suits_first_order, will_do
-from mcdist.methods.rare.score import MASS, Aim, aimed, reliability_index, score_plan
+from mcdist.methods.rare.score import MASS, SURVEY_LANE, Aim, aimed, reliability_index, score_plan
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension
 from mcdist.model.calls.outputs import rows_by_name
@@ -35,7 +35,7 @@ from mcdist.streams.seeding import Stage, derive_seed
 FAR_TAIL = 0.02  # a quantile with no more than this beyond it gets a proposal
 MAX_VARIATION = 2.0  # and so does a mean whose |output| has a higher coefficient of variation
 _MAX_MEANS, _MAX_QUANTILES = 4, 6
-_SURVEY_SAMPLES, _SURVEY_REPLICATIONS, _SURVEY_LANE = 2048, 256, 5
+_SURVEY_SAMPLES, _SURVEY_REPLICATIONS = 2048, 256
 _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
 _MAX_CLIPPED_SHARE = 0.05
 _MIN_SEARCH_INDEX = 5.0
@@ -111,7 +111,7 @@ def _survey(problem: Problem, profile: Profile, found: Aims) -> Pilot[Moments]:
     n = _SURVEY_SAMPLES if problem.facts.vectorized else _SURVEY_REPLICATIONS
     n = int(max(min(n, problem.budget / 32), 16))
     size = min(n, profile.chunk_size) if problem.facts.vectorized else 16
-    chunks = [Chunk(problem.seed, _SURVEY_LANE, number, size, Stage.CROSS_ENTROPY) for number in range(n // size)]
+    chunks = [Chunk(problem.seed, SURVEY_LANE, number, size, Stage.CROSS_ENTROPY) for number in range(n // size)]
     found.evaluations += size * len(chunks)
     return merge_all((yield [sized(size, _moments_of_sizes, chunk) for chunk in chunks]))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
-from mcdist.methods.rare.score import MAX_INPUT, Score, joined, score_dimension
+from mcdist.methods.rare.score import DESIGN_POINT_LANE, MAX_INPUT, Score, joined, score_dimension
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Indices
 from mcdist.streams.seeding import Stage
@@ -129,7 +129,7 @@ class DesignPointSearch:
     def _chunk(self, n: int) -> Chunk:
         """A chunk of n samples, on a stream that the search has not used yet."""
         self._chunks_used += 1
-        return Chunk(self.seed, 1, self._chunks_used, n, Stage.CROSS_ENTROPY)
+        return Chunk(self.seed, DESIGN_POINT_LANE, self._chunks_used, n, Stage.CROSS_ENTROPY)
 
 
 def beyond(centres: Array, points: Array, share: float = _PLANE_SHARE) -> Any:

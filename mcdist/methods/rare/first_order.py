@@ -15,12 +15,11 @@ import numpy as np
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare.design_points import beyond
-from mcdist.methods.rare.score import MAX_INPUT, Score, joined, score_dimension
+from mcdist.methods.rare.score import FIRST_ORDER_LANE, MAX_INPUT, Score, joined, score_dimension
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage, generator
 
 _Search = Generator[Array, Array, Array | None]  # yields inputs, is sent their margins, and returns a design point
-_LANE = 3  # those below it are the fit's, the other search's and the naming's
 _MAX_CALLS = 32  # in a round
 _SECANT_STEP = 0.05
 _MAX_ITERATIONS, _MAX_RAY_STEPS, _RAY_TOLERANCE = 8, 12, 0.02
@@ -51,7 +50,7 @@ class FirstOrderSearch:
 
     def run(self) -> Pilot[None]:
         """Search, unless the plain samples show that the event is common."""
-        size, rng = score_dimension(self.plan), generator(self.seed, Stage.CROSS_ENTROPY, _LANE, 0)
+        size, rng = score_dimension(self.plan), generator(self.seed, Stage.CROSS_ENTROPY, FIRST_ORDER_LANE, 0)
         self.centres, plain = np.empty((size, 0)), rng.standard_normal((size, int(min(max(self.budget / 16, 8), 256))))
         self.scores = (yield from self._margins(plain)) + self.threshold
         if self.is_common:
@@ -80,7 +79,7 @@ class FirstOrderSearch:
         That is inverse FORM (Der Kiureghian, Zhang and Li 1994). The score is then averaged across the direction
         that was found, which allows for curvature.
         """
-        size, rng = score_dimension(self.plan), generator(self.seed, Stage.CROSS_ENTROPY, _LANE, 1 << 32)
+        size, rng = score_dimension(self.plan), generator(self.seed, Stage.CROSS_ENTROPY, FIRST_ORDER_LANE, 1 << 32)
         point, steps = 0.3 * rng.standard_normal(size), _SECANT_STEP * np.eye(size, size + 1, 1)
         for turn in range(_INVERSE_ITERATIONS):
             margins = yield from self._margins(point[:, None] + steps)
@@ -150,7 +149,7 @@ class FirstOrderSearch:
         """How far the score at each point lies above the threshold, in one round of calls."""
         parts = np.array_split(points, max(min(points.shape[1] // self.plan.profile.chunk_size, _MAX_CALLS), 1), axis=1)
         first, self._chunks_used = self._chunks_used + 1, self._chunks_used + len(parts)
-        chunks = (Chunk(self.seed, _LANE, first + i, 0, Stage.CROSS_ENTROPY) for i in range(len(parts)))
+        chunks = (Chunk(self.seed, FIRST_ORDER_LANE, first + i, 0, Stage.CROSS_ENTROPY) for i in range(len(parts)))
         results = yield [functools.partial(_scores, self.plan, *call) for call in zip(chunks, parts, strict=True)]
         self.evaluations += sum(evaluations for _, evaluations in results)
         return joined(scores for scores, _ in results) - self.threshold

@@ -16,13 +16,12 @@ from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.rare.design_points import BLIND_DEVIATIONS
 from mcdist.methods.rare.intermediate_levels import Climb
 from mcdist.methods.rare.loops import climb_levels, lengthened
-from mcdist.methods.rare.score import MASS, MAX_INPUT, SPREAD, Aim, Score, aim_of, aimed, joined
+from mcdist.methods.rare.score import FIRST_OUTWARD_LANE, MASS, MAX_INPUT, SPREAD, Aim, Score, aim_of, aimed, joined
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage
 
-_FIRST_LANE = 6
 _MIN_WIDE_SHARE = 0.01
 
 
@@ -51,7 +50,7 @@ def search_outwards(problem: Problem, plan: Plan, effort: int, budget: float, ma
     while True:
         sizes, found, overrun = PilotSizes.of(problem, dimension(plan), effort, budget - spent), [], 0
         n, numbers = max(sizes.samples // sizes.calls // 2, 16), range(first_chunk, first_chunk + sizes.calls)
-        for lane, deviation in enumerate(BLIND_DEVIATIONS, _FIRST_LANE):
+        for lane, deviation in enumerate(BLIND_DEVIATIONS, FIRST_OUTWARD_LANE):
             chunks = [Chunk(problem.seed, lane, number, n, Stage.CROSS_ENTROPY) for number in numbers]
             results = yield [functools.partial(_wide_scores, plan, chunk, deviation) for chunk in chunks]
             scores, evaluations, overruns = zip(*results, strict=True)

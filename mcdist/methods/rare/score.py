@@ -31,6 +31,10 @@ _MAX_HALVINGS = 5
 _MAX_ROWS = 8192  # in one call of the model, since the trace pays for two calls of that size
 _MIN_SPREAD = 0.9
 LEVEL, MASS, SPREAD = "level", "mass", "spread"
+# The lanes of `Stage.CROSS_ENTROPY`, so that no two parts of a pilot share a stream.
+MIXTURE_LANE, DESIGN_POINT_LANE, NAMING_LANE, FIRST_ORDER_LANE, TILT_LANE, SURVEY_LANE = range(6)
+FIRST_OUTWARD_LANE = 6  # and one more for each further deviation
+FIT_LANE = 16  # for a fit's own draws, which call no model
 
 
 class Aim(NamedTuple):
@@ -111,9 +115,7 @@ def signed_threshold(problem: Problem) -> tuple[float, float]:
 
 def reliability_index(log_probability: Any) -> Any:
     """β, for which Φ(−β) is the probability."""
-    from scipy.special import ndtri_exp
-
-    return -ndtri_exp(log_probability)
+    return -special().ndtri_exp(log_probability)
 
 
 def score_plan(method: str, problem: Problem, profile: Profile) -> Pilot[Plan]:

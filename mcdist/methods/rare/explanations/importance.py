@@ -19,6 +19,7 @@ from mcdist.methods.chunks import Chunk, Pilot
 from mcdist.methods.rare.explanations.input_names import list_draws, row_names
 from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.pilot import chain_sample_size, floored_index
+from mcdist.methods.rare.score import NAMING_LANE
 from mcdist.methods.steered import parsed_trace
 from mcdist.stats.codec import Array
 from mcdist.streams.seeding import Stage
@@ -29,7 +30,6 @@ _MIN_EFFECTIVE_HITS = 50
 _MIN_Z_SCORE = 3.0
 _MAX_HIDDEN_SHARE = 0.25
 _MIN_NEIGHBOURS = 16
-_NAMING_LANE = 2  # the lanes below it are the fit's and the design-point search's
 _NAMING_ROWS = 4
 
 
@@ -39,7 +39,7 @@ def with_importance(problem: Problem, plan: Plan, pilot: RareEventPilot) -> Pilo
         return plan
     points, weights, effective_n = sample
     batches = _naming_inputs(plan, points, weights)
-    chunks = [Chunk(problem.seed, _NAMING_LANE, i, x.shape[1], Stage.CROSS_ENTROPY) for i, x in enumerate(batches)]
+    chunks = [Chunk(problem.seed, NAMING_LANE, i, x.shape[1], Stage.CROSS_ENTROPY) for i, x in enumerate(batches)]
     plan = replace(plan, pilot_n=plan.pilot_n + sum(chunk.n for chunk in chunks))
     try:
         listings = yield [functools.partial(list_draws, plan, *call) for call in zip(chunks, batches, strict=True)]

@@ -16,7 +16,7 @@ from mcdist.methods.rare.intermediate_levels import MAX_CLIPPED_SHARE, Intermedi
 from mcdist.methods.rare.proposals.blend import Blend
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
 from mcdist.methods.rare.proposals.step_tilt import StepTilt
-from mcdist.methods.rare.score import Score, clipped_share, joined
+from mcdist.methods.rare.score import MIXTURE_LANE, TILT_LANE, Score, clipped_share, joined
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import effective_size
@@ -25,8 +25,6 @@ from mcdist.streams.seeding import Stage
 Proposal = GaussianMixture | StepTilt | Blend
 PILOT_DEFENSIVE = 0.02
 HIGH_EFFICIENCY = 0.2
-FREE_LANE = 16  # for a fit's own draws, which call no model
-_TILT_LANE = 4
 _TILT_SHARE = 0.8  # where there are regions too
 
 
@@ -99,7 +97,7 @@ class RareEventPilot:
 
 def sample_hits(problem: Problem, pilot: RareEventPilot, proposal: Proposal, n: int) -> Pilot[Hits | None]:
     """Draw about n samples of a proposal, note in `pilot` what they show, and return any hits."""
-    calls, lane = pilot.sizes.calls, _TILT_LANE * isinstance(proposal, StepTilt)
+    calls, lane = pilot.sizes.calls, TILT_LANE if isinstance(proposal, StepTilt) else MIXTURE_LANE
     numbers = range(pilot.chunks_drawn, pilot.chunks_drawn + calls)
     chunks = [Chunk(problem.seed, lane, number, max(n // calls, 1), Stage.CROSS_ENTROPY) for number in numbers]
     results = yield [sized(chunk.n, _sample_hits, pilot.plan, proposal, chunk) for chunk in chunks]

@@ -8,14 +8,9 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.methods.rare.fitting.hits import (
-    FREE_LANE,
-    PILOT_DEFENSIVE,
-    RareEventPilot,
-    tempered_weights,
-)
+from mcdist.methods.rare.fitting.hits import PILOT_DEFENSIVE, RareEventPilot, tempered_weights
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
-from mcdist.methods.rare.score import aim_of
+from mcdist.methods.rare.score import FIT_LANE, aim_of
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import effective_size
 from mcdist.streams.seeding import Stage, generator
@@ -30,7 +25,7 @@ def fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, sco
 
     The fit is to the points near that region; or, if those are too few, to those near any.
     """
-    rng = generator(problem.seed, Stage.CROSS_ENTROPY, FREE_LANE, 0)
+    rng = generator(problem.seed, Stage.CROSS_ENTROPY, FIT_LANE, 0)
     margins, regions = scores - aim_of(problem, pilot.plan).threshold, []
     nearest = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0)
     is_near = np.any([_is_towards(region, points) for region in pilot.regions], axis=0)

@@ -4,8 +4,9 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.methods.chunks import Pilot
-from mcdist.methods.rare.fitting.hits import FREE_LANE, HIGH_EFFICIENCY, RareEventPilot, sample_hits, tempered_weights
+from mcdist.methods.rare.fitting.hits import HIGH_EFFICIENCY, RareEventPilot, sample_hits, tempered_weights
 from mcdist.methods.rare.proposals.step_tilt import StepTilt
+from mcdist.methods.rare.score import FIT_LANE
 from mcdist.methods.rare.sizes import MAX_INPUT_VALUES
 from mcdist.methods.steered import parsed_trace
 from mcdist.stats.codec import Array
@@ -42,7 +43,7 @@ def fit_tilt(problem: Problem, pilot: RareEventPilot, failure_samples: Array) ->
 
     Unless one phase is efficient, it is split into several.
     """
-    tilt, rng = first_tilt(pilot, failure_samples), generator(problem.seed, Stage.CROSS_ENTROPY, FREE_LANE, 0)
+    tilt, rng = first_tilt(pilot, failure_samples), generator(problem.seed, Stage.CROSS_ENTROPY, FIT_LANE, 0)
     n, best = pilot.sizes.samples * (1 if problem.facts.vectorized else 2), 0.0
     for iteration in range(_MAX_TILT_FITS):
         if not (hits := (yield from sample_hits(problem, pilot, tilt, n))):
