@@ -189,7 +189,7 @@ class RareEvent(Method):
         pooled = steered and [run for run in evidence if not run.plan.data["direct"] or run.plan.data["common"]]
         found = self._from_units(pooled, confidence) if pooled else _from_counts(problem, evidence, confidence)
         low, high = confidence.restrict(found.low, found.high, 0.0, 1.0)
-        notes = [note for run in pooled or evidence for note in pilot_warnings.from_pilot(run.plan, *found[:2])]
+        notes = [note for run in pooled or evidence for note in pilot_warnings.from_pilot(run.plan, found.stderr)]
         notes += dependence_warnings([run.plan for run in evidence], None, corrected=False)
         warnings = list({warning.code: warning for warning in found.warnings + notes}.values())
         details = event_details(found.value, found.stderr, sum(run.n for run in evidence))

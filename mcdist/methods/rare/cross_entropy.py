@@ -71,7 +71,7 @@ class CrossEntropy(RareEvent):
 
     def steered_plan(self, problem: Problem, plan: Plan, pilot: RareEventPilot, options: dict[str, Any]) -> Plan:
         """Freeze the proposal, and store the failure samples' log-weights under it, largest first."""
-        proposal, failure_samples = pilot.proposal(0.1, options["defensive"]), pilot.intermediate.failure_samples
+        proposal, failure_samples = pilot.proposal(options["defensive"]), pilot.intermediate.failure_samples
         # The failure samples were not drawn from the proposal, so their weights test it.
         logs = np.empty(0) if failure_samples is None else np.sort(proposal.log_weights(failure_samples))[::-1].copy()
         data = {

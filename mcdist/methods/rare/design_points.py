@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.estimators.plan import Plan
-from mcdist.methods.chunks import BoundModel, Chunk, Pilot
+from mcdist.methods.chunks import BoundModel, Chunk, Pilot, PilotCall
 from mcdist.methods.rare.score import DESIGN_POINT_LANE, MAX_INPUT, Score, joined, score_dimension
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Indices
@@ -64,9 +64,7 @@ class DesignPointSearch:
             functools.partial(_wide_hits, self.plan, self._chunk(self.samples), sigma, self.centres, self.max_starts)
             for sigma in dict.fromkeys(deviations)
         ]
-        radius = min(index + 2, MAX_INPUT) if index else MAX_INPUT
-        axes = self._chunk(2 * score_dimension(self.plan) * self.use_gradients)
-        *spread, on_axes = yield [*calls, functools.partial(_axis_hits, self.plan, axes, radius, self.centres)]
+        *spread, on_axes = yield [*calls, self._axis_call(index)]
         starts = self._gather(spread)
         ends = yield from self._descend_all(starts[:, : self.max_starts])
         new = self._add_centres(joined([ends, self._gather([on_axes])]), index or 0.0)
@@ -94,9 +92,13 @@ class DesignPointSearch:
 
     def on_axes(self, index: float) -> Pilot[Array]:
         """The points of the event's boundary where one input alone causes it, if gradients are affordable."""
+        return self._gather((yield [self._axis_call(index)]))
+
+    def _axis_call(self, index: float | None) -> PilotCall:
+        """The call of `_axis_hits` that looks a little beyond the reliability index, or else as far as it can."""
         axes = self._chunk(2 * score_dimension(self.plan) * self.use_gradients)
-        radius = min(index + 2, MAX_INPUT)
-        return self._gather((yield [functools.partial(_axis_hits, self.plan, axes, radius, self.centres)]))
+        radius = min(index + 2, MAX_INPUT) if index else MAX_INPUT
+        return functools.partial(_axis_hits, self.plan, axes, radius, self.centres)
 
     def _descend_all(self, starts: Array) -> Pilot[Array]:
         """Move each start towards a design point, in one round of `_descend` calls."""

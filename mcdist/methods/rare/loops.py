@@ -13,14 +13,14 @@ from mcdist.methods.chunks import BoundModel, Chunk, Pilot, sized
 from mcdist.methods.rare.fitting.hits import RareEventPilot
 from mcdist.methods.rare.fitting.tilt import first_tilt
 from mcdist.methods.rare.intermediate_levels import Climb, find_levels
-from mcdist.methods.rare.score import score_dimension, with_turns
+from mcdist.methods.rare.score import ObservedGenerator, score_dimension, with_turns
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension, parsed_trace
 from mcdist.model.calls.faults import ModelFault
 from mcdist.stats.codec import Array
 from mcdist.streams.arguments import Shape
 from mcdist.streams.seeding import Stage, generator
-from mcdist.streams.steering import SteeredGenerator, call_site
+from mcdist.streams.steering import call_site
 from mcdist.streams.tracing import MAX_LOOP_INPUTS
 
 # Times a loop's usual length in the event. The pilot of a one-replication model has few chains, and may underrate that.
@@ -85,18 +85,12 @@ def find_period(problem: Problem, pilot: RareEventPilot) -> Pilot[None]:
     pilot.plan = replace(pilot.plan, traces=(json.dumps(replace(trace, period=next(periods, 1)).to_dict()),))
 
 
-class _SiteLogger(SteeredGenerator):
-    """A steered generator that notes where each number is drawn. The fast paths for scalars would bypass that."""
+class _SiteLogger(ObservedGenerator):
+    """A steered generator that notes where each number is drawn."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.sites: list[tuple] = []
-
-    def _next(self, law: Any) -> None:
-        return None
-
-    def _next_repeated(self, key: tuple, law: Any, dtype: Any) -> None:
-        return None
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
         if (taken := super()._take(method, shape)) is not None:

@@ -14,7 +14,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import Pilot
 from mcdist.methods.rare.design_points import DesignPointSearch
 from mcdist.methods.rare.first_order import FirstOrderSearch
-from mcdist.methods.rare.fitting.hits import PILOT_DEFENSIVE, RareEventPilot, sample_hits
+from mcdist.methods.rare.fitting.hits import RareEventPilot, sample_hits
 from mcdist.methods.rare.fitting.mixture import fit_mixture
 from mcdist.methods.rare.fitting.tilt import fit_tilt
 from mcdist.methods.rare.intermediate_levels import Climb, IntermediateLevels
@@ -195,7 +195,7 @@ def _further_regions(
         if pilot.evaluations + search.evaluations > pilot.sizes.budget:
             break
         new = yield from search.find_new(floored_index(pilot.log_probability))
-        before, known = pilot.proposal(0.1, PILOT_DEFENSIVE), pilot.log_probability
+        before, known = pilot.proposal(), pilot.log_probability
         uncovered = min(known + _LOG_UNCOVERED, 0)
         new = aim.model_inputs(new[:, before.log_weights(aim.model_inputs(new)) + aim.log_sizes(new) > uncovered])
         if not new.size:
@@ -218,7 +218,7 @@ def _design_points_suffice(problem: Problem, pilot: RareEventPilot, centres: Arr
     regions = list(map(Gaussian.standard_at, (centres[:, :_MAX_REGIONS] * (1 + 1 / np.maximum(squares, 1))).T))
     shares = special().softmax(special().log_ndtr(-np.sqrt(squares)))
     tried = replace(pilot, regions=regions, shares=shares)
-    yield from sample_hits(problem, tried, tried.mixture(0.1, PILOT_DEFENSIVE), pilot.sizes.samples)
+    yield from sample_hits(problem, tried, tried.mixture(), pilot.sizes.samples)
     if tried.efficiency >= _GOOD_EFFICIENCY:
         vars(pilot).update(vars(tried))
     pilot.evaluations, pilot.chunks_drawn = tried.evaluations, tried.chunks_drawn

@@ -97,7 +97,7 @@ def pilot_facts(pilot: RareEventPilot) -> dict[str, Any]:
     }
 
 
-def from_pilot(plan: Plan, value: float, stderr: float) -> list[EstimateWarning]:
+def from_pilot(plan: Plan, stderr: float) -> list[EstimateWarning]:
     """List the warnings that follow from the plan's trace and its `pilot_facts`."""
     data, found = plan.data, []
     if data["common"]:

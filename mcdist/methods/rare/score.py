@@ -143,6 +143,16 @@ def joined(arrays: Any) -> Array:
     return np.ascontiguousarray(np.concatenate(list(arrays), axis=-1))
 
 
+class ObservedGenerator(SteeredGenerator):
+    """A steered generator without the fast paths for scalars, so that a subclass sees every draw in `_take`."""
+
+    def _next(self, law: Any) -> None:
+        return None
+
+    def _next_repeated(self, key: tuple, law: Any, dtype: Any) -> None:
+        return None
+
+
 class _ScoreGenerator(SteeredGenerator):
     """A steered generator that also records whether the model drew float32 uniforms."""
 

@@ -54,7 +54,7 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
         return replace(plan, chunk_size=plan.profile.chunk_size, details={})
     if aims.serves_others and "defensive" not in definition.options:
         defensive = _SHARED_DEFENSIVE
-    parts = tuple(pilot.proposal(0.1, defensive) for pilot in aims.pilots)
+    parts = tuple(pilot.proposal(defensive) for pilot in aims.pilots)
     proposal = Blend(parts, np.full(len(parts), 1 / len(parts))) if len(parts) > 1 else parts[0]
     data |= {"proposal": proposal, "checks": tuple(_check(pilot, proposal) for pilot in aims.pilots)}
     components = sum(len(pilot.regions) + bool(pilot.tilt) for pilot in aims.pilots)

@@ -14,11 +14,11 @@ import numpy as np
 
 from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Chunk
+from mcdist.methods.rare.score import ObservedGenerator
 from mcdist.methods.steered import parsed_trace
 from mcdist.model.calls.naming import Site, draw_names, draw_site, receivers
 from mcdist.stats.codec import Array
 from mcdist.streams.arguments import Shape
-from mcdist.streams.steering import SteeredGenerator
 from mcdist.streams.trace import SAMPLE_AXIS
 
 _MAX_PARTS = 12  # an array with more columns, or a loop with more turns, is one input
@@ -33,7 +33,7 @@ class _Draw(NamedTuple):
     columns: tuple[str, ...] | None  # as a law named them; empty if they do not stand for one variable each
 
 
-class _NamingGenerator(SteeredGenerator):
+class _NamingGenerator(ObservedGenerator):
     """A steered generator that lists the calls that take its inputs, in the order of the rows."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -49,13 +49,6 @@ class _NamingGenerator(SteeredGenerator):
     def multivariate_normal(self, *args: Any, **kwargs: Any) -> Any:
         self._columns = ()  # NumPy's columns are principal axes, not the variables
         return super().multivariate_normal(*args, **kwargs)
-
-    # The fast paths for scalars would bypass `_take`.
-    def _next(self, law: Any) -> None:
-        return None
-
-    def _next_repeated(self, key: tuple, law: Any, dtype: Any) -> None:
-        return None
 
     def _take(self, method: str, shape: Shape) -> np.ndarray | None:
         taken, columns, self._columns = super()._take(method, shape), self._columns, None

@@ -23,7 +23,8 @@ from mcdist.stats.diagnostics import effective_size
 from mcdist.streams.seeding import Stage
 
 Proposal = GaussianMixture | StepTilt | Blend
-PILOT_DEFENSIVE = 0.02
+_PILOT_DEFENSIVE = 0.02  # the share of the pilot's samples that are drawn from the inputs' own law
+_EVENNESS = 0.1
 HIGH_EFFICIENCY = 0.2
 _TILT_SHARE = 0.8  # where there are regions too
 
@@ -76,17 +77,17 @@ class RareEventPilot:
         """Whether it found the event, and that is too rare for plain samples."""
         return bool(self.regions or self.tilt)
 
-    def mixture(self, evenness: float, defensive: float) -> GaussianMixture:
+    def mixture(self, defensive: float = _PILOT_DEFENSIVE, evenness: float = _EVENNESS) -> GaussianMixture:
         """The mixture over the regions, with `evenness` of their samples spread equally in case one was underrated."""
         shares = (1 - evenness) * self.shares / self.shares.sum() + evenness / len(self.regions)
         return GaussianMixture(tuple(self.regions), shares, defensive)
 
-    def proposal(self, evenness: float, defensive: float) -> Proposal:
+    def proposal(self, defensive: float = _PILOT_DEFENSIVE) -> Proposal:
         """The `mixture`, the tilt, or a blend of the two."""
         if self.tilt is None:
-            return self.mixture(evenness, defensive)
+            return self.mixture(defensive)
         tilt, shares = replace(self.tilt, defensive=defensive), np.array([_TILT_SHARE, 1 - _TILT_SHARE])
-        return Blend((tilt, self.mixture(evenness, defensive)), shares) if self.regions else tilt
+        return Blend((tilt, self.mixture(defensive)), shares) if self.regions else tilt
 
     def adopt_tilt(self, tilted: "RareEventPilot") -> None:
         """Take the tilt of a copy of this pilot, and what its samples showed."""

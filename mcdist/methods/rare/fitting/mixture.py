@@ -8,14 +8,7 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.methods.chunks import Pilot
-from mcdist.methods.rare.fitting.hits import (
-    HIGH_EFFICIENCY,
-    PILOT_DEFENSIVE,
-    Hits,
-    RareEventPilot,
-    sample_hits,
-    tempered_weights,
-)
+from mcdist.methods.rare.fitting.hits import HIGH_EFFICIENCY, Hits, RareEventPilot, sample_hits, tempered_weights
 from mcdist.methods.rare.fitting.surrogate import fit_to_surrogate
 from mcdist.methods.rare.sizes import MAX_INPUT_VALUES
 from mcdist.methods.steered import dimension
@@ -25,6 +18,7 @@ from mcdist.stats.diagnostics import effective_size
 _MAX_FITS, _BRIEF_FITS = 10, 3
 _MAX_GROWTH = 8  # of the sample, while the weights are too uneven to fit to
 _NEGLIGIBLE_SHARE = 1e-5
+_FIT_EVENNESS = 0.3  # more than in the run, since a small region needs hits to be fitted to
 
 
 def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float = 0.0) -> Pilot[Hits | None]:
@@ -34,7 +28,7 @@ def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float =
     """
     size, efficiency, growth, last = dimension(pilot.plan), 0.0, 1, None
     for iteration in range(_MAX_FITS):
-        proposal, samples = pilot.mixture(0.3, PILOT_DEFENSIVE), pilot.sizes.samples
+        proposal, samples = pilot.mixture(evenness=_FIT_EVENNESS), pilot.sizes.samples
         wanted = min(growth * samples * max(1, size / 64, len(pilot.regions) / 32), MAX_INPUT_VALUES / size)
         left = pilot.sizes.budget - pilot.evaluations
         if (iteration and left < samples) or (iteration >= _BRIEF_FITS and pilot.efficiency < min_efficiency):
@@ -44,7 +38,7 @@ def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float =
                 break
             continue
         last, (hits, log_sizes, _, log_weights, weights) = found, found
-        members = proposal.memberships(hits)[1]
+        members = proposal.memberships(hits)
         pilot.shares = members @ weights
         if pilot.is_first_order and not iteration and fit_to_surrogate(problem, pilot, *pilot.last_sample):
             break
@@ -55,7 +49,7 @@ def fit_mixture(problem: Problem, pilot: RareEventPilot, min_efficiency: float =
         if len(needed) < len(members):
             pilot.regions = [pilot.regions[i] for i in needed]
             pilot.shares = pilot.shares[needed]
-            members = pilot.mixture(0.3, PILOT_DEFENSIVE).memberships(hits)[1]
+            members = pilot.mixture(evenness=_FIT_EVENNESS).memberships(hits)
         moving = _refit_regions(pilot, hits, log_weights, members, members @ weights)
         previous, efficiency = efficiency, pilot.efficiency
         if pilot.is_first_order and not moving and efficiency > HIGH_EFFICIENCY / 2:
@@ -72,9 +66,7 @@ def _needed_regions(pilot: RareEventPilot, hits: Array, log_weights: Array, log_
 
     def log_second_moment(count: int) -> float:
         part = replace(pilot, regions=[pilot.regions[i] for i in order[:count]], shares=shares[:count])
-        return float(
-            np.logaddexp.reduce(log_weights + log_sizes + part.mixture(0.1, PILOT_DEFENSIVE).log_weights(hits))
-        )
+        return float(np.logaddexp.reduce(log_weights + log_sizes + part.mixture().log_weights(hits)))
 
     order = np.argsort(-pilot.shares, kind="stable")
     shares, allowed = pilot.shares[order], np.logaddexp.reduce(2 * log_weights) + math.log(1.1)

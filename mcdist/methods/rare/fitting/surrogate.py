@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.methods.rare.fitting.hits import PILOT_DEFENSIVE, RareEventPilot, tempered_weights
+from mcdist.methods.rare.fitting.hits import RareEventPilot, tempered_weights
 from mcdist.methods.rare.proposals.gaussian_mixture import Gaussian, GaussianMixture
 from mcdist.methods.rare.score import FIT_LANE, aim_of
 from mcdist.stats.codec import Array
@@ -27,7 +27,7 @@ def fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, sco
     """
     rng = generator(problem.seed, Stage.CROSS_ENTROPY, FIT_LANE, 0)
     margins, regions = scores - aim_of(problem, pilot.plan).threshold, []
-    nearest = np.argmax(pilot.mixture(1.0, PILOT_DEFENSIVE).memberships(points)[1], axis=0)
+    nearest = np.argmax(pilot.mixture(evenness=1.0).memberships(points), axis=0)
     is_near = np.any([_is_towards(region, points) for region in pilot.regions], axis=0)
     for number, region in enumerate(pilot.regions):
         choices = (is_near & (nearest == number), is_near)
@@ -45,7 +45,7 @@ def fit_to_surrogate(problem: Problem, pilot: RareEventPilot, points: Array, sco
         regions.append(region)
     hits = pilot.hits
     assert hits is not None
-    mixtures = (replace(pilot, regions=own).mixture(0.1, PILOT_DEFENSIVE) for own in (pilot.regions, regions))
+    mixtures = (replace(pilot, regions=own).mixture() for own in (pilot.regions, regions))
     before, after = (np.logaddexp.reduce(hits.log_weights + one.log_weights(hits.points)) for one in mixtures)
     if after > before + math.log(2):  # the model's own hits show that the variance would grow
         return False

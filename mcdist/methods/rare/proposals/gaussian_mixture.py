@@ -129,7 +129,7 @@ class GaussianMixture:
     def log_weights(self, points: Array) -> Array:
         """The logarithm of the inputs' own density over the mixture's."""
         step = max(256, _MAX_BATCH_VALUES // (len(points) + 2 * len(self.regions)))
-        batches = (self.weigh(points[:, start : start + step])[0] for start in range(0, points.shape[1], step))
+        batches = (self._weigh(points[:, start : start + step])[0] for start in range(0, points.shape[1], step))
         return np.concatenate([np.empty(0), *batches])
 
     @functools.cached_property
@@ -143,7 +143,7 @@ class GaussianMixture:
         volumes = np.log(scales).sum(axis=1) + [np.log(part.stretches).sum() for part in parts]
         return -0.5 / scales**2, means / scales**2, -0.5 * np.square(means / scales).sum(axis=1) - volumes, volumes
 
-    def weigh(self, points: Array) -> tuple[Array, Array]:
+    def _weigh(self, points: Array) -> tuple[Array, Array]:
         """The points' log-weights, and each part's chance of having drawn each point, up to a factor per point."""
         (parts, shares), (square, linear, constant, volumes) = self._components, self._quadratics
         logs = square @ np.square(points)
@@ -162,12 +162,11 @@ class GaussianMixture:
         densities = np.exp(np.maximum(logs, -700, out=logs), out=logs)
         return log_standard - top - np.log(densities.sum(axis=0)), densities
 
-    def memberships(self, points: Array) -> tuple[Array, Array]:
-        """The points' log-weights, and each region's share of each point: (regions, points)."""
-        log_weights, densities = self.weigh(points)
-        count = len(self.regions)
+    def memberships(self, points: Array) -> Array:
+        """Each region's share of each point: (regions, points)."""
+        densities, count = self._weigh(points)[1], len(self.regions)
         members = densities[:count] + densities[count:-1]
-        return log_weights, members / members.sum(axis=0)
+        return members / members.sum(axis=0)
 
 
 def james_stein(change: Array, noise: float) -> Array:
