@@ -161,7 +161,7 @@ def fan(name: str, elements: list[Distribution], shape: tuple[int, ...], p: floa
     if not elements[0].is_weighted:
         return quantiles.element_quantiles(name, [element.sketch for element in elements], shape, p, confidence)
     found = [element.quantile(name, p, confidence) if element.sketch.count else None for element in elements]
-    unknown = (math.nan, math.nan, -math.inf, math.inf, math.nan)
+    unknown = quantiles.UNKNOWN_QUANTILE
     rows = [(one.value, one.stderr, *one.ci, one.details["resolution"]) if one else unknown for one in found]
     value, stderr, low, high, resolution = np.array(rows).T.reshape(5, *shape)
     warnings = list({warning.code: warning for one in found if one for warning in one.warnings}.values())

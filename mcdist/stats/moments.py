@@ -15,7 +15,7 @@ COUNT, EXPONENT, LOW, HIGH, MEAN, M2, M3 = range(7)
 NO_PAIRS: Indices = np.empty((2, 0), dtype=np.int64)
 
 # The exponent of a column of zeros: below every other, so that it never sets the scale of a merge.
-_NO_SCALE = -(2.0**60)
+NO_SCALE = -(2.0**60)
 _MAX_GATHERED_VALUES = 2**17
 # Between these, the cubes of values, and of their differences, stay in range without scaling.
 _TINY, _HUGE = 1e-60, 1e60
@@ -81,7 +81,7 @@ class Moments:
         """The same moments, each column on the scale of its own largest value."""
         low, high = self.table[LOW], self.table[HIGH]
         moments = self.rescaled(self.table[EXPONENT] + _magnitude(low, high))
-        moments.table[EXPONENT][np.maximum(high, -low) <= 0] = _NO_SCALE
+        moments.table[EXPONENT][np.maximum(high, -low) <= 0] = NO_SCALE
         return moments
 
     @classmethod
@@ -178,7 +178,7 @@ class Moments:
 
 
 def column_moments(line: Array) -> tuple[tuple[float, ...], float, float]:
-    """Compute `Moments.rough` for one column, as plain numbers and in fewer calls of NumPy."""
+    """Compute `Moments.unnormalized` for one column, as plain numbers and in fewer calls of NumPy."""
     low, high = line.item(line.argmin()), line.item(line.argmax())
     if not ((low == 0 or _TINY < abs(low) < _HUGE) and (high == 0 or _TINY < abs(high) < _HUGE)):
         return tuple(Moments.unnormalized(line[None], NO_PAIRS, None)[0].table[:, 0].tolist()), low, high

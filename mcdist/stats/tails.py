@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcdist.stats.codec import Array, storable
-from mcdist.stats.moments import unscale
+from mcdist.stats.moments import NO_SCALE, unscale
 
 _MAX_NARROW_COLUMNS = 32
 _MAX_PENDING = 24
@@ -93,7 +93,7 @@ class TailCollector:
         """Return the tails of all values added so far."""
         self._flush()
         # Adding 0.0 turns -0.0 into 0.0, whose order in a sort is arbitrary.
-        return Tails(np.sort(self._extremes, axis=-1) + 0.0, max(self._exponent, -(2.0**60)))
+        return Tails(np.sort(self._extremes, axis=-1) + 0.0, max(self._exponent, NO_SCALE))
 
     def _flush(self) -> None:
         for top, bottom in self._buffers:

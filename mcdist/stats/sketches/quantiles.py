@@ -8,10 +8,16 @@ from collections.abc import Callable
 import numpy as np
 
 from mcdist.stats import intervals
-from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT
+from mcdist.stats.diagnostics import FEW_HITS, FEW_HITS_EXACT, MAX_SKEWNESS_OF_MEAN
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.sketches.sketch import Sketch
+
+# The value, the standard error, the interval's ends and the resolution of a quantile of no samples.
+UNKNOWN_QUANTILE = (math.nan, math.nan, -math.inf, math.inf, math.nan)
+EMPTY_TAIL = EstimateWarning(
+    "no-variation", "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."
+)
 
 
 def quantile(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Estimate:
@@ -27,11 +33,10 @@ def element_quantiles(
     name: str, sketches: list[Sketch], shape: tuple[int, ...], p: float, confidence: Confidence
 ) -> Estimate:
     """`quantile` for each element of an array. Their bins are wide, so values are interpolated within them."""
-    unknown = (math.nan, math.nan, -math.inf, math.inf, math.nan)
     found = [
         _quantile(functools.partial(sketch.interpolated, time=1), sketch.count, p, confidence.tail)
         if sketch.count
-        else unknown
+        else UNKNOWN_QUANTILE
         for sketch in sketches
     ]
     value, stderr, low, high, resolution = np.array(found).T.reshape(5, *shape)
@@ -71,9 +76,8 @@ def shortfall(name: str, sketch: Sketch, p: float, confidence: Confidence) -> Es
     low, high = confidence.restrict(low - resolution, high + resolution)
     warnings = _few_hits_warnings(count * (1 - p), FEW_HITS)
     if not warnings and second == 0:
-        message = "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."
-        warnings.append(EstimateWarning("no-variation", message))
-    elif not warnings and abs(third) > 0.2 * math.sqrt(count) * second**1.5:
+        warnings.append(EMPTY_TAIL)
+    elif not warnings and abs(third) > MAX_SKEWNESS_OF_MEAN * math.sqrt(count) * second**1.5:
         warnings.append(EstimateWarning("skewed", "The tail is too skewed for the normal limit. Draw more samples."))
     ci = (float(low), float(high))
     return Estimate(name, value, stderr, ci, confidence.level, "student", warnings, {"resolution": resolution})

@@ -16,6 +16,7 @@ from mcdist.stats.diagnostics import FEW_HITS, MAX_SKEWNESS_OF_MEAN
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.moments import unscale
+from mcdist.stats.sketches.quantiles import EMPTY_TAIL
 from mcdist.stats.sketches.sketch import Sketch, overlay
 from mcdist.stats.sketches.weighted import GROUPS, WeightedSketch
 
@@ -59,7 +60,7 @@ class Tail:
 
     def quantile(self, name: str, confidence: Confidence) -> Estimate:
         """Estimate the quantile."""
-        floor, value, ceiling = self._at(min(max(self._rank, 0.5), self._ranked.count - 0.5))
+        floor, value, ceiling = self._at_quantile()
         outer, inner = (self._rank_error(function) for function in (self._before_edge, self._through_edge))
         if not self._is_atom:  # else the tail's probability on one side of it may be far better known than on the other
             outer = inner = max(outer, inner)
@@ -83,7 +84,7 @@ class Tail:
 
     def shortfall(self, name: str, confidence: Confidence) -> Estimate:
         """Estimate the mean of the tail: the quantile q, less E(q − X)⁺ over the tail's probability."""
-        threshold = self._at(min(max(self._rank, 0.5), self._ranked.count - 0.5))[1]
+        threshold = self._at_quantile()[1]
         scale, mass = threshold - float(self._ranked.low[0]) or 1.0, self._share * self._total
 
         def excess(bins: Sketch) -> Array:
@@ -106,8 +107,7 @@ class Tail:
         low, high = intervals.widened(np.array([value]), student, missed, confidence.tail)
         warnings = self._warnings(excess)
         if not warnings and not self._sum(excess):
-            message = "No sample lies beyond the quantile, so the tail's mean has no error bar. Draw more samples."
-            warnings.append(EstimateWarning("no-variation", message))
+            warnings.append(EMPTY_TAIL)
         found = (value, stderr, low[0] - resolution, high[0] + resolution)
         return self._estimate(name, found, confidence, "student", warnings, {"resolution": resolution})
 
@@ -123,6 +123,10 @@ class Tail:
     def _at(self, rank: float) -> tuple[float, float, float]:
         """The value below which the ranks add up to `rank`, between its bounds."""
         return self._ranked.interpolated(rank + 0.5, time=1)
+
+    def _at_quantile(self) -> tuple[float, float, float]:
+        """`_at` the quantile's rank, held within the samples."""
+        return self._at(min(max(self._rank, 0.5), self._ranked.count - 0.5))
 
     def _through_edge(self, bins: Sketch) -> Array:
         return (bins.low <= self._edge).astype(float)
