@@ -88,10 +88,15 @@ def _grid(options: dict[str, Any], available: int, usual_strata: int) -> tuple[I
     usual = max(2, math.floor(usual_strata ** (1 / len(chosen)) + 1e-9))
     slices = np.ravel(usual if options["strata"] is None else options["strata"])
     if len(slices) not in (1, len(chosen)):
-        raise InputError(f'The option "strata" takes one number, or one for each of the {len(chosen)} dimensions.')
+        raise InputError(
+            f'The option "strata" takes one number, or one for each of the {len(chosen)} dimensions, '
+            f"not {slices.tolist()}."
+        )
     splits = [whole('The option "strata"', count, 1, MAX_STRATA) for count in np.broadcast_to(slices, len(chosen))]
     if math.prod(splits) > MAX_STRATA:
-        raise InputError(f"{math.prod(splits):,} strata are over the limit of {MAX_STRATA:,}. Use fewer, or sobol.")
+        raise InputError(
+            f'{math.prod(splits):,} strata are over the limit of {MAX_STRATA:,}. Use fewer, or the method "sobol".'
+        )
     return np.array(chosen), np.array(splits)
 
 

@@ -161,5 +161,9 @@ class Tail:
             message = f"Only about {beyond:.0f} samples lie beyond this quantile. Draw enough for {FEW_HITS}."
             return [EstimateWarning("few-hits", message)]
         if self._rank > self._ranked.count:
-            return [EstimateWarning("degenerate-weights", "The weights add up to less than this tail should hold.")]
+            message = (
+                "The weights add up to less than this tail should hold. Draw more samples; or, if the weights are "
+                "known only up to a constant, declare self_normalize=True."
+            )
+            return [EstimateWarning("degenerate-weights", message)]
         return [_SKEWED] * (self._sum(function, 3) > MAX_SKEWNESS_OF_MEAN * self._sum(function, 2) ** 1.5)
