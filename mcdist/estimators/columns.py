@@ -132,9 +132,8 @@ class Columns:
             is_event = self._is_event(event, name)
             bounds = (0.0, 1.0) if is_event or name in self._indicators else facts.bounds.get(name, UNBOUNDED)
             is_byproduct = name in self._indicators and name.endswith((DEFINED, OTHER))
-            estimands.append(
-                whole := Estimand(name, self._shapes[name], columns, function, bounds, is_event, False, is_byproduct)
-            )
+            whole = Estimand(name, self._shapes[name], columns, function, bounds, is_event, is_byproduct=is_byproduct)
+            estimands.append(whole)
             for row, field in enumerate((self._labels.get(f"{name}.") or [()])[0]):  # of a named tuple
                 estimands.append(
                     replace(whole, name=f"{name}.{field}", shape=(), columns=columns[row : row + 1], is_byproduct=True)

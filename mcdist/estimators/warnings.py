@@ -83,9 +83,8 @@ class Diagnostics:
             # A ratio is linear in its denominators only once they have converged, so those are checked too.
             sources = [(self._residual, rows[:, None]), (self._raw, estimand.denominators)]
             hits = np.minimum(hits, self._residual.hits[rows])
-            left_by = (
-                f" left by the {'controls' if estimand.is_mean else 'formula' if estimand.derived_from else 'ratio'}"
-            )
+            cause = "controls" if estimand.is_mean else "formula" if estimand.derived_from else "ratio"
+            left_by = f" left by the {cause}"
         few = ~flat & (hits < np.where(exact, FEW_HITS_EXACT, FEW_HITS))
         normal = ~(flat | few | exact | bernstein)
         shapes = np.zeros(len(flat))
@@ -245,11 +244,8 @@ def formula_warnings(value: Array, stderr: Array, curvature: Array) -> list[Esti
     ):
         if flags.any():
             # An array may well have an element with no value, such as the correlation with its fixed start.
-            return [
-                element_warning(
-                    "unstable-formula", flags, message, bool((flags & np.isfinite(value)).any() or flags.all())
-                )
-            ]
+            blocks_tolerance = bool((flags & np.isfinite(value)).any() or flags.all())
+            return [element_warning("unstable-formula", flags, message, blocks_tolerance)]
     return []
 
 

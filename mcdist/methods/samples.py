@@ -60,10 +60,8 @@ def _with_weights(rows: Rows, method: Method, problem: Problem, plan: Plan, bloc
     """Add the weights to rows that were `taken` from a block: the method's, times the model's own."""
     if (name := weight_name(problem, plan)) is None:
         return rows
-    needed = block._replace(chunks=-(-taken.stop // plan.chunk_size))
-    weights = np.concatenate([method.weights(plan, c) for c in needed.iter_chunks(problem.seed, plan.chunk_size)])[
-        taken
-    ]
+    chunks = block._replace(chunks=-(-taken.stop // plan.chunk_size)).iter_chunks(problem.seed, plan.chunk_size)
+    weights = np.concatenate([method.weights(plan, chunk) for chunk in chunks])[taken]
     if problem.facts.log_weight:
         with np.errstate(over="ignore"):
             weights = weights * np.exp(rows.values[problem.facts.log_weight])

@@ -82,10 +82,11 @@ class Sobol(Steered):
         if "rotation" not in plan.data:
             return evaluate(model, plan, chunk, inputs, "uniform")
         normals = gaussian(inputs, Space(is_normal=False, is_fast=is_fast))
-        rotation, calls = plan.data["rotation"], parsed_trace(plan.traces[0]).calls
-        if is_fast and len(calls) == 1 and (calls[0].shape or ())[:1] == (SAMPLE_AXIS,):
-            return evaluate(model, plan, chunk, (normals.T @ rotation.T).T, "normal")  # laid out as it is drawn
-        return evaluate(model, plan, chunk, rotation @ normals, "normal")
+        rotation = plan.data["rotation"]
+        # The transposed product has the memory layout of the model's draw. Its last bits may differ, so a seed of any
+        # other generator keeps the plain product, and with it its samples.
+        rotated = (normals.T @ rotation.T).T if is_fast and _draws_samples_as_rows(plan) else rotation @ normals
+        return evaluate(model, plan, chunk, rotated, "normal")
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         """Make the Sobol' interval: Student's, on the means of the independent nets, each of which is one unit.
@@ -130,6 +131,12 @@ def pooled_nets(evidence: list[Evidence], pairs: Indices) -> Pooled:
     prefixes = max(evidence, key=lambda run: run.n).lanes[0].parts.get("prefixes")
     degrees = int(effective_size(weights)) - 1
     return Pooled(columns, residuals, 1 / (lengths.max() * weights.sum()), prefixes, degrees)
+
+
+def _draws_samples_as_rows(plan: Plan) -> bool:
+    """Whether the model makes one draw, of the shape (n, ...)."""
+    calls = parsed_trace(plan.traces[0]).calls
+    return len(calls) == 1 and (calls[0].shape or ())[:1] == (SAMPLE_AXIS,)
 
 
 @functools.lru_cache(maxsize=2)

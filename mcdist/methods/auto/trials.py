@@ -163,7 +163,7 @@ class Trials:
             if not self._tries_all:
                 return Candidate(name, None, pilot=pilot, untried=plan)
             first = self.n
-        # Replications are dear, but a proposal's longest trial takes fewer than that of subset simulation would.
+        # Replications are costly, but a proposal's longest trial takes fewer than that of subset simulation would.
         most = _MAX_GROWTH * max(self.max_n, first) if self._problem.facts.vectorized else MAX_WEIGHTED_REPLICATIONS
         n, most = first, int(min(most, self._problem.budget / 8))
         while True:
@@ -195,7 +195,7 @@ class Trials:
             yield from self.run_plain(self.max_n)
 
     def _populations(self, name: str, plan: Plan, pilot: RareEventPilot) -> Pilot[Candidate]:
-        """Subset simulation's trial. Its populations are dear, so if another method works, a few only check that."""
+        """Subset simulation's trial. Its populations are costly, so if another method works, a few only check that."""
         n = self._methods[name].min_size(plan) // 2
         if any(entry.untried for entry in self.candidates):
             raise OutOfCalls

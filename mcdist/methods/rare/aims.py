@@ -20,7 +20,7 @@ from mcdist.methods.rare.intermediate_levels import MAX_OPEN_LEVELS, Climb, Inte
 from mcdist.methods.rare.loops import climb_levels
 from mcdist.methods.rare.moves import CHAIN_LENGTH
 from mcdist.methods.rare.outward_search import search_outwards
-from mcdist.methods.rare.pilot import find_proposal, first_order_pilot, suits_first_order, will_do
+from mcdist.methods.rare.pilot import find_proposal, first_order_pilot, is_good_enough, suits_first_order
 from mcdist.methods.rare.score import MASS, SURVEY_LANE, Aim, aimed, reliability_index, score_plan
 from mcdist.methods.rare.sizes import PilotSizes
 from mcdist.methods.steered import dimension
@@ -37,7 +37,7 @@ MAX_VARIATION = 2.0  # and so does a mean whose |output| has a higher coefficien
 _MAX_MEANS, _MAX_QUANTILES = 4, 6
 _SURVEY_SAMPLES, _SURVEY_REPLICATIONS = 2048, 256
 _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
-_MAX_CLIPPED_SHARE = 0.05
+_MAX_CAPPED_SHARE = 0.05  # of the samples above the last level of MASS, whose |output| may exceed that level
 _MIN_SEARCH_INDEX = 5.0
 _FAR_INPUT, _MAX_FAR_SHARE = 25.0, 0.002
 _MAX_REAIMS, _MIN_REAIM_HITS = 8, 30
@@ -140,7 +140,7 @@ def _quantile_pilot(
         if math.isfinite(level):
             pilot = yield from first_order_pilot(problem, aimed(plan, aim._replace(threshold=level)), effort, budget)
             spent = pilot.evaluations = pilot.evaluations + spent
-            if will_do(pilot, budget) and -1.5 < pilot.log_probability - log_tail < 3:
+            if is_good_enough(pilot, budget) and -1.5 < pilot.log_probability - log_tail < 3:
                 return pilot
     pilot = yield from climb_levels(problem, aimed(plan, aim), effort, budget - spent, climb._replace(settle=settle))
     pilot.evaluations += spent
@@ -157,10 +157,8 @@ def _quantile_pilot(
         score = pilot.hits.scores[order[min(max(int(beyond), _MIN_REAIM_HITS), len(order) - 1)]]
         if (threshold := _just_below(pilot.hits.scores, score)) is None or threshold <= aim.threshold:
             break
-        pilot.plan, pilot.intermediate = (
-            aimed(pilot.plan, aim := aim._replace(threshold=threshold)),
-            IntermediateLevels(),
-        )
+        aim = aim._replace(threshold=threshold)
+        pilot.plan, pilot.intermediate = aimed(pilot.plan, aim), IntermediateLevels()
         if pilot.tilt:
             yield from fit_tilt(problem, pilot, pilot.hits.points[:, pilot.hits.scores > threshold])
         else:
@@ -182,8 +180,8 @@ def _mean_pilot(
 
     def settle(scores: Array, inputs: Array, best: Array, _log_mass: float) -> float | None:
         level = np.sort(scores)[-1 - len(scores) // CHAIN_LENGTH]
-        is_clipped = best + aim.log_sizes(inputs) > level  # where |f| > M, so that it counts as M
-        return float(level) if level > -np.inf and is_clipped.mean() < _MAX_CLIPPED_SHARE else None
+        is_capped = best + aim.log_sizes(inputs) > level  # where |f| > M, so that it counts as M
+        return float(level) if level > -np.inf and is_capped.mean() < _MAX_CAPPED_SHARE else None
 
     plan, climb = aimed(plan, aim), climb._replace(settle=settle)
     if was_seen:

@@ -251,7 +251,7 @@ class RareEvent(Method):
 def is_pilot_limited(plan: Plan) -> bool:
     """Whether any warning of a rare-event run comes from its pilot, and not from its being short."""
     data = plan.data
-    is_exhaustive = data.get("exhaustive", True) and all(check[2] for check in data.get("checks", ()))
+    is_exhaustive = data.get("exhaustive", True) and all(exhaustive for _, _, exhaustive, *_ in data.get("checks", ()))
     is_unreached = data["direct"] and (plan.score or data["unreached"])
     return bool(is_unreached or data["blur"] or data.get("unbounded") or not is_exhaustive or plan.warnings)
 

@@ -46,7 +46,7 @@ def run_pilot(name: str, problem: Problem, profile: Profile, effort: int) -> Pil
     plan, spent = (yield from score_plan(name, problem, profile)), 0
     if suits_first_order(problem, plan, effort, problem.budget):
         pilot = yield from first_order_pilot(problem, plan, effort, problem.budget)
-        if pilot.intermediate.common or will_do(pilot, problem.budget):
+        if pilot.intermediate.common or is_good_enough(pilot, problem.budget):
             return pilot
         spent = pilot.evaluations
     pilot = yield from climb_levels(problem, plan, effort, problem.budget - spent, Climb(may_stop_for_inputs=True))
@@ -68,7 +68,7 @@ def suits_first_order(problem: Problem, plan: Plan, effort: int, budget: float) 
     return is_reduced and is_fixed and 3 * (dimension(plan) + 4) <= _FIRST_ORDER_SHARE * budget
 
 
-def will_do(pilot: RareEventPilot, budget: float) -> bool:
+def is_good_enough(pilot: RareEventPilot, budget: float) -> bool:
     """Whether a first-order pilot's proposal is efficient; or hits the event, and too little is left to do better."""
     return pilot.efficiency >= _GOOD_EFFICIENCY or (pilot.hits is not None and budget < _MIN_BUDGET_FOR_LEVELS)
 

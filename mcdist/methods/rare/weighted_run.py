@@ -37,8 +37,8 @@ from mcdist.stats.intervals import Confidence
 from mcdist.stats.sketches.sketch import Sketch
 
 _LOG_WEIGHT, _ONE = "the proposal's log-weight", "the proposal's weight"
-_SHARED_DEFENSIVE = 0.6
-_MAX_COARSENESS = 32.0
+_SHARED_DEFENSIVE = 0.6  # the defensive share where some estimate relies on those samples alone
+_MAX_COARSENESS = 32.0  # a tail's distance from a grid's centre over its width, beyond which the grid is moved
 
 
 def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
@@ -46,9 +46,14 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
     plan, outputs = aims.plan, rows_by_name(aims.plan.profile.outputs)
     width = sum(at.stop - at.start for name, at in outputs.items() if name not in problem.facts.auxiliaries)
     definition, blur = problem.definition, dimension(plan) * max((one.resolution for one in aims.pilots), default=0.0)
-    data = {"direct": not aims.pilots, "unreached": tuple(aims.unreached), "blur": blur}
-    data |= {"unbounded": tuple(aims.unbounded)}
-    data |= {"has_control": bool(width > 1 or definition.quantiles or definition.histogram), "checks": ()}
+    data = {
+        "direct": not aims.pilots,
+        "unreached": tuple(aims.unreached),
+        "blur": blur,
+        "unbounded": tuple(aims.unbounded),
+        "has_control": bool(width > 1 or definition.quantiles or definition.histogram),
+        "checks": (),
+    }
     plan = replace(plan, data=data, pilot_n=aims.evaluations)
     if not aims.pilots:
         return replace(plan, chunk_size=plan.profile.chunk_size, details={})
@@ -79,22 +84,17 @@ def _grids(problem: Problem, aims: Aims) -> Array:
 
 
 def _check(pilot: RareEventPilot, proposal: Proposal) -> tuple[int, bool, bool, Array, float, float]:
-    """A pilot's row, whether it was for a mean, and whether it was exhaustive.
+    """One entry of `plan.data["checks"]`, by which `_pilot_warnings` tests the run against a pilot.
 
-    Then what `unvisited_share` takes, and the share of the event that the failure samples stand for.
+    Stored format: the output's row; whether the pilot was for a mean; whether it was exhaustive; the `logs` and the
+    `log_mass` that `unvisited_share` takes; and the share of the event that the failure samples stand for.
     """
     aim, samples, logs = pilot.plan.data["aim"], pilot.intermediate.failure_samples, np.empty(0)
     if samples is not None:
         logs = np.sort(proposal.log_weights(aim.model_inputs(samples)) + aim.log_sizes(samples))[::-1].copy()
     log_mass = min(pilot.intermediate.log_masses[-1], pilot.log_probability) if len(logs) else 0.0
-    return (
-        aim.row,
-        aim.kind == MASS,
-        pilot.exhaustive,
-        logs,
-        log_mass,
-        math.exp(min(log_mass - pilot.log_probability, 0)),
-    )
+    share = math.exp(min(log_mass - pilot.log_probability, 0))
+    return aim.row, aim.kind == MASS, pilot.exhaustive, logs, log_mass, share
 
 
 def _as_weighted(problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
@@ -137,16 +137,14 @@ def estimate(problem: Problem, evidence: list[Evidence], confidence: Confidence)
     """Make every estimate, with the warnings that follow from the pilots."""
     weighted, viewed = _weighted_evidence(problem, evidence)
     places, found = rows_by_name(evidence[0].plan.profile.outputs), []
+    # These details refer to the weighted samples, and would mislead about the model's own.
+    hidden = ("gain", "coefficients") if evidence[0].plan.data["has_control"] else ("gain",)
     for item in estimates(weighted, viewed, pool(viewed), confidence):
         output = item.name if item.name in places else item.name.rpartition(":")[0]
         rows = range(places[output].start, places[output].stop) if output in places else None
         notes = [note for run in evidence for note in _pilot_warnings(run, item, rows, item.name in places)]
         own = [note for note in item.warnings if _ONE not in note.message]
         warnings = list({note.code: note for note in own + notes}.values())
-        hidden = (
-            "gain",
-            *("coefficients",) * evidence[0].plan.data["has_control"],
-        )  # they refer to the weighted samples
         details = {key: value for key, value in item.details.items() if key not in hidden}
         found.append(replace(item, warnings=warnings, details=details))
     return found

@@ -37,7 +37,7 @@ def anchored_points(curve: Array, end: Point) -> list[Point]:
 
     The errors of the log-probabilities add up like a random walk, and the run shows where that walk ended, so they are
     conditioned on it. If the levels stop short, or end far from the run's estimate, they missed part of the event, and
-    only the first few are kept. So is no point whose error is too large for a standard error to describe.
+    only the first few are kept. A point is also dropped if its error is too large for a standard error to describe.
     """
     (levels, logs, variances), (threshold, value, stderr) = curve, end
     kept = (levels < threshold) & (np.arange(len(levels)) < _SAFE_LEVELS)

@@ -1,4 +1,4 @@
-"""Shaping each region's Gaussian on a quadratic surrogate of the score, where evaluations are too dear for that."""
+"""Shaping each region's Gaussian on a quadratic surrogate of the score, where evaluations are too costly for that."""
 
 import math
 from collections.abc import Callable
