@@ -142,7 +142,8 @@ def on_counts(problem: Problem, plan: Plan, hits: int, n: int) -> list[EstimateW
     cause = steering_advice(plan) or "It may be impossible, or below 1e-290. Check the threshold and its side."
     depth = plan.data["log_mass"] / math.log(10)
     message = (
-        f"The event was not reached: the pilot's nearest sample had the score {sign * plan.data['highest']:.6g}"
+        "The event was not reached: the pilot's intermediate levels got no further than a score of "
+        f"{sign * plan.data['highest']:.6g}"
         f"{f', at a probability near 1e{depth:.0f}' if depth < -1 else ''}. The interval is the upper bound that "
         f"{n:,} plain samples give. {cause}"
     )
