@@ -199,7 +199,8 @@ def control_warnings(columns: Columns, pooled: Pooled, flat: Flags) -> list[Esti
         return np.abs(mean - unscale(declared, -exponent)) / np.maximum(stderr, _ROUNDING)
 
     # A control that the method integrates exactly is judged as plain sampling would judge it.
-    errors = np.where(flat[rows], distance(samples), distance(units))
+    with np.errstate(over="ignore", invalid="ignore"):  # its units may be all 0, and so have no scale
+        errors = np.where(flat[rows], distance(samples), distance(units))
     worst = int(errors.argmax())
     if errors[worst] <= student_quantile(units.count - 1, 1e-5 / len(rows)):
         return []

@@ -1,5 +1,7 @@
 """Intervals, warnings, quantiles, controls and weights."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -166,6 +168,18 @@ def test_constant_and_collinear_controls_are_harmless(method):
     assert_near(estimate, np.e - 0.75)
     assert (estimate.value, estimate.stderr) == pytest.approx((alone.value, alone.stderr), rel=1e-6)
     assert codes(estimate) == []
+
+
+@pytest.mark.parametrize(("mean", "expected"), [(0, []), (0.5, ["control-mismatch"])])
+def test_a_control_that_pairs_cancel_exactly_is_checked_without_a_numpy_warning(mean, expected):
+    @mc.experiment(controls={"z": mean})
+    def model(rng, n):
+        z = rng.standard_normal(n)
+        return {"value": np.cos(z) + z, "z": z}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        assert codes(run(model, n=1e4, method="antithetic").estimate()) == expected
 
 
 @pytest.mark.parametrize("method", METHODS)
