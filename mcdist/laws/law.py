@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -210,6 +210,16 @@ class Univariate(Law):
         discrete = hasattr(dist, "pmf") if self._old else is_new_style_discrete(dist)
         self.kind = "discrete" if discrete else "continuous"
 
+    @property
+    def family(self) -> Any:
+        """The SciPy object that a frozen law was made from, such as `stats.gamma`; for any other law, itself."""
+        return getattr(self.dist, "dist", self.dist)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is an `rv_discrete(values=...)`, whose `family` lists atoms in `xk` and probabilities in `pk`."""
+        return hasattr(self.family, "xk")
+
     def sample(self, rng: Generator, n: int) -> Array:
         return np.asarray(self.dist.rvs(size=n, random_state=rng) if self._old else self.dist.sample(n, rng=rng))
 
@@ -235,8 +245,7 @@ class Univariate(Law):
 
         Between the integers, SciPy's new discrete classes interpolate, and so do some old ones (logser.sf).
         """
-        is_table = hasattr(getattr(self.dist, "dist", self.dist), "xk")
-        on_integers = not self._old or (self.support[0].is_integer() and not is_table)
+        on_integers = not self._old or (self.support[0].is_integer() and not self.is_table)
         return np.floor(x) if self.kind == "discrete" and on_integers else x
 
     def __str__(self) -> str:
@@ -261,6 +270,14 @@ class Multivariate(Law):
         if self.kind == "discrete":
             return np.reshape(self.dist.logpmf(x), len(x))
         return np.reshape(self.dist.logpdf(x.T if wants_samples_in_columns(self.dist) else x), len(x))
+
+
+def common_kind(laws: Sequence[Law]) -> Kind:
+    """The kind that the laws share. If they differ, "mixed", or "unknown" if that of any is unknown."""
+    kinds = {law.kind for law in laws}
+    if len(kinds) == 1:
+        return laws[0].kind
+    return "unknown" if "unknown" in kinds else "mixed"
 
 
 def name_columns(rng: Generator, names: tuple[str, ...]) -> None:

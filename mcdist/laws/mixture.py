@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mcdist.errors import InputError
 from mcdist.laws import checks
 from mcdist.laws.checks import Array
-from mcdist.laws.law import Law, as_law
+from mcdist.laws.law import Law, as_law, common_kind
 from mcdist.streams import categories
 
 
@@ -54,8 +54,7 @@ class Mixture(Law):
         self._laws = [law for law, weight in zip(laws, p, strict=True) if weight > 0]
         self._weights = p[p > 0]
         self._edges = self._weights.cumsum()[:-1]
-        kinds = {law.kind for law in self._laws}
-        self.kind = self._laws[0].kind if len(kinds) == 1 else "unknown" if "unknown" in kinds else "mixed"
+        self.kind = common_kind(self._laws)
         supports = [law.support for law in self._laws if law.support is not None]
         if len(supports) == len(self._laws):
             self.support = (min(low for low, _ in supports), max(high for _, high in supports))

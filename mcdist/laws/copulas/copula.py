@@ -15,7 +15,7 @@ from mcdist.laws.copulas.matrices import Conversion, read_correlation
 from mcdist.laws.copulas.measures import MEASURES
 from mcdist.laws.copulas.set_ups import SetUpCache, value_key
 from mcdist.laws.copulas.student import normal_scores
-from mcdist.laws.law import Law, name_columns
+from mcdist.laws.law import Law, common_kind, name_columns
 from mcdist.streams.inversion import inverses
 from mcdist.streams.inversion.spaces import NORMAL, special
 
@@ -106,8 +106,7 @@ class Copula(Law):
         self.marginals = tuple(part.law for part in parts)
         self._at_scores = tuple(part.at_score for part in parts)
         self._capped = [index for index, part in enumerate(parts) if part.is_capped]
-        kinds = {law.kind for law in self.marginals}
-        self.kind = self.marginals[0].kind if len(kinds) == 1 else "unknown" if "unknown" in kinds else "mixed"
+        self.kind = common_kind(self.marginals)
 
     def sample(self, rng: Generator, n: int) -> Array:
         """Draw n independent vectors.

@@ -167,8 +167,8 @@ def _quantile_function(label: str, law: Law) -> ArrayFunction:
     if isinstance(law, Univariate):
         if law.kind == "discrete":
             return _atom_table(law) or _inverted(label, law)
-        searches, family = searches_for_quantiles(law.dist), getattr(law.dist, "dist", law.dist)
-        if searches or getattr(family, "name", None) in _INTEGRATED_FAMILIES:
+        searches = searches_for_quantiles(law.dist)
+        if searches or getattr(law.family, "name", None) in _INTEGRATED_FAMILIES:
             integrated = IntegratedQuantile(law)
             if integrated.is_accurate:
                 return integrated
@@ -191,8 +191,8 @@ def _atom_table(law: Univariate) -> StepQuantile | None:
     None if it has too many atoms.
     """
     low, high = law.support
-    if (listed := getattr(getattr(law.dist, "dist", law.dist), "xk", None)) is not None:
-        return StepQuantile.of(listed - listed[0] + low, getattr(law.dist, "dist", law.dist).pk)
+    if law.is_table:
+        return StepQuantile.of(law.family.xk - law.family.xk[0] + low, law.family.pk)
     centre = float(np.clip(0, low, high) if searches_for_quantiles(law.dist) else law.ppf(np.array(0.5)))
     for reach in (2**7, 2**12, _MAX_ATOMS):
         atoms = np.arange(max(low, centre - reach), min(high, centre + reach) + 1)

@@ -140,8 +140,9 @@ def _bind(log_mgf: Callable[..., Array], sample: Callable[..., Array], *args: An
     return TiltFamily(partial(log_mgf, *args), partial(sample, *args), (-math.inf, top))
 
 
-def _name_and_parameters(dist: Any) -> tuple[str, dict[str, Any]]:
+def _name_and_parameters(law: Univariate) -> tuple[str, dict[str, Any]]:
     """The name and parameters that SciPy's old classes use, for a distribution of either kind."""
+    dist, family = law.dist, law.family
     match type(dist).__name__:
         case "Normal" | "StandardNormal":
             return "norm", {"loc": float(dist.mu), "scale": float(dist.sigma)}
@@ -149,17 +150,16 @@ def _name_and_parameters(dist: Any) -> tuple[str, dict[str, Any]]:
             return "uniform", {"loc": float(dist.a), "scale": float(dist.b - dist.a)}
         case "Binomial":
             return "binom", {"n": int(dist.n), "p": float(dist.p)}
-    family = getattr(dist, "dist", dist)
     names = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     parameters = dict(zip(names, getattr(dist, "args", ()), strict=False)) | getattr(dist, "kwds", {})
-    if hasattr(family, "xk"):
+    if law.is_table:
         return "table", parameters | {"values": family.xk[family.pk > 0], "p": family.pk[family.pk > 0]}
     return getattr(family, "name", ""), parameters
 
 
 def built_in(law: Univariate) -> tuple[TiltFamily, float, float]:
     """The family of a standard variable Y, and the location and scale for which X = location + scale·Y."""
-    name, given = _name_and_parameters(law.dist)
+    name, given = _name_and_parameters(law)
     location, scale = given.get("loc", 0), given.get("scale", 1)
     match name:
         case "norm":

@@ -143,7 +143,7 @@ def _reachable_mean(law: Univariate, terms: int, threshold: float, sign: int) ->
             f"{threshold:g} is 0. Give a threshold inside its range."
         )
     # Every term must sit on the last atom. Half a step short of that, most sums do.
-    atoms = getattr(getattr(law.dist, "dist", law.dist), "xk", ())
+    atoms = law.family.xk if law.is_table else ()
     step = np.diff(atoms).min() if len(atoms) > 1 else 1
     return end - sign * step / (2 * terms)
 
