@@ -3,9 +3,9 @@
 Each draws only from the generator that it is given, and keeps no state between calls. Build an object once, outside
 the model, when its arguments are fixed. SciPy is imported only by the calls that need it.
 
-Wherever a law is asked for, give a SciPy distribution, an `Inversion`, `Rejection`, `Mixture`, `GaussianVector` or
-`Copula`, a function `f(rng, n)`, or a number. A draw is steered when the run's `method` supplies the random numbers
-behind it, such as Sobol' points. Bad input raises `InputError`.
+A *law* is a probability distribution. Wherever one is asked for, give a SciPy distribution, an `Inversion`,
+`Rejection`, `Mixture`, `GaussianVector` or `Copula`, a function `f(rng, n)`, or a number. A draw is *steered* when the
+run's `method` supplies the random numbers behind it, such as Sobol' points. Bad input raises `InputError`.
 
 Stored format: a model's fingerprint lists the attributes of any object from this package that it holds, by name,
 except those that start with `_` and are not callable. To rename such an attribute, or add one that holds a number or

@@ -44,7 +44,7 @@ def _uniform(rng: Generator, n: int) -> Array:
 
 
 class Chain:
-    """The Markov chain X ← update(X, noise), for simulating paths inside a model.
+    """A Markov chain whose next state is `update(state, noise)`, for simulating paths inside a model.
 
     A state is a number or, with a `start` of shape (1, d) or (n, d), a vector. For long-run averages, use `mc.chain`.
 
@@ -81,7 +81,7 @@ class Chain:
         n : int
             The number of paths.
         start : array_like
-            One state for all paths, or one per path. Write a single vector as [[x, y]].
+            One state for all paths, or one per path. Write a single vector as `[[x, y]]`.
         steps : int
             The number of steps.
 
@@ -128,7 +128,7 @@ class Chain:
         n : int
             The number of paths.
         start : array_like
-            One state for all paths, or one per path. Write a single vector as [[x, y]].
+            One state for all paths, or one per path. Write a single vector as `[[x, y]]`.
         stop : callable or array_like
             `stop(state)`, which gives True or False for each row; or a list of the states at which to stop.
         max_steps : int
@@ -138,8 +138,8 @@ class Chain:
         reward : callable, optional
             `reward(state)`, which is summed over each path's states before the last.
         steerable : bool, default False
-            Make the draws for all `max_steps` steps even when every path has stopped, so that a method can steer every
-            step, not just the first few.
+            Make the draws for all `max_steps` steps even when every path has stopped. A method such as `"sobol"` can
+            then supply the random numbers of every step, not just of the first few.
 
         Returns
         -------

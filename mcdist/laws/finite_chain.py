@@ -44,12 +44,12 @@ class FiniteChain(Chain):
         super().__init__(stepper, stepper.noise)
 
     def classes(self, *, closed: bool = False) -> list[list[int]]:
-        """Find the communicating classes.
+        """Find the communicating classes: the sets of states that can all reach each other.
 
         Parameters
         ----------
         closed : bool, default False
-            Give only the classes that cannot be left.
+            Give only the closed classes: those that cannot be left.
 
         Returns
         -------
@@ -92,7 +92,7 @@ class FiniteChain(Chain):
         return transitions.period(self.matrix[np.ix_(members, members)])
 
     def invariant_laws(self) -> Array:
-        """Compute the invariant law of each closed class.
+        """Compute the invariant law, or stationary distribution, of each class that cannot be left.
 
         Returns
         -------
@@ -161,7 +161,7 @@ class FiniteChain(Chain):
         return transitions.advance(law, self.matrix, checks.whole("steps", steps))
 
     def absorption_probabilities(self) -> Array:
-        """Compute the probability of ending in each closed class.
+        """Compute the probability of ending in each closed class: a set of states that cannot be left.
 
         Returns
         -------

@@ -15,8 +15,9 @@ _CORRELATION_TOLERANCE = 1e-8  # how far a computed correlation matrix may be fr
 class GaussianVector(Law):
     """A multivariate normal law, whose covariance may be singular.
 
-    X = mean + A·Z, where A·Aᵀ = covariance is factored once. Z has `rank` coordinates, in falling order of the
-    correlation that they explain, since Sobol' points are most even in their first coordinates. It is fully steerable.
+    X = mean + A·Z, where A·Aᵀ = covariance is factored once, and Z holds `rank` independent standard normals. A method
+    such as `"sobol"` can supply all of those. They are in falling order of the correlation that they explain, since
+    Sobol' points are most even in their first coordinates.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ class GaussianVector(Law):
     kind : str
         Always "continuous".
     support : None
-        A law of vectors states no range.
+        Always None, since the values are vectors.
 
     References
     ----------

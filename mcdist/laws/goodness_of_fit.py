@@ -58,16 +58,17 @@ class GoodnessOfFit:
 def check_sampler(sampler: Any, law: Any, *, n: int = 100_000, seed: int = 0, alpha: float = 1e-4) -> GoodnessOfFit:
     """Test that a sampler of one variable gives independent draws from a law.
 
-    Draws are mapped to U = F(x−) + V·(F(x) − F(x−)) with V uniform, which is exactly uniform even when the law has
-    atoms. Kolmogorov–Smirnov and chi-square then test the law. Ljung–Box on ten lags, and a chi-square on disjoint
-    pairs, test independence.
+    Each draw x is mapped through the law's distribution function F, to U = F(x−) + V·(F(x) − F(x−)), where F(x−) is
+    P(X < x) and V is uniform. For a correct sampler U is exactly uniform, even if the law is discrete.
+    Kolmogorov–Smirnov and chi-square tests then check the law. A Ljung–Box test on ten lags, and a chi-square test on
+    disjoint pairs, check independence.
 
     Parameters
     ----------
     sampler : law, callable or array_like
         A law or a function `f(rng, n)` to draw from, or at least 1000 draws.
     law : law or callable
-        The law that the draws should follow, or its bare distribution function F.
+        The law that the draws should follow, or just its distribution function `F(x)`.
     n : int, default 100_000
         The number of draws to make, at least 1000. It is ignored if the draws are given.
     seed : int, default 0

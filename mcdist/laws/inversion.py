@@ -17,9 +17,12 @@ from mcdist.streams.scipy_internals import searches_for_quantiles
 class Inversion(Law):
     """Sampling by inversion of a SciPy distribution, a distribution function or a quantile function.
 
-    X = F⁻¹(Φ(Z)) is a rising function of one normal draw per sample, and so is fully steerable. Give one of `law`,
-    `cdf` and `quantile`. The first two build a table, in some tens of milliseconds, so make the object outside the
-    model. The table's error is below 1e-9 of the nearer tail's probability, and atoms and gaps are exact.
+    Give one of `law`, `cdf` and `quantile`. The first two build a table, in some tens of milliseconds, so make the
+    object outside the model. The table's error is below 1e-9 of the nearer tail's probability. It is exact at atoms
+    (single values of positive probability) and at gaps in the support.
+
+    Each value is F⁻¹(Φ(Z)), where F is the law's distribution function, Z one standard normal draw, and Φ the
+    distribution function of Z. A method such as `"sobol"` can therefore supply all its random numbers.
 
     Parameters
     ----------
@@ -29,7 +32,7 @@ class Inversion(Law):
     cdf : callable, optional
         A distribution function `cdf(x)` of an array, with atoms and gaps if need be.
     sf : callable, optional
-        With `cdf`: the survival function 1 − cdf. A distribution function cannot resolve an upper tail below 1e-16,
+        With `cdf`: the survival function, 1 − cdf. A distribution function cannot resolve an upper tail below 1e-16,
         and this extends it to 1e-300.
     support : (float, float), optional
         With `cdf`: the range outside which it is never called. By default, the whole line.

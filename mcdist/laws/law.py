@@ -87,7 +87,7 @@ class Law:
         raise self._lacks("density")
 
     def cdf(self, x: Array) -> Array:
-        """Evaluate the distribution function, P(X ≤ x).
+        """Evaluate the distribution function, P(X ≤ x), of a law of one variable.
 
         Parameters
         ----------
@@ -102,8 +102,8 @@ class Law:
         Raises
         ------
         InputError
-            If the law has no distribution function: a `Rejection`, a `GaussianVector`, an `Inversion` of a quantile
-            function, or a `Mixture` with a component that has none.
+            If the law has no distribution function: a `Rejection`, a `GaussianVector`, a `Copula`, an `Inversion` of a
+            quantile function, or a `Mixture` with a component that has none.
 
         Examples
         --------
@@ -115,7 +115,7 @@ class Law:
         raise self._lacks("distribution function")
 
     def sf(self, x: Array) -> Array:
-        """Evaluate the survival function, P(X > x).
+        """Evaluate the survival function, P(X > x), of a law of one variable.
 
         Where the law has a formula for it, this avoids the cancellation in 1 − cdf.
 
@@ -132,8 +132,8 @@ class Law:
         Raises
         ------
         InputError
-            If the law has no survival function: a `Rejection`, a `GaussianVector`, an `Inversion` of a quantile
-            function, or a `Mixture` with a component that has none.
+            If the law has no survival function: a `Rejection`, a `GaussianVector`, a `Copula`, an `Inversion` of a
+            quantile function, or a `Mixture` with a component that has none.
 
         Examples
         --------

@@ -15,18 +15,18 @@ from mcdist.streams import categories
 
 
 class Mixture(Law):
-    """A finite mixture: the law Σ wₖ·Fₖ.
+    """A finite mixture: each value comes from one of several laws, which is chosen at random.
 
     Every component draws for every sample, and one more draw picks among them. That costs one draw per component, and
-    keeps the mixture as steerable as its parts.
+    lets a method such as `"sobol"` supply the mixture's random numbers wherever it can supply those of the components.
 
     Parameters
     ----------
     components : sequence
-        The laws Fₖ, all of one shape. Each is a SciPy distribution, a sampler from `mcdist.laws`, a function
-        `f(rng, n)`, or a number for an atom.
+        The laws to mix, all of one shape. Each is a SciPy distribution, a sampler from `mcdist.laws`, a function
+        `f(rng, n)`, or a number, which stands for that constant.
     weights : array_like, optional
-        The probabilities wₖ, which must sum to 1. By default they are equal.
+        The probability of each component. They must sum to 1. By default they are equal.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Mixture(Law):
     def logpdf(self, x: Array) -> Array:
         if self.kind == "mixed":
             raise InputError(
-                "This Mixture has both atoms and a continuous part, so no density. Weight each part apart."
+                "This Mixture has both atoms and a continuous part, so no density. Weight each part separately."
             )
         terms = [np.log(w) + law.logpdf(x) for w, law in zip(self._weights, self._laws, strict=True)]
         return np.logaddexp.reduce(terms)

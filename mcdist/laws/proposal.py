@@ -48,17 +48,18 @@ class Proposal:
     Parameters
     ----------
     target : law or callable
-        The law p, or a function that gives its log-density. If that lacks its constant, declare the experiment with
-        `self_normalize=True`.
+        The law p, or a function that gives its log-density. If that lacks its normalising constant, declare the
+        experiment with `self_normalize=True`.
     proposal : law
         The law q to draw from: a SciPy distribution, or a sampler from `mcdist.laws` that has a density.
     defensive : float, default 0
         A share α, below 1, of the draws to take from `fallback`. All draws are then weighted by
-        p / (α·fallback + (1 − α)·q). With the default fallback no weight passes 1/α, however poor q is.
+        p / (α·fallback + (1 − α)·q). With the default fallback no weight exceeds 1/α, however poor q is.
     fallback : law, optional
         The law of the defensive share. By default the target, so it is needed if that is only a log-density.
     dimension : int, optional
-        Make each draw a vector of this many independent coordinates. A function as the target takes the whole vectors.
+        Make each draw a vector of this many independent coordinates. If the target is a function, it is given the whole
+        vectors.
     partial : bool, default False
         States that the outputs are 0 on any part of the target's range that the proposal misses. Without it such a
         proposal is refused, since it would bias the answer.

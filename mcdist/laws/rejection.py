@@ -37,8 +37,9 @@ class Accepted(NamedTuple):
 class Rejection(Law):
     """Sampling by rejection, from an unnormalised density or conditioned on an event.
 
-    Draw X from `proposal`, and keep it if U·envelope(X) ≤ density(X) and `where(X)` holds. Only each sample's first
-    proposal can be steered, so prefer `Inversion` where that matters.
+    It draws X from `proposal` and a uniform U, and keeps X if U·envelope(X) ≤ density(X) and `where(X)` holds. The
+    *envelope* is a multiple of the proposal's density that is nowhere below the wanted one. A method such as `"sobol"`
+    can supply the random numbers of each sample's first proposal only, so prefer `Inversion` under such a method.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ class Rejection(Law):
     kind : {"continuous", "discrete", "mixed", "unknown"}
         The proposal's kind.
     support : None
-        The range is not known.
+        Always None, since the range is not known.
 
     References
     ----------
@@ -113,7 +114,7 @@ class Rejection(Law):
         """Draw n values, and count the proposals that each took.
 
         The first round of n proposals stays in its own rows, and later rounds only fill the rows that were rejected. So
-        if the first round is steered, no row ends up with a draw that was meant for another.
+        if a method supplies the first round's random numbers, no row gets a draw that was meant for another.
 
         Parameters
         ----------

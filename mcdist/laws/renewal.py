@@ -17,12 +17,12 @@ Reward = Callable[[Generator, Array], ArrayLike]
 
 
 class Cycles(NamedTuple):
-    """Independent cycles, as a named tuple. The long-run reward rate is E[reward] / E[length].
+    """Independent cycles, as a named tuple. The long-run reward rate is `E[reward] / E[length]`.
 
     Attributes
     ----------
     length : ndarray, shape (n,)
-        Each cycle's gap.
+        The length of each cycle: the gap between two events.
     reward : ndarray, shape (n,)
         What each cycle earns.
     """
@@ -70,7 +70,7 @@ def _exponential(rate: float, rng: Generator, n: int) -> Array:
 class Renewal:
     """A renewal or renewal-reward process: events separated by independent gaps.
 
-    The reward per unit of time tends to E[reward] / E[gap].
+    A *cycle* runs from one event to the next. The reward per unit of time tends to `E[reward] / E[gap]`.
 
     Parameters
     ----------
@@ -129,7 +129,7 @@ class Renewal:
         6
         """
         if checks.finite("rate", rate) <= 0:
-            raise InputError(f"rate is {rate}. Give a positive number of events a unit of time.")
+            raise InputError(f"rate is {rate}. Give a positive number of events per unit of time.")
         return cls(partial(_exponential, rate), reward=reward)
 
     def cycles(self, rng: Generator, n: int) -> Cycles:
@@ -182,10 +182,10 @@ class Renewal:
         times : float or sequence of float
             One time, or a rising list of times, from 0 on.
         max_events : int
-            The most gaps that a path gets, including the one that passes the last time.
+            The most gaps to draw for a path, including the one that passes the last time.
         steerable : bool, default False
-            Draw all `max_events` gaps even when every path has passed the last time, so that a method can steer every
-            gap, not just the first few.
+            Draw all `max_events` gaps even when every path has passed the last time. A method such as `"sobol"` can
+            then supply the random numbers of every gap, not just of the first few.
 
         Returns
         -------

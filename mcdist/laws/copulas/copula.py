@@ -26,9 +26,13 @@ _SCALE_NAME = "t copula's scale"
 class Copula(Law):
     """Correlated variables with any marginal laws, joined by a Gaussian or a t copula.
 
-    Xᵢ = Fᵢ⁻¹(Φ(Zᵢ)) for correlated normals Z, or Fᵢ⁻¹(T(Zᵢ/S)) with a common random scale S. The correlation of Z is
-    solved for, pair by pair, so that X has the correlation that was asked for. It is fully steerable, with one normal
-    draw for each variable and one draw for S. The set-up is cached, so it may be built inside a model.
+    Give each variable's own distribution, its *marginal*, and the correlations between them. The set-up is cached, so
+    the object may be built inside a model.
+
+    It draws correlated normals Z, and maps each to its marginal Fᵢ: Xᵢ = Fᵢ⁻¹(Φ(Zᵢ)), where Φ is the normal
+    distribution function. A t copula takes Fᵢ⁻¹(T(Zᵢ/S)), with Student's distribution function T and a common random
+    scale S. The correlation of Z is solved for, pair by pair, so that X has the correlation that was asked for. A
+    method such as `"sobol"` can supply all its random numbers: one for each variable, and one for S.
 
     Parameters
     ----------
@@ -40,32 +44,32 @@ class Copula(Law):
     correlation : float, array_like of shape (d, d), or DataFrame
         The correlation of each pair, or one number for all pairs. A DataFrame is matched to the marginals' names. The
         matrix may be singular.
-    measure : {"spearman", "kendall", "pearson", "copula"}, optional
+    measure : {"spearman", "kendall", "pearson", "copula"}, default "spearman"
         What `correlation` measures: Spearman's ρ with mid-ranks for ties, Kendall's τ-b, the linear correlation of the
         values, or the correlation of Z itself.
     df : float, optional
         The degrees of freedom of a t copula, at least 1. The fewer they are, the more often extremes come together,
         even at a correlation of 0. By default the copula is Gaussian.
-    nearest : bool, optional
-        Use the nearest valid matrix in place of one that is not valid. It is nearest in the correlation of Z, in the
-        Frobenius norm, and is rounded to four decimals.
+    nearest : bool, default False
+        If no copula has these correlations, use the nearest valid matrix and raise no error. It is nearest in the
+        correlation of Z, in the Frobenius norm, and is rounded to four decimals.
 
     Attributes
     ----------
     names : tuple of str or None
         The variables' names, if `marginals` gave any.
     marginals : tuple
-        Their laws.
+        The variables' laws, in order.
     correlation : ndarray, shape (d, d)
         The correlations under `measure`: those given, or the nearest valid ones.
     copula_correlation : ndarray, shape (d, d)
         The correlations of Z.
     measure, df
-        As given.
+        The arguments, as given.
     kind : {"continuous", "discrete", "mixed", "unknown"}
         The kind that the marginals share. If they differ, "mixed", or "unknown" if that of any is unknown.
     support : None
-        A law of vectors states no range.
+        Always None, since the values are vectors.
 
     Raises
     ------
@@ -219,7 +223,7 @@ def _read_marginals(given: Any) -> tuple[tuple[str, ...] | None, list[Marginal]]
         raise InputError(f"marginals is {given!r}. Give a list of at least one law, or a dict of them by name.")
     names = tuple(name for name, _ in items) if is_named else None
     if names and not (all(isinstance(name, str) and name for name in names) and len(set(names)) == len(names)):
-        raise InputError(f"The marginals' names are {list(names)}. Give distinct texts as names, or give a list.")
+        raise InputError(f"The marginals' names are {list(names)}. Give distinct strings as names, or give a list.")
     # A list may hold one law many times over.
     distinct: dict[int, Marginal] = {}
     for name, value in items:

@@ -183,5 +183,7 @@ def _checked_part(part: Any) -> Part:
     keys = tuple(part) if isinstance(part, tuple | range) else (part,)
     keys = tuple(int(key) if isinstance(key, np.integer) else key for key in keys)
     if {type(key) for key in keys} not in ({str}, {int}):
-        raise InputError(f"{part!r} is no part of a state. Give a key, a column number, or a tuple of either.")
+        raise InputError(
+            f"{part!r} does not name a part of a state. Give a key, a column number, or a tuple of either."
+        )
     return keys if isinstance(part, tuple | range) else keys[0]

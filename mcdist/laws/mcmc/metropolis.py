@@ -96,9 +96,10 @@ class Metropolis(AcceptRejectKernel):
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
         It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     propose : callable
-        `propose(rng, x)` gives a candidate for each chain. Inside a `Gibbs` part, x is that part alone.
+        `propose(rng, x)` gives a candidate for each chain. Inside a `Gibbs` sweep, `x` is only the part to move.
     log_proposal : callable, optional
-        `log_proposal(new, old)` is log q(new | old), up to a constant. Leave it out only if the proposal is symmetric.
+        `log_proposal(new, old)` is the log-density of proposing `new` from `old`, up to a constant. Leave it out only
+        if the proposal is symmetric.
     acceptance : {"metropolis", "barker"}, default "metropolis"
         Accept with probability min(1, r), or with r / (1 + r), where r is the Metropolis–Hastings ratio.
 
@@ -164,7 +165,7 @@ class Independence(AcceptRejectKernel):
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
         It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     proposal : law
-        A SciPy distribution, or a law from `mcdist.laws` with a density. One of a single variable is used for each
+        A SciPy distribution, or a law from `mcdist.laws` with a density. A law of one variable is used for each
         coordinate. Its tails should be no lighter than the target's.
     acceptance : {"metropolis", "barker"}, default "metropolis"
         Accept with probability min(1, r), or with r / (1 + r), where r is the Metropolis–Hastings ratio.

@@ -30,11 +30,11 @@ class RandomWalk(AcceptRejectKernel):
         `log_density(state)` gives the log of the target for each chain, up to a constant, and -inf outside its support.
         It may instead take one chain's state and return a number. Inside a `Gibbs` sweep it still sees the whole state.
     scale : float or array_like, default 1.0
-        The steps' standard deviation to begin with: one number, or one for each coordinate. Left at 1, a warm-up takes
-        it from the spread of the starts, or else from their size.
+        The steps' standard deviation to begin with: one number, or one for each coordinate. If it is left at 1, the
+        warm-up takes it from the spread of the starting states or, if those are all equal, from their size.
     tune : bool, default True
         Whether the warm-up of `mc.chain` learns the steps' size and covariance. Where that mixes faster, it also fits
-        a multivariate t, whose draws are then proposed between steps. All of it is frozen before anything counts.
+        a multivariate t, whose draws are then proposed between steps. Tuning ends before any step is counted.
         Above 128 coordinates it learns only their scales.
     acceptance : {"metropolis", "barker"}, default "metropolis"
         Accept with probability min(1, r), or with r / (1 + r), where r is the Metropolis–Hastings ratio.

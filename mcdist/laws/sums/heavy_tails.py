@@ -17,8 +17,8 @@ def asmussen_kroese(rng: Generator, n: int, law: Any, terms: ArrayLike, *, excee
 
     Each sample is m·F̄(max(M, exceeds − S)), where S and M are the sum and the maximum of m − 1 terms and F̄ is the
     survival function: m times the chance that the last term is the largest and carries the sum over. For regularly
-    varying tails the relative error stays bounded as the threshold grows. The samples are almost constant, with rare
-    large ones, so a short run understates their spread.
+    varying tails, such as Pareto's, the relative error stays bounded as the threshold grows. The samples are almost
+    constant, with rare large ones, so a short run understates their spread.
 
     Parameters
     ----------
@@ -27,8 +27,8 @@ def asmussen_kroese(rng: Generator, n: int, law: Any, terms: ArrayLike, *, excee
     n : int
         The number of samples.
     law : law
-        The law of one term, which must have a survival function. Where it has atoms, ties for the largest term are
-        shared out equally.
+        The law of one term, with a survival function: a SciPy distribution, for example. If it is discrete, ties for
+        the largest term are shared out equally.
     terms : int or array_like of shape (n,)
         The number of terms m, or one count per sample for a compound sum.
     exceeds : float

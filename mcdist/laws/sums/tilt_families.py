@@ -22,7 +22,8 @@ Shape = tuple[int, ...]
 class TiltFamily:
     """A law described by its exponential tilts, for `TiltedSum` to use where no family is built in.
 
-    The law tilted by θ has the density exp(θx − ψ(θ))·f(x). The arguments are kept as read-only attributes.
+    The law tilted by θ has the density exp(θx − ψ(θ))·f(x), where f is the law's own density and ψ the log of its
+    moment generating function. The arguments are kept as read-only attributes.
 
     Parameters
     ----------

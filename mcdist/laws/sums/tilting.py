@@ -17,12 +17,15 @@ _MAX_EXPONENT = 1e9
 
 
 class TiltedSum:
-    """Independent light-tailed terms, tilted so that their sum S is centred on a rare threshold.
+    """Importance sampling for rare values of a sum of independent, light-tailed terms, by exponential tilting.
+
+    Each term's density is multiplied by exp(θx) and rescaled, so that the sum S is centred on the threshold. Give one
+    of `exceeds`, `below` and `tilt`. Return the log-weight from `draw` as an output, and name it in
+    `@mc.experiment(log_weight=...)`.
 
     The tilt θ solves terms·ψ′(θ) = threshold, where ψ is the log of the moment generating function, and the log-weight
-    is terms·ψ(θ) − θ·S. The relative error of the probability then grows as terms^¼, while the probability itself falls
-    exponentially. Give one of `exceeds`, `below` and `tilt`. An event that holds the mean is not rare, and gets the
-    tilt 0.
+    is terms·ψ(θ) − θ·S. The relative error of the probability then grows as the fourth root of `terms`, while the
+    probability itself falls exponentially. An event that contains the mean is not rare, and gets the tilt 0.
 
     Parameters
     ----------
@@ -72,7 +75,9 @@ class TiltedSum:
         self.terms = checks.whole("terms", terms, 1)
         given = {k: v for k, v in {"exceeds": exceeds, "below": below, "tilt": tilt}.items() if v is not None}
         if len(given) != 1:
-            raise InputError(f"TiltedSum was given {given or 'no aim'}. Give one of exceeds=, below= and tilt=.")
+            raise InputError(
+                f"TiltedSum was given {given or 'no threshold or tilt'}. Give one of exceeds=, below= and tilt=."
+            )
         ((argument, value),) = given.items()
         value = checks.finite(argument, value)
         univariate = None if isinstance(law, TiltFamily) else as_law("law", law)

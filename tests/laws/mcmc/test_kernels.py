@@ -154,7 +154,7 @@ def test_many_coordinates_learn_their_scales_alone():
         (lambda: laws.Metropolis(gamma_density, lambda x: x), r"must take \(rng, x\)"),
         (lambda: laws.Independence(gamma_density, plus_or_minus), "has no density"),
         (lambda: laws.Gibbs([]), "Gibbs takes a dict"),
-        (lambda: laws.Gibbs({1.5: draw_x}), "no part of a state"),
+        (lambda: laws.Gibbs({1.5: draw_x}), "does not name a part"),
         (lambda: laws.Gibbs({"x": laws.Gibbs([draw_x])}), "in a list"),
         (lambda: moved(laws.Gibbs({"z": draw_x}), {"x": np.ones(4)}), "no part 'z'"),
         (lambda: moved(laws.Gibbs({2: draw_x}), np.ones((4, 2))), "no column 2"),

@@ -105,7 +105,7 @@ COIN = laws.TiltFamily(lambda t: np.log((1 + np.exp(t)) / 2), lambda rng, t, sha
         (stats.uniform(), {"exceeds": 10}, "cannot pass 10"),
         (stats.expon(), {"below": -1}, "cannot pass 0"),
         (stats.expon(), {"tilt": 2}, "Tilt it less"),
-        (stats.norm(), {}, "no aim"),
+        (stats.norm(), {}, "no threshold or tilt"),
         (stats.norm(), {"exceeds": np.nan}, "exceeds is nan"),
         (COIN, {"exceeds": 11}, "No tilt centres"),
         (COIN, {"exceeds": 8}, r"returned shape \(3,\)"),
