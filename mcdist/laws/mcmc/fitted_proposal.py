@@ -59,7 +59,7 @@ def fit_proposal(draws: Array, log_densities: Array, metric: Array) -> tuple[Fit
     if count < _MIN_DRAWS_PER_COORDINATE * size:
         return None
     # Tails this heavy cost a normal target a fifth of its acceptances, and cover those that the draws have not shown.
-    most = size + 4.0
+    max_degrees = size + 4.0
     origin = draws.mean(axis=0)
     points, weights = whitened(draws - origin, metric), np.ones(count)
     for _ in range(_ITERATIONS):
@@ -71,7 +71,7 @@ def fit_proposal(draws: Array, log_densities: Array, metric: Array) -> tuple[Fit
             return None
         standard = centred @ np.linalg.inv(root)
         squares = np.vecdot(standard, standard)
-        weights = (most + size) / (most + squares)
+        weights = (max_degrees + size) / (max_degrees + squares)
 
     def log_weights(degrees: float, stretch: float) -> Array:
         constant = (
@@ -83,10 +83,11 @@ def fit_proposal(draws: Array, log_densities: Array, metric: Array) -> tuple[Fit
         logs = 2 * log_weights(*choice)
         return float(logs.max() + np.log(np.exp(logs - logs.max()).mean()))
 
-    degrees, stretch = min(itertools.product((most, most / 2, most / 4), _STRETCHES), key=log_mean_square)
+    choices = itertools.product((max_degrees, max_degrees / 2, max_degrees / 4), _STRETCHES)
+    degrees, stretch = min(choices, key=log_mean_square)
     basis = metric if metric.ndim == 2 else np.diag(np.broadcast_to(metric, size))
     # A target with heavy tails has mass far beyond the draws, where the walk alone would be slow.
-    radius = (1.5 * math.sqrt(squares.max()) + 2) * (most / degrees) ** 2
+    radius = (1.5 * math.sqrt(squares.max()) + 2) * (max_degrees / degrees) ** 2
     factor, reach = stretch * root @ basis, (radius / stretch) ** 2
     fit = FittedProposal(origin + mean @ basis, factor, whitened(np.eye(size), factor), degrees, reach)
     return fit, log_weights(degrees, stretch)

@@ -98,9 +98,10 @@ class PopulationMoves(Adaptation):
         self._start = self._points[self._own].copy()
         self._scales = population.log_scales.copy()
         self._log_densities = None if population.log_densities is None else population.log_densities.copy()
-        self._common = math.exp(np.median(self._scales[0]))
-        self._kinds = [_OWN_STEP, _DIFFERENCE, _COMMON_STEP if population.is_quiet else _OWN_STEP, _DIFFERENCE]
-        self._kinds, self._kind = [_OWN_STEP] if population.is_descending else self._kinds, _OWN_STEP
+        self._common_scale = math.exp(np.median(self._scales[0]))
+        cycle = [_OWN_STEP, _DIFFERENCE, _COMMON_STEP if population.is_quiet else _OWN_STEP, _DIFFERENCE]
+        self._kinds = [_OWN_STEP] if population.is_descending else cycle
+        self._kind = _OWN_STEP
         self._path: list[Array] = []
 
     def propose(self, rng: Generator, log_densities: Array) -> Array:
@@ -108,7 +109,9 @@ class PopulationMoves(Adaptation):
         steps, stretches = np.exp(self._scales[:, self._own])
         self._kind = self._kinds[len(self._path) % len(self._kinds)]
         if self._kind != _DIFFERENCE:
-            return rng.standard_normal((count, size)) * (steps[:, None] if self._kind == _OWN_STEP else self._common)
+            return rng.standard_normal((count, size)) * (
+                steps[:, None] if self._kind == _OWN_STEP else self._common_scale
+            )
         first, second = rng.integers(len(points), size=(2, count))
         noise = points[first] - points[second]
         if self._log_densities is not None:

@@ -32,17 +32,17 @@ _MAX_SHOWN_CHAINS = 256
 def chain_estimates(problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
     """Make every estimate at one point from the chains of all seeds."""
     if confidence.interval == "bernstein":
-        raise InputError('The Bernstein interval needs independent samples, which a chain does not give. Use "auto".')
+        raise InputError("The Bernstein interval needs independent samples, which a chain does not give. Leave it out.")
     with np.errstate(all="ignore"):
         plan, histories = evidence[0].plan, [History(run) for run in evidence]
-        columns, kept = columns_of(problem, plan), Distributions(problem, plan.profile.outputs)
+        columns, sketched = columns_of(problem, plan), Distributions(problem, plan.profile.outputs)
         estimator = _ChainEstimator(histories, confidence)
         found = [estimator.estimate(estimand) for estimand in columns.estimands]
-        sketches = kept.pooled(histories) if kept.levels else []
-        for output in (estimand for estimand in columns.estimands if estimand.name in kept.places):
-            place, bounds = kept.places[output.name], problem.facts.bounds.get(output.name, UNBOUNDED)
-            for level, p in enumerate(kept.levels):
-                indicators = columns.width + level * len(kept.rows) + np.arange(place.start, place.stop)
+        sketches = sketched.pooled(histories) if sketched.levels else []
+        for output in (estimand for estimand in columns.estimands if estimand.name in sketched.places):
+            place, bounds = sketched.places[output.name], problem.facts.bounds.get(output.name, UNBOUNDED)
+            for level, p in enumerate(sketched.levels):
+                indicators = columns.width + level * len(sketched.rows) + np.arange(place.start, place.stop)
                 quantile = Quantile(output, p, sketches[place], indicators, estimator.total.mean[indicators])
                 share = estimator.estimate(quantile.estimand)
                 found.append(quantile.estimate(share, estimator.total.count, confidence, bounds))
@@ -92,11 +92,11 @@ class _ChainEstimator:
         skewness = defined * mean_skewness(residuals, self._weights)
         allowance = stderr * skew_allowance(skewness, intervals.student_quantile(self._degrees, confidence.tail))
         low, high = np.fmin(low, low + allowance), np.fmax(high, high + allowance)
-        doubts = []
+        warnings = []
         if estimand.is_formula:
             bends = unscale(self._curvature(estimand, residuals, error), exponent)
             low, high = intervals.bent((low, high), bends, self._degrees, confidence.tail)
-            doubts = formula_warnings(value, stderr, bends)
+            warnings = formula_warnings(value, stderr, bends)
         times = sum(mix.time * h.chains * h.steps for mix, h in zip(mixed, self._histories, strict=True))
         times = np.where(flat, np.nan, times / self.total.count)
         unseen = self._constant_elements(estimand, value) & flat
@@ -130,7 +130,7 @@ class _ChainEstimator:
             start_effect=self._start_effect(estimand, value, stderr),
         )
         kind = "clopper-pearson" if unseen.all() else "student, clopper-pearson" if unseen.any() else "student"
-        ci, warnings = (shaped(low), shaped(high)), doubts + chain_warnings(checked)
+        ci, warnings = (shaped(low), shaped(high)), warnings + chain_warnings(checked)
         return Estimate(estimand.name, shaped(value), shaped(stderr), ci, confidence.level, kind, warnings, details)
 
     def _error(self, chain_means: Array) -> Array:

@@ -37,8 +37,8 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
     (step,) = yield [functools.partial(inspect_step)]
     if isinstance(step, int):  # all that format 1 kept
         step = Inspection(step, {}, (), loops=False, is_compiled=False)
-    width, kept = sum(math.prod(shape) for _, shape in profile.outputs), Distributions(problem, profile.outputs)
-    layouts = Layouts(chosen, step, width, kept.width, problem.chunk_limit)
+    width, sketched = sum(math.prod(shape) for _, shape in profile.outputs), Distributions(problem, profile.outputs)
+    layouts = Layouts(chosen, step, width, sketched.width, problem.chunk_limit)
     rounds = Rounds(first := layouts.first())
     if is_format_1:
         warm = yield from format_1_warm_up(rounds, chosen.warm_up or 0)
@@ -50,13 +50,13 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
     data |= {"starts": tuple(map(ChainState.of, starts)), "together": together, "warm_up": rounds.steps}
     data |= {"min_steps": MIN_STEPS * first.chains // chains, "diagnosis": warm.diagnosis}
 
-    steps = min(_MAX_CHUNK_STEPS, _MAX_CHUNK_VALUES // (together * max(width + kept.width, step.state_size)))
-    if len(kept.rows):
+    steps = min(_MAX_CHUNK_STEPS, _MAX_CHUNK_VALUES // (together * max(width + sketched.width, step.state_size)))
+    if len(sketched.rows):
         # The run does not go on from these steps, so asking for quantiles changes none of its samples.
         task = Round(_MAX_CHUNK_STEPS, warm.settings, False, snapshots=max(steps // lanes, 1), outputs="required")
         pilot = (yield from rounds.run(warm.state, task)).outputs
         assert pilot is not None
-        data |= kept.plan_data(pilot.reshape(-1, width))
+        data |= sketched.plan_data(pilot.reshape(-1, width))
     if problem.definition.chunk_size:
         steps = -(-problem.definition.chunk_size // together)
     elif chains > first.chains:

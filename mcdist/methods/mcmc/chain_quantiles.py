@@ -131,7 +131,7 @@ class Quantile:
                 "This quantile lies far from anything that the warm-up saw, so its error is judged by how the mean "
                 "mixes, and may be too small. Use more chains or a longer warm-up, or estimate a probability instead."
             )
-            warnings.append(named_warning("short-warm-up", self.estimand, missed, message, blocks=False))
+            warnings.append(named_warning("short-warm-up", self.estimand, missed, message, blocks_tolerance=False))
         shaped = self.estimand.shaped
         details = {key: item for key, item in share.details.items() if key not in ("sd", "sd_stderr", "chain_means")}
         return replace(

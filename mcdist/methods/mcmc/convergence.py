@@ -33,21 +33,21 @@ class ChainDiagnostics:
     mixed: list[Mixing]
     flat: Flags  # every chain has the same mean
     never_moved: int  # chains that accepted no proposal
-    tail_shapes: Array
-    reach_shapes: Array
-    skewness: Array
-    unstable: Flags
-    start_effect: Array
+    tail_shapes: Array  # the Pareto shape of the steps' values, positive only where their tail is heavy
+    reach_shapes: Array  # Hill's estimate of that shape, from each chain's most extreme value
+    skewness: Array  # of the estimate
+    unstable: Flags  # a denominator is within 5 standard errors of 0
+    start_effect: Array  # the standard errors by which the steps that were left out would have moved the estimate
 
 
 def named_warning(
-    code: str, estimand: Estimand, flags: Flags, message: str, r_hat: Array | None = None, blocks: bool = True
+    code: str, estimand: Estimand, flags: Flags, message: str, r_hat: Array | None = None, blocks_tolerance: bool = True
 ) -> EstimateWarning:
     """A warning that starts by naming the elements `flags` of an estimate: those with the worst `r_hat` first."""
     order = np.arange(len(flags)) if r_hat is None else np.argsort(-np.nan_to_num(r_hat), kind="stable")
     indices = (", ".join(map(str, np.unravel_index(i, estimand.shape))) for i in order[flags[order]])
     names = [f"{estimand.name}[{index}]" for index in indices] if estimand.shape else [estimand.name]
-    return EstimateWarning(code, f"In {listed(names)}: {message}", blocks)
+    return EstimateWarning(code, f"In {listed(names)}: {message}", blocks_tolerance)
 
 
 def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
@@ -64,7 +64,9 @@ def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:
             "may vary only rarely. Check the step, or run longer."
         )
         # A curve may well have a fixed point; its interval must still meet the target.
-        found["no-variation"] = named_warning("no-variation", checked.estimand, flat, message, blocks=bool(flat.all()))
+        found["no-variation"] = named_warning(
+            "no-variation", checked.estimand, flat, message, blocks_tolerance=bool(flat.all())
+        )
     for history, mixed in zip(checked.histories, checked.mixed, strict=True):
         for warning in _mixing_warnings(checked, history, mixed):
             found.setdefault(warning.code, warning)

@@ -85,12 +85,12 @@ class Layouts:
             (step.state_size, MAX_STATE_VALUES, "values of state", "Make the state smaller"),
             (width * (options.draws or 0), MAX_DRAW_VALUES, "values in draws", "Keep fewer draws"),
         )
-        self._most = floor_power(min(limit / max(count, 1) for count, limit, *_ in self._limits))
+        self._max_chains = floor_power(min(limit / max(count, 1) for count, limit, *_ in self._limits))
         # The best width for a call: about 0.5 MB of temporaries, which outweighs its fixed cost and stays in cache.
         fitting = min(_MAX_CALL_CHAINS, _MAX_CALL_VALUES // step.state_size, (chunk_limit or 2**30) // 256)
-        self._call = MIN_CHAINS if step.loops else max(MIN_CHAINS, floor_power(fitting))
+        self._call_width = MIN_CHAINS if step.loops else max(MIN_CHAINS, floor_power(fitting))
         if step.is_compiled:
-            self._call = min(self._call, USUAL_CHAINS // _MAX_LANES)
+            self._call_width = min(self._call_width, USUAL_CHAINS // _MAX_LANES)
 
     def first(self) -> Layout:
         """The layout of the warm-up. It is refused if it is past a limit."""
@@ -99,8 +99,8 @@ class Layouts:
             chains = -(-USUAL_CHAINS // lanes) * lanes
         elif chains is None:
             for_shape = 2 ** math.ceil(math.log2(_CHAINS_PER_COORDINATE * self._step.state_size))
-            for_speed = self._call * (_MAX_LANES if self._step.is_compiled else 2)
-            chains = min(max(for_speed, for_shape if self._step.walks else 0), USUAL_CHAINS, self._most)
+            for_speed = self._call_width * (_MAX_LANES if self._step.is_compiled else 2)
+            chains = min(max(for_speed, for_shape if self._step.walks else 0), USUAL_CHAINS, self._max_chains)
             chains = max(chains, _FEW_CHAINS)
         for count, limit, what, advice in self._limits:
             if count * chains > limit:
@@ -108,7 +108,7 @@ class Layouts:
                     f"{chains:,} chains with {count:,} {what} each are over the limit of {limit:,} in all. "
                     f"{advice}, or use fewer chains with --option chains=K."
                 )
-        return Layout(chains, lanes or lanes_of(chains, self._call))
+        return Layout(chains, lanes or lanes_of(chains, self._call_width))
 
     def widened(self, first: Layout, time: float) -> Layout:
         """The layout of the run, for a random walk whose autocorrelation time is `time` steps.
@@ -116,13 +116,13 @@ class Layouts:
         Each chain must span many of those, so the faster it mixes, the more chains the smallest sound run can afford.
         """
         options = self._options
-        if options.chains or options.lanes or options.warm_up is not None or self._call < USUAL_CHAINS // 2:
+        if options.chains or options.lanes or options.warm_up is not None or self._call_width < USUAL_CHAINS // 2:
             return first
         # The chains are multiplied by the speed-up over a walk alone, to the nearest power of two.
         copies = floor_power(math.sqrt(2) * self._step.walk_time / time)
-        chains = min(first.chains * copies, _MANY_CHAINS, 4 * self._call, self._most)
+        chains = min(first.chains * copies, _MANY_CHAINS, 4 * self._call_width, self._max_chains)
         chains = max(chains, first.chains)
-        return Layout(chains, lanes_of(chains, min(self._call, chains // 2)))  # at least two, for a second core
+        return Layout(chains, lanes_of(chains, min(self._call_width, chains // 2)))  # at least two, for a second core
 
 
 def lanes_of(chains: int, width: int) -> int:

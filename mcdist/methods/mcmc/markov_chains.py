@@ -78,8 +78,8 @@ class MarkovChains(Method):
         batch = dynamics.new_batch(position.state, params, first.lane * together, KernelSettings.of(plan.data))
         columns, max_draws = Columns(model.problem, plan), plan.data["draws"]
         builder = SummaryBuilder({"tails": TailCollector(columns.width)})
-        kept = Distributions(model.problem, plan.profile.outputs)
-        sketches = kept.collector(plan)
+        sketched = Distributions(model.problem, plan.profile.outputs)
+        sketches = sketched.collector(plan)
 
         def advance(chunk: Chunk) -> tuple[Chunk, Array]:
             def observe() -> Any:
@@ -93,18 +93,18 @@ class MarkovChains(Method):
             return chunk, outputs.copy()  # `observe` may return the same buffer every time
 
         def work() -> None:
-            size = floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * (columns.width + kept.width)))
+            size = floor_power(_MAX_BATCH_VALUES // (plan.chunk_size * (columns.width + sketched.width)))
             for done in batches(map(advance, itertools.chain([first], remaining)), size):
                 outputs = np.stack([matrix for _, matrix in done])
                 shape = (*outputs.shape[:2], steps, together)
                 values, _ = columns.build([outputs])
                 builder.add_tails("tails", values)
-                if kept.width:
-                    values = np.concatenate([values, kept.indicators(plan, outputs)], axis=1)
+                if sketched.width:
+                    values = np.concatenate([values, sketched.indicators(plan, outputs)], axis=1)
                 by_chain = np.ascontiguousarray(values.reshape(len(done), -1, steps, together).transpose(0, 3, 1, 2))
                 builder.add_moments("chains", Moments.of(by_chain, columns.pairs))
-                if len(kept.rows):
-                    sketches.add(outputs, kept.rows)
+                if len(sketched.rows):
+                    sketches.add(outputs, sketched.rows)
                 if max_draws:
                     drawn = outputs.reshape(shape)[..., : plan.data.get("drawn")]
                     by_step = drawn.swapaxes(1, 2).reshape(-1, shape[1], drawn.shape[3])
@@ -112,17 +112,17 @@ class MarkovChains(Method):
 
         call_guarded(model.experiment.name, work)
         parts = builder.finish() | {"state": ChainState.of(batch.state)}
-        return parts | ({"sketches": sketches.finish()} if len(kept.rows) else {})
+        return parts | ({"sketches": sketches.finish()} if len(sketched.rows) else {})
 
     def estimate(self, problem: Problem, evidence: list[Evidence], confidence: Confidence) -> list[Estimate]:
         return chain_estimates(problem, evidence, confidence)
 
     def sketches(self, problem: Problem, evidence: list[Evidence]) -> dict[str, Sketch]:
         """The distribution of each scalar output, over the steps that are kept."""
-        kept = Distributions(problem, evidence[0].plan.profile.outputs)
+        sketched = Distributions(problem, evidence[0].plan.profile.outputs)
         with np.errstate(all="ignore"):
-            pooled = kept.pooled([History(run) for run in evidence]) if len(kept.rows) else []
-        return {name: pooled[place.start] for name, place in kept.places.items() if not kept.shapes[name]}
+            pooled = sketched.pooled([History(run) for run in evidence]) if len(sketched.rows) else []
+        return {name: pooled[place.start] for name, place in sketched.places.items() if not sketched.shapes[name]}
 
     def round_up(self, plan: Plan, n: int) -> int:
         """Round up so that every chain has the same whole number of chunks."""

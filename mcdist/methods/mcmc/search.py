@@ -1,8 +1,9 @@
 """The warm-up's first stage: bringing the chains to the target's mass, and keeping on until they agree.
 
 Every move here is local: none is much longer than a step of the random walk. So chains that agree have not been
-carried out of a mode, and chains in separate modes go on disagreeing. The one exception is the restart of a straggler
-that holds no mass, and that comes only after the stragglers have searched by themselves for a mode that does.
+carried out of a mode, and chains in separate modes go on disagreeing. The one exception is the restart of a
+*straggler*: a chain whose region holds a negligible share of the mass. That comes only after the stragglers have
+searched by themselves for a mode that holds more.
 """
 
 import math
@@ -72,19 +73,19 @@ class Search:
         self.ancestors, self.runaway = np.arange(chains), dict[str, Flags]()
         self.steps = self.restarts = 0
         self._snapshots: list[RoundEnd] = []
-        # The last steps at which the population changed, each chain did, and any was a straggler.
-        self._last_change, self._changed, self._since = 0, np.zeros(chains), 0
-        self._record = -math.inf  # of the leading log-densities
+        # The last steps at which the population changed, at which each chain did, and at which any was a straggler.
+        self._last_change, self._last_chain_change, self._last_straggler = 0, np.zeros(chains), 0
+        self._highest_leading = -math.inf  # the highest log-density that the leading eighth of the chains has reached
 
-    def until_agreed(self, least: int, most: int, may_give_up: bool) -> Pilot[bool]:
-        """Run rounds until the chains agree, after at least `least` steps of the warm-up and at most `most`."""
-        while self._rounds.steps < most and not self.runaway:
-            yield from self._advance(most)
+    def until_agreed(self, min_steps: int, max_steps: int, may_give_up: bool) -> Pilot[bool]:
+        """Run rounds until the chains agree, after between `min_steps` and `max_steps` steps of the warm-up."""
+        while self._rounds.steps < max_steps and not self.runaway:
+            yield from self._advance(max_steps)
             if (behind := self._stragglers()).any():
-                self._since = self._changed[behind] = self.steps
+                self._last_straggler = self._last_chain_change[behind] = self.steps
                 if len(self._snapshots) >= agreement.MIN_SNAPSHOTS and self._are_stalled(behind):
-                    yield from self._restart(np.flatnonzero(behind), most)
-            elif len(window := self.window()) >= agreement.MIN_SNAPSHOTS and self._rounds.steps >= least:
+                    yield from self._restart(np.flatnonzero(behind), max_steps)
+            elif len(window := self.window()) >= agreement.MIN_SNAPSHOTS and self._rounds.steps >= min_steps:
                 if self._agree(window):
                     return True
                 is_stalled = self.steps >= max(_MIN_HOPELESS_STEPS, 4 * self._last_change)
@@ -94,7 +95,7 @@ class Search:
 
     def window(self, with_stragglers: bool = False) -> list[RoundEnd]:
         """Evenly chosen snapshots from the last two fifths of the steps; by default, since the last straggler."""
-        recent = [snapshot for snapshot in self._snapshots if with_stragglers or snapshot.step > self._since]
+        recent = [snapshot for snapshot in self._snapshots if with_stragglers or snapshot.step > self._last_straggler]
         return recent[:: -max(math.ceil(len(recent) / _MAX_SNAPSHOTS), 1)][::-1]
 
     def are_separate(self) -> bool:
@@ -103,12 +104,12 @@ class Search:
         is_outlying = bool(self.factors) and agreement.outlying(values).any()  # other steps may have long excursions
         return bool(is_outlying or (agreement.r_hat(values) > _SEPARATE_R_HAT).any())
 
-    def _advance(self, most: int) -> Pilot[None]:
+    def _advance(self, max_steps: int) -> Pilot[None]:
         """Run one round, learn from it, and add its end to the snapshots."""
         # Rounds stay short while things change, since the shape is learnt only between them.
         shortest = _MIN_ROUND_STEPS * (1 if self.factors else 4)
         length = max(shortest, self.steps // 32, (self.steps - self._last_change) // 16)
-        length = min(length, max(_MAX_ROUND_STEPS, most // 256), most - self._rounds.steps)
+        length = min(length, max(_MAX_ROUND_STEPS, max_steps // 256), max_steps - self._rounds.steps)
         settings, populations = KernelSettings(self.factors, self._step.per_chain), self._populations()
         task = Round(length, settings, populations=populations, outputs=None if self._step.is_one_walk else "tried")
         outcome = yield from self._rounds.run(self.state, task)
@@ -124,7 +125,7 @@ class Search:
 
     def _populations(self) -> dict[str, Population]:
         # A chain's own scale must follow it on its way in. Later, that would bias it towards narrow places.
-        quiet = self.steps - np.maximum(self._changed, self._last_change)
+        quiet = self.steps - np.maximum(self._last_chain_change, self._last_change)
         gains = _FULL_GAIN / np.square(np.maximum(quiet / (2 * _MIN_ROUND_STEPS), 1.0))
         # A walk comes e times nearer to a mode in about 5d steps. Moved by others before that, a chain may leave it.
         is_descending = self.steps < 2 * _MIN_ROUND_STEPS + 5 * min(self._step.state_size, 64)
@@ -138,7 +139,7 @@ class Search:
         if (flags := _runaway(self.factors[place], scales[0], positions.shape[1])).any():
             self.runaway[place] = flags
         if not self._step.is_one_walk:  # with no way to tell stragglers, any chain that is far out may be one
-            self._changed[agreement.outlying(positions[None]).any(axis=1)] = self.steps
+            self._last_chain_change[agreement.outlying(positions[None]).any(axis=1)] = self.steps
         is_rescaled = abs(np.median(scales[0] - before.log_scales[0])) > 0.2 + 2 / math.sqrt(len(positions))
         return bool(is_rescaled) or _has_moved(before.positions, positions)
 
@@ -146,8 +147,8 @@ class Search:
         """Take the new log-densities. Returns whether most have risen, or the leading ones have set a record."""
         assert self._log_densities is not None
         leading = float(np.sort(log_densities)[-len(log_densities) // 8])
-        rise = max(float(np.median(log_densities - self._log_densities)), leading - self._record)
-        self._log_densities, self._record = log_densities, max(self._record, leading)
+        rise = max(float(np.median(log_densities - self._log_densities)), leading - self._highest_leading)
+        self._log_densities, self._highest_leading = log_densities, max(self._highest_leading, leading)
         return rise > self._usual_rise
 
     def _coordinates(self, place: str) -> Array:
@@ -162,7 +163,7 @@ class Search:
         """The columns in which the chains must agree: (snapshots, chains, columns)."""
         columns = [np.empty((len(window), len(self.ancestors), 0))]
         if self._log_densities is not None:
-            columns.append(np.array([snapshot.log_densities for snapshot in window])[..., None])
+            columns.append(_log_density_column(window))
         for place, factor in self.factors.items():
             raw = np.array([snapshot.coordinates[place] for snapshot in window])
             # In the walk's units, and by their distance, modes show that lie apart along no single coordinate.
@@ -174,8 +175,7 @@ class Search:
         return np.concatenate(columns, axis=2)
 
     def _agree(self, window: list[RoundEnd]) -> bool:
-        log_densities = np.array([snapshot.log_densities for snapshot in window])[..., None]
-        if self._log_densities is not None and agreement.disagreeing(log_densities).any():
+        if self._log_densities is not None and agreement.disagreeing(_log_density_column(window)).any():
             return False  # this one column is a quick test, and often the last to settle
         paths = (np.array([snapshot.coordinates[place] for snapshot in window]) for place in self.factors)
         if any(agreement.frozen(path).any() for path in paths):
@@ -201,7 +201,7 @@ class Search:
         is_closing = (now - before)[behind] > (now.max() - now[behind]) / 2
         return not (np.median(now[~behind]) - np.median(before[~behind]) > self._usual_rise or is_closing.any())
 
-    def _restart(self, rows: Indices, most: int) -> Pilot[None]:
+    def _restart(self, rows: Indices, max_steps: int) -> Pilot[None]:
         """Let the stragglers `rows` search by themselves, and then restart those chains that hold no mass.
 
         Steps that are shaped for the leaders may not suit another mode at all, where they would stall far from its top.
@@ -212,11 +212,11 @@ class Search:
         copies = np.resize(rows, count if count <= width else -(-count // width) * width)
         alone = Search(self._rounds, self._step, rows_of(self.state, copies), self._log_densities[copies])
         is_done = False
-        while not (is_done or alone.runaway) and self._rounds.steps < most:
-            yield from alone._advance(most)
+        while not (is_done or alone.runaway) and self._rounds.steps < max_steps:
+            yield from alone._advance(max_steps)
             self._replace(rows, alone, np.arange(len(rows)))
             is_done = not self._stragglers().any() or alone.steps >= max(self.steps / 2, 2 * alone._last_change)
-        self._changed[rows] = self._since = self.steps
+        self._last_chain_change[rows] = self._last_straggler = self.steps
         self._snapshots.clear()
         if is_done and (behind := self._stragglers()).any():
             targets, sources = np.flatnonzero(behind), np.flatnonzero(~behind)
@@ -232,6 +232,11 @@ class Search:
         self.state = with_rows(self.state, rows, rows_of(other.state, sources))
         self._log_densities = with_rows(self._log_densities, rows, other._log_densities[sources])
         self.log_scales[""] = with_rows(self.log_scales[""].T, rows, other.log_scales[""].T[sources]).T
+
+
+def _log_density_column(window: list[RoundEnd]) -> Array:
+    """The snapshots' log-densities: (snapshots, chains, 1)."""
+    return np.array([snapshot.log_densities for snapshot in window])[..., None]
 
 
 def _first_factor(starts: Array, given: Array) -> Array:

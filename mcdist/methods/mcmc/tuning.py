@@ -53,19 +53,19 @@ class Tuning:
         """The present settings of the kernel."""
         return KernelSettings(dict(self._factors), self._step.per_chain, self.fit, self._takes_short_steps)
 
-    def settle(self, most: int) -> Pilot[None]:
-        """Fit each walk's scale, for long enough to forget the search, or until the warm-up has `most` steps."""
+    def settle(self, max_steps: int) -> Pilot[None]:
+        """Fit each walk's scale, for long enough to forget the search, or until the warm-up has `max_steps`."""
         stop = self._steps + max(self._search.steps // 3, 2 * _MIN_ROUND_STEPS)
-        while self._steps < stop and self._rounds.steps < most:
-            yield from self._advance(max(_MIN_ROUND_STEPS, -(-self._search.steps // 6)), most, snapshots=1)
+        while self._steps < stop and self._rounds.steps < max_steps:
+            yield from self._advance(max(_MIN_ROUND_STEPS, -(-self._search.steps // 6)), max_steps, snapshots=1)
 
-    def fit_independence_proposal(self, most: int) -> Pilot[None]:
+    def fit_independence_proposal(self, max_steps: int) -> Pilot[None]:
         """Fit a proposal, and keep it if it is safe and faster than the walk alone."""
         window, size = self._search.window(), self._step.state_size
         spacing = (window[-1].step - window[0].step) / (len(window) - 1)
         draws = np.array([snapshot.coordinates[""] for snapshot in window])
         log_densities = np.array([snapshot.log_densities for snapshot in window])
-        stay = yield from self._improve(list(draws), list(log_densities), most)
+        stay = yield from self._improve(list(draws), list(log_densities), max_steps)
         walk_time = self._step.walk_time
         if self.fit is None or stay > _max_stay(size) or self.time > walk_time / 2 + 2:
             self.fit, self._takes_short_steps = None, True
@@ -73,7 +73,7 @@ class Tuning:
         elif stay > _max_stay(size) / 2:  # the walk takes every other step, and may have to end a long stay
             self.fit, self.time = replace(self.fit, cycle=2), max(self.time, walk_time / 2)
 
-    def _improve(self, draws: list[Array], log_densities: list[Array], most: int) -> Pilot[float]:
+    def _improve(self, draws: list[Array], log_densities: list[Array], max_steps: int) -> Pilot[float]:
         """Refit the proposal to more and more snapshots, for as long as it improves.
 
         Returns how many proposals in a row the draw with the largest weight is expected to reject.
@@ -84,9 +84,9 @@ class Tuning:
         enough_draws = max(_MIN_DRAWS, 4 * size**2)
         self._refit(draws, log_densities)
         rate, stay = 0.0, math.inf
-        while self.fit and self._rounds.steps < most:
+        while self.fit and self._rounds.steps < max_steps:
             before, cycle = self._steps, self.fit.cycle
-            outcome = yield from self._advance(max(_MIN_ROUND_STEPS, self._steps // 2), most, snapshots)
+            outcome = yield from self._advance(max(_MIN_ROUND_STEPS, self._steps // 2), max_steps, snapshots)
             assert outcome.coordinates is not None and outcome.log_densities is not None
             earlier, rate = rate, max(outcome.fit_rate, _MIN_RATE)
             spacing = (self._steps - before) / len(outcome.coordinates)
@@ -100,8 +100,8 @@ class Tuning:
                 break
         return stay
 
-    def _advance(self, length: int, most: int, snapshots: int) -> Pilot[RoundResult]:
-        length = min(length, MAX_ROUND_STEPS, most - self._rounds.steps)
+    def _advance(self, length: int, max_steps: int, snapshots: int) -> Pilot[RoundResult]:
+        length = min(length, MAX_ROUND_STEPS, max_steps - self._rounds.steps)
         outcome = yield from self._rounds.run(self.state, Round(length, self.settings(), snapshots=snapshots))
         self.state, self._steps = outcome.state, self._steps + length
         self._factors = {place: next_factor(lanes, reshape=False) for place, lanes in outcome.statistics.items()}

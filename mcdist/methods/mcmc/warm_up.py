@@ -53,9 +53,10 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     if steps is not None and (steps == 0 or not step.walks):
         return WarmUp((yield from _frozen(rounds, start.state, settings, steps)), settings)
     log_densities = None if start.log_densities is None else start.log_densities[-1]
-    search, most = Search(rounds, step, start.state, log_densities), steps or MAX_DEFAULT_STEPS
-    least = 0 if step.is_one_walk or steps else USUAL_STEPS
-    agreed = yield from search.until_agreed(least, int(_SEARCH_SHARE * most) if step.walks else most, steps is None)
+    search, max_steps = Search(rounds, step, start.state, log_densities), steps or MAX_DEFAULT_STEPS
+    min_steps = 0 if step.is_one_walk or steps else USUAL_STEPS
+    search_steps = int(_SEARCH_SHARE * max_steps) if step.walks else max_steps
+    agreed = yield from search.until_agreed(min_steps, search_steps, may_give_up=steps is None)
     if not step.walks:
         return WarmUp(search.state, settings)
     cause = "" if agreed else diagnosis(search, step)
@@ -63,16 +64,16 @@ def warm_up(rounds: Rounds, step: Inspection, layouts: Layouts, steps: int | Non
     warnings, cause = warm_up_warnings(search, "" if steps else cause, rounds.steps), cause if steps else ""
     tuning = Tuning(rounds, step, search)
     if agreed and step.is_one_walk and step.state_size <= MAX_CORRELATED_SIZE:
-        yield from tuning.fit_independence_proposal(most)
+        yield from tuning.fit_independence_proposal(max_steps)
     if tuning.fit is None and not search.runaway:
-        yield from tuning.settle(most)
-    state, settings, left = tuning.state, tuning.settings(), most - rounds.steps if steps else 0
+        yield from tuning.settle(max_steps)
+    state, settings, left = tuning.state, tuning.settings(), max_steps - rounds.steps if steps else 0
     if tuning.time < math.inf:
         first, wider = rounds.layout, layouts.widened(rounds.layout, tuning.time)
         decorrelation = max(_MIN_DECORRELATION_STEPS, math.ceil(_DECORRELATION_TIMES * tuning.time))
         if wider.chains == first.chains:
             rounds.layout = wider
-        elif rounds.steps + decorrelation <= most:
+        elif rounds.steps + decorrelation <= max_steps:
             rounds.layout, state, left = wider, rows_of(state, np.arange(wider.chains) % first.chains), decorrelation
     state = yield from _frozen(rounds, state, settings, left)
     return WarmUp(state, settings, {"restarted_chains": search.restarts}, cause, warnings)
