@@ -1,6 +1,7 @@
 """Variance-based sensitivity analysis: the first-order and total Sobol' indices of an unchanged model.
 
-method.py       `Sensitivity`: its options, its refusals and its sizes
+method.py       `Sensitivity`: its refusals and its sizes
+options.py      parsing the options
 pilot.py        settling the inputs, the surrogate and the chunk size
 draws.py        logging a model's draws, and finding those that every sample makes
 inputs.py       from draws to named inputs: splitting, renaming and grouping

@@ -45,8 +45,8 @@ def index_estimates(problem: Problem, evidence: list[Evidence], confidence: Conf
     plan = evidence[0].plan
     if not all(_has_same_columns(plan, run.plan) for run in evidence):
         raise InputError(
-            "The runs found other inputs, as when only one could read the model's source, so their indices cannot be "
-            "pooled. Refine one run instead."
+            "The runs found different inputs, as when only one could read the model's source, so their indices cannot "
+            "be pooled. Refine one run instead."
         )
     terms = Terms(problem, plan)
     columns = columns_of(terms.problem, terms.plan)

@@ -1,12 +1,11 @@
-"""From a model's draws to its named inputs, and the options `inputs` and `split` that change them.
+"""From a model's draws to its named inputs, split, renamed and grouped as the options ask.
 
 An input is a set of rows of the matrix that steers the model. Names are read from the source, so this runs in the
 driver.
 """
 
-import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +13,13 @@ import numpy as np
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.methods.sensitivity.draws import PlacedDraw
+from mcdist.methods.sensitivity.options import Renaming
 from mcdist.model.calls.naming import Site, draw_names, receivers, unpacked_axis
 from mcdist.stats.moments import Indices
 
 # Each input costs one more evaluation for every point of the design, so loops are grouped to keep within this.
 MAX_UNGROUPED_INPUTS = 100
 _MAX_NAMES_SHOWN = 12
-
-Renaming = list[str] | dict[str, str]  # a new name for each input in order, or for some by their present names
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,56 +46,6 @@ class _Part:
         return self.rows.size > 1 and not self.is_joint
 
 
-def parse_split(given: Any) -> bool | list[str]:
-    """The option `split`: whether to split every array draw, or the names of those to split."""
-    if isinstance(given, bool):
-        return given
-    names = _items(given) if isinstance(given, str) else given
-    if not _are_names(names):
-        raise InputError(f'The option "split" is true, or names such as "z" or ["u", "z"], not {given!r}.')
-    return list(names)
-
-
-def parse_inputs(given: Any) -> Renaming:
-    """The option `inputs`, from a list, a dict of OLD: NEW and GROUP: [OLD, ...], or text such as "a,b" or "x=a"."""
-    parsed = {} if given is None else given
-    if isinstance(given, str):
-        pairs = [[side.strip() for side in item.split("=")] for item in _items(given)]
-        is_mapping = all(len(pair) == 2 for pair in pairs)
-        parsed = _mapping(pairs) if is_mapping else None if "=" in given else _items(given)
-    if isinstance(parsed, Mapping):
-        entries = [
-            ([key], value) if isinstance(value, str) else (value, key)  # as (old names, new name)
-            for key, value in parsed.items()
-        ]
-        if all(_are_names(olds) and _are_names([new]) for olds, new in entries):
-            return _mapping([old, new] for olds, new in entries for old in olds)
-    elif _are_names(parsed):
-        return list(parsed)
-    raise InputError(
-        'The option "inputs" is a list with a name for each input, such as ["load", "strength"], or a dict that '
-        f'renames or groups some, such as {{"x": "load", "noise": ["e1", "e2"]}}; not {given!r}.'
-    )
-
-
-def _items(text: str) -> list[str]:
-    """Split text at the commas that are outside brackets."""
-    return [item.strip() for item in re.split(r",(?![^\[]*\])", text)]
-
-
-def _are_names(names: Any) -> bool:
-    is_list = isinstance(names, list | tuple) and len(names) > 0
-    return is_list and all(isinstance(name, str) and name.strip() and name[0] not in "[{" for name in names)
-
-
-def _mapping(pairs: Iterable[list[str]]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for old, new in pairs:
-        if found.setdefault(old, new) != new:
-            raise InputError(f'The option "inputs" puts "{old}" in both "{found[old]}" and "{new}". Choose one.')
-    return found
-
-
 def named_inputs(
     draws: Sequence[PlacedDraw], dimension: int, split: bool | list[str], renaming: Renaming
 ) -> tuple[list[str], Indices, list[str]]:
@@ -110,7 +58,7 @@ def named_inputs(
     dimension
         The number of those rows. Whatever is drawn beyond them is not steered.
     split, renaming
-        As `parse_split` and `parse_inputs` return them.
+        Those of `SensitivityOptions`.
 
     Returns
     -------

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar
 
 from mcdist.config.definition import Definition, Problem
-from mcdist.config.quantities import whole
 from mcdist.errors import InputError
 from mcdist.estimators.collectors import collect
 from mcdist.estimators.extremes import EXTREMES, ExtremeCollector
@@ -13,9 +12,9 @@ from mcdist.estimators.summary_builder import Parts
 from mcdist.methods.base import Method
 from mcdist.methods.chunks import BoundModel, Chunk, Pilot
 from mcdist.methods.sensitivity.indices import SHIFTING, index_estimates
-from mcdist.methods.sensitivity.inputs import parse_inputs, parse_split
+from mcdist.methods.sensitivity.options import SensitivityOptions
 from mcdist.methods.sensitivity.pick_freeze import Evaluation, Evaluator, design, set_size
-from mcdist.methods.sensitivity.pilot import Choices, plan_indices
+from mcdist.methods.sensitivity.pilot import plan_indices
 from mcdist.methods.sensitivity.terms import Terms
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
@@ -23,7 +22,6 @@ from mcdist.stats.estimate import Estimate
 from mcdist.stats.intervals import Confidence
 from mcdist.stats.tally import Tally
 
-_MIN_PILOT, _MAX_PILOT = 32, 2**14
 _MIN_NET_LENGTH = 16
 _BUDGET_POINTS, _BUDGET_POINTS_OF_REPLICATIONS = 2**18, 2**12
 
@@ -39,7 +37,7 @@ class Sensitivity(Method):
 
     def options(self, name: str, given: dict[str, Any]) -> dict[str, Any]:
         options = super().options(name, given)
-        _choices(options)
+        SensitivityOptions.of(options)
         return options
 
     def check(self, name: str, definition: Definition) -> None:
@@ -60,7 +58,7 @@ class Sensitivity(Method):
                 )
 
     def prepare(self, problem: Problem, profile: Profile, options: dict[str, Any]) -> Pilot[Plan]:
-        return plan_indices(problem, profile, _choices(options))
+        return plan_indices(problem, profile, SensitivityOptions.of(options))
 
     def without_pilot(self, problem: Problem, profile: Profile) -> None:
         """Plain samples give no indices."""
@@ -105,12 +103,3 @@ class Sensitivity(Method):
         else:
             budget = _BUDGET_POINTS_OF_REPLICATIONS * set_size(plan)
         return max(self.round_down(plan, budget), self.min_size(plan))
-
-
-def _choices(options: dict[str, Any]) -> Choices:
-    """Parse the options, and refuse any that is malformed."""
-    pilot = None if options["pilot"] is None else whole('The option "pilot"', options["pilot"] or 0, 0, _MAX_PILOT)
-    if pilot and pilot < _MIN_PILOT:
-        raise InputError(f'The option "pilot" is 0, for no surrogate, or at least {_MIN_PILOT}, not {pilot}.')
-    nets = whole('The option "nets"', options["nets"], 8, 1024)
-    return Choices(parse_inputs(options["inputs"]), parse_split(options["split"]), nets, pilot)

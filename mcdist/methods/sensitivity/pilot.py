@@ -20,10 +20,11 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.chunks import BoundModel, Pilot
 from mcdist.methods.sensitivity.draws import DrawLogger, PlacedDraw, common_draws
 from mcdist.methods.sensitivity.fitting import fit_surrogate
-from mcdist.methods.sensitivity.inputs import Renaming, named_inputs
+from mcdist.methods.sensitivity.inputs import named_inputs
+from mcdist.methods.sensitivity.options import SensitivityOptions
 from mcdist.methods.sensitivity.pick_freeze import set_size
 from mcdist.methods.sensitivity.surrogate import Surrogate
-from mcdist.methods.sensitivity.terms import Analysed, centred
+from mcdist.methods.sensitivity.terms import AnalysedOutputs, centred
 from mcdist.methods.steered import clip_uniforms, parsed_trace, traced_plan
 from mcdist.model.calls.global_generators import generators_of
 from mcdist.model.profile import Profile
@@ -45,15 +46,6 @@ _EXPONENT_STEP = 128  # so coarse that only outputs beyond 2^±64 are scaled at 
 _OTHER_SOURCE = "rng.bit_generator"
 
 
-class Choices(NamedTuple):
-    """The method's options, parsed. `pilot` is None for the default size."""
-
-    renaming: Renaming
-    split: bool | list[str]
-    nets: int
-    pilot: int | None
-
-
 class _Logged(NamedTuple):
     """What some calls of the model showed: their outputs, each one's draws, and their other sources of randomness."""
 
@@ -62,9 +54,9 @@ class _Logged(NamedTuple):
     sources: list[str]
 
 
-def plan_indices(problem: Problem, profile: Profile, choices: Choices) -> Pilot[Plan]:
+def plan_indices(problem: Problem, profile: Profile, options: SensitivityOptions) -> Pilot[Plan]:
     """Run the pilot at one point, and return the plan. It refuses a model that has no input to steer."""
-    analysed, vectorized = Analysed(problem, profile), problem.facts.vectorized
+    analysed, vectorized = AnalysedOutputs(problem, profile), problem.facts.vectorized
     if not analysed.shapes:
         raise InputError(
             "Sensitivity indices compare calls on the same random numbers, and every output of "
@@ -77,11 +69,9 @@ def plan_indices(problem: Problem, profile: Profile, choices: Choices) -> Pilot[
     seen = yield from _logged(trace, uniforms, rows_per_call, 1, inf)
     draws, trace = _steerable(trace, seen.logs)
     pilot_n, logs, sources = size, seen.logs, seen.sources
-    _inputs(draws, trace, choices, analysed)  # a slip in the options should not wait for the rest
+    _inputs(draws, trace, options, analysed)  # a slip in the options should not wait for the rest
 
-    size = choices.pilot if choices.pilot is not None else _PILOT_SAMPLES if rows_per_call > 16 else _PILOT_REPLICATIONS
-    if choices.pilot is None and size > problem.budget / 4:
-        size = 0
+    size = _default_size(problem, rows_per_call) if options.pilot is None else options.pilot
     if is_fitted := size > 0 and trace.dimension <= _MAX_FITTED_ROWS and len(analysed.rows) <= _MAX_FITTED_ELEMENTS:
         size = floor_power(size)
         uniforms = Nets(trace.dimension, 1, generator(PROBE_SEED, Stage.SENSITIVITY, 0, 1)).points(0, size)
@@ -100,18 +90,24 @@ def plan_indices(problem: Problem, profile: Profile, choices: Choices) -> Pilot[
         ((surrogate, constants),) = yield [fit]
         centres = centres + np.ldexp(constants, exponents.astype(int))
 
-    names, owners, unsteered = _inputs(draws, trace, choices, analysed)
+    names, owners, unsteered = _inputs(draws, trace, options, analysed)
     unsteered += [source for source in sources if source != _OTHER_SOURCE]
     if not unsteered and (_OTHER_SOURCE in sources or (vectorized and not trace.complete)):
         unsteered = [_OTHER_SOURCE if _OTHER_SOURCE in sources else "draws in a rare branch"]
     data: dict[str, Any] = {"inputs": tuple(names), "owners": owners, "unsteered": tuple(unsteered)}
     data |= {"centres": centres, "exponents": exponents, "surrogate": surrogate, "rows_per_call": rows_per_call}
-    details = {"dimension": trace.dimension, "nets": choices.nets}
+    details = {"dimension": trace.dimension, "nets": options.nets}
     details["surrogate_terms"] = len(surrogate.rows) if surrogate else 0
     traces = (json.dumps(trace.to_dict()),)
-    plan = replace(plan, profile=profile, nets=choices.nets, traces=traces, data=data, details=details, pilot_n=pilot_n)
+    plan = replace(plan, profile=profile, nets=options.nets, traces=traces, data=data, details=details, pilot_n=pilot_n)
     points = min(plan.chunk_size, _MAX_COLUMN_VALUES // (3 * set_size(plan) * len(seen.outputs)))
     return replace(plan, chunk_size=set_size(plan) * plan.nets * floor_power(points // plan.nets))
+
+
+def _default_size(problem: Problem, rows_per_call: int) -> int:
+    """The samples to fit the surrogate to; none if they would take over a quarter of the budget."""
+    size = _PILOT_SAMPLES if rows_per_call > 16 else _PILOT_REPLICATIONS
+    return 0 if size > problem.budget / 4 else size
 
 
 def _traced(problem: Problem, profile: Profile) -> Pilot[Plan]:
@@ -142,10 +138,10 @@ def _steerable(trace: Trace, logs: list[list[PlacedDraw]]) -> tuple[list[PlacedD
 
 
 def _inputs(
-    draws: list[PlacedDraw], trace: Trace, choices: Choices, analysed: Analysed
+    draws: list[PlacedDraw], trace: Trace, options: SensitivityOptions, analysed: AnalysedOutputs
 ) -> tuple[list[str], Any, list[str]]:
     """What `named_inputs` returns, unless that makes too many indices."""
-    names, owners, unsteered = named_inputs(draws, trace.dimension, choices.split, choices.renaming)
+    names, owners, unsteered = named_inputs(draws, trace.dimension, options.split, options.renaming)
     if len(names) * len(analysed.rows) > MAX_INDICES:
         raise InputError(
             f"{len(names):,} inputs and {len(analysed.rows):,} output values make more than {MAX_INDICES:,} indices. "

@@ -28,7 +28,7 @@ from mcdist.stats.moments import Indices, unscale
 TERMS = " terms"  # the name of the output that holds them; the space keeps it apart from a model's own
 
 
-class Analysed:
+class AnalysedOutputs:
     """The outputs that get indices, and the step from the model's output matrix to their values.
 
     Attributes
@@ -86,7 +86,7 @@ class Terms:
     """
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.analysed = analysed = Analysed(problem, plan.profile)
+        self.analysed = analysed = AnalysedOutputs(problem, plan.profile)
         self._data, profile, facts = plan.data, plan.profile, problem.facts
         self._outputs = sum(math.prod(shape) for _, shape in profile.outputs)
         inputs, mixed, elements = len(plan.data["inputs"]), set_size(plan) - 2, len(analysed.rows)

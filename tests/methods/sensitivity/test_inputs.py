@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mcdist as mc
 from jobs.sensitivity import g_function, ishigami
-from mcdist.methods.sensitivity.inputs import parse_inputs, parse_split
+from mcdist.methods.sensitivity.options import parse_inputs, parse_split
 from mcdist.model.calls.naming import draw_site, receivers, unpacked_axis
 from tests.support import assert_near, run
 
