@@ -10,28 +10,29 @@ import numpy as np
 
 from mcdist.config.definition import Problem
 from mcdist.estimators.plan import Evidence, Plan
-from mcdist.methods.multilevel.bias import Convergence, Z, convergence, variance_rate
+from mcdist.methods.multilevel.bias import Z_95, Convergence, convergence, variance_rate
 from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES, Hierarchy, base_lane, difference_lane
 from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
 from mcdist.stats.codec import Array
 
-_MAX_EXPLORED = 10  # differences, up to which levels are added readily to clear up a rate
-_MAX_EXPLORED_BLINDLY = 6  # and if their means show nothing but noise
-LINGERING_SHARE = 0.01  # what `exploring_share` is after that
+# While the rate of convergence is in doubt, finer levels are added readily until there are this many differences; or,
+# if their means show nothing but noise, the second number.
+_MAX_EXPLORED, _MAX_EXPLORED_IN_NOISE = 10, 6
+LATE_EXPLORING_SHARE = 0.01  # of the cost, that a finer level may take beyond `_MAX_EXPLORED`
 _MIN_GROWTH = 0.05  # of the cost, from one test to the next
 _MIN_SHARE = 0.005  # of the cost, for every level, so that none rests on its first few samples for good
 _MIN_UNITS, _MIN_REPLICATIONS = 16, 8
 _HITS = 10  # a level needs this many times as many samples as its kurtosis: about as many rare differences
-_NEGLIGIBLE = 1 / 16  # of the error
+_NEGLIGIBLE = 1 / 16  # of the error: an extreme sample that moves the mean by less does not matter
 
 
 def first_sizes(plan: Plan, base: int) -> dict[int, float]:
     """The samples, by lane, with which a sum from this base begins."""
     hierarchy = Hierarchy.of(plan)
-    return {lane: _least_samples(plan, lane) for lane in hierarchy.lanes(base, hierarchy.least_top(base))}
+    return {lane: _min_samples(plan, lane) for lane in hierarchy.lanes(base, hierarchy.min_top(base))}
 
 
-def _least_samples(plan: Plan, lane: int) -> int:
+def _min_samples(plan: Plan, lane: int) -> int:
     first = Hierarchy.of(plan).chunks[lane // 2][0]
     return first * _MIN_UNITS if plan.profile.dependence else max(first, _MIN_REPLICATIONS)
 
@@ -58,13 +59,13 @@ def exploring_share(levels: LevelStatistics, found: Convergence) -> Array:
     by_mean = doubtful & found.significant & (stands_out | (rate > 0.5))
     # The variance may only be starting to fall; or all these levels may be unstable, or too coarse to show anything.
     may_fall = (rate + 2 * error > 0) | (terms.variance[-1] > terms.fine_variance[-1] / 2)
-    blindly = np.where(found.is_flat.all(), 0.25, 0.05 * (doubtful & may_fall & (not levels.hierarchy.bypassed)))
+    in_noise = np.where(found.is_flat.all(), 0.25, 0.05 * (doubtful & may_fall & (not levels.hierarchy.bypassed)))
     # Means that have changed much of late may be passing a hump, and are not yet steadily slow.
     sizes = np.abs(terms.mean[1:][-_MAX_EXPLORED:])
-    is_young = (differences < _MAX_EXPLORED) | ((sizes.max(axis=0) > 8 * sizes.min(axis=0)) & (rate > 0.5))
+    is_early = (differences < _MAX_EXPLORED) | ((sizes.max(axis=0) > 8 * sizes.min(axis=0)) & (rate > 0.5))
     shares = np.maximum(
-        by_mean * np.where(is_young, 0.25, LINGERING_SHARE),
-        blindly * (differences < _MAX_EXPLORED_BLINDLY),
+        by_mean * np.where(is_early, 0.25, LATE_EXPLORING_SHARE),
+        in_noise * (differences < _MAX_EXPLORED_IN_NOISE),
     )
     return shares * (levels.top + 1 < len(levels.hierarchy.values))
 
@@ -78,14 +79,7 @@ class _Allocation:
         self._cost = float(levels.samples @ levels.costs)
         self._stderr = np.sqrt((self._variance / levels.samples[:, None]).sum(axis=0))
         self._convergence = convergence(levels) if self._hierarchy.is_open else None
-        # Steps are large while the run is so cheap that the tests would take longer than the samples.
-        if not problem.facts.vectorized:
-            self._growth = min(math.sqrt(4 / levels.samples.sum()), 0.5)
-        elif self._hierarchy.cost_source == "draws":
-            self._growth = min(math.sqrt(2**18 / self._cost), 1.0)
-        else:
-            self._growth = min(math.sqrt(2**9 / levels.samples.sum()), 0.5)
-        self._growth = max(self._growth, _MIN_GROWTH)
+        self._growth = max(self._early_growth(problem.facts.vectorized), _MIN_GROWTH)
         # Each estimate counts alike, and each of its elements against the least error that it could have by itself.
         self._work = np.sqrt(self._variance * levels.costs[:, None]).sum(axis=0)
         shares = np.concatenate(
@@ -93,6 +87,14 @@ class _Allocation:
         )
         self._weights = np.where(self._work > 0, shares / self._work**2, 0)
         self._weights[~np.isfinite(self._weights)] = 0
+
+    def _early_growth(self, vectorized: bool) -> float:
+        """The share of the cost that a step adds: large while the stopping tests would take longer than the samples."""
+        if not vectorized:
+            return min(math.sqrt(4 / self._levels.samples.sum()), 0.5)
+        if self._hierarchy.cost_source == "draws":
+            return min(math.sqrt(2**18 / self._cost), 1.0)
+        return min(math.sqrt(2**9 / self._levels.samples.sum()), 0.5)
 
     def cheaper_base(self) -> dict[int, float]:
         """The samples for a finer base, by its lane, if that makes the sum cheaper by more than the change costs."""
@@ -108,7 +110,7 @@ class _Allocation:
             lane = base_lane(levels.base + i)
             total = math.sqrt(variance * hierarchy.cost(lane)) + work[i + 1 :].sum()
             # The new base starts as precise as what it replaces. The run is taken to go on to thrice its cost.
-            size = max(variance / (terms / levels.samples)[: i + 1].sum(), _least_samples(levels.plan, lane))
+            size = max(variance / (terms / levels.samples)[: i + 1].sum(), _min_samples(levels.plan, lane))
             pays = size * hierarchy.cost(lane) < 2 * self._cost * (1 - (total / work.sum()) ** 2) or self._growth >= 0.5
             if total < least and pays and levels.units[i] >= max(_HITS * kurtosis, 2 * _MIN_UNITS):
                 found, least = {lane: size}, total
@@ -118,13 +120,13 @@ class _Allocation:
         """The samples to add, by lane."""
         levels, budget = self._levels, self._growth * self._cost
         needed = self._needed()
-        # Heavy tails can never be seen enough of, so they get no more than the step itself does.
+        # A heavy tail would ask for samples without end, so this need gets at most the step's own budget.
         lacking = np.maximum(needed[:-1] - levels.samples, 0)
         lacking *= min(1.0, budget / max(lacking @ levels.costs, 1e-300))
         sizes = np.maximum(levels.samples + lacking, _MIN_SHARE * self._cost / levels.costs)
         added, lanes = {}, self._hierarchy.lanes(levels.base, levels.top + 1)
         if self._convergence and levels.top + 1 < len(self._hierarchy.values):
-            size = max(needed[-1], _least_samples(levels.plan, lanes[-1]))
+            size = max(needed[-1], _min_samples(levels.plan, lanes[-1]))
             if self._wants_level(self._convergence, size * (cost := self._hierarchy.cost(lanes[-1]))):
                 # It starts with about its share, or the error would leap.
                 fall = min((self._variance[-1] @ self._weights) / (self._variance[-2] @ self._weights), 1.0)
@@ -141,7 +143,7 @@ class _Allocation:
             # The noise of the last means widens the interval a second time, through the bound on the bias.
             noise = (variance / levels.samples[:, None])[-MIN_DIFFERENCES:].sum(axis=0)
             doubt = np.clip(self._convergence.bound - self._convergence.likely, 0, 12 * np.sqrt(noise))
-            variance[-MIN_DIFFERENCES:] *= 1 + np.minimum(np.nan_to_num(doubt * self._stderr / (Z * noise)), 100)
+            variance[-MIN_DIFFERENCES:] *= 1 + np.minimum(np.nan_to_num(doubt * self._stderr / (Z_95 * noise)), 100)
         pooled = variance @ self._weights
         return np.sqrt(pooled / levels.costs) if pooled.any() else 1 / levels.costs
 
@@ -151,7 +153,7 @@ class _Allocation:
         kurtosis, reach = (np.vstack([part, np.zeros(part.shape[1])]) for part in (levels.terms.kurtosis, levels.reach))
         if self._hierarchy.is_open:  # they get rarer from level to level, and no smaller
             kurtosis[2:], reach[2:] = np.maximum(kurtosis[2:], 1.4 * kurtosis[1:-1]), np.maximum(reach[2:], reach[1:-1])
-        error = self._stderr + (self._convergence.likely / Z if self._convergence else 0)
+        error = self._stderr + (self._convergence.likely / Z_95 if self._convergence else 0)
         units = np.minimum(_HITS * (kurtosis - 3), reach / (_NEGLIGIBLE * error))[:, counted]
         rows = levels.samples / levels.units
         return units.max(axis=1, initial=0) * np.append(rows, rows[-1])
@@ -170,10 +172,10 @@ class _Allocation:
             return False
         fall = np.exp2(-np.clip(np.nan_to_num(variance_rate(levels)[0]), 0, 4))
         work = self._work + np.sqrt(self._variance[-1] * fall * hierarchy.cost(difference_lane(levels.top + 1)))
-        loss = Z * (work / math.sqrt(total - cost) - self._work / math.sqrt(total))
+        loss = Z_95 * (work / math.sqrt(total - cost) - self._work / math.sqrt(total))
         saving = found.likely * (1 - np.exp2(-np.clip(np.nan_to_num(found.rate, nan=1), 0.3, 2)))
         # A cost that is only assumed may grow much faster than it is thought to.
-        least = Z * self._stderr / 4 * (hierarchy.cost_source == "assumed")
+        least = Z_95 * self._stderr / 4 * (hierarchy.cost_source == "assumed")
         return bool((counted & ~found.slow & (saving > np.maximum(loss, least))).any())
 
 

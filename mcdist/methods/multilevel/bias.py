@@ -11,7 +11,7 @@ from mcdist.methods.multilevel.statistics import LevelStatistics
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import Flags
 
-Z = 1.96  # levels and samples are balanced for a 95% interval, so that they do not depend on the target
+Z_95 = 1.96  # levels and samples are balanced for a 95% interval, so that they do not depend on the target
 SLOW_RATE, MIN_RATE = 0.3, 0.2  # a fitted rate below the first is slow; one that may be below the second is unclear
 FALLING_RATE = 0.25  # of the variance
 
@@ -94,7 +94,7 @@ def convergence(levels: LevelStatistics) -> Convergence:
     unclear = ~slow & (~is_believed | (significant & (fit.slowest < MIN_RATE)))
     # Differences that would not matter even if they hardly fell, such as those of rounding, need no rate.
     worst = (np.abs(means) + 2 * errors)[:MIN_DIFFERENCES].max(axis=0) / (2**WORST_RATE - 1)
-    is_harmless = (slow | unclear) & (worst <= Z * levels.stderr)
+    is_harmless = (slow | unclear) & (worst <= Z_95 * levels.stderr)
     bound = np.where(is_harmless, worst, np.where(slow & (fit.best <= 0), np.inf, fit.bound))
     is_flat = np.count_nonzero(terms.variance[1:] + np.abs(terms.mean[1:]), axis=0) == 0
     rate = np.where(significant, fit.best, np.nan)

@@ -1,5 +1,8 @@
 """A coupling: which inputs of a fine level make each input of the coarse one.
 
+A *site* is a place in the model's code that draws, and its *turns* are the times that one call reaches it, as in a
+loop. An *input* is the standard normal from which one drawn number is made.
+
 Stored format: the names of sites, and the JSON of a coupling.
 """
 

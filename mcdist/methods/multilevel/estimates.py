@@ -14,8 +14,8 @@ from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.estimation import unknown
 from mcdist.estimators.plan import Evidence
 from mcdist.estimators.warnings import element_warning, formula_warnings, ratio_warnings
-from mcdist.methods.multilevel.allocation import LINGERING_SHARE, exploring_share
-from mcdist.methods.multilevel.bias import FALLING_RATE, Z, convergence, mean_rate, variance_rate
+from mcdist.methods.multilevel.allocation import LATE_EXPLORING_SHARE, exploring_share
+from mcdist.methods.multilevel.bias import FALLING_RATE, Z_95, convergence, mean_rate, variance_rate
 from mcdist.methods.multilevel.hierarchy import MIN_DIFFERENCES
 from mcdist.methods.multilevel.statistics import LevelStatistics, level_statistics
 from mcdist.model.calls import labels
@@ -169,7 +169,7 @@ class _LevelEstimator:
                 f"Up to {finest}, the differences between levels do not show how fast they fall, so the bias may be "
                 f"larger than the interval allows. Draw more samples. {listed}"
             )
-        elif is_last and (stuck := found.likely[place] > 2 * Z * levels.stderr[place]).any():
+        elif is_last and (stuck := found.likely[place] > 2 * Z_95 * levels.stderr[place]).any():
             flags, code = stuck, "slow-convergence"
             message = f"The bias is most of the error, and no level finer than {finest} is tried. Loosen the tolerance."
         elif (flat := found.is_flat[place] & (levels.stderr[place] > 0)).any():
@@ -181,7 +181,7 @@ class _LevelEstimator:
             return [replace(element_warning("no-difference", flat, message, explores), _will_clear=explores)]
         else:
             return []
-        goes_finer = self._exploring_share[place] > LINGERING_SHARE
+        goes_finer = self._exploring_share[place] > LATE_EXPLORING_SHARE
         is_noisy = np.square(levels.terms.mean[-1, place]) < 100 * levels.squared_errors[-1, place]
         gets_sharper = found.significant[place] & is_noisy & (self._variance_rate[place] > FALLING_RATE) & (not is_last)
         will_clear = bool((goes_finer | gets_sharper)[flags].all())
@@ -230,11 +230,12 @@ class _LevelEstimator:
                 "The samples are too skewed for the normal limit at this n. Draw more.",
             ),
         ):
-            found += [element_warning(code, flags, message)] if flags.any() else []
+            if flags.any():
+                found.append(element_warning(code, flags, message))
         found += ratio_warnings(levels.near_zero[estimand.denominators])
-        return found + (
-            dependence_warnings([levels.plan], None, True) if levels.plan.profile.dependence == BATCH else []
-        )
+        if levels.plan.profile.dependence == BATCH:
+            found += dependence_warnings([levels.plan], None, True)
+        return found
 
     def _tails(self, estimand: Estimand, place: slice) -> tuple[Flags, Flags]:
         """Which elements rest on a few hits, and which have a heavy tail at a level that matters."""

@@ -79,7 +79,7 @@ class Hierarchy:
         """The lanes whose means add up to that of the level `top`."""
         return [base_lane(base), *map(difference_lane, range(base + 1, top + 1))]
 
-    def least_top(self, base: int) -> int:
+    def min_top(self, base: int) -> int:
         """The coarsest level at which a sum from `base` may end."""
         return base + MIN_DIFFERENCES if self.is_open else len(self.values) - 1
 

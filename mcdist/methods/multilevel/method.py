@@ -91,15 +91,11 @@ class Multilevel(Method):
         return samples_in(plan.data["chunks"], lane, chunks) * evaluations_per_sample(lane)
 
     def round_up(self, plan: Plan, n: int) -> int:
-        return n and max(n, self.min_size(plan))
+        return max(n, self.min_size(plan)) if n else 0
 
     def min_size(self, plan: Plan) -> int:
-        return int(
-            sum(
-                size * evaluations_per_sample(lane)
-                for lane, size in first_sizes(plan, Hierarchy.of(plan).first).items()
-            )
-        )
+        sizes = first_sizes(plan, Hierarchy.of(plan).first)
+        return int(sum(size * evaluations_per_sample(lane) for lane, size in sizes.items()))
 
     def _options(self, definition: Definition) -> LevelOptions:
         return LevelOptions.of(self.defaults | definition.options)

@@ -1,6 +1,7 @@
 """The pilot: what each level draws and costs, where the levels become stable, and how to couple them.
 
-It draws from the probes' streams, so that every seed gets the same hierarchy and their runs can merge.
+It draws from the probes' streams, so that every seed gets the same hierarchy and their runs can merge. A *mesh* here is
+any model whose draws do not grow with the level, so that they say nothing of its cost.
 """
 
 import contextlib
@@ -64,15 +65,17 @@ class _LevelPilot:
             is_last = level == len(values) - 1
             found = yield from self._call(survey, values[level], may_fail=not is_last)
             counts.append(found["draws"] if found else counts[-1])
-            pair = yield from self._call(couple, values[level - 1 : level + 1], self._rows, False, True, may_fail=True)
-            couplings.append(pair["coupling"] if pair else "")
+            pair = values[level - 1 : level + 1]
+            found = yield from self._call(couple, pair, self._rows, is_open=False, chooses=True, may_fail=True)
+            couplings.append(found["coupling"] if found else "")
         last, costs = len(values) - 1, self._options.costs or counts
         if costs[-1] < costs[first] / (1 if self._options.costs else 3):
             raise InputError(
                 f"The last of the levels, {describe({self._options.parameter: values[-1]})}, is the one that is "
                 "estimated, yet it costs less than the first. List them from the cheapest on, or declare their costs."
             )
-        return self._hierarchy(values, counts, counts[-1] >= 1.5 * counts[first] > 0, couplings, (first, last, last))
+        grows = counts[-1] >= 1.5 * counts[first] > 0
+        return self._hierarchy(values, counts, grows, couplings, first=first, last_base=last, may_fail_below=last)
 
     def of_doubling_levels(self) -> Pilot[Hierarchy]:
         name = self._options.parameter
@@ -82,28 +85,31 @@ class _LevelPilot:
                 "or list its levels, as in --option levels=0,1,2."
             )
         values = [doubled(self._start, level) for level in range(MAX_LEVELS)]
-        works, draws = yield from self._first_that_works(values[: MAX_SKIPPED + 1])
-        counts = yield from self._counts(values[works:], draws)
-        if works == 0 and not any(count > 0.8 * draws or not draws for count in counts[1:]):
+        first_working, draws = yield from self._first_that_works(values[: MAX_SKIPPED + 1])
+        counts = yield from self._counts(values[first_working:], draws)
+        if first_working == 0 and not any(count > 0.8 * draws or not draws for count in counts[1:]):
             # The parameter may be the other way round; unless the model fails there, or it was only noise.
             others = [doubled(self._start, level, 2 if values[1] < values[0] else 0.5) for level in range(MAX_LEVELS)]
             with contextlib.suppress(ModelFault):
                 if (more := (yield from self._counts(others, draws)))[-1] > 3 * draws:
                     values, counts = others, more
-        grows, counts = _extrapolated(counts, len(values) - works)
-        counts = [draws] * works + counts
-        length = max(sum(count <= _MAX_DRAWS for count in counts), works + MIN_DIFFERENCES + 1)
+        grows, counts = _extrapolated(counts, len(values) - first_working)
+        counts = [draws] * first_working + counts
+        length = max(sum(count <= _MAX_DRAWS for count in counts), first_working + MIN_DIFFERENCES + 1)
         # Each level that a mesh climbs may cost far more than is assumed, so it climbs few.
-        last_base = min(works + (10 if grows else 5), length - 1 - MIN_DIFFERENCES)
-        may_fail_below = min(works + (7 if grows else 2), last_base)
-        first, coupling = yield from self._first_stable(values, works, last_base, may_fail_below, grows)
-        limits = first, last_base, may_fail_below
-        return self._hierarchy(values[:length], counts[:length], grows, [coupling] * length, limits)
+        last_base = min(first_working + (10 if grows else 5), length - 1 - MIN_DIFFERENCES)
+        may_fail_below = min(first_working + (7 if grows else 2), last_base)
+        first, coupling = yield from self._first_stable(values, first_working, last_base, may_fail_below, grows)
+        return self._hierarchy(
+            values[:length], counts[:length], grows, [coupling] * length, first, last_base, may_fail_below
+        )
 
-    def _call(self, function: Callable[..., Any], *arguments: Any, may_fail: bool = False) -> Pilot[dict[str, Any]]:
+    def _call(
+        self, function: Callable[..., Any], *arguments: Any, may_fail: bool = False, **keywords: Any
+    ) -> Pilot[dict[str, Any]]:
         """One round of one call. It gives {} if the model's arithmetic fails, and it `may_fail`."""
         try:
-            (found,) = yield [functools.partial(function, self._options.parameter, *arguments)]
+            (found,) = yield [functools.partial(function, self._options.parameter, *arguments, **keywords)]
         except ModelFault as fault:
             if may_fail and fault.is_numerical:
                 return {}
@@ -137,11 +143,12 @@ class _LevelPilot:
         self, values: list[Any], start: int, last: int, may_fail_below: int, grows: bool
     ) -> Pilot[tuple[int, str]]:
         """The first level with two stable pairs above it, and the coupling that suits the finer pair."""
-        rows = self._rows * grows  # a mesh may be slow, and has no coupling to choose, so it is left to the run itself
+        # A mesh may be slow, and has no coupling to choose, so its stability is left to the run itself.
+        rows = self._rows if grows else 0
         first = level = start
         while True:
-            pair = values[level : level + 2]
-            found = yield from self._call(couple, pair, rows, True, level > first, may_fail=level < may_fail_below)
+            pair, may_fail = values[level : level + 2], level < may_fail_below
+            found = yield from self._call(couple, pair, rows, is_open=True, chooses=level > first, may_fail=may_fail)
             if (not found or found["is_unstable"]) and level < last:
                 first = level + 1
             elif level > first:
@@ -149,23 +156,33 @@ class _LevelPilot:
             level += 1
 
     def _hierarchy(
-        self, values: list[Any], draws: list[float], grows: bool, couplings: list[str], limits: tuple[int, int, int]
+        self,
+        values: list[Any],
+        draws: list[float],
+        grows: bool,
+        couplings: list[str],
+        first: int,
+        last_base: int,
+        may_fail_below: int,
     ) -> Hierarchy:
+        """The result, with its costs and chunk sizes. `grows` says whether the `draws` grow with the level."""
         costs, source = _costs(self._options, values, draws if grows else None)
         chunks = [
             self._chunk(max(count, 1), self._largest_chunk(value, max(count, 1), cost / costs[0], grows), grows)
             for value, count, cost in zip(values, draws, costs, strict=True)
         ]
         return Hierarchy(
-            self._options.parameter,
-            tuple(values),
-            tuple(costs),
-            source,
-            not self._options.levels,
-            *limits,
-            tuple(couplings),
-            tuple(chunks),
-            self._is_bypassed,
+            parameter=self._options.parameter,
+            values=tuple(values),
+            costs=tuple(costs),
+            cost_source=source,
+            is_open=not self._options.levels,
+            first=first,
+            last_base=last_base,
+            may_fail_below=may_fail_below,
+            couplings=tuple(couplings),
+            chunks=tuple(chunks),
+            bypassed=self._is_bypassed,
         )
 
     def _largest_chunk(self, value: Any, draws: float, growth: float, grows: bool) -> int:

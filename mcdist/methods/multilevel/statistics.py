@@ -4,7 +4,7 @@ An estimate is a smooth function of sums of the levels' means. Its linearisation
 """
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,8 +45,7 @@ def _spread_ratio(first: Moments, second: Moments) -> Array:
     return unscale(ratio, first.table[EXPONENT] - second.table[EXPONENT])
 
 
-@dataclass(frozen=True)
-class LevelTerms:
+class LevelTerms(NamedTuple):
     """Each level's term in each element of the estimates: arrays of (levels, elements), on the elements' own scales.
 
     Attributes
@@ -167,7 +166,9 @@ class LevelStatistics:
         """
         samples, kurtosis = self.samples[:, None], self.terms.kurtosis
         variance = self.terms.variance + 2 * samples * np.square(self.missed.max(axis=0))
-        for level in range(2, len(variance) * self.hierarchy.is_open):
+        if not self.hierarchy.is_open:
+            return variance
+        for level in range(2, len(variance)):
             before, earlier = variance[level - 1], variance[level - 2]
             fall = np.clip(before / np.where(earlier > 0, earlier, np.inf), 1 / 16, 1) if level > 2 else 1 / 4
             is_sure = (self.units[level] >= _SURE_HITS * kurtosis[level - 1]) | (self.terms.reach[level - 1] == 0)
@@ -200,8 +201,8 @@ class LevelStatistics:
         return self._tail_checks[level]
 
     def _part(self, level: int, group: int) -> tuple[Moments, Tails]:
-        """The summaries of the `TERM` or of the `FINE` side, some levels above the base, where the two are one."""
-        parts, group, width = self.summaries[level].parts, group * bool(level), self.columns.width
+        """The summaries of the group `TERM` or `FINE`, `level` levels above the base. At the base the two are one."""
+        parts, group, width = self.summaries[level].parts, group if level else TERM, self.columns.width
         extremes = parts["tails"].extremes[:, group * width : (group + 1) * width]
         return parts["levels"][group], Tails(extremes, parts["tails"].exponent)
 
@@ -227,17 +228,17 @@ class LevelStatistics:
             )
             # The shape of a combination of columns is not kept, so it is taken to be that of the worst of them.
             error, rows = np.sqrt(variance / units), self.samples[:, None] / units
+            skew = skewness[:, columns[:, 0]] if estimand.is_mean else np.abs(skewness[:, columns]).max(axis=-1)
             ends = excess[..., columns].max(axis=-1)
             parts.append(
-                (
-                    (table[MEAN][:, columns] * gradient).sum(axis=-1),
-                    variance * rows,
-                    fine_variance * rows,
-                    (skewness[:, columns[:, 0]] if estimand.is_mean else np.abs(skewness[:, columns]).max(axis=-1))
-                    * error**3,
-                    kurtosis[:, columns].max(axis=-1),
-                    reach[:, columns].max(axis=-1) * np.sqrt(variance),
-                    (ends if estimand.is_mean else np.broadcast_to(ends.max(axis=0), ends.shape)) * error,
+                LevelTerms(
+                    mean=(table[MEAN][:, columns] * gradient).sum(axis=-1),
+                    variance=variance * rows,
+                    fine_variance=fine_variance * rows,
+                    third=skew * error**3,
+                    kurtosis=kurtosis[:, columns].max(axis=-1),
+                    reach=reach[:, columns].max(axis=-1) * np.sqrt(variance),
+                    excess=(ends if estimand.is_mean else np.broadcast_to(ends.max(axis=0), ends.shape)) * error,
                 )
             )
         return LevelTerms(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))

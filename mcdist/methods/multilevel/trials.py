@@ -39,10 +39,12 @@ def survey(name: str, value: Any, model: BoundModel) -> dict[str, Any]:
     return {"draws": draws, "bypassed": bypassed, "calls": caller.count}
 
 
-def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool, model: BoundModel) -> dict[str, Any]:
+def couple(
+    name: str, values: list[Any], rows: int, model: BoundModel, *, is_open: bool, chooses: bool
+) -> dict[str, Any]:
     """A pilot call: couple two levels, and see on `rows` samples whether they are stable.
 
-    If it `chooses`, it tries each site's other candidates on those samples too.
+    `is_open` is as in `Hierarchy`. If it `chooses`, it tries each site's other candidates on those samples too.
     """
     sites: dict[tuple, int] = {}
     with _calling(model, name, values[0]) as coarse:
@@ -51,15 +53,10 @@ def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool
         fine_logs, draws, bypassed = _logs(fine, sites)
         n = _SURVEY_ROWS if fine.facts.vectorized else 1
         options = candidates(sites_of(coarse_logs or []), sites_of(fine_logs or []), (values[0], values[1]), n, is_open)
-        rows *= is_open or any(len(sources) > 1 for sources in options.values())
-        if all(source.rule == SUM for sources in options.values() for source in sources):
-            rows = min(rows, _ROWS_WITHOUT_JUMPS if fine.facts.vectorized else _REPLICATIONS_WITHOUT_JUMPS)
-        while rows * draws > _MAX_TRIAL_VALUES and rows > (
-            _MIN_TRIAL_ROWS if draws < _MAX_TRIAL_VALUES else _SURVEY_ROWS
-        ):
-            rows //= 2
+        has_choice = any(len(sources) > 1 for sources in options.values())
+        rows = _trial_rows(rows, options, draws, fine.facts.vectorized) if is_open or has_choice else 0
         size = min(rows, model.profile.chunk_size) if fine.facts.vectorized and model.profile else 1
-        chunks = [Chunk(PROBE_SEED, 0, i, size, Stage.LEVELS) for i in range(rows and rows // size)]
+        chunks = [Chunk(PROBE_SEED, 0, i, size, Stage.LEVELS) for i in range(rows // size if rows else 0)]
         calls = [CoupledCall(fine, chunk, bool(options)) for chunk in chunks]
     coupling, is_unstable = {site: sources[0] for site, sources in options.items()}, False
     with _calling(model, name, values[0]) as again:
@@ -70,6 +67,16 @@ def couple(name: str, values: list[Any], rows: int, is_open: bool, chooses: bool
     text = json.dumps(coupling) if options else ""
     count = coarse.count + fine.count + again.count
     return {"coupling": text, "is_unstable": is_unstable, "bypassed": bypassed, "calls": count}
+
+
+def _trial_rows(rows: int, options: dict[str, list[Source]], draws: float, vectorized: bool) -> int:
+    """The samples of a trial: at most `rows`, and fewer if no site may be a rare jump, or if each has many `draws`."""
+    if all(source.rule == SUM for sources in options.values() for source in sources):
+        rows = min(rows, _ROWS_WITHOUT_JUMPS if vectorized else _REPLICATIONS_WITHOUT_JUMPS)
+    min_rows = _MIN_TRIAL_ROWS if draws < _MAX_TRIAL_VALUES else _SURVEY_ROWS
+    while rows * draws > _MAX_TRIAL_VALUES and rows > min_rows:
+        rows //= 2
+    return rows
 
 
 class _CouplingTrial:
