@@ -87,8 +87,10 @@ class FiniteChain(Chain):
         classes = self.classes()
         if state is None and len(classes) > 1:
             raise InputError(f"The chain has {len(classes)} classes, each with its own period. Name a state.")
-        index = 0 if state is None else self._states("state", state).item()
-        members = next(members for members in classes if index in members)
+        states = self._states("state", 0 if state is None else state)
+        if len(states) != 1:
+            raise InputError(f"state is {state!r}. Give one state: each class has its own period.")
+        members = next(members for members in classes if states[0] in members)
         return transitions.period(self.matrix[np.ix_(members, members)])
 
     def invariant_laws(self) -> Array:

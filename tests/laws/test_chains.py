@@ -114,6 +114,7 @@ def test_a_whole_number_start_does_not_round_the_states(rng):
         (lambda rng: laws.FiniteChain([[1, 0], [np.nan, 1]]), "Row 1 .* nan"),
         (lambda rng: laws.FiniteChain([[1, 0], [1]]), "Row 1 .* square"),
         (lambda rng: SPLIT.period(), "Name a state"),
+        (lambda rng: SPLIT.period([0, 1]), r"state is \[0, 1\]. Give one state"),
         (lambda rng: SPLIT.law_after(2, [0.5, 0.5]), "each of the 5 states"),
         (lambda rng: SPLIT.paths(rng, 3, -1, 2), "start holds -1"),
         (lambda rng: SPLIT.paths(rng, 3, [0, 1], 2), "one a path"),

@@ -208,6 +208,11 @@ class Independence(AcceptRejectKernel):
         if isinstance(old, dict):
             raise StateError("Independence needs an array to move, not a dict", "Give it one part, inside Gibbs.")
         new = law.sample(rng, batch.n)
+        if new.dtype.names:
+            raise StateError(
+                f"The proposal draws the named fields {list(new.dtype.names)}, and the state is a plain array",
+                "Give Copula its marginals as a list.",
+            )
         if new.ndim == 1 and old.ndim > 1:
             new = np.concatenate([new, law.sample(rng, old.size - batch.n)])
         elif new.shape != old.shape:

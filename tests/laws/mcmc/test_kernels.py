@@ -153,6 +153,10 @@ def test_many_coordinates_learn_their_scales_alone():
         (lambda: laws.RandomWalk(gamma_density, acceptance="barkers"), 'Did you mean "barker"'),
         (lambda: laws.Metropolis(gamma_density, lambda x: x), r"must take \(rng, x\)"),
         (lambda: laws.Independence(gamma_density, plus_or_minus), "has no density"),
+        (
+            lambda: moved(laws.Independence(correlated, laws.Copula({"x": GAMMA, "y": GAMMA}, 0)), np.ones((4, 2))),
+            "marginals as a list",
+        ),
         (lambda: laws.Gibbs([]), "Gibbs takes a dict"),
         (lambda: laws.Gibbs({1.5: draw_x}), "does not name a part"),
         (lambda: laws.Gibbs({"x": laws.Gibbs([draw_x])}), "in a list"),
