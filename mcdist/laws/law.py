@@ -164,10 +164,10 @@ class Atom(Law):
         return np.full(n, self.value)
 
     def logpdf(self, x: Array) -> Array:
-        return np.where(x == self.value, 0.0, -np.inf)
+        return np.where(np.equal(x, self.value), 0.0, -np.inf)
 
     def cdf(self, x: Array) -> Array:
-        return np.where(x >= self.value, 1.0, 0.0)
+        return np.where(np.greater_equal(x, self.value), 1.0, 0.0)
 
     def sf(self, x: Array) -> Array:
         return 1 - self.cdf(x)

@@ -186,3 +186,9 @@ class TestProposal:
     def test_bad_input_is_named(self, rng, target, proposal, options, message):
         with pytest.raises(InputError, match=message):
             laws.Proposal(target, proposal, **options).draw(rng, 5)
+
+
+def test_a_mixture_of_constants_takes_a_list_of_points():
+    coin = laws.Mixture([0, 1], weights=[0.25, 0.75])
+    assert np.exp(coin.logpdf([0, 1, 2])) == pytest.approx([0.25, 0.75, 0])
+    assert coin.cdf([-1, 0, 1]).tolist() == [0, 0.25, 1]
