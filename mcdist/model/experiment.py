@@ -12,7 +12,7 @@ from mcdist.config.quantities import real
 from mcdist.config.target import output_names
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.run_setup import RunSetup
-from mcdist.model.signature import readings, signature_of, supplied_names
+from mcdist.model.signature import readings, signature_of, supplied_names, without_partial
 
 
 class Experiment:
@@ -57,9 +57,7 @@ class Experiment:
     @property
     def name(self) -> str:
         """The model's name, as results show it."""
-        function = self.function
-        while isinstance(function, functools.partial):
-            function = function.func
+        function = without_partial(self.function)
         return str(getattr(function, "__name__", type(function).__name__))
 
     def code(self) -> list[Any]:
@@ -126,9 +124,7 @@ def is_supervised(experiment: Experiment) -> bool:
 
 def innermost(experiment: Experiment) -> Any:
     """The user's own function: the first of the model's, without `functools.partial`, Numba or any decorator."""
-    function = next(item for item in experiment.code() if not isinstance(item, Experiment))
-    while isinstance(function, functools.partial):
-        function = function.func
+    function = without_partial(next(item for item in experiment.code() if not isinstance(item, Experiment)))
     return inspect.unwrap(getattr(function, "py_func", function))
 
 

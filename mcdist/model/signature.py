@@ -39,6 +39,13 @@ def signature_of(function: Callable[..., Any]) -> Signature | None:
         return None
 
 
+def without_partial(function: Any) -> Any:
+    """The callable inside any number of `functools.partial`."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    return function
+
+
 def names_a_count(name: str) -> bool:
     """Whether an argument's name is one that people give the number of samples."""
     return bool(_COUNT.fullmatch(name))

@@ -9,7 +9,7 @@ import ast
 import itertools
 from collections.abc import Collection, Iterable
 
-from mcdist.model.code.syntax import DEFINITION_NODES
+from mcdist.model.code.syntax import DEFINITION_NODES, alias_name, import_of
 
 # With one of these, code can reach any name, or read a local by its name.
 _REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec", "__dict__", "getmembers"})
@@ -93,14 +93,7 @@ def _needed_parts(statement: ast.stmt, needed: set[str] | None) -> list[ast.stmt
     """Split an import into one statement for each needed name (all, if None). Other statements stay whole."""
     if not isinstance(statement, ast.Import | ast.ImportFrom):
         return [statement]
-    aliases = [alias for alias in statement.names if needed is None or _alias_name(alias) in needed]
-    if isinstance(statement, ast.Import):
-        return [ast.Import([alias]) for alias in aliases]
-    return [ast.ImportFrom(statement.module, [alias], statement.level) for alias in aliases]
-
-
-def _alias_name(alias: ast.alias) -> str:
-    return (alias.asname or alias.name).partition(".")[0]
+    return [import_of(statement, [alias]) for alias in statement.names if needed is None or alias_name(alias) in needed]
 
 
 def _names(node: ast.AST | None) -> set[str]:
@@ -122,7 +115,7 @@ def _binds(statement: ast.stmt | None, defined: set[str]) -> set[str]:
         subclass = any(_names(base) & defined for base in getattr(statement, "bases", ()))  # a base may register it
         return {statement.name} if inert and not subclass and not statement.name.startswith("__") else set()
     if isinstance(statement, ast.Import | ast.ImportFrom):
-        names = {_alias_name(alias) for alias in statement.names}
+        names = set(map(alias_name, statement.names))
         return set() if "*" in names else names
     if isinstance(statement, ast.Assign) and all(isinstance(target, ast.Name) for target in statement.targets):
         called = (name for node in ast.walk(statement) if isinstance(node, ast.Call) for name in _names(node.func))

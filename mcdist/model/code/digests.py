@@ -1,6 +1,5 @@
 """A fingerprint of any Python value, which is the same in every process that holds an equal one."""
 
-import contextlib
 import copyreg
 import dataclasses
 import enum
@@ -8,7 +7,6 @@ import functools
 import hashlib
 import inspect
 import os
-import random
 import sys
 from collections.abc import Iterator, Mapping
 from types import FunctionType
@@ -18,9 +16,9 @@ import numpy as np
 
 from mcdist.config.values import is_storable
 from mcdist.model.code.installed import is_installed
-from mcdist.model.code.sources import bytecode_text, sources_of
+from mcdist.model.code.reachable import GENERATOR_TYPES
+from mcdist.model.code.sources import bytecode_text, closure_values, sources_of
 
-_GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _PIECE_BYTES = 2**22
 
 
@@ -61,7 +59,7 @@ class _Hasher:
     def _text(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="surrogatepass"))
 
-    def _apart(self, value: Any) -> str:
+    def _separate_digest(self, value: Any) -> str:
         hasher = _Hasher(self._code, self._parents)
         hasher.add(value)
         return hasher.hash.hexdigest()
@@ -75,7 +73,7 @@ class _Hasher:
             yield from self._code_parts(value)
         elif inspect.ismethod(value):
             yield from (value.__self__, value.__func__)
-        elif isinstance(value, _GENERATORS):
+        elif isinstance(value, GENERATOR_TYPES):
             yield "generator"  # it is seeded afresh for each call, so its state does not matter
         elif inner := inspect.getattr_static(value, "py_func", None):
             yield inner
@@ -84,7 +82,7 @@ class _Hasher:
         elif kind is dict:
             yield from ("dict", *value.items())
         elif kind in (set, frozenset):
-            yield from ("set", *sorted(map(self._apart, value)))
+            yield from ("set", *sorted(map(self._separate_digest, value)))
         elif isinstance(value, np.ndarray):
             yield from _array_parts(value)
         elif kind.__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy") and hasattr(value, "ndim"):
@@ -117,9 +115,7 @@ class _Hasher:
             yield value.__module__
         elif value.__name__ == "<lambda>" or not os.path.isfile(value.__code__.co_filename):
             yield bytecode_text(value.__code__)  # two lambdas on one line have the same source
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # a cell that is not bound yet
-                yield cell.cell_contents
+        yield from closure_values(value).values()
         yield from (value.__defaults__, value.__kwdefaults__, _state(value)) if pieces else ()
 
 
@@ -175,17 +171,17 @@ def _reduced_parts(value: Any) -> Iterator[Any]:
     _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
     yield from (
         arguments,
-        _lasting(value, state) if type(state) is dict else state,
+        _without_caches(value, state) if type(state) is dict else state,
         list(items or ()),
         list(pairs or ()),
     )
 
 
 def _state(value: Any) -> dict[Any, Any]:
-    return _lasting(value, getattr(value, "__dict__", {}))
+    return _without_caches(value, getattr(value, "__dict__", {}))
 
 
-def _lasting(value: Any, state: dict[Any, Any]) -> dict[Any, Any]:
+def _without_caches(value: Any, state: dict[Any, Any]) -> dict[Any, Any]:
     """An object's attributes, less its docstring and what it caches as it is used."""
 
     def is_cache(name: Any) -> bool:

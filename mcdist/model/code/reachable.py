@@ -1,6 +1,5 @@
 """Finding the random generators that a model keeps: in its modules, closures, defaults and objects."""
 
-import contextlib
 import functools
 import inspect
 import random
@@ -13,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from mcdist.model.code.installed import is_installed
-from mcdist.model.code.sources import nested_code
+from mcdist.model.code.sources import closure_values, global_values
+from mcdist.model.signature import without_partial
 
 # What `np.random.*` and `random.*` are methods of.
 PROCESS_GENERATORS = {
     "numpy.random:random.__self__": np.random.random.__self__,  # type: ignore[attr-defined]
     "random:random.__self__": random.random.__self__,  # type: ignore[attr-defined]
 }
-_KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+GENERATOR_TYPES = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 _MAX_OBJECTS, _MAX_CONTAINER, _MAX_DEPTH = 20_000, 1000, 12
 
 
@@ -29,10 +29,7 @@ def own_generators(roots: list[Any]) -> dict[str, Any]:
 
     The search is bounded. A generator that it misses makes the model's results differ, which the probe then reports.
     """
-    model = roots[0]
-    while isinstance(model, functools.partial):
-        model = model.func
-    home = str(getattr(model, "__module__", "")).partition(".")[0]
+    home = str(getattr(without_partial(roots[0]), "__module__", "")).partition(".")[0]
     seen = {id(item): item for item in PROCESS_GENERATORS.values()}
     queue, found = deque(("model", root, 0) for root in roots), dict[str, Any]()
     while queue and len(seen) < _MAX_OBJECTS:
@@ -40,7 +37,7 @@ def own_generators(roots: list[Any]) -> dict[str, Any]:
         if id(item) in seen or isinstance(item, int | float | str | bytes | np.ndarray | random.SystemRandom | None):
             continue
         seen[id(item)] = item
-        if isinstance(item, _KINDS):
+        if isinstance(item, GENERATOR_TYPES):
             while path in found:
                 path += "'"
             found[path] = item
@@ -57,12 +54,9 @@ def _parts(item: Any, home: str) -> Iterator[tuple[Any, Any]]:
         return top != "mcdist" and (top in (home, "__main__") or not (file and is_installed(file)))
 
     if isinstance(item, FunctionType):
-        for name, cell in zip(item.__code__.co_freevars, item.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # a cell that is not bound yet
-                yield name, cell.cell_contents
+        yield from closure_values(item).items()
         if is_users(item.__module__, item.__code__.co_filename):
-            names = {name for code in nested_code(item.__code__) for name in code.co_names} & item.__globals__.keys()
-            yield from ((name, item.__globals__[name]) for name in sorted(names))
+            yield from global_values(item).items()
             yield from (("defaults", item.__defaults__), ("defaults", item.__kwdefaults__), *sorted(vars(item).items()))
     elif isinstance(item, functools.partial):
         yield from (("function", item.func), *enumerate(item.args), *sorted(item.keywords.items()))

@@ -44,6 +44,11 @@ class Module:
     def is_package(self) -> bool:
         return Path(self.path).name == "__init__.py"
 
+    @property
+    def package(self) -> str:
+        """Its `__package__`, from which its relative imports start."""
+        return self.name if self.is_package else self.name.rpartition(".")[0]
+
 
 @dataclass
 class Sources:
@@ -157,12 +162,8 @@ class _Finder:
             self._add_reachable(module, code)
         elif not self._is_library(code.co_filename) and not _is_mcdist(module_name):
             self._add_fileless(function)
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            try:
-                contents = cell.cell_contents
-            except ValueError:  # a cell that is not bound yet
-                continue
-            self.visit(contents, name)
+        for name, value in closure_values(function).items():
+            self.visit(value, name)
 
     def _add_fileless(self, function: FunctionType) -> None:
         """Add a function that has no file, as in a notebook, and follow its live globals."""
@@ -174,10 +175,8 @@ class _Finder:
                 self._add_module(name)
         except (OSError, SyntaxError):
             self.sources.add(function.__name__, repr(bytecode_text(code)))
-        for name in sorted(
-            {name for inner in nested_code(code) for name in inner.co_names} & function.__globals__.keys()
-        ):
-            self.visit(function.__globals__[name], name)
+        for name, value in global_values(function).items():
+            self.visit(value, name)
 
     def _add_reachable(self, module: Module, code: CodeType) -> None:
         """Add a function and only the top-level statements that it reaches, so a script's other lines may change."""
@@ -197,7 +196,7 @@ class _Finder:
         for statement in sorted(reached[len(own) :], key=lambda node: getattr(node, "lineno", 0)):
             for name in sorted(bound_names(statement, code.co_name) & needed):
                 self.sources.add(name, binding_text(statement, name))
-        for name in imported_names((node for root in reached for node in ast.walk(root)), _package(module)):
+        for name in imported_names((node for root in reached for node in ast.walk(root)), module.package):
             self._add_module(name)
 
     def _add_module(self, name: str) -> None:
@@ -212,7 +211,7 @@ class _Finder:
         for statement in statements:
             label = f"{statement.name} in {file}" if isinstance(statement, DEFINITION_NODES) else file
             self.sources.add(label, ast.unparse(statement))
-        for imported in imported_names((node for root in statements for node in ast.walk(root)), _package(module)):
+        for imported in imported_names((node for root in statements for node in ast.walk(root)), module.package):
             self._add_module(imported)
 
     def _add_parents(self, name: str) -> None:
@@ -269,8 +268,19 @@ def _locate(name: str) -> str | None:
     return next((str(file) for file in files if file.is_file()), None)
 
 
-def _package(module: Module) -> str:
-    return module.name if module.is_package else module.name.rpartition(".")[0]
+def closure_values(function: FunctionType) -> dict[str, Any]:
+    """The variables that a function takes from enclosing functions, in the order of its closure."""
+    values = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a cell that is not bound yet
+            values[name] = cell.cell_contents
+    return values
+
+
+def global_values(function: FunctionType) -> dict[str, Any]:
+    """The globals whose names a function's code mentions, sorted by name."""
+    names = {name for code in nested_code(function.__code__) for name in code.co_names}
+    return {name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())}
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:

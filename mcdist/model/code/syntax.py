@@ -62,7 +62,7 @@ def bound_names(node: ast.AST, model: str) -> set[str]:
     if isinstance(node, DEFINITION_NODES):
         return {node.name}
     if isinstance(node, ast.Import | ast.ImportFrom):
-        return {(alias.asname or alias.name).partition(".")[0] for alias in node.names}
+        return set(map(alias_name, node.names))
     stored = isinstance(getattr(node, "ctx", None), ast.Store)
     # TABLE.append(x) changes TABLE; mc.run(model) and mc.refine(...) change nothing that the model reads.
     called = isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) and model not in mentioned_names(node)
@@ -77,11 +77,20 @@ def bound_names(node: ast.AST, model: str) -> set[str]:
 def binding_text(statement: ast.AST, name: str) -> str:
     """The statement as text; of an import, only the part that binds `name`."""
     if isinstance(statement, ast.Import | ast.ImportFrom):
-        aliases = [alias for alias in statement.names if (alias.asname or alias.name).partition(".")[0] == name]
-        if isinstance(statement, ast.Import):
-            return ast.unparse(ast.Import(aliases))
-        return ast.unparse(ast.ImportFrom(statement.module, aliases, statement.level))
+        return ast.unparse(import_of(statement, [alias for alias in statement.names if alias_name(alias) == name]))
     return ast.unparse(statement)
+
+
+def alias_name(alias: ast.alias) -> str:
+    """The name that one part of an import binds: "a" for `import a.b`."""
+    return (alias.asname or alias.name).partition(".")[0]
+
+
+def import_of(statement: ast.Import | ast.ImportFrom, aliases: list[ast.alias]) -> ast.stmt:
+    """The import with only these of its parts."""
+    if isinstance(statement, ast.Import):
+        return ast.Import(aliases)
+    return ast.ImportFrom(statement.module, aliases, statement.level)
 
 
 def imported_names(nodes: Iterable[ast.AST], package: str) -> Iterator[str]:

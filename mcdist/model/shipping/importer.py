@@ -83,7 +83,6 @@ def publish(items: Iterable[Any], script: str | None) -> None:
         if item.__module__ not in sys.modules:
             module = sys.modules[item.__module__] = _StandInModule(item.__module__)
             if source := IMPORTER.module(item.__module__):
-                module.__file__ = source.path
-                module.__package__ = source.name if source.is_package else source.name.rpartition(".")[0]
+                module.__file__, module.__package__ = source.path, source.package
                 vars(module).update({"__path__": [os.path.dirname(source.path)]} if source.is_package else {})
         setattr(sys.modules[item.__module__], item.__qualname__, item)
