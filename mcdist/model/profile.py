@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.config.definition import Facts, Problem
-from mcdist.config.limits import MAX_CONTROLS, MAX_SKETCHED_ELEMENTS, MAX_SKETCHES
-from mcdist.errors import InputError, did_you_mean
+from mcdist.config.definition import Problem
+from mcdist.config.limits import MAX_SKETCHED_ELEMENTS, MAX_SKETCHES
+from mcdist.errors import InputError
 from mcdist.model.calls.caller import Caller
-from mcdist.model.calls.faults import ModelFault, guarded
 from mcdist.model.calls.indicators import indicator_names
-from mcdist.model.calls.labels import Aligner, LabelError, Labels
+from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.monitor import TIME_OUT
 from mcdist.model.calls.output_faults import Outputs
 from mcdist.model.calls.outputs import defined_values, rows_by_name
-from mcdist.model.experiment import Experiment, call_with
+from mcdist.model.declared_outputs import check_named_outputs, control_means, match_ratio_labels
+from mcdist.model.experiment import Experiment
 from mcdist.model.formulas.compiled import Formulas
 from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
@@ -104,26 +104,17 @@ def profile(
     shapes = dict(outputs)
     if dict(callers[-1].outputs or ()) != shapes:
         raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
-    _check_names(experiment.name, problem, shapes)
-    labels, size = _match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
+    check_named_outputs(experiment.name, problem, shapes)
+    _check_sketches(experiment.name, problem, outputs)
+    labels, size = match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
     size = definition.chunk_size or (size if size <= _TINY_CHUNK else min(size, problem.chunk_limit or size))
-    means = np.array([_control_means(experiment, variant.params, shapes, labels) for variant in problem.variants])
+    means = np.array([control_means(experiment, variant.params, shapes, labels) for variant in problem.variants])
     grids, element_grids = _grids(problem, callers[0], size)
     centres = _centres(problem, callers, labels, min(chunk_size)) if definition.derived else np.empty((0, 0))
     min_n = 0 if facts.kind != "independent" else MIN_SAMPLES if facts.vectorized else MIN_REPLICATIONS
     dependence = min(filter(None, (row_dependence(caller, size) for caller in callers)), default=None)
     found = Profile(outputs, size, draws[0], means, grids, format=2, min_n=min_n, labels=labels, dependence=dependence)
     return replace(found, centres=centres, element_grids=element_grids)
-
-
-def _match_ratio_labels(facts: Facts, labels: Labels) -> Labels:
-    """Give each ratio's denominator its numerator's order of labels, since they are divided element by element."""
-    matched = dict(labels)
-    for top, bottom in facts.ratios.values():
-        ours, theirs = matched.get(top), matched.get(bottom)
-        if ours and theirs and list(map(sorted, ours)) == list(map(sorted, theirs)):
-            matched[bottom] = ours
-    return matched
 
 
 def sketched(problem: Problem, outputs: Outputs) -> list[str]:
@@ -283,69 +274,17 @@ def memory_limit(caller: Caller) -> int | None:
     return floor_power(_MEMORY_BYTES / needed) if needed * _MAX_CHUNK > _MEMORY_BYTES else None
 
 
-def _check_names(model: str, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
-    """Raise unless the outputs that the facts and the settings name exist, and have usable shapes."""
-    facts, event = problem.facts, problem.definition.event
-    for name in problem.definition.named_outputs:
-        if name not in shapes:
-            raise InputError(f'{model} returns no output "{name}". {did_you_mean(name, shapes)}')
-    for name in facts.unrepeatable:
-        if all(map(replace(facts, unrepeatable=(name,)).is_repeatable, shapes)):
-            raise InputError(f'{model} returns no output "{name}" to call unrepeatable. {did_you_mean(name, shapes)}')
-    for name in filter(facts.may_be_undefined, [*facts.auxiliaries, *itertools.chain(*facts.ratios.values())]):
-        raise InputError(
-            f'"{name}" may be undefined, so it cannot be a control, a weight, a label or in a ratio. Fill it in.'
-        )
-    for name in filter(None, (facts.log_weight, facts.label)):
-        if shapes[name] != ():
-            raise InputError(f'"{name}" must hold one number a sample, not an array of shape {shapes[name]}.')
-    if event and event.output in facts.auxiliaries:
-        raise InputError(f'"{event.output}" is a control, a weight or a label. Put the event on another output.')
-    if not shapes.keys() - set(facts.auxiliaries):
-        raise InputError(f"{model} returns only controls, weights or labels. Return an output to estimate too.")
-    if sum(math.prod(shapes[name]) for name in facts.controls) > MAX_CONTROLS:
-        raise InputError(f"The controls hold more than {MAX_CONTROLS} values a sample. Keep the strongest.")
-    _check_ratios(facts, shapes)
-    count = len(sketched(problem, tuple(shapes.items())))
-    is_wanted = (problem.definition.quantiles or problem.definition.histogram) and facts.kind != "chain"
-    if is_wanted and count > MAX_SKETCHES:
+def _check_sketches(model: str, problem: Problem, outputs: Outputs) -> None:
+    """Raise if quantiles or histograms are wanted of too many outputs, or of none that can have them."""
+    if not (problem.definition.quantiles or problem.definition.histogram) or problem.facts.kind == "chain":
+        return
+    if (count := len(sketched(problem, outputs))) > MAX_SKETCHES:
         raise InputError(
             f"Quantiles and histograms take up to {MAX_SKETCHES} outputs of one number a sample, and {model} has "
             f"{count}. Return fewer; or, for quantiles, return them as one array."
         )
-    if is_wanted and not count and not sketched_arrays(problem, tuple(shapes.items())):
+    if not count and not sketched_arrays(problem, outputs):
         raise InputError(
             f"Histograms need an output of one number a sample, and quantiles one of up to {MAX_SKETCHED_ELEMENTS:,}. "
             f"{model} has none. Return the wanted values under names of their own, or a slice such as x[:, ::10]."
         )
-
-
-def _check_ratios(facts: Facts, shapes: dict[str, tuple[int, ...]]) -> None:
-    for name, (top, bottom) in facts.ratios.items():
-        if name in shapes:
-            raise InputError(f'The ratio "{name}" has the name of an output. Give it another.')
-        if {top, bottom} & {facts.log_weight, facts.label}:
-            raise InputError(f'The ratio "{name}" uses a weight or a label. Use ordinary outputs.')
-        if shapes[top] != shapes[bottom] and () not in (shapes[top], shapes[bottom]):
-            raise InputError(
-                f'The ratio "{name}" divides the shape {shapes[top]} by {shapes[bottom]}. Use equal shapes.'
-            )
-
-
-def _control_means(experiment: Experiment, params: dict[str, Any], shapes: dict[str, Any], labels: Labels) -> Array:
-    """The known means of all the controls at `params`, as one flat array."""
-    means: list[Array] = [np.empty(0)]
-    for name in experiment.facts.controls:
-        mean = experiment.control_means[name]
-        mean = guarded(f'The mean of the control "{name}"', call_with, mean, params) if callable(mean) else mean
-        try:
-            values = Aligner(labels.get(name) or ())(mean, 0, lambda value: np.asarray(value, dtype=np.float64))
-            means.append(np.broadcast_to(values, shapes[name]).ravel())
-        except (TypeError, ValueError, LabelError):
-            means.append(np.array([np.nan]))
-        if not np.isfinite(means[-1]).all():
-            raise ModelFault(
-                f'The control "{name}" has the declared mean {mean!r}',
-                f"It must be finite, and a number or an array of shape {shapes[name]}.",
-            )
-    return np.concatenate(means)
