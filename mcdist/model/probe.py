@@ -63,6 +63,11 @@ def _timed_call(caller: Caller, n: int, lane: int, index: int = 0) -> _Call:
     return _Call(rng, caller.repeatable(caller(rng, n)), time.perf_counter() - started)
 
 
+def _small_call(caller: Caller, index: int = 0) -> Array:
+    """A few samples, or one replication, on the probes' stream `index`."""
+    return caller(counting(index), 4 if caller.facts.vectorized else 1)
+
+
 def opening_call(params: dict[str, Any], experiment: Experiment) -> Array:
     """The replication with which the probe of a one-replication model begins."""
     return _timed_call(Caller(experiment, params), 1, lane=0).matrix
@@ -94,10 +99,11 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
     generators.check()
     generators.narrow(call.rng.global_states)
     n, draws = call.matrix.shape[1], _draws_from_stream(experiment, call.rng)
+    call_seconds = call.seconds / (1 if caller.facts.vectorized else n)
 
     is_confirmed = is_slow and draws and confirms(call.matrix, call.seconds)
     if not (draws and re.search(r"seed|rng\.integers", code, re.IGNORECASE)) and _OTHER_PROGRAMS.search(code):
-        _check_clock_seeding(caller, call.seconds / (1 if caller.facts.vectorized else n))
+        _check_clock_seeding(caller, call_seconds)
     if not is_confirmed:
         _check_repeat(caller, call, replayed_sample(caller, n, lane), draws)
     if not draws and re.search(_SEEDING, code) and not caller.facts.unrepeatable:
@@ -107,7 +113,7 @@ def probe(experiment: Experiment, problem: Problem, code: str, confirms: Callabl
     if experiment.facts.kind == "independent" and caller.facts.vectorized and n > 1:
         _compare_streams(caller, call.matrix, found.dependence)
     replay = Replay.of(caller, params, call.matrix, opening and opening.matrix, lane)
-    return Probed(found, replay, call.seconds / (1 if caller.facts.vectorized else n), is_confirmed)
+    return Probed(found, replay, call_seconds, is_confirmed)
 
 
 def check_recovery(problem: Problem, experiment: Experiment) -> None:
@@ -119,7 +125,7 @@ def check_recovery(problem: Problem, experiment: Experiment) -> None:
 
     def sample(index: int) -> Array | None:
         with contextlib.suppress(ModelFault):
-            matrix = caller(counting(index), 4 if caller.facts.vectorized else 1)
+            matrix = _small_call(caller, index)
             return None if np.isnan(matrix).all() else caller.repeatable(matrix)
         return None
 
@@ -182,7 +188,7 @@ def _check_repeat(caller: Caller, call: _Call, second: Array, draws: bool) -> No
 def _accumulates(caller: Caller, first: Array, second: Array) -> bool:
     """Whether every value that differs between calls on one stream goes on growing from call to call."""
     moved = (first != second).any(axis=1)
-    calls = [caller(counting(0), 4 if caller.facts.vectorized else 1)[moved, 0] for _ in range(_ACCUMULATION_CALLS)]
+    calls = [_small_call(caller)[moved, 0] for _ in range(_ACCUMULATION_CALLS)]
     return bool((np.diff(calls, axis=0) > 0).all())
 
 
@@ -206,8 +212,7 @@ def _check_clock_seeding(caller: Caller, seconds: float) -> None:
     seen = set()
     for index in range(_CLOCK_ROUNDS):
         time.sleep(_CLOCK_TICK_SECONDS * bool(index))
-        size = 4 if caller.facts.vectorized else 1
-        values = [caller(counting(0), size).tobytes() for _ in range(_CLOCK_CALLS)]
+        values = [_small_call(caller).tobytes() for _ in range(_CLOCK_CALLS)]
         if sum(map(bytes.__ne__, values, values[1:])) > 1 or values[-1] in seen:
             return
         seen.add(values[-1])

@@ -19,7 +19,7 @@ from mcdist.model.calls.indicators import indicator_names
 from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.monitor import TIME_OUT
 from mcdist.model.calls.output_faults import Outputs
-from mcdist.model.calls.outputs import defined_values, rows_by_name
+from mcdist.model.calls.outputs import defined_values, output_width, rows_by_name
 from mcdist.model.declared_outputs import check_named_outputs, control_means, match_ratio_labels
 from mcdist.model.experiment import Experiment
 from mcdist.model.formulas.compiled import Formulas
@@ -233,7 +233,7 @@ def loops_over_samples(call: Callable[[int], Any]) -> bool:
 
 
 def _width(caller: Caller) -> int:
-    return sum(math.prod(shape) for _, shape in caller.outputs or ())
+    return output_width(caller.outputs or ())
 
 
 def _max_chunk(caller: Caller, rng: CountingGenerator, n: int) -> int:

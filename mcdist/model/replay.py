@@ -53,11 +53,10 @@ class Replay:
         """Run the replay on `experiment`, and describe how its outputs differ; None if they agree."""
         caller = Caller(experiment, self.params, labels=self.labels)
         if self.lane and (caller.facts.skip_failures or caller.facts.undefined):
-            first_success(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1)
+            first_success(caller, _first_size(caller))
         for _ in range(1 + caller.seeds_globals):  # a process's first call may import a module that seeds or draws
-            if not (
-                found := self._difference(self.digests, _digests(caller, replayed_sample(caller, self.n, self.lane)))
-            ):
+            sample = replayed_sample(caller, self.n, self.lane)
+            if not (found := self._difference(self.digests, _digests(caller, sample))):
                 break
         return found
 
@@ -106,10 +105,15 @@ def replayed_sample(caller: Caller, n: int, lane: int = 1) -> Array:
     return caller.repeatable(caller(generator(PROBE_SEED, Stage.PROBE, lane, 0), n))
 
 
+def _first_size(caller: Caller) -> int:
+    """The number of samples that `Replay.first` covers."""
+    return _FIRST_SAMPLES if caller.facts.vectorized else 1
+
+
 def _first_digests(caller: Caller) -> dict[str, list[float]]:
     if caller.facts.skip_failures and caller.outputs is None:
-        first_success(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1)
-    return _digests(caller, replayed_sample(caller, _FIRST_SAMPLES if caller.facts.vectorized else 1))
+        first_success(caller, _first_size(caller))
+    return _digests(caller, replayed_sample(caller, _first_size(caller)))
 
 
 def _digest_errors(caller: Caller, sample: Array) -> dict[str, float]:

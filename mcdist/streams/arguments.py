@@ -1,4 +1,4 @@
-"""Reading the arguments of a draw, or of a seed, as NumPy does."""
+"""NumPy's drawing methods, and reading the arguments of a draw or of a seed as NumPy does."""
 
 from operator import index
 from typing import Any
@@ -6,6 +6,11 @@ from typing import Any
 import numpy as np
 
 Shape = tuple[int, ...]
+
+# The name of every method of NumPy's Generator that draws.
+DRAW_METHODS = tuple(
+    name for name in dir(np.random.Generator) if not name.startswith("_") and name not in ("spawn", "bit_generator")
+)
 
 # Beyond this, the 52 bits of an input would favour some integers measurably.
 _MAX_INTEGER_COUNT = 2**32

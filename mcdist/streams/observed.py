@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcdist.streams.arguments import DRAW_METHODS
 from mcdist.streams.seeding import PROBE_SEED, Stage, bit_generator
 
 _JOINT_METHODS = ("choice", "permutation", "permuted", "dirichlet", "multinomial", "multivariate_hypergeometric")
@@ -103,15 +104,15 @@ def _as_array(result: Any) -> np.ndarray:
 class CountingGenerator(np.random.Generator):
     """Draws as usual, and counts its calls and its largest draw, its spawned children's included."""
 
+    family: list[tuple[np.random.BitGenerator, int]]  # of a root: its stream and its children's, each with its start
+    global_states: dict[str, bytes]  # what the model's call left in each global generator that it used
+
     def __init__(self, bits: np.random.BitGenerator, root: "CountingGenerator | None" = None) -> None:
         super().__init__(bits)
         self.root = root or self
         self.calls = self.largest = 0
         self.global_states = {}
         self.root.family = [*getattr(self.root, "family", []), (bits, _words_drawn(bits))]
-
-    family: list[tuple[np.random.BitGenerator, int]]
-    global_states: dict[str, bytes]  # what the model's call left in each global generator that it used
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return [CountingGenerator(bits, self.root) for bits in self.bit_generator.spawn(n_children)]
@@ -148,7 +149,6 @@ def counting(index: int) -> CountingGenerator:
     return CountingGenerator(bit_generator(PROBE_SEED, Stage.PROBE, 0, index))
 
 
-for _name in dir(np.random.Generator):
-    if not _name.startswith("_") and _name not in ("spawn", "bit_generator"):
-        setattr(EditedGenerator, _name, _logged(_name))
-        setattr(CountingGenerator, _name, _counted(getattr(np.random.Generator, _name)))
+for _name in DRAW_METHODS:
+    setattr(EditedGenerator, _name, _logged(_name))
+    setattr(CountingGenerator, _name, _counted(getattr(np.random.Generator, _name)))

@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.streams.arguments import DRAW_METHODS
+
 MAX_BYTES = 2**26
 _MIN_VALUES = 2**10  # fewer are drawn faster than they are looked up
 _MAX_SMALL_CALLS = 16  # in a row, after which a generator stops looking up
@@ -23,7 +25,7 @@ _MAX_ARGUMENT_VALUES = 2**18
 _MAX_NESTED_ITEMS = 64
 _MAX_VARIANTS = 16  # of the calls that are remembered at one state
 # `shuffle` writes to its argument, and `choice` may be given a large one. The draws inside `choice` are shared.
-_NOT_SHARED = ("bit_generator", "spawn", "bytes", "shuffle", "choice")
+_NOT_SHARED = ("bytes", "shuffle", "choice")
 NEVER_COMPILED = (
     *("binomial", "dirichlet", "geometric", "hypergeometric", "logseries", "multinomial", "negative_binomial"),
     *("multivariate_hypergeometric", "noncentral_chisquare", "noncentral_f", "permutation", "permuted", "poisson"),
@@ -157,8 +159,8 @@ def _sharing(kind: Any) -> Any:
             self._cache = _current.cache
             self._small_calls = 0 if self._cache else _MAX_SMALL_CALLS
 
-    for name in dir(np.random.Generator):
-        if not name.startswith("_") and name not in _NOT_SHARED:
+    for name in DRAW_METHODS:
+        if name not in _NOT_SHARED:
             setattr(SharingGenerator, name, _shared(getattr(kind, name)))
     return SharingGenerator
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcdist.model.calls.naming import Site, draw_names, draw_site, receivers
+from mcdist.streams.arguments import DRAW_METHODS
 
 _MAX_DESCRIBED, _MAX_SHOWN_VALUES = 12, 6
 _SCIPY_SAMPLERS = ("rvs", "sample", "resample", "random")
@@ -164,6 +165,5 @@ def _passed_on(name: str) -> Callable[..., Any]:
     return method
 
 
-for _name in dir(np.random.Generator):
-    if not _name.startswith("_") and _name not in ("spawn", "bit_generator"):
-        setattr(_WatchedGenerator, _name, _passed_on(_name))
+for _name in DRAW_METHODS:
+    setattr(_WatchedGenerator, _name, _passed_on(_name))

@@ -37,6 +37,11 @@ def rows_by_name(outputs: Outputs) -> dict[str, slice]:
     return rows
 
 
+def output_width(outputs: Outputs) -> int:
+    """The number of values in one sample, which is the number of rows of that matrix."""
+    return sum(math.prod(shape) for _, shape in outputs)
+
+
 def defined_values(matrix: Array, rows: dict[str, slice], name: str) -> list[Array]:
     """For each element of an output, its values in those samples of `matrix` in which it is defined."""
     if name + DEFINED not in rows:
@@ -78,7 +83,7 @@ class OutputReader:
         self.failures.append((fault, samples))
 
     def _nan_columns(self, n: int) -> Array:
-        return np.full((sum(math.prod(shape) for _, shape in self.outputs or ()) or 1, n), np.nan)
+        return np.full((output_width(self.outputs or ()) or 1, n), np.nan)
 
     def check(self, result: Any, leading: tuple[int, ...]) -> Array:
         """Turn a return value, whose arrays start with the axes `leading`, into the matrix."""

@@ -1,6 +1,5 @@
 """The samples' own outputs, as a block carries them to the store. Stored format: the names of the columns."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from mcdist.config.definition import Facts
 from mcdist.model.calls.indicators import DEFINED, OTHER, indicator_names
 from mcdist.model.calls.output_faults import Outputs
-from mcdist.model.calls.outputs import LateTexts, rows_by_name
+from mcdist.model.calls.outputs import LateTexts, output_width, rows_by_name
 from mcdist.stats.codec import Array, storable
 
 ROWS = "rows"  # the part of a summary in which they travel; the track takes it out
@@ -98,7 +97,7 @@ class RowCollector:
 
     def __init__(self, outputs: Outputs, facts: Facts, count: int) -> None:
         self._outputs, self._facts = outputs, facts
-        self._matrix = np.empty((sum(math.prod(shape) for _, shape in outputs), count))
+        self._matrix = np.empty((output_width(outputs), count))
         self._late: LateTexts = []
         self._filled = 0
 
