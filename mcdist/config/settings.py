@@ -24,8 +24,6 @@ class SeedSequenceLike(Protocol):
 PathLike = str | os.PathLike[str]
 Model = Callable[..., Any] | PathLike
 Threshold = float | Sequence[float] | Mapping[str, Any]
-
-
 Seed = int | str | SeedSequenceLike
 
 

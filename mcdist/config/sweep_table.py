@@ -18,6 +18,7 @@ from mcdist.errors import InputError
 _SPACE_GROUPED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'’]\d{3})+([.,]\d+)?")
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_MAX_HEADER_ROW = 50  # titles and notes may stand above the header
 _BOOLEANS = {"vrai": "true", "faux": "false", "wahr": "true", "falsch": "false"}
 
 
@@ -94,7 +95,8 @@ def _from_header(rows: list[Row], known: Collection[str]) -> list[Row]:
     """A text file's rows from its header on. That starts with # only if no other row names a parameter."""
     plain = [row for row in rows if not _is_comment(row[1])]
     # The column of row numbers is often called #, and numpy.savetxt writes its header as a comment.
-    marked = [(line, [cells[0][1:].strip() or "#", *cells[1:]]) for line, cells in rows[:50] if _is_comment(cells)]
+    top = rows[:_MAX_HEADER_ROW]
+    marked = [(line, [cells[0][1:].strip() or "#", *cells[1:]]) for line, cells in top if _is_comment(cells)]
     (score, index), (marked_score, marked_index) = _find_header(plain, known), _find_header(marked, known)
     header = marked[marked_index : marked_index + 1] if marked_score[0] and not score[0] else plain[index : index + 1]
     return header + [row for row in rows if header and row[0] > header[0][0]]
@@ -133,7 +135,7 @@ def _find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, in
     folded = {name.casefold() for name in known}
     scores = [
         (sum(cell.casefold() in folded for cell in cells), sum(cell.isidentifier() for cell in cells))
-        for _, cells in rows[:50]
+        for _, cells in rows[:_MAX_HEADER_ROW]
     ]
     return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
 

@@ -33,7 +33,7 @@ class PointLabel(str):
 class Opaque(str):
     """Stands for a parameter that JSON cannot hold, such as a DataFrame. Its text describes the value.
 
-    The value itself travels with the model (`Experiment.objects`), and is never stored.
+    The value itself travels with the model (`RunSetup.objects`), and is never stored.
 
     Attributes
     ----------

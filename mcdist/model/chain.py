@@ -150,9 +150,8 @@ class Dynamics:
         return shared, any(any_name for _, any_name in signatures)
 
     def _with_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in self._defaults.items() if value is not inspect.Parameter.empty} | {
-            **params
-        }
+        defaults = {name: value for name, value in self._defaults.items() if value is not inspect.Parameter.empty}
+        return {**defaults, **params}
 
     def begin(self, rng: np.random.Generator, n: int, params: Mapping[str, Any]) -> State:
         """The starting states of n chains. One that is drawn outside the target's support is drawn again."""

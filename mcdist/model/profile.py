@@ -229,7 +229,8 @@ def loops_over_samples(call: Callable[[int], Any]) -> bool:
                 gc.enable()
         return next(counter)
 
-    return -lines(4) + lines(16) >= 12
+    few, many = lines(4), lines(16)
+    return many - few >= 12
 
 
 def _width(caller: Caller) -> int:

@@ -18,7 +18,7 @@ class RunSetup:
     Attributes
     ----------
     definition, target
-        The run's question and its limits.
+        What the run estimates, and when it stops.
     objects, parameter_code
         The values of the `Opaque` parameters by name and digest, and the functions and classes that those hold.
     declared

@@ -61,13 +61,11 @@ class CompositeDraws(InverseDraws):
             return self._plain.noncentral_chisquare(df, nonc, size)
         first, second = np.moveaxis(v.reshape(*(shape or (1,)), 2), -1, 0)
         if holds(df > 1):
-            x = np.square(inverses.gaussian(first, self._space) + np.sqrt(nonc)) + self._gamma(
-                second, (df - 1) / 2, 2.0
-            )
+            shifted = inverses.gaussian(first, self._space) + np.sqrt(nonc)
+            x = np.square(shifted) + self._gamma(second, (df - 1) / 2, 2.0)
         else:
-            x = self._gamma(
-                second, df / 2 + discrete.poisson(first, self._space, nonc / 2, self._tabulates(first)), 2.0
-            )
+            count = discrete.poisson(first, self._space, nonc / 2, self._tabulates(first))
+            x = self._gamma(second, df / 2 + count, 2.0)
         return np.ascontiguousarray(x) if shape else x.item() if size is None else x.reshape(())
 
     def dirichlet(self, alpha: Any, size: Any = None) -> Any:

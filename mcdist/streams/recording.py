@@ -6,7 +6,7 @@ was drawn before. A row's output can then be compared between batches whose othe
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import inf, prod
 from typing import Any, NamedTuple
 
@@ -89,8 +89,8 @@ class RecordingGenerator(SteeredGenerator):
         `equalize` makes all entries of a ragged draw equal, so that it cannot matter which one a row gets. `nested`
         counts calls afresh at each iteration of an outer loop. `limits` bound the number of calls and the size of one.
         """
-        flags = {"separates_categories": separates_categories, "steers_later_laws": steers_later_laws}
-        trace = replace(Trace(len(inputs), 0, 0, False, 0.0), **flags)  # type: ignore[arg-type]
+        flags: dict[str, Any] = {"separates_categories": separates_categories, "steers_later_laws": steers_later_laws}
+        trace = Trace(len(inputs), steered_calls=0, unsteered_calls=0, complete=False, normal_share=0.0, **flags)
         super().__init__(bit_generator(PROBE_SEED, Stage.TRACE, 0, stream), trace, inputs, "normal")
         self.log: list[SeenCall] = []
         self.bypassed = False  # the model drew from the bit generator directly, or spawned a child

@@ -100,7 +100,7 @@ def bit_generator(seed: int, stage: int, lane: int, index: int) -> np.random.Bit
 
 
 def is_fast(bits: np.random.BitGenerator) -> bool:
-    """Whether a stream is one of a `FastSeed`."""
+    """Whether a stream is one of a `FastSeed`. Its class is known by name, since importing it loads Numba."""
     return type(bits).__name__ == BIT_GENERATORS["fast"]
 
 
@@ -110,7 +110,10 @@ def generator_on(bits: np.random.BitGenerator) -> np.random.Generator:
 
 
 def is_plain(rng: np.random.Generator) -> bool:
-    """Whether a generator is one that `generator_on` makes, and so neither steers nor watches its draws."""
+    """Whether a generator is one that `generator_on` makes, and so neither steers nor watches its draws.
+
+    Classes are known by name: importing the fast one loads Numba, and the sharing ones are made on demand.
+    """
     return type(rng).__name__ in ("Generator", "FastGenerator", "SharingGenerator")
 
 

@@ -38,7 +38,7 @@ def trace(
     `for_tails` steers all that a rare event may need: rare categories, loops of no fixed length, and the later laws.
     Otherwise the trace is that of version 1.0, whose samples a seed keeps, unless that version refused the model.
     """
-    first: list[RecordingGenerator] = []
+    first: list[RecordingGenerator] = []  # only the first recorder is kept, since each holds its inputs
     flags: dict[str, Any] = {"separates_categories": for_tails, "steers_later_laws": for_tails or steers_later_laws}
 
     def recorder(*args: Any, **options: Any) -> RecordingGenerator:

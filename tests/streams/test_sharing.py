@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mcdist.streams.fast import FastGenerator
 from mcdist.streams.inversion.spaces import Space
-from mcdist.streams.seeding import FastSeed, NumpySeed, bit_generator, generator_on
+from mcdist.streams.seeding import FastSeed, NumpySeed, bit_generator, generator_on, is_fast, is_plain
 from mcdist.streams.sharing import NEVER_COMPILED, DrawCache, DrawTimes
 
 N = 1500
@@ -94,6 +94,14 @@ def test_models_that_agree_in_part_and_overwrite_their_draws(seed, common, endin
         with cache.serving(DrawTimes()):
             shared = play(seed, common + ending + common)
         assert shared == play(seed, common + ending + common)
+
+
+@pytest.mark.parametrize("seed", [1, NumpySeed(1), FastSeed(1)], ids=["sfc64", "numpy", "fast"])
+def test_the_classes_that_are_known_by_name_keep_their_names(seed):
+    bits = bit_generator(seed, 0, 0, 0)
+    assert is_fast(bits) == isinstance(seed, FastSeed) and is_plain(generator_on(bits))
+    with DrawCache().serving(DrawTimes()):
+        assert is_plain(generator_on(bits))
 
 
 def test_only_calls_that_agree_are_shared_and_only_while_there_is_room():

@@ -23,7 +23,7 @@ _SIZE = 80
 TIME_OUT, CRASH = "time-out", "crash"  # the kinds of verdict
 _SUBTASK, _CHUNK, _SINCE, _CALL, _LOADING, _EVALUATIONS, _LIMIT = range(7)
 _KEY = slice(64, 80)
-_MAX_STEP_SECONDS = 0.25  # a longer gap between two looks means that the watcher was suspended too
+_MAX_STEP_SECONDS = 0.25  # a longer gap between two readings means that the watcher was suspended too
 _THREAD = threading.local()
 
 
@@ -81,7 +81,7 @@ class Monitor:
     def count(self, n: int) -> None:
         """Count the n evaluations that are about to be made, or raise `LimitReached`."""
         total = self._numbers[_EVALUATIONS] + n
-        if total >= self._numbers[_LIMIT] > 0:  # which is 0 for no limit, and else the least total that is too many
+        if total >= self._numbers[_LIMIT] > 0:  # the limit is the first total that is too many, or 0 for none
             raise LimitReached
         self._numbers[_EVALUATIONS] = total
 

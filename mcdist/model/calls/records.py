@@ -67,19 +67,19 @@ def _fields(value: Any, leading: int) -> Mapping[Any, Any] | None:
     """A record's fields, or None if the value is one output."""
     if isinstance(value, np.ndarray | np.void):
         return {name: value[name] for name in value.dtype.names} if value.dtype.names else None
-    is_librarys = type(value).__module__.partition(".")[0] == "scipy"
+    is_scipy_result = type(value).__module__.partition(".")[0] == "scipy"
     if isinstance(value, Mapping):
-        return _usable(value) if is_librarys else value
+        return _usable(value) if is_scipy_result else value
     if dataclasses.is_dataclass(value) and not isinstance(value, type) and not hasattr(value, "__float__"):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return _usable(fields) if is_librarys else fields
+        return _usable(fields) if is_scipy_result else fields
     if isinstance(value, tuple):
         is_array = not any(np.ndim(item) if isinstance(item, np.ndarray) else _is_compound(item) for item in value)
-        if not is_array and (hasattr(value, "_asdict") or not _is_matrix(value, leading)):
+        if not is_array and (hasattr(value, "_asdict") or not _is_label_column(value, leading)):
             return _tuple_fields(value) if hasattr(value, "_asdict") else dict(enumerate(value))
         return None
     if isinstance(value, list):
-        return dict(enumerate(value)) if not leading and _is_mixed(value) else _columns(value, leading)
+        return dict(enumerate(value)) if not leading and _is_mixed(value) else _columns(value)
     if not leading and getattr(value, "ndim", 0) == 1 and hasattr(value, "items") and value.dtype == object:
         return dict(value.items()) if _is_mixed(list(value)) else None  # a row of a table
     if hasattr(value, "columns"):
@@ -107,12 +107,12 @@ def _is_compound(item: Any) -> bool:
     return not isinstance(item, numbers.Number | np.generic) and not (hasattr(item, "__float__") and not np.ndim(item))
 
 
-def _is_matrix(value: tuple[Any, ...], leading: int) -> bool:
+def _is_label_column(value: tuple[Any, ...], leading: int) -> bool:
     """Whether a tuple holds one label for each sample."""
     return bool(leading) and all(isinstance(item, str) for item in value)
 
 
-def _columns(rows: list[Any], leading: int) -> Mapping[Any, Any] | None:
+def _columns(rows: list[Any]) -> Mapping[Any, Any] | None:
     """A list of records as a record of lists. A field that a record lacks is None there."""
     if not rows or isinstance(rows[0], list | np.ndarray | numbers.Number) or _fields(rows[0], 0) is None:
         return None

@@ -13,7 +13,11 @@ USERS_ACTION: contextvars.ContextVar[Any] = contextvars.ContextVar("underflow", 
 
 @contextlib.contextmanager
 def underflow_ignored() -> Iterator[None]:
-    """Ignore underflow, as NumPy does by default, except in calls of the user's code."""
+    """Ignore underflow, as NumPy does by default, except in calls of the user's code.
+
+    NumPy's setting is per thread, and results are also estimated after a run has returned. So the driver, each task and
+    each later reading of a result enter this for themselves. It may be nested.
+    """
     if (action := np.geterr()["under"]) == "ignore":
         yield
         return

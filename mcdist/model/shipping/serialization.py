@@ -52,14 +52,13 @@ class SerializedModel:
     @classmethod
     def pack(cls, experiment: Experiment, sources: Sources) -> "SerializedModel":
         """Pickle the model, with the user's modules by value if they allow it, and else by reference."""
-        modules, setup = (
-            tuple(module for module in sources.modules.values() if module.name != "__main__"),
-            experiment.setup,
-        )
+        modules = tuple(module for module in sources.modules.values() if module.name != "__main__")
+        setup = experiment.setup
         # Dask's own threads draw from `random`.
         needs_process = setup.needs_process or is_supervised(experiment) or RANDOM in setup.seeded
         state = ProcessState.of_this_process(sources, with_handlers=setup.needs_process)
-        needs_process |= state.makes_errors and "except" in sources.code  # which then decide what the model returns
+        # A model that catches errors returns other values if warnings are raised as errors.
+        needs_process |= state.makes_errors and "except" in sources.code
 
         def packed(is_by_value: bool) -> "SerializedModel":
             # A module that loads a C library may also set it up, which only importing that module repeats.

@@ -1,6 +1,6 @@
 """Evaluating a table of cubics over equal cells of the normal score z, which stands in for a slow quantile function.
 
-`streams/inverses.py` and `laws/quantile_functions.py` both use it. Each fits its table in a way of its own, and must
+`inverses.py` and `laws/quantile_functions.py` both use it. Each fits its table in a way of its own, and must
 go on doing so, since a seed keeps its samples to the last bit.
 """
 
