@@ -103,7 +103,10 @@ def profile(
     assert outputs is not None
     shapes = dict(outputs)
     if dict(callers[-1].outputs or ()) != shapes:
-        raise InputError(f"{experiment.name} returns other shapes at the baseline, so no difference exists.")
+        raise InputError(
+            f"{experiment.name} returns other shapes at the baseline, so the two cannot be subtracted: {shapes} at the "
+            f"point, and {dict(callers[-1].outputs or ())} at the baseline. Return the same names and shapes at both."
+        )
     check_named_outputs(experiment.name, problem, shapes)
     _check_sketches(experiment.name, problem, outputs)
     labels, size = match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)

@@ -289,7 +289,8 @@ class OutputReader:
             if (outside := (values < low) | (values > high)).any():
                 raise ModelFault(
                     f'{self.name} returned {float(values[outside][0])!r} in output "{name}", outside its '
-                    f"declared bounds [{low:g}, {high:g}]"
+                    f"declared bounds [{low:g}, {high:g}]",
+                    "Correct the model, or widen the bounds.",
                 )
         labels = matrix[rows.get(self.facts.label or "", slice(0))]
         if (wrong := (labels < 0) | (labels >= len(self.facts.shares)) | (labels % 1 > 0)).any():
