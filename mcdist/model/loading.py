@@ -19,6 +19,7 @@ from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.text_files import read_text
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.calls.faults import users_traceback
+from mcdist.model.code.installed import is_bundled_example
 from mcdist.model.experiment import Experiment, as_experiment, innermost
 
 _LOADED_HERE: weakref.WeakSet[ModuleType] = weakref.WeakSet()
@@ -130,7 +131,7 @@ def reference_to(experiment: Experiment) -> str | None:
             continue
         for name, value in list(namespace.items()):
             if stands_for(value, function):
-                installed = {"site-packages", "dist-packages"} & set(Path(file).parts) and "_jobs" not in file
+                installed = {"site-packages", "dist-packages"} & set(Path(file).parts) and not is_bundled_example(file)
                 method = "" if getattr(function, "__self__", None) is not value else f".{function.__name__}"
                 return f"{namespace['__name__'] if installed else Path(file).absolute()}:{name}{method}"
     return None

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import mcdist as mc
+from mcdist.model.loading import load_experiment, reference_to
+from mcdist.paths import PACKAGE
 from tests.support import HERE, assert_near, bits, cli, cli_json, contents, run
 
 MODEL = '''
@@ -210,6 +212,19 @@ def test_a_model_that_cannot_be_loaded(tmp_path, text, reference, message):
     (tmp_path / "job.py").write_text(text)
     with pytest.raises(mc.InputError, match=message):
         run(f"{tmp_path}/{reference}", n=10)
+
+
+def test_a_folder_whose_name_ends_like_the_examples_is_not_taken_for_it(tmp_path, monkeypatch):
+    site = tmp_path / "batch_jobs" / "site-packages"
+    shutil.copytree(PACKAGE, site / "mcdist", ignore=shutil.ignore_patterns("*.nb?"))
+    (site / "pump.py").write_text("def life(rng, n):\n    return 1 / 0\n")
+    script = "import pump; from mcdist.model.calls.faults import guarded; guarded('life', pump.life, None, 1)"
+    errors = subprocess.run([sys.executable, "-c", script], cwd=site, capture_output=True, text=True).stderr
+    shown = errors.partition("The model's traceback")[2]
+    assert "pump.py" in shown and "faults.py" not in shown
+    shutil.rmtree(site / "mcdist")
+    monkeypatch.syspath_prepend(site)
+    assert reference_to(load_experiment("pump:life")) == "pump:life"
 
 
 def test_a_traceback_from_a_worker_shows_the_models_file_and_line(tmp_path, client):

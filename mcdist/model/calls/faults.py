@@ -13,6 +13,7 @@ import numpy as np
 
 from mcdist.errors import InputError, ModelError
 from mcdist.model.calls.underflow import USERS_ACTION
+from mcdist.model.code.installed import is_mcdist_file
 from mcdist.paths import PACKAGE
 
 _NUMERICAL_ERRORS = (
@@ -80,8 +81,7 @@ def users_traceback(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith("<frozen ")
-        and (not Path(frame.filename).is_relative_to(PACKAGE) or "_jobs" in frame.filename)
+        if not frame.filename.startswith("<frozen ") and not is_mcdist_file(frame.filename)
     ]
     lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
     return "The model's traceback:\n" + "".join(lines).rstrip() if frames else ""

@@ -11,14 +11,12 @@ import linecache
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from types import CodeType, FrameType
 
 import numpy as np
 
 from mcdist.model.calls.faults import guarded
-from mcdist.model.code.installed import in_site_packages
-from mcdist.paths import PACKAGE
+from mcdist.model.code.installed import in_site_packages, is_mcdist_file
 
 # A call in the source: its file, first and last line, and first and last column, which are -1 if Python kept none.
 Place = tuple[str, int, int, int, int]
@@ -34,19 +32,12 @@ def draw_site() -> Site:
     frame: FrameType | None = sys._getframe(1)
     places = []
     while frame is not None and frame.f_code is not guarded.__code__:
-        if (
-            not _is_ours(frame.f_code.co_filename)
-            and frame.f_globals.get("__name__", "").split(".")[0] not in _LIBRARIES
-        ):
-            places.append(_place(frame.f_code, frame.f_code.co_filename, frame.f_lasti))
+        path, package = frame.f_code.co_filename, frame.f_globals.get("__name__", "").partition(".")[0]
+        if not is_mcdist_file(path) and package not in _LIBRARIES:
+            places.append(_place(frame.f_code, path, frame.f_lasti))
         frame = frame.f_back
     # A library's own variables mean nothing to its user, unless the whole model is installed.
     return tuple([place for place in places if not in_site_packages(place[0])] or places)
-
-
-@functools.lru_cache(maxsize=256)
-def _is_ours(path: str) -> bool:
-    return Path(path).is_relative_to(PACKAGE) and "_jobs" not in Path(path).parts
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,4 +1,4 @@
-"""Telling a library's files from the user's own."""
+"""Telling a library's files, and mcdist's, from the user's own."""
 
 import csv
 import functools
@@ -7,6 +7,19 @@ import site
 import sys
 import sysconfig
 from pathlib import Path
+
+from mcdist.paths import PACKAGE
+
+
+@functools.lru_cache(maxsize=256)
+def is_mcdist_file(path: str) -> bool:
+    """Whether a file is mcdist's own code. Its bundled examples count as the user's."""
+    return Path(path).is_relative_to(PACKAGE) and not is_bundled_example(path)
+
+
+def is_bundled_example(path: str) -> bool:
+    """Whether a file is in the folder of example models that the wheel holds."""
+    return "_jobs" in Path(path).parts
 
 
 @functools.lru_cache(maxsize=4096)
