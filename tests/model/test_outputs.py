@@ -141,6 +141,16 @@ def test_a_wrong_model_is_refused_before_a_store_exists(model, pattern, tmp_path
     assert not (tmp_path / "s").exists()
 
 
+@pytest.mark.parametrize("settings", [{"sweep": {"steps": [1, 2]}}, {"method": "lhs"}], ids=["sharing", "steered"])
+def test_an_error_calls_any_generator_of_ours_by_numpys_name(settings):
+    def model(rng, n, steps=1):
+        x = rng.random(n)
+        return rng.randn(n) if (abs(x - 0.3) < 1e-6).any() else x
+
+    with pytest.raises(mc.ModelError, match="'Generator' object has no attribute 'randn'"):
+        run(model, n=1e7, **settings)
+
+
 def test_failed_replications_are_counted_on_request(client):
     def study(rng):
         x = rng.random()

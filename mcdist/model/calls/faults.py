@@ -72,7 +72,7 @@ def guarded(name: str, function: Callable[..., Any], /, *args: Any, **params: An
             raise
         what = f"called sys.exit({error.code!r})" if isinstance(error, SystemExit) else f"raised {_brief(error)}"
         what, output = _program_failure(error) if isinstance(error, subprocess.CalledProcessError) else (what, "")
-        what, trace = (_OUR_GENERATORS.sub("", text) for text in (f"{name} {what}", output + users_traceback(error)))
+        what, trace = (_with_numpys_name(text) for text in (f"{name} {what}", output + users_traceback(error)))
         raise ModelFault(what, _advice(error), trace.rstrip(), type(error).__name__) from error
 
 
@@ -85,6 +85,14 @@ def users_traceback(error: BaseException) -> str:
     ]
     lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
     return "The model's traceback:\n" + "".join(lines).rstrip() if frames else ""
+
+
+def _with_numpys_name(text: str, base: Any = np.random.Generator) -> str:
+    """The text with "Generator" for the name of each of mcdist's subclasses, which mean nothing to the user."""
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("mcdist."):
+            text = _with_numpys_name(re.sub(rf"\b{kind.__name__}\b", "Generator", text), kind)
+    return text
 
 
 def _brief(error: BaseException) -> str:
@@ -118,7 +126,6 @@ _EQUIVALENTS["sample"] += "; or, for random.sample, rng.choice(population, k, re
 _WANTS_A_SEED = re.compile(
     r"random_state|cannot be used to seed|supported seed types|Cannot cast scalar from dtype\('O'\)"
 )
-_OUR_GENERATORS = re.compile(r"\b(Counting|Edited|Recording|Steered|_Score)(?=Generator\b)")
 _MAX_STDERR_LINES, _MAX_STDERR_CHARACTERS = 20, 4000
 
 
