@@ -1,6 +1,7 @@
 """The driver: it plans blocks, runs pilots, tests the stopping rule and retries lost work. Also merging and verifying.
 
 launch.py          starting, resuming or refining a run, with every refusal before the first write
+saving.py          taking the store for a session, and what is saved however that ends
 session.py         one session of a driver: commits, progress and errors, until the target is met
 driver.py          the loop that keeps a window of tasks in flight
 pilot_runner.py    runs one pilot's rounds of calls

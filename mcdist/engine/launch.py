@@ -3,9 +3,6 @@
 import contextlib
 import functools
 import math
-import signal
-import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,14 +16,15 @@ from mcdist.engine.checks.verifying import gives_other_blocks
 from mcdist.engine.driver import Driver
 from mcdist.engine.pilot_runner import PROFILE_CALL
 from mcdist.engine.progress import Listener
-from mcdist.engine.session import Session, check_target
-from mcdist.errors import Error, InputError, StoreError
+from mcdist.engine.saving import Saver
+from mcdist.engine.session import check_target
+from mcdist.errors import InputError
 from mcdist.estimators.columns import check_combination
 from mcdist.estimators.residuals import needs_residuals
 from mcdist.executors.base import Executor
 from mcdist.executors.call_count import CallCount
 from mcdist.executors.placement import Placement
-from mcdist.executors.signals import Interrupted, Signals, terminate_main_thread
+from mcdist.executors.signals import Signals
 from mcdist.executors.slurm import is_queued
 from mcdist.executors.tuning import single_threaded
 from mcdist.methods import method_named
@@ -40,20 +38,17 @@ from mcdist.model.objects import Objects
 from mcdist.model.profile import Profile
 from mcdist.model.replay import Replay
 from mcdist.model.request import Request
-from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, name_of
-from mcdist.store.credentials import scrubbed
 from mcdist.store.datasets import Dataset
-from mcdist.store.lease import Lease, SubmittedDriver
+from mcdist.store.lease import SubmittedDriver
 from mcdist.store.ledger import UNFINISHED, Ledger
 from mcdist.store.reader import Snapshot, reported
 from mcdist.store.record import Record
 from mcdist.store.samples import SampleReader
-from mcdist.store.writer import OUTAGE_SECONDS, Writer, require_free
+from mcdist.store.writer import require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
-_ESTIMATES_SECONDS, _FEW_POINTS = 10.0, 64
 _HINT = "To start afresh in its place, run the model with --overwrite; or give another store."
 
 
@@ -101,87 +96,26 @@ class Launch:
     def drive(self, placement: Placement, listener: Listener, estimates: Callable[[], Dataset | None]) -> None:
         """Bring the ledger to its target. However that ends, what is finished is saved.
 
-        `estimates` makes the store's group of that name. For a large sweep that is slow, so it is left to the end.
+        `estimates` makes the store's group of that name.
         """
-        ledger, store = self.ledger, name_of(self.backend)
+        target = self.ledger.record.target
         # Pilots and the stopping rule do linear algebra in this process, and their bits matter too.
         with Signals() as signals, single_threaded(), underflow_ignored(), self.driver(placement, signals) as driver:
-            was_complete, lease, only_reads = ledger.status == "complete", ledger.lease, False
-            ledger.status, ledger.damage = "running", []
-            writer: Writer | None = None
-            is_small, estimates_due = len(ledger.points) <= _FEW_POINTS, time.monotonic() + _ESTIMATES_SECONDS
-
-            def take_store() -> None:
-                nonlocal writer, only_reads
-                # A run that is overwritten stays until the new one has a result, so that a refusal loses nothing.
-                if self.backend and not (writer or only_reads) and (not self.overwrites or session.target_checked):
-                    try:
-                        writer = Writer(
-                            self.backend, ledger, self.snapshot, Lease.new(self.submission), _stopper(signals)
-                        )
-                    except Error:
-                        # A run that is complete already needs no write, so a read-only store will do.
-                        if not (only_reads := was_complete and session.has_no_work()):
-                            raise
-                        ledger.lease = lease
-
-            def commit() -> None:
-                nonlocal estimates_due
-                take_store()
-                if writer:
-                    writer.commit()
-                    if is_small and (began := time.monotonic()) > estimates_due and (dataset := estimates()):
-                        writer.write_estimates(dataset)
-                        estimates_due = time.monotonic() + max(_ESTIMATES_SECONDS, 50 * (time.monotonic() - began))
-
-            def write_samples() -> None:
-                take_store()
-                if writer:
-                    writer.begin_samples()
-
-            session = Session(ledger, driver, commit, write_samples, listener, self.backend)
+            saver = Saver(
+                self.ledger,
+                driver,
+                listener,
+                signals,
+                estimates,
+                backend=self.backend,
+                snapshot=self.snapshot,
+                overwrites=self.overwrites,
+                submission=self.submission,
+            )
             if self.profile:
-                session.keeping.expect(self.profile, ledger.record.target.n or 0, not ledger.record.target.max_time)
-            take_store()
-            try:
-                try:
-                    session.run()
-                finally:
-                    take_store()
-            except Interrupted:
-                ledger.status = "interrupted"
-            except BaseException as error:
-                ledger.status = "failed" if isinstance(error, Exception) else "interrupted"
-                ledger.failure = None if any(point.failure for point in ledger.points) else scrubbed(str(error))
-                if writer and isinstance(error, InputError) and self.snapshot is None and not session.target_checked:
-                    writer.discard()
-                elif writer:
-                    with contextlib.suppress(StoreError):  # report the original error instead
-                        writer.close(0, estimates)
-                raise
-            if writer:
-                is_quick = is_small or not signals.received
-                writer.close(0 if signals.received else OUTAGE_SECONDS, estimates if is_quick else lambda: None)
-            if signals.received:
-                saved = f"Saved {sum(point.n for point in ledger.points):,} samples. To continue: mcdist resume "
-                how = "Cancelled" if ledger.lease and ledger.lease.cancelled else "Interrupted"
-                unsaved = f"{store} still holds its earlier run." if store else "The run had no store."
-                listener.final_message(f"{how}. {saved + shell_word(store) if store and writer else unsaved}")
-            elif store and not (writer or only_reads):
-                listener.alert(f"No sample was finished, so {store} still holds its earlier run.")
+                saver.session.keeping.expect(self.profile, target.n or 0, is_certain=not target.max_time)
+            saver.run()
         signals.pass_on()
-
-
-def _stopper(signals: Signals) -> Callable[[], None]:
-    """A function with which any thread stops the calling thread's run, as SIGTERM does."""
-    thread = threading.current_thread()
-
-    def stop() -> None:
-        signals.received = signals.received or signal.SIGTERM
-        if thread is threading.main_thread():  # there, a real signal also cuts a wait or a call of the model short
-            terminate_main_thread()
-
-    return stop
 
 
 def start(request: Request, target: Target, backend: Backend | None = None, workers: int | None = None) -> Launch:
