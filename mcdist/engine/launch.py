@@ -44,8 +44,8 @@ from mcdist.store.lease import SubmittedDriver
 from mcdist.store.ledger import UNFINISHED, Ledger
 from mcdist.store.reader import Snapshot, reported
 from mcdist.store.record import Record
+from mcdist.store.run_state import require_free
 from mcdist.store.samples import SampleReader
-from mcdist.store.writer import require_free
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0

@@ -7,9 +7,9 @@ lease.py          who drives the run, as a value with named transitions
 liveness.py       whether that driver is alive, whatever the hosts' clocks say
 reader.py         from a store to a ledger, even while a driver writes
 writer.py         the one writer: commits, the heartbeat, and fencing out a stale driver
-run_state.py      changing the lease or the status from outside, as `cancel` does
+run_state.py      from outside the driver: checking that a store is free, and changing its lease or status
 root_document.py  the root document, and the number of the format
-segments.py       the arrays that hold plans and summaries
+segments.py       the arrays that hold plans and summaries, and which of them a commit joins
 samples.py        the kept samples, from the tracks to their arrays and back
 sample_arrays.py  those arrays, tile by tile
 datasets.py       groups of labelled arrays, as xarray reads them

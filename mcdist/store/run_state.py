@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mcdist.errors import StoreError
+from mcdist.errors import InputError, StoreError
+from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, Conflict
-from mcdist.store.lease import Lease
+from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.ledger import UNFINISHED
-from mcdist.store.reader import reported
+from mcdist.store.liveness import live_holder
+from mcdist.store.reader import Snapshot, reported
 from mcdist.store.root_document import ROOT, format_of, pack, unpack
 
 _MAX_ATTEMPTS = 50
@@ -32,6 +34,21 @@ class RunState:
     @property
     def is_unfinished(self) -> bool:
         return self.status in UNFINISHED
+
+
+def require_free(backend: Backend, snapshot: Snapshot, is_queued: IsQueued) -> None:
+    """Raise InputError if a live or a submitted driver holds the store. That can take as long as a lease lasts."""
+    if (holder := snapshot.ledger.lease) is None:
+        return
+    advice = f"Wait for it, or stop it with: mcdist cancel {shell_word(backend.name)}"
+    process = f"process {holder.pid} on {holder.host}"
+    if holder.waiting:
+        where = f"SLURM job {holder.submission.job}" if holder.submission and holder.submission.job else process
+        raise InputError(f"{backend.name} is held for a submitted driver ({where}). {advice}")
+    with reported(backend, "read"):
+        live = live_holder(backend, is_queued)
+    if live:
+        raise InputError(f"{backend.name} is held by a live driver (process {live.pid} on {live.host}). {advice}")
 
 
 def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:

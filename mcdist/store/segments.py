@@ -15,6 +15,7 @@ GROUP = "blocks"
 
 _MAX_ZARR_CHUNKS = 8
 _MIN_ZARR_CHUNK_SIZE = 2**11
+_LARGE_SEGMENT_SIZE = 2**20
 
 
 @dataclass
@@ -98,6 +99,26 @@ def _read_what_is_intact(array: Any, segment: Segment) -> Array:
         except Exception as error:
             raise_if_transient(error)
     return values
+
+
+def segments_to_keep(segments: dict[str, Segment], live: dict[Key, Any]) -> dict[str, Segment]:
+    """The segments to leave in place: those that are intact and mostly in use, less the small ones to join.
+
+    The live entries of the others are written again with the new ones, so that few segments remain. Sizes must
+    halve from one small segment to the next; from the first that does not, all are joined.
+    """
+    in_use, kept = {}, {}
+    for name, segment in segments.items():
+        in_use[name] = sum(size for key, size in segment.sizes.items() if key in live)
+        if not segment.damaged and 2 * in_use[name] > sum(segment.sizes.values()):
+            kept[name] = segment
+    small = [name for name in kept if in_use[name] < _LARGE_SEGMENT_SIZE]
+    later, first_joined = 0, len(small)
+    for place in reversed(range(len(small))):
+        if in_use[small[place]] <= later:
+            first_joined = place
+        later += in_use[small[place]]
+    return {name: segment for name, segment in kept.items() if name not in small[first_joined:]}
 
 
 def raise_if_transient(error: Exception) -> None:

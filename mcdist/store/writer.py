@@ -17,40 +17,23 @@ from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, Conflict, PermanentFailure
 from mcdist.store.backends.locking import LOCK
 from mcdist.store.datasets import ESTIMATES, Dataset, GroupWriter
-from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, IsQueued, Lease
-from mcdist.store.ledger import Key, Ledger
-from mcdist.store.liveness import live_holder
-from mcdist.store.reader import Snapshot, is_stray, reported
+from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, Lease
+from mcdist.store.ledger import Ledger
+from mcdist.store.reader import Snapshot, is_stray
 from mcdist.store.record import Record
 from mcdist.store.root_document import ESTIMATES_CHECKSUM, ROOT, SPARE, group_document, pack, unpack
 from mcdist.store.sample_arrays import SAMPLES
 from mcdist.store.samples import SampleWriter
-from mcdist.store.segments import GROUP, Segment, write_segment
+from mcdist.store.segments import GROUP, Segment, segments_to_keep, write_segment
 
 OUTAGE_SECONDS = 60.0  # how long a store may be unavailable before the run stops
 _PERMANENT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
-_LARGE_SEGMENT_SIZE = 2**20
 _MAX_SWAP_ATTEMPTS = 8
 _MAX_CONSOLIDATED_BYTES = 2**22
 
 
 class LeaseLost(StoreError):
     """Another driver holds the store now."""
-
-
-def require_free(backend: Backend, snapshot: Snapshot, is_queued: IsQueued) -> None:
-    """Raise InputError if a live or a submitted driver holds the store. That can take as long as a lease lasts."""
-    if (holder := snapshot.ledger.lease) is None:
-        return
-    advice = f"Wait for it, or stop it with: mcdist cancel {shell_word(backend.name)}"
-    process = f"process {holder.pid} on {holder.host}"
-    if holder.waiting:
-        where = f"SLURM job {holder.submission.job}" if holder.submission and holder.submission.job else process
-        raise InputError(f"{backend.name} is held for a submitted driver ({where}). {advice}")
-    with reported(backend, "read"):
-        live = live_holder(backend, is_queued)
-    if live:
-        raise InputError(f"{backend.name} is held by a live driver (process {live.pid} on {live.host}). {advice}")
 
 
 class Writer:
@@ -211,7 +194,7 @@ class Writer:
         }
         kept = {
             name: segment
-            for name, segment in self._segments_to_keep(live).items()
+            for name, segment in segments_to_keep(self._segments, live).items()
             if not (rewritten and any(key[1:3] in rewritten for key in segment.sizes))
         }
         stored = {key for segment in kept.values() for key in segment.sizes}
@@ -256,25 +239,6 @@ class Writer:
             for name in list(self._unwanted):
                 self._backend.delete(f"{GROUP}/{name}")
                 self._unwanted.remove(name)
-
-    def _segments_to_keep(self, live: dict[Key, Any]) -> dict[str, Segment]:
-        """The segments to leave in place: those that are intact and mostly in use, less the small ones to join.
-
-        The live entries of the others are written again with the new ones, so that few segments remain. Sizes must
-        halve from one small segment to the next; from the first that does not, all are joined.
-        """
-        in_use, kept = {}, {}
-        for name, segment in self._segments.items():
-            in_use[name] = sum(size for key, size in segment.sizes.items() if key in live)
-            if not segment.damaged and 2 * in_use[name] > sum(segment.sizes.values()):
-                kept[name] = segment
-        small = [name for name in kept if in_use[name] < _LARGE_SEGMENT_SIZE]
-        later, first_joined = 0, len(small)
-        for place in reversed(range(len(small))):
-            if in_use[small[place]] <= later:
-                first_joined = place
-            later += in_use[small[place]]
-        return {name: segment for name, segment in kept.items() if name not in small[first_joined:]}
 
     def _describe(self, segments: dict[str, Segment]) -> dict[str, Any]:
         """The run as the root document holds it, without the lease. The record's JSON is cached."""
