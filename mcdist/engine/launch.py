@@ -45,7 +45,7 @@ from mcdist.store.ledger import UNFINISHED, Ledger
 from mcdist.store.reader import Snapshot, reported
 from mcdist.store.record import Record
 from mcdist.store.run_state import require_free
-from mcdist.store.samples import SampleReader
+from mcdist.store.samples import LOST_SAMPLES, SampleReader
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
@@ -261,7 +261,8 @@ def _forget_lost_samples(ledger: Ledger, backend: Backend, reads_all: bool) -> N
         lost = SampleReader(ledger, backend).lost(reads_all)
     for track, (start, stop) in lost.items():
         track.forget(start, stop)
-    ledger.damage += ["some kept samples are lost"] * bool(lost)
+    if lost:
+        ledger.damage.append(LOST_SAMPLES)
 
 
 def _model_changed_error(record: Record, changes: model_identity.ModelChanges, store: str | None) -> InputError:

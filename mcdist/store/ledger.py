@@ -51,11 +51,11 @@ class Point:
     @property
     def kept(self) -> int:
         """The number of samples that are kept."""
-        return min(sum(max(track.n, track.reached) for track in self.tracks), self.problem.definition.keep)
+        return min(sum(track.full_size for track in self.tracks), self.problem.definition.keep)
 
     def offset(self, track: Track) -> int:
         """The number of a track's first sample. A point's samples are numbered seed by seed."""
-        return sum(max(earlier.n, earlier.reached) for earlier in self.tracks[: self.tracks.index(track)])
+        return sum(earlier.full_size for earlier in self.tracks[: self.tracks.index(track)])
 
     def keep_limit(self, track: Track) -> int:
         """How many of a track's samples are kept, if it has that many."""
@@ -96,10 +96,10 @@ class Ledger:
 
     def adopt(self, record: Record) -> None:
         """Take a new record, which may add points, turn `skip_failures` on, or change `keep`."""
-        for track in (
-            track for point in self.points for track in point.tracks if record.definition is not self.record.definition
-        ):
-            track.problem = replace(track.problem, definition=record.definition)
+        if record.definition is not self.record.definition:
+            for point in self.points:
+                for track in point.tracks:
+                    track.problem = replace(track.problem, definition=record.definition)
         self.record = record
         history = len(record.points) <= _MAX_POINTS_WITH_HISTORY
         for swept, limit in list(zip(record.points, record.chunk_limits, strict=True))[len(self.points) :]:
@@ -116,7 +116,7 @@ class Ledger:
         count = max(count, *(point.kept for point in self.points))
         self.adopt(replace(self.record, definition=replace(self.record.definition, keep=count)))
         for point, track in self.planned_tracks():
-            if before[track] < (stop := min(point.keep_limit(track), max(track.n, track.reached))):
+            if before[track] < (stop := min(point.keep_limit(track), track.full_size)):
                 track.forget(before[track], stop)
         self._drop_unkept()
 
@@ -152,13 +152,13 @@ class Ledger:
         optional = {
             "unkept": listed(lambda track: track.unkept),
             "allowances": listed(lambda track: track.allowance),
-            "lane_chunks": listed(lambda track: track.lane_chunks_by_size.get(max(track.n, track.reached))),
+            "lane_chunks": listed(lambda track: track.lane_chunks_by_size.get(track.full_size)),
             "calls": self.calls,
         }
         return {key: value for key, value in optional.items() if value} | {
             "status": self.status,
             "failure": self.failure,
-            "reached": [[max(track.n, track.reached) for track in point.tracks] for point in self.points],
+            "reached": [[track.full_size for track in point.tracks] for point in self.points],
             "failures": {str(index): point.failure for index, point in enumerate(self.points) if point.failure},
             "shortfalls": {str(index): point.shortfall for index, point in enumerate(self.points) if point.shortfall},
         }

@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 
 from mcdist.store import lease as leases
-from mcdist.store.backends.base import Backend
+from mcdist.store.backends.base import Backend, read_bytes
 from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.root_document import ROOT, unpack
 
@@ -96,5 +96,5 @@ def _look(backend: Backend, lease: Lease) -> _Watch:
 
 def present_lease(backend: Backend) -> Lease | None:
     """Read the lease from the root document, without reading any segment."""
-    run = unpack((backend.get(ROOT) or (None,))[0], backend.name)
+    run = unpack(read_bytes(backend, ROOT), backend.name)
     return Lease.from_json(run["driver"]) if run else None

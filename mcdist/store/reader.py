@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcdist.errors import InputError, StoreError
-from mcdist.store.backends.base import Backend, PermanentFailure
+from mcdist.store.backends.base import Backend, PermanentFailure, read_bytes
 from mcdist.store.lease import IsQueued, Lease
 from mcdist.store.ledger import UNFINISHED, Key, Ledger
 from mcdist.store.liveness import seems_alive
@@ -91,7 +91,7 @@ def _read(backend: Backend, is_queued: IsQueued) -> Snapshot | None:
 def _root_or_spare(backend: Backend, data: bytes | None) -> tuple[dict[str, Any] | None, list[str]]:
     """The run from the root's `data`, or from the spare if the root is damaged, and a list of the damage found."""
     run = unpack(data, backend.name)
-    spare = unpack((backend.get(SPARE) or (None,))[0], backend.name)
+    spare = unpack(read_bytes(backend, SPARE), backend.name)
     if run is not None:
         # A new store has its spare before its first segment.
         return run, [f"{SPARE} is damaged or missing"] if spare is None and run["segments"] else []

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcdist.model.calls.rows import Column
-from mcdist.store.backends.base import Backend, in_parallel
+from mcdist.store.backends.base import Backend, in_parallel, read_bytes
 from mcdist.store.datasets import array_document, node_name
 from mcdist.store.root_document import ROOT
 from mcdist.store.segments import raise_if_transient
@@ -73,7 +73,7 @@ class SampleArray:
         stem, dtype = node_name(name), "string" if column.is_text else "float64"
         for node in (stem if k == 1 else f"{stem}_{k}" for k in itertools.count(1 + (stem in (POINT, SAMPLE)))):
             try:
-                document = json.loads((backend.get(f"{SAMPLES}/{node}/{ROOT}") or [b""])[0])
+                document = json.loads(read_bytes(backend, f"{SAMPLES}/{node}/{ROOT}"))
                 array = cls(backend, node, document)
             except Exception as error:
                 raise_if_transient(error)
@@ -109,7 +109,8 @@ class SampleArray:
         old = [key for key in old if key.startswith("c.") and not key.endswith(".partial")]
 
         def copy(key: str) -> None:
-            self._backend.put_all({(new := f"{self._path}/c.0{key[1:]}"): self._get(key)})
+            new = f"{self._path}/c.0{key[1:]}"
+            self._backend.put_all({new: read_bytes(self._backend, f"{self._path}/{key}")})
             self._backend.sync(new)
 
         in_parallel(copy, old)
@@ -119,9 +120,6 @@ class SampleArray:
         array = SampleArray(self._backend, self.node, document)._with_stored_document()
         in_parallel(self._backend.delete, [f"{self._path}/{key}" for key in old])
         return array
-
-    def _get(self, key: str) -> bytes:
-        return (self._backend.get(f"{self._path}/{key}") or (b"",))[0]
 
     def tiles(self, point: int, start: int, stop: int) -> Iterator[tuple[Tile, int, int]]:
         """The tiles that hold these samples of a point, each with the start and the stop of its part of them."""

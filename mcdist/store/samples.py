@@ -29,6 +29,7 @@ from mcdist.store.ledger import Ledger
 from mcdist.store.sample_arrays import POINT, SAMPLES, DamagedTile, Piece, SampleArray
 from mcdist.store.track import Track
 
+LOST_SAMPLES = "some kept samples are lost"  # an entry of `Ledger.damage`
 MAX_WAITING_VALUES = 2**21  # in the tracks; beyond it, their writing begins at once
 _MIN_TILE_VALUES, _USUAL_TILE_VALUES, _MAX_TILE_VALUES, _MAX_TILE_TEXTS = 2**12, 2**16, 2**19, 2**14
 _FEW_POINTS, _MAX_TILE_POINTS = 64, 16
@@ -85,7 +86,7 @@ class SampleWriter:
 
     def note_commit(self) -> None:
         """Note the sizes that the store now holds."""
-        self._committed = {track: max(track.n, track.reached) for _, track, _, _ in _keeping_tracks(self._ledger)}
+        self._committed = {track: track.full_size for _, track, _, _ in _keeping_tracks(self._ledger)}
 
     def write(self, fence: Callable[[], None]) -> None:
         """Write the rows that are pooled; and, if many are waiting, those that soon will be.

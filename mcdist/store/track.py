@@ -76,6 +76,11 @@ class Track:
         """The evaluations in one chunk of every lane; 1 if the method sizes its lanes."""
         return 1 if self.method.sizes_lanes else self.frozen_plan.chunk_size * self.frozen_plan.lanes
 
+    @property
+    def full_size(self) -> int:
+        """The size once any lost blocks have been computed again."""
+        return max(self.n, self.reached)
+
     def adopt(self, plan: Plan) -> None:
         """Freeze a plan. If it replaces a provisional one of another method, the blocks go with that."""
         if self.plan is not None and self.plan is not plan:
@@ -130,7 +135,7 @@ class Track:
 
     def forget(self, start: int, stop: int) -> None:
         """Drop the blocks that hold samples `start` to `stop`, so that they are computed again with their rows."""
-        size, self.reached = self.frozen_plan.chunk_size, max(self.n, self.reached)
+        size, self.reached = self.frozen_plan.chunk_size, self.full_size
         start, stop = self.unkept = min(start, *self.unkept or [start]), max(stop, *self.unkept or [stop])
         apart = (block for block in self.blocks if not start // size - block.chunks < block.start < -(-stop // size))
         self.blocks, self._nodes, self.n = {block: self.blocks[block] for block in apart}, {}, 0
@@ -138,13 +143,13 @@ class Track:
 
     def drop_unkept(self, limit: int) -> None:
         """Drop the blocks past the size reached whose rows are not at hand: the arrays may hold others by now."""
-        for block in [block for block in self.blocks if not self.pools(block, max(self.n, self.reached))]:
+        for block in [block for block in self.blocks if not self.pools(block, self.full_size)]:
             if len(self.rows.get(block) or ()) < self.kept_in(block, limit):
                 del self.blocks[block]
         self._drop_replaced_rows()
 
     def _drop_replaced_rows(self) -> None:
-        reached = self.split(max(self.n, self.reached))
+        reached = self.split(self.full_size)
         self.rows = {key: rows for key, rows in self.rows.items() if not key.short or (key.start, key.short) >= reached}
 
     def largest_at(self, lane: int, start: int, stop: int) -> Block | None:

@@ -14,7 +14,7 @@ from typing import Any
 
 from mcdist.errors import InputError, StoreError
 from mcdist.portability import shell_word
-from mcdist.store.backends.base import Backend, Conflict, PermanentFailure
+from mcdist.store.backends.base import Backend, Conflict, PermanentFailure, read_bytes
 from mcdist.store.backends.locking import LOCK
 from mcdist.store.datasets import ESTIMATES, Dataset, GroupWriter
 from mcdist.store.lease import HEARTBEAT_SECONDS, HELD, Lease
@@ -224,7 +224,7 @@ class Writer:
         Only a driver's last root holds it, so it cannot go stale.
         """
         nodes = {GROUP: group_document({})} | self._estimates.documents | self._samples.documents
-        texts = {f"{GROUP}/{name}": (self._backend.get(f"{GROUP}/{name}/{ROOT}") or [b""])[0] for name in segments}
+        texts = {f"{GROUP}/{name}": read_bytes(self._backend, f"{GROUP}/{name}/{ROOT}") for name in segments}
         is_whole = all(texts.values()) and ESTIMATES in nodes
         if not is_whole or sum(map(len, texts.values())) > _MAX_CONSOLIDATED_BYTES:
             return None

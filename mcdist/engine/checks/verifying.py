@@ -25,7 +25,7 @@ from mcdist.store.backends.base import Backend
 from mcdist.store.datasets import ESTIMATES, stored_checksum
 from mcdist.store.ledger import Ledger, Point
 from mcdist.store.reader import Snapshot, reported
-from mcdist.store.samples import SampleReader
+from mcdist.store.samples import LOST_SAMPLES, SampleReader
 from mcdist.store.track import Track
 
 _MAX_SECONDS = 2.0
@@ -98,7 +98,8 @@ def check_groups(snapshot: Snapshot, backend: Backend) -> None:
     with reported(backend, "read"):
         if snapshot.estimates_checksum not in (None, stored_checksum(backend, ESTIMATES)):
             ledger.damage.append(f'its group "{ESTIMATES}" has changed')
-        ledger.damage += ["some kept samples are lost"] * bool(SampleReader(ledger, backend).lost(reads_all=True))
+        if SampleReader(ledger, backend).lost(reads_all=True):
+            ledger.damage.append(LOST_SAMPLES)
 
 
 def check_checksums(ledger: Ledger, store: str) -> int:
@@ -180,7 +181,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
 
 def block_of_chunk(ledger: Ledger, point: Point, track: Track, lane: int, chunk: int, is_pooled: bool = False) -> Block:
     """One chunk as a block. It is short where the run ends in it: at its size if `is_pooled`, or else at its target."""
-    target, reached = ledger.record.target, max(track.n, track.reached)
+    target, reached = ledger.record.target, track.full_size
     limits = [n - point.n + track.n for n in (target.n, target.max_n) if n and not is_pooled]
     sizes = [reached, *(track.method.round_up(track.frozen_plan, n) for n in limits)]
     short = next((short for chunks, short in map(track.split, reversed(sizes)) if chunks == chunk), 0)

@@ -61,6 +61,12 @@ def name_of(backend: Backend | None) -> str | None:
     return None if backend is None else backend.name
 
 
+def read_bytes(backend: Backend, key: str) -> bytes:
+    """An object's data, which is empty if it does not exist."""
+    found = backend.get(key)
+    return found[0] if found else b""
+
+
 def in_parallel(work: Callable[[Any], T], items: Iterable[Any], threads: int = _THREADS) -> list[T]:
     """Do some reading or writing for each item, several at a time, since most of it is waiting or compression."""
     if len(listed := list(items)) < 2:
