@@ -75,9 +75,14 @@ def cluster_name() -> str:
     return match[1] if match else ""
 
 
-def cluster_flags(cluster: str) -> list[str]:
-    """The flags that send a command to a cluster. There are none for this host's own, since they need slurmdbd."""
-    return [] if not cluster or cluster == cluster_name() else [f"--clusters={cluster}"]
+def cluster_flags(cluster: str, local: str | None = None) -> list[str]:
+    """The flags that send a command to a cluster. There are none for this host's own, since they need slurmdbd.
+
+    `local` is the name of this host's cluster. Without it, SLURM is asked.
+    """
+    if not cluster or cluster == (cluster_name() if local is None else local):
+        return []
+    return [f"--clusters={cluster}"]
 
 
 def submitted(answer: str) -> tuple[str, str] | None:
@@ -102,7 +107,7 @@ def job_state(submission: SubmittedDriver) -> str | None:
             return ENDED
         if not (local and re.fullmatch(r"\w[\w.-]*", submission.cluster)):
             return None
-        return _state(submission, [f"--clusters={submission.cluster}"]) or ENDED
+        return _state(submission, cluster_flags(submission.cluster, local)) or ENDED
     except ClusterError:
         return None
 

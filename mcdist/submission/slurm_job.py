@@ -118,7 +118,7 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
     fixed = [f"--job-name=mcdist-{slug(name, 40)}-{spec.ticket}", f"--output={output}"]
     fixed += ["--open-mode=append", "--parsable", "--hold", "--requeue", "--nodes=1", "--ntasks=1"]
     try:
-        cluster = cluster_name()
+        local = cluster_name()
         answer = call("sbatch", "--export=ALL", f"--error={output}", *job.options, *fixed, given=script(job, spec, log))
     except ClusterError as error:
         raise InputError(
@@ -127,9 +127,10 @@ def held_job(job: DriverJob, spec: DriverSpec, name: str, log: str) -> Iterator[
         ) from None
     if (found := submitted(answer)) is None:
         raise InputError(f"sbatch gave no job's id, but: {answer[-200:]!r}. Check options in the [driver] table.")
-    number, flags = found[0], [f"--clusters={found[1]}"] if found[1] not in ("", cluster) else []
+    number, cluster = found
+    flags = cluster_flags(cluster, local)
     try:
-        yield SubmittedDriver(spec.ticket, log, number, found[1] or cluster)
+        yield SubmittedDriver(spec.ticket, log, number, cluster or local)
         call("scontrol", *flags, "release", number)
     except BaseException:
         with contextlib.suppress(ClusterError):

@@ -214,8 +214,9 @@ class BatchClusterManager(ClusterManager):
         """The jobs' names, by the flags that send a command to their cluster."""
         groups: dict[tuple[str, ...], list[str]] = {}
         for name in names:
-            cluster = self._jobs[name].cluster
-            groups.setdefault((f"--clusters={cluster}",) if cluster else (), []).append(name)
+            # sbatch names a cluster only if it was given the flag, so that works even for this host's own.
+            flags = slurm.cluster_flags(self._jobs[name].cluster, local="")
+            groups.setdefault(tuple(flags), []).append(name)
         return groups
 
     async def _command(self, words: list[str]) -> str:
