@@ -163,7 +163,8 @@ class Driver:
         if work is None:
             self._ready.remove(runner)
             runner.queued = False
-            done |= {runner} if runner.done else set()
+            if runner.done:
+                done.add(runner)
         elif not self.count.take(work.calls):
             runner.finish(work, Outcome(OutOfCalls(), 0.0))
             return None
@@ -228,7 +229,8 @@ class Driver:
         for work in works[len(outcomes) :]:
             if not isinstance(result, LostTask):  # it never began, whereas lost work may have been all but done
                 self.count.correct(work.calls, 0)
-            if isinstance(result, LostTask) and (fault := self._retry_policy.after_loss(work, result, alone)):
+                work.owner.requeue(work)
+            elif fault := self._retry_policy.after_loss(work, result, alone):
                 work.owner.finish(work, Outcome(fault, 0.0))
             else:
                 work.owner.requeue(work)

@@ -49,7 +49,7 @@ from mcdist.store.samples import LOST_SAMPLES, SampleReader
 from mcdist.streams.seeding import draw_seed
 
 _TRIAL_SECONDS = 10.0
-_HINT = "To start afresh in its place, run the model with --overwrite; or give another store."
+_START_AFRESH = "To start afresh in its place, run the model with --overwrite; or give another store."
 
 
 @dataclass(frozen=True)
@@ -168,9 +168,9 @@ def overwrite(request: Request, target: Target, backend: Backend, snapshot: Snap
 def repeat(request: Request, backend: Backend, snapshot: Snapshot, extension: "Extension") -> Launch:
     """Continue the stored run for a call of `run` on its store. Raises InputError if it is another experiment."""
     ledger, definition = snapshot.ledger, request.definition
-    method_named(definition.method)
-    skipping = replace(ledger.record.definition, facts=replace(ledger.record.definition.facts, skip_failures=True))
+    method_named(definition.method)  # which refuses an unknown name
     if definition.facts.skip_failures and definition.method == "plain":
+        skipping = replace(ledger.record.definition, facts=replace(ledger.record.definition.facts, skip_failures=True))
         ledger.adopt(replace(ledger.record, definition=skipping))  # the stored blocks met no failure, so they stand
     record = ledger.record
     definition = replace(definition, baseline=definition.baseline and record.as_stored(definition.baseline))
@@ -179,7 +179,8 @@ def repeat(request: Request, backend: Backend, snapshot: Snapshot, extension: "E
         changes.append(f"the seed is {request.seed}, and was {', '.join(map(str, record.seeds))}")
     changes += model_identity.parameter_changes(record, request.params, request.points)
     if changes:
-        raise InputError(f"{backend.name} holds a different experiment: {'; '.join(changes)}. It is untouched. {_HINT}")
+        reasons = "; ".join(changes)
+        raise InputError(f"{backend.name} holds a different experiment: {reasons}. It is untouched. {_START_AFRESH}")
     if definition.keep:
         for name in {track.frozen_plan.method for _, track in ledger.planned_tracks()}:
             method_named(name).check(name, definition)
@@ -220,15 +221,15 @@ def extend(
     if differences := model_identity.definition_changes(
         record.definition, replace(record.definition, facts=experiment.facts)
     ):
-        raise InputError(f"The experiment's declaration changed: {'; '.join(differences)}. {_HINT}")
+        raise InputError(f"The experiment's declaration changed: {'; '.join(differences)}. {_START_AFRESH}")
     changes = model_identity.model_changes(record, experiment, sources)
     found, noted = record.fingerprint, dict[str, Any]()
-    if changes.words and not extension.allow_changes:
+    if changes.descriptions and not extension.allow_changes:
         raise _model_changed_error(record, changes, store)
-    if changes.words or changes.other_numbers:
+    if changes.descriptions or changes.other_numbers:
         found = _current_fingerprint(experiment, sources, ledger, store)
-    if changes.words:
-        noted["allowed_changes"] = changes.words
+    if changes.descriptions:
+        noted["allowed_changes"] = changes.descriptions
         has_samples = any(track.blocks for point in ledger.points for track in point.tracks)
         if has_samples and (changes.other_numbers or gives_other_blocks(experiment, ledger)):
             noted["other_numbers"] = True
@@ -274,7 +275,7 @@ def _model_changed_error(record: Record, changes: model_identity.ModelChanges, s
     )
     return InputError(
         f"{record.definition.name} is not the model that {store or 'this run'} was run with: "
-        f"{'; '.join(changes.words)}. {_HINT if store else 'Start a new run.'} "
+        f"{'; '.join(changes.descriptions)}. {_START_AFRESH if store else 'Start a new run.'} "
         f"To continue the old one, restore the model. {flag}"
     )
 
@@ -283,5 +284,5 @@ def _current_fingerprint(experiment: Experiment, sources: Sources, ledger: Ledge
     """The fingerprint of the model as it is now, which the workers will be checked against."""
     replay = probing.probe_first(experiment, sources, [point.problem for point in ledger.points])[1].replay
     if replay.digests.keys() != ledger.record.fingerprint.replay.digests.keys():
-        raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_HINT}")
+        raise InputError(f"The model's outputs changed, so its samples cannot be pooled. {_START_AFRESH}")
     return model_identity.fingerprint(experiment, sources, replay, store)

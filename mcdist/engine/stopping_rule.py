@@ -114,10 +114,10 @@ def size_limits(track: Track, target: Target, others: int) -> tuple[int, int]:
     floor = method.round_up(plan, max((target.n or 0) - others, 0))
     if track.allowance:
         start, share = track.allowance
-        # A short chunk at the first test is computed again for the next.
+        # A short chunk at the first test is computed again for the next. Up to that test, nothing is wasted.
         wasted = track.split(floor)[1] * plan.lanes if target.has_tolerance and floor >= minimum > track.n else 0
         affordable = start + share // len(track.problem.variants)
-        affordable -= wasted if floor + wasted < affordable else max(affordable - floor, 0) * bool(wasted)
+        affordable = max(affordable - wasted, min(affordable, floor))
         cap = min(cap, max(method.round_down(plan, affordable), track.n))
     if target.has_tolerance and max(floor, track.n) < minimum:
         floor = next_test_size(track, minimum)
@@ -142,7 +142,7 @@ def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
     """
     names = [estimate.name for estimate in estimates]
     for name in target.outputs:
-        # The baseline point has no difference from itself.
+        # A label may not have been seen yet, and the baseline point has no difference from itself.
         is_label = "=" in name and any(known.startswith(name.partition("=")[0] + "=") for known in names)
         if name not in names and name.removesuffix("-baseline") not in names and not is_label:
             raise InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, names)}')

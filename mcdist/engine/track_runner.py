@@ -32,9 +32,8 @@ from mcdist.store.track import Track
 
 _MAX_SPECULATION = 8  # work may run ahead to this multiple of the next test's size, if the projection calls for it
 _NEW_LANE_FACTOR = 8  # a sized lane that has not been timed is taken to be this much slower than the slowest that has
-_SECONDS_PER_SKETCH = (
-    1e-3  # a block lasts at least this for each element of a fan chart, which costs it a tenth of that
-)
+# A block lasts at least this long for each array element with a quantile sketch, which costs it a tenth of that.
+_SECONDS_PER_SKETCH = 1e-3
 
 
 def pilot_problem(track: Track, target: Target | None) -> Problem:
@@ -63,7 +62,7 @@ class TrackRunner(PilotRunner):
         self.shortfall: str | None = None
         self.computed = 0
         self.failed: tuple[Block, Error] | None = None  # the earliest block that failed
-        self._sample_seconds: dict[int, float] = {}  # by lane; but all under 0, unless the method sizes its lanes
+        self._sample_seconds: dict[int, float] = {}  # by `_timed_lane`
         self._shared_chunk_seconds: float | None = None  # a chunk's time without its large draws
         # Only runners of one group share draws. None means that this one never does.
         self._group: int | None = None if problem.definition.independent else 0
@@ -98,8 +97,9 @@ class TrackRunner(PilotRunner):
             track.allowance = track.allowance[0], track.allowance[1] - saved_calls(track.pilot)
         track.adopt(result)
         self.problem = track.problem
-        limits = size_limits(track, target, self._others) if target else (track.reached, track.reached)
-        self._planner = BlockPlanner(track, *limits, track.n if target and track.method.sizes_lanes else None)
+        floor, cap = size_limits(track, target, self._others) if target else (track.reached, track.reached)
+        first_test = track.n if target and track.method.sizes_lanes else None
+        self._planner = BlockPlanner(track, floor, cap, first_test)
         self._width = kept_width(self.problem, result) if self._keep_limit else 0
         self._advance()
 
@@ -217,15 +217,15 @@ class TrackRunner(PilotRunner):
         self._give_up(self._out_of_calls())
 
     def _give_up(self, reason: str) -> None:
-        self.done, self.shortfall = True, self.explain(reason)
+        self.done, self.shortfall = True, self._explain(reason)
 
     def out_of_time(self, seconds: float | None) -> str | None:
         """Why the target is unmet at the deadline. None if it is met, and only the minimum size was not reached."""
         if self._target and self._target.has_tolerance and self.track.n and self._is_met(self._target):
             return None
-        return self.explain(f"The time budget of {seconds:g} s ran out.")
+        return self._explain(f"The time budget of {seconds:g} s ran out.")
 
-    def explain(self, reason: str) -> str:
+    def _explain(self, reason: str) -> str:
         """Add to `reason` what the last stopping test found: its obstacle, or the size needed."""
         if self.decision and self.decision.obstacle:
             return f"{reason} {self.decision.obstacle}"
@@ -273,13 +273,17 @@ class TrackRunner(PilotRunner):
         self._losses |= pieces
         self._planner.ended(work.place, pieces)
 
+    def _timed_lane(self, block: Block) -> int:
+        """The lane under which a block's speed is kept. Equal lanes cost the same, so they share lane 0."""
+        return block.lane if self.track.method.sizes_lanes else 0
+
     def _seconds_for(self, block: Block) -> float:
         """A block's duration at the speed last measured here, or else at another point. Infinite if unknown."""
-        lane = block.lane * self.track.method.sizes_lanes
-        each = self._sample_seconds.get(lane) or self._costs.get(f"lane {lane}", math.inf)
-        if each == math.inf and self._sample_seconds:
-            each = _NEW_LANE_FACTOR * max(self._sample_seconds.values())
-        return each * self.track.method.block_size(self.track.frozen_plan, block)
+        lane = self._timed_lane(block)
+        per_sample = self._sample_seconds.get(lane) or self._costs.get(f"lane {lane}", math.inf)
+        if per_sample == math.inf and self._sample_seconds:
+            per_sample = _NEW_LANE_FACTOR * max(self._sample_seconds.values())
+        return per_sample * self.track.method.block_size(self.track.frozen_plan, block)
 
     def _chunk_cost(self) -> float:
         """The expected seconds for one chunk, where all are alike."""
@@ -333,7 +337,7 @@ class TrackRunner(PilotRunner):
 
     def _note_costs(self, work: Work, outcome: Outcome, block: Block) -> None:
         alone = outcome.seconds + (max(outcome.draws.saved, 0.0) if outcome.draws else 0.0)
-        lane = block.lane * self.track.method.sizes_lanes
+        lane = self._timed_lane(block)
         self._sample_seconds[lane] = self._costs[f"lane {lane}"] = alone / outcome.value.n
         if outcome.draws and work.subtask.draws == "shared" and self._group is not None:
             self._shared_chunk_seconds = max(outcome.seconds - outcome.draws.drawing, alone / 100) / block.chunks

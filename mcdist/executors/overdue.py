@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from mcdist.executors.base import Executor, Task
 
-_LOOK_SECONDS = 1.0
-_MAX_LOOKS = 4  # at the oldest tasks
+_POLL_SECONDS = 1.0
+_MAX_POLLED_TASKS = 4  # the oldest
 _MAX_NOTICES = 3
 _SILENT_SECONDS = 30.0  # before a worker that does not answer is mentioned; it may only be frozen
 
@@ -49,7 +49,7 @@ class OverdueWatch:
     def find(self, min_seconds: float, factor: float, silent_seconds: float) -> list[Overdue]:
         """The chunks that have run for over `min_seconds`, and for over `factor` times what is usual."""
         found, now = [], time.monotonic()
-        for task, since in list(self._tasks.values())[:_MAX_LOOKS]:
+        for task, since in list(self._tasks.values())[:_MAX_POLLED_TASKS]:
             if now - since < max(min_seconds, 2 * task.expected if task.expected < math.inf else 0):
                 continue
             try:
@@ -63,7 +63,7 @@ class OverdueWatch:
 
     def _watch(self) -> None:
         reported: set[Any] = set()
-        while len(reported) < _MAX_NOTICES and not self._closed.wait(_LOOK_SECONDS):
+        while len(reported) < _MAX_NOTICES and not self._closed.wait(_POLL_SECONDS):
             for late in self.find(min_seconds=5.0, factor=10.0, silent_seconds=_SILENT_SECONDS):
                 if (key := (late.task, late.subtask, late.chunk)) not in reported and not self._closed.is_set():
                     reported.add(key)

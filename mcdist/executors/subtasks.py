@@ -80,7 +80,7 @@ def block_subtask(
 def call_here(experiment: Experiment, work: Callable[[Experiment], T]) -> T:
     """Do the work in this thread, with BLAS held to one thread, and with the global generators put back afterwards."""
     if experiment.setup.is_fast:
-        require_numba()
+        require_numba()  # for the probe and the replay too, which do not go through `run_subtasks`
     with single_threaded(), underflow_ignored():
         try:
             return generators_of(experiment).run(functools.partial(work, experiment))

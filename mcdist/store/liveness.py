@@ -15,7 +15,7 @@ from mcdist.store.root_document import ROOT, unpack
 _READER_WAIT_SECONDS = 2 * leases.HEARTBEAT_SECONDS  # for a heartbeat, before a reader reports the driver as lost
 _COMMON_SKEW_SECONDS = 600.0  # a reader waits twice as long for a lease whose age a wrong clock could explain
 _POLL_SECONDS = 0.25
-_MAX_STEP_SECONDS = 10.0  # a longer gap between two looks may have been an outage for the driver too
+_MAX_STEP_SECONDS = 10.0  # a longer gap between two readings may have been an outage for the driver too
 _MAX_WATCHES = 1000
 
 
@@ -24,7 +24,7 @@ class _Watch:
     """What this process has seen of one lease. The times are on `time.monotonic`."""
 
     heartbeat: float
-    looked: float
+    last_read: float
     silence: float = 0.0  # for how long it has been seen with this heartbeat
     renewed_after: float | None = None
 
@@ -34,14 +34,14 @@ _WATCHES: dict[tuple[str, str], _Watch] = {}
 
 def may_be_alive(backend: Backend, lease: Lease) -> bool:
     """False if the lease, which has just been read, has ended or has been watched until it ran out."""
-    return not lease.has_ended() and _look(backend, lease).silence < leases.LEASE_SECONDS
+    return not lease.has_ended() and _observe(backend, lease).silence < leases.LEASE_SECONDS
 
 
 def seems_alive(backend: Backend, lease: Lease, is_queued: IsQueued) -> bool:
     """A reader's verdict, which takes a few heartbeats at most. A heartbeat that looks recent is believed."""
     if not may_be_alive(backend, lease):
         return False
-    renewed_after = _look(backend, lease).renewed_after
+    renewed_after = _observe(backend, lease).renewed_after
     if lease.looks_recent() or (renewed_after and time.monotonic() - renewed_after < leases.LEASE_SECONDS):
         return True
     if has_left_queue(lease, is_queued):
@@ -68,29 +68,29 @@ def has_left_queue(lease: Lease, is_queued: IsQueued) -> bool:
 
 def _is_renewed(backend: Backend, lease: Lease, seconds: float) -> bool:
     """Whether a driver writes before the lease has been silent for `seconds`, earlier watching included."""
-    while _look(backend, lease).silence < seconds:
+    while _observe(backend, lease).silence < seconds:
         time.sleep(_POLL_SECONDS)
         if (now := present_lease(backend)) is None:
             return False
         if (now.id, now.heartbeat) != (lease.id, lease.heartbeat):
-            _look(backend, now)
+            _observe(backend, now)
             return True
         if now.has_ended() and not now.may_be_starting:
             return False
     return False
 
 
-def _look(backend: Backend, lease: Lease) -> _Watch:
+def _observe(backend: Backend, lease: Lease) -> _Watch:
     """Note that the store bears this lease now."""
     now = time.monotonic()
     if len(_WATCHES) > _MAX_WATCHES:
         _WATCHES.clear()
     watch = _WATCHES.setdefault((backend.name, lease.id), _Watch(lease.heartbeat, now))
     if watch.heartbeat == lease.heartbeat:
-        watch.silence += min(now - watch.looked, _MAX_STEP_SECONDS)
+        watch.silence += min(now - watch.last_read, _MAX_STEP_SECONDS)
     else:
-        watch.heartbeat, watch.silence, watch.renewed_after = lease.heartbeat, 0.0, watch.looked
-    watch.looked = now
+        watch.heartbeat, watch.silence, watch.renewed_after = lease.heartbeat, 0.0, watch.last_read
+    watch.last_read = now
     return watch
 
 

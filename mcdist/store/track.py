@@ -220,20 +220,26 @@ class Track:
     @underflow_ignored()
     def evidence(self, n: int) -> Evidence:
         """The summaries of a run of size n, merged in the one order that the tree fixes."""
+        lanes = self._merge_sized_lanes(n) if self.method.sizes_lanes else self._merge_equal_lanes(n)
+        return Evidence(self.frozen_plan, lanes, self.stretch)
+
+    def _merge_equal_lanes(self, n: int) -> list[Summary]:
         short, lanes = self.split(n)[1], []
-        known, self._lanes = self._lanes, {}
         nodes: dict[Block, Summary] = {}
         for lane, chunks in enumerate(self.lane_chunks(n)):
-            if self.method.sizes_lanes:
-                self._lanes[lane, chunks] = known.get((lane, chunks)) or self.stretch(lane, 0, chunks)
-                lanes.append(self._lanes[lane, chunks])
-                continue
             blocks = [Block(lane, *run) for run in aligned_runs(0, chunks)]
             own = {block: self._node(block) for block in blocks}
             lanes.append(merge_all([*own.values(), *([self.blocks[Block(lane, chunks, 1, short)]] if short else [])]))
             nodes |= own
         self._nodes = nodes
-        return Evidence(self.frozen_plan, lanes, self.stretch)
+        return lanes
+
+    def _merge_sized_lanes(self, n: int) -> list[Summary]:
+        self._lanes = {
+            (lane, chunks): self._lanes.get((lane, chunks)) or self.stretch(lane, 0, chunks)
+            for lane, chunks in enumerate(self.lane_chunks(n))
+        }
+        return list(self._lanes.values())
 
     def prefixes(self) -> list[int]:
         """The sizes up to n that the stored blocks can still pool, for drawing convergence."""

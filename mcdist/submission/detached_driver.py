@@ -35,7 +35,8 @@ def check_model(spec: DriverSpec) -> None:
     assert spec.model and spec.record
     record, objects = Record.from_json(spec.record), Objects()
     declared = stored_experiment(record, None, objects, reference=spec.model)
-    if changes := model_changes(record, *set_up_again(declared, record, objects, record.target.unbudgeted())).words:
+    experiment, sources = set_up_again(declared, record, objects, record.target.unbudgeted())
+    if changes := model_changes(record, experiment, sources).descriptions:
         raise InputError(f"loaded afresh, it is a different model: {'; '.join(changes)}.")
 
 
@@ -114,10 +115,8 @@ class DetachedDriver:
         if spec.record is None:
             assert snapshot is not None
             record = snapshot.ledger.record
-            declared, extension = (
-                stored_experiment(record, backend.name, objects),
-                launch.Extension("resume", record.target),
-            )
+            declared = stored_experiment(record, backend.name, objects)
+            extension = launch.Extension("resume", record.target)
             prepared = launch.extend(declared, objects, snapshot.ledger, extension, backend, snapshot)
         else:
             record = Record.from_json(spec.record)
@@ -128,9 +127,8 @@ class DetachedDriver:
             if snapshot is None:
                 prepared = launch.start(request, record.target, backend)
             else:
-                prepared = launch.repeat(
-                    request, backend, snapshot, launch.Extension("run", record.target, spec.allow_changes)
-                )
+                extension = launch.Extension("run", record.target, spec.allow_changes)
+                prepared = launch.repeat(request, backend, snapshot, extension)
         return replace(prepared, submission=replace(submission, since=time.time()))
 
     @contextlib.contextmanager

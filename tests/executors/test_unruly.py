@@ -147,7 +147,7 @@ def test_a_server_that_a_time_out_leaves_out_of_step_stops_the_run():
 
 
 def test_max_time_ends_a_hung_probe(monkeypatch, tmp_path):
-    monkeypatch.setattr("mcdist.engine.checks.probing._MIN_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("mcdist.engine.checks.probing._MIN_CALL_SECONDS", 0.1)
     found = run(sleeper, tmp_path / "s", n=10, params={"at": -1}, max_time=0.2)
     assert (found.status, found.n) == ("budget-exhausted", 0) and "in the probe" in found.notes[0]
     assert not (tmp_path / "s").exists()

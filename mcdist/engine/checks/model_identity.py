@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from mcdist.config.definition import Definition
+from mcdist.config.definition import Definition, Event
 from mcdist.config.references import is_file_reference, split_reference
 from mcdist.config.target import Target
 from mcdist.config.values import Opaque, identity, is_same, live_values
@@ -133,44 +133,44 @@ def bound_changes(before: Fingerprint, bound: dict[str, Any] | None) -> list[str
 class ModelChanges:
     """How a model differs from the one that a run used."""
 
-    words: list[str]  # a description of each change; empty if it is the same model
-    other_numbers: bool  # whether the replay differs; with no `words`, only because a library's streams do
+    descriptions: list[str]  # one for each change; empty if it is the same model
+    other_numbers: bool  # whether the replay differs; with no description, only because a library's streams do
 
 
 def model_changes(record: Record, experiment: Experiment, sources: Sources) -> ModelChanges:
     """Compare a model's code and replay with those that the run recorded."""
-    before, words = record.fingerprint, []
+    before, found = record.fingerprint, []
     labels = record.code_changes(sources.pieces)
     # Version 1.0 took a package from `pip install --target` for the user's own code.
     if labels and record.code_changes(find_sources(experiment, in_site_packages).pieces):
-        words.append(f"the code changed in: {', '.join(labels)}")
-    words = words or bound_changes(before, bound_arguments(experiment, before.bound))
+        found.append(f"the code changed in: {', '.join(labels)}")
+    found = found or bound_changes(before, bound_arguments(experiment, before.bound))
     try:
         started = time.perf_counter()
         difference = call_model(experiment, before.replay.difference)
         experiment.setup.call_seconds = time.perf_counter() - started
-        unexplained = difference and not words
+        unexplained = difference and not found
         if unexplained and before.upgrade_explains(call_model(experiment, before.replay.repeated), library_versions()):
             return ModelChanges([], True)
     except ModelFault as fault:
-        if not words:
+        if not found:
             raise fault.at("in the probe chunk, before the run") from fault.__cause__
         difference = fault.what
     if difference:
         causes = [*before.version_changes(), "a data file or a setting that it reads may have changed", SET_ORDER]
-        words.append(difference if words else f"{difference} ({'; '.join(causes)})")
-    return ModelChanges(words, bool(difference))
+        found.append(difference if found else f"{difference} ({'; '.join(causes)})")
+    return ModelChanges(found, bool(difference))
 
 
 def definition_changes(before: Definition, after: Definition) -> list[str]:
     """Describe each setting that differs between two definitions, with the methods' defaults filled in."""
+    format_1 = 1 in (before.format, after.format)
 
     def filled(spec: Definition) -> Definition:
         method = METHODS[spec.method]
         defaults = method.defaults | (method.format_1_defaults if format_1 else {})
         return replace(spec, options=defaults | spec.options, format=1, compared_labels=())
 
-    format_1 = 1 in (before.format, after.format)
     before, after = filled(before), filled(after)
     changes = []
     for old, new in ((before, after), (before.facts, after.facts)):
@@ -197,5 +197,5 @@ def _change(name: str, now: Any, was: Any) -> str:
 
 def _as_text(value: object) -> str:
     """A setting's value as text for a message. An event is shown by its fields."""
-    parts = vars(value).values() if hasattr(value, "side") else [value]
+    parts = vars(value).values() if isinstance(value, Event) else [value]
     return " ".join(str(part) for part in parts if part is not None) or "not set"

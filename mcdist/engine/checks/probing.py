@@ -35,7 +35,7 @@ from mcdist.streams.observed import counting
 
 T = TypeVar("T")
 _MAX_PROBED_POINTS = 20
-_MIN_PATIENCE_SECONDS = 5.0  # a time budget ends the probe only once one call has taken this long too
+_MIN_CALL_SECONDS = 5.0  # a time budget ends the probe only once one call has taken this long too
 _MAX_TRIAL_STREAMS = 8
 _SMALL_CALLS, _LARGE_CALL = 12, 256
 _CONSTANT_SEED = re.compile(r"(?m)^(\s.*?)\b((default_rng|RandomState|Random)\(\d+\)|rvs\(.*random_state=\d+\))")
@@ -74,11 +74,11 @@ def call_model(
 ) -> T:
     """Do picklable work that calls the model, within the run's limits on time. `check` gets the host and the result."""
     budget = experiment.setup.target.max_time
-    patience = max(budget, _MIN_PATIENCE_SECONDS) if budget else math.inf
+    max_call_seconds = max(budget, _MIN_CALL_SECONDS) if budget else math.inf
     max_calls, monitor = experiment.setup.target.max_calls or math.inf, current_monitor()
     try:
         with monitor.allowing(max_calls - monitor.evaluations), contextlib.closing(Host(experiment)) as host:
-            check(host, result := host.call(work, patience))
+            check(host, result := host.call(work, max_call_seconds))
             return result
     except OutOfCalls:
         raise InputError(
@@ -88,7 +88,7 @@ def call_model(
     except OutOfTime:
         raise ProbeOutOfTime(
             f"The time budget of {budget:g} s ran out before the run began: one call of {experiment.name} in the probe "
-            f"took over {patience:g} s. If it hangs at times, {hang_advice(experiment.setup.definition)}"
+            f"took over {max_call_seconds:g} s. If it hangs at times, {hang_advice(experiment.setup.definition)}"
         ) from None
 
 

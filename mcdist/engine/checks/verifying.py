@@ -115,7 +115,7 @@ def recompute_some(experiment: Experiment, sources: Sources, ledger: Ledger, sto
     """Recompute a random choice of stored blocks, about two seconds' worth, and compare them with the store's."""
     count = check_checksums(ledger, store)
     record = ledger.record
-    if changes := model_changes(record, experiment, sources).words:
+    if changes := model_changes(record, experiment, sources).descriptions:
         if record.stream_changes(library_versions()) and not record.code_changes(sources.pieces):
             return Verification(count, 0, False, f"{_version_note(ledger)} A data file may also have changed.")
         raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")

@@ -138,9 +138,8 @@ class WorkerRegistry:
         known = task.expected < math.inf
         expected = task.expected if known else max(task.seconds, 1.0, _UNKNOWN_REPLAYS * self.replay_seconds)
         repeats = max(len(self._open.get(task, ())) - 1, 0)
-        return (_SLACK_SECONDS * (1 + task.isolated) + _SLOWDOWN * (expected + self.call_timeout)) * 2.0 ** min(
-            repeats, 20
-        )
+        first = _SLACK_SECONDS * (1 + task.isolated) + _SLOWDOWN * (expected + self.call_timeout)
+        return first * 2.0 ** min(repeats, 20)
 
     def _take(self, worker: WorkerInfo, depth: int) -> Task | None:
         """Take the worker's next task, repeats first. `depth` is 1 for a free thread, and 2 to queue behind a task."""

@@ -69,9 +69,9 @@ class Host:
             return
         if experiment.facts.skip_failures:
             self.call(replay.difference)
-        patience = _CONFIRMING_SECONDS + (experiment.setup.target.timeout or math.inf)
+        max_call_seconds = _CONFIRMING_SECONDS + (experiment.setup.target.timeout or math.inf)
         with contextlib.suppress(OutOfTime):
-            if difference := self._call_watched(replay.difference, patience, supervisor.verdicts):
+            if difference := self._call_watched(replay.difference, max_call_seconds, supervisor.verdicts):
                 raise InputError(
                     f"On this system --timeout and --skip-failures run {experiment.name} in a new interpreter, and "
                     f"there {difference}. It may read other data there, {SET_ORDER}. Set-up outside the model, such as "

@@ -49,9 +49,8 @@ class Child:
         if self._checked is None:
             model = self._model
             serialized = replace(model.serialized, blob=model.serialized.blob.for_child())
-            self._checked = self._call(
-                CachedModel(model.key, serialized, model.replay, True, True, model.only_in_child)
-            )
+            copy = CachedModel(model.key, serialized, model.replay, is_in_child=True, only_in_child=model.only_in_child)
+            self._checked = self._call(copy)
         return self._checked
 
     def run(self, subtasks: bytes, seconds: float) -> bytes | None:
