@@ -21,6 +21,7 @@ from mcdist.errors import Error, InputError
 from mcdist.executors.slurm import is_queued
 from mcdist.model.calls.rows import Rows
 from mcdist.model.fingerprint import stream_changes
+from mcdist.portability import shell_word
 from mcdist.store.backends.base import Backend, name_of
 from mcdist.store.datasets import Dataset
 from mcdist.store.lease import Lease
@@ -117,7 +118,7 @@ def _copy_samples(
 def _check_mergeable(first_name: str, first: Ledger, name: str, other: Ledger) -> None:
     """Raise InputError if `other` is damaged, or is not the same experiment as `first`."""
     if other.damage:
-        raise InputError(f"{name} is damaged: {other.damage[0]}. Mend it first with: mcdist resume {name}")
+        raise InputError(f"{name} is damaged: {other.damage[0]}. Mend it first with: mcdist resume {shell_word(name)}")
     ours, theirs = first.record, other.record
     changes = definition_changes(*(replace(run.definition, chunk_size=None, keep=0) for run in (ours, theirs)))
     changes += parameter_changes(ours, theirs.params, theirs.points)

@@ -60,7 +60,7 @@ def amend(backend: Backend, change: Callable[[RunState], RunState]) -> RunState:
         for _ in range(_MAX_ATTEMPTS):
             data, version = backend.get(ROOT) or (b"", None)
             if (run := unpack(data, backend.name)) is None:
-                raise StoreError(f"{backend.name} has no intact {ROOT}. See: mcdist show {backend.name}")
+                raise StoreError(f"{backend.name} has no intact {ROOT}. See: mcdist show {shell_word(backend.name)}")
             if (state := change(RunState.of(run))) == RunState.of(run):
                 return state
             run["driver"] = state.lease and state.lease.to_json()

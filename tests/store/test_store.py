@@ -189,3 +189,12 @@ def test_the_store_grows_with_the_logarithm_of_n(tmp_path):
         return sum(map(len, contents(tmp_path / "s").values()))
 
     assert size(512) > size(32_768) / 3
+
+
+def test_the_advice_for_a_damaged_store_quotes_its_path(finished, tmp_path):
+    store = shutil.copytree(finished[0], tmp_path / "my runs" / "s.zarr")
+    (store / "blocks" / "zarr.json").unlink()
+    for refused in (lambda: mc.verify(store), lambda: mc.merge([store, finished[0]])):
+        with pytest.raises(mc.Error) as caught:
+            refused()
+        assert str(caught.value).endswith(f"mc.resume({str(store)!r})")

@@ -19,6 +19,7 @@ from mcdist.methods.chunks import Block
 from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
+from mcdist.portability import shell_word
 from mcdist.stats.codec import encode
 from mcdist.stats.summary import Summary
 from mcdist.store.backends.base import Backend
@@ -105,9 +106,8 @@ def check_groups(snapshot: Snapshot, backend: Backend) -> None:
 def check_checksums(ledger: Ledger, store: str) -> int:
     """Raise StoreError if reading the store found damage. Returns the number of blocks."""
     if ledger.damage:
-        raise StoreError(
-            f"{store} is damaged: {'; '.join(ledger.damage)}. To recompute what is lost: mcdist resume {store}"
-        )
+        advice = f"To recompute what is lost: mcdist resume {shell_word(store)}"
+        raise StoreError(f"{store} is damaged: {'; '.join(ledger.damage)}. {advice}")
     return sum(len(track.blocks) for point in ledger.points for track in point.tracks)
 
 
@@ -161,7 +161,7 @@ def recompute_chunk(experiment: Experiment, ledger: Ledger, store: str, place: t
     point = ledger.points[whole("point", place[0], 0, len(ledger.points) - 1)]
     track = point.active_track
     if track.plan is None:
-        raise InputError(f"The run has no plan for this point yet. Continue it with: mcdist resume {store}")
+        raise InputError(f"The run has no plan for this point yet. Continue it with: mcdist resume {shell_word(store)}")
     lane, chunk = whole("lane", place[1], 0, track.plan.lanes - 1), whole("chunk", place[2], 0, 2**63)
     block, start = block_of_chunk(ledger, point, track, lane, chunk), chunk
     while track.method.sequential and start and track.ending_at(lane, start) is None:
