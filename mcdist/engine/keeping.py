@@ -14,7 +14,7 @@ from mcdist.store.samples import MAX_WAITING_VALUES
 _MAX_TASK_VALUES = 2**20
 _MAX_VALUES_IN_FLIGHT = 2**23
 _ANNOUNCED_BYTES = 10**8
-_BEST_COMPRESSION = 2  # that a refusal allows for
+_BEST_COMPRESSION = 2  # samples are refused only if they would not fit when compressed by this factor
 
 
 class Keeping:
@@ -70,9 +70,10 @@ class Keeping:
         if size >= 4 * self._announced:
             self._announced = size
             where = f"in {store.name}, before compression" if store else "in memory"
-            self._alert(f"{what} {where}." + f" Only {_as_size(room)} is to be had." * (size > room))
+            self._alert(f"{what} {where}." + f" Only {_as_size(room)} is available." * (size > room))
 
 
 def _as_size(size: float) -> str:
+    size = float(f"{size:.3g}")  # rounded first, or 999.6 MB would be shown as 1e+03 MB
     power = min(int(math.log10(max(size, 1)) // 3), 5)
     return f"{size / 1000**power:,.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

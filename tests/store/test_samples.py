@@ -303,6 +303,8 @@ def test_a_large_size_is_announced_and_one_that_cannot_fit_is_refused(tmp_path, 
     with pytest.raises(mc.InputError, match=r"takes 3\.2 PB, and .* has .* free.*keep=N"):
         run(wealth, tmp_path / "huge", n=1e14, keep=True)
     assert not (tmp_path / "huge").exists()
+    with pytest.raises(mc.InputError, match="takes 1 TB, and memory"):  # 999.68 GB
+        run(wealth, n=3.124e10, keep=True)
     with pytest.raises(mc.InputError, match=r"memory may hold.*store="):
         run(wealth, n=1e9, keep=True)
     run(wealth, tmp_path / "brief", n=1e7, max_time=0.01, keep=True)
