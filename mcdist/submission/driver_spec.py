@@ -54,7 +54,9 @@ class DriverSpec:
         try:
             return cls(**json.loads(text))
         except (ValueError, TypeError):
-            raise InputError("This is not an order that this version of mcdist submit wrote. Submit again.") from None
+            raise InputError(
+                "The driver's instructions are damaged, or come from a later version of mcdist. Submit the run again."
+            ) from None
 
 
 @dataclass(frozen=True)

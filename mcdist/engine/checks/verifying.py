@@ -31,7 +31,6 @@ from mcdist.store.track import Track
 
 _MAX_SECONDS = 2.0
 _MAX_BLOCKS = 16
-_UNREPEATABLE = "None was recomputed, since the run has outputs whose bits are not promised."
 
 
 @dataclass(frozen=True)
@@ -118,9 +117,12 @@ def recompute_some(experiment: Experiment, sources: Sources, ledger: Ledger, sto
     if changes := model_changes(record, experiment, sources).descriptions:
         if record.stream_changes(library_versions()) and not record.code_changes(sources.pieces):
             return Verification(count, 0, False, f"{_version_note(ledger)} A data file may also have changed.")
-        raise InputError(f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}.")
-    if record.definition.facts.unrepeatable:
-        return Verification(count, 0, False, _UNREPEATABLE)
+        raise InputError(
+            f"The checksums of {store} hold, but the model has changed since: {'; '.join(changes)}. "
+            "To compare samples, restore it, or give the original with --model FILE.py:FUNC."
+        )
+    if names := ", ".join(f'"{name}"' for name in record.definition.facts.unrepeatable):
+        return Verification(count, 0, False, f"None was recomputed, since the seed does not fix {names}.")
     tracks = [track for point in ledger.points for track in point.tracks]
     stored = [(track, block) for track in tracks for block in track.blocks]
     random.Random().shuffle(stored)

@@ -12,6 +12,7 @@ from typing import Any
 from mcdist.errors import ClusterError
 from mcdist.executors.dask_internals import NO_WORKER, knows_task
 
+MISMATCH_ADVICE = "If tasks fail, install one version on both."
 _TRIAL_POLLS, _POLL_SECONDS = 30, 0.1
 
 

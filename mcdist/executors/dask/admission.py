@@ -16,7 +16,7 @@ from distributed import KilledWorker
 
 from mcdist.errors import ClusterError
 from mcdist.executors.call_count import CallCount
-from mcdist.executors.clusters.versions import version_difference
+from mcdist.executors.clusters.versions import MISMATCH_ADVICE, version_difference
 from mcdist.executors.dask.calls import Unfetched, WorkerCalls
 from mcdist.executors.dask_internals import worker_version
 from mcdist.executors.worker import tasks
@@ -114,7 +114,7 @@ class Admission:
     async def _version_rejection(self, address: str) -> str | None:
         """Name any difference in Dask's version, and try a trivial task across it, which may kill the worker."""
         if own := version_difference(await worker_version(self._calls.client, address)):
-            self._once(own, f"The worker at {address} {own}. If tasks fail, match them.")
+            self._once(own, f"The worker at {address} {own}. {MISMATCH_ADVICE}")
         if not (difference := f"it {own}" if own else self.scheduler_difference):
             return None
         if difference in self._working:

@@ -153,7 +153,9 @@ class Dispatcher:
         except Exception as error:
             self._errors += 1
             if self._errors > _MAX_ERRORS * len(self.registry.workers):
-                raise ClusterError(f"Tasks keep failing; on the worker at {worker.address}, with {error!r}.") from error
+                raise ClusterError(
+                    f"Tasks keep failing; on the worker at {worker.address}, with {error!r}. See that worker's log."
+                ) from error
             self._drop_worker(worker, process_died=False)
         else:
             self._errors = 0

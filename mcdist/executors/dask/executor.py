@@ -22,6 +22,7 @@ from mcdist.executors.call_count import CallCount
 from mcdist.executors.clusters.base import ClusterManager
 from mcdist.executors.clusters.local import LocalClusterManager
 from mcdist.executors.clusters.remote import NoScheduler, connect, connect_timeout, disconnect
+from mcdist.executors.clusters.versions import MISMATCH_ADVICE
 from mcdist.executors.dask.dispatcher import Dispatcher
 from mcdist.executors.subtasks import Outcome
 from mcdist.model.calls.monitor import Position
@@ -190,7 +191,7 @@ class DaskExecutor(Executor):
         dispatcher.calls.client = await connect(manager)
         if difference := manager.version_difference:
             dispatcher.admission.scheduler_difference = f"its scheduler {difference}"
-            self._events.put(f"The scheduler at {manager.address} {difference}. If tasks fail, match them.")
+            self._events.put(f"The scheduler at {manager.address} {difference}. {MISMATCH_ADVICE}")
         await self._watch(dispatcher)
 
     async def _watch(self, dispatcher: Dispatcher) -> None:
@@ -234,7 +235,7 @@ class DaskExecutor(Executor):
             return "Waiting for workers: each is frozen, out of reach, busy with other work, or in a slow model call."
         notice = "Waiting for workers: those that remain are left out." if workers else self._manager.waiting_notice()
         if notice and any(task.isolated for task in dispatcher.registry.open_tasks):
-            return f"{notice}\nThe last ones went while they ran the model. If it crashed them, the next will tell."
+            return f"{notice}\nThe last ones died while running the model. A new one will show if it was the cause."
         return notice
 
     def _wanted_slots(self, dispatcher: Dispatcher) -> int:
