@@ -7,7 +7,7 @@ from mcdist.cli.output import write
 from mcdist.errors import InputError
 from mcdist.invocation import param_flags
 from mcdist.portability import shell_word
-from mcdist.results import kept_samples
+from mcdist.results import extreme_samples, kept_samples
 from mcdist.results.run import Run, view_of
 from mcdist.results.text import printable
 
@@ -31,7 +31,7 @@ class Listing:
         view = view_of(run)
         found = view.ledger.points[view.point_index(point)]
         try:
-            self._extremes, self._failed = kept_samples.extremes(found), kept_samples.failed_samples(found)
+            self._extremes, self._failed = extreme_samples.extremes(found), extreme_samples.failed_samples(found)
         except InputError as error:
             raise InputError(f"Give the number of a sample, as in: mcdist replay STORE 0. {error}") from None
         flags = param_flags(point)

@@ -8,7 +8,8 @@ plots/               the plots
 report/              the HTML page
 reproduction.py      the commands that reproduce a run
 export.py            CSV, pandas and xarray
-kept_samples.py      the kept samples as tables, and the extreme and the failed ones
+kept_samples.py      the kept samples as tables
+extreme_samples.py   the numbers of the highest, the lowest and the failed samples
 sample.py            `Sample`: one sample, replayed
 chain_draws.py       a chain's draws, for ArviZ
 driver_state.py      who drives a run, and how far it has got

@@ -1,4 +1,4 @@
-"""A run's kept samples as a DataFrame, CSV or Parquet; and the numbers of its extreme and its failed samples."""
+"""A run's kept samples as a DataFrame, CSV or Parquet."""
 
 import csv
 import io
@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from mcdist.config.values import swept_cells
-from mcdist.errors import InputError, did_you_mean, import_extra
-from mcdist.estimators.extremes import EXTREMES, MAX_FAILED, Extremes, ranked_outputs
+from mcdist.errors import InputError, import_extra
 from mcdist.invocation import worded
 from mcdist.methods.samples import kept_columns, weight_name
 from mcdist.model.calls.labels import shown
 from mcdist.results.export import safe_cell
 from mcdist.results.view import RunView
-from mcdist.stats.summary import merge_all
 from mcdist.store.backends.base import Backend
 from mcdist.store.backends.locations import open_backend
 from mcdist.store.ledger import Point
@@ -179,41 +177,3 @@ def _as_column(cells: list[Any]) -> np.ndarray:
 def _as_csv(rows: Any) -> str:
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
     return text.getvalue()
-
-
-def _pooled_extremes(point: Point) -> tuple[list[str], Extremes]:
-    """The outputs that are ranked at a point, and their extremes over all seeds."""
-    if not (evidence := point.evidence()):
-        raise InputError("The run has no samples here yet. Resume it first.")
-    parts: list[Any] = [run.lanes[0].parts.get(EXTREMES) for run in evidence]
-    if None in parts:
-        method = evidence[0].plan.method
-        why = f'"{method}" does not' if evidence[0].plan.profile.format > 1 else "A run begun by version 1.0 does not"
-        raise InputError(f"{why} note which samples were extreme or failed. Run the model afresh, by plain sampling.")
-    return ranked_outputs(point.problem, evidence[0].plan.profile), merge_all(parts)
-
-
-def extremes(point: Point, name: str | None = None) -> dict[str, dict[str, dict[int, float]]]:
-    """For the output `name`, or for each that is ranked: its "highest" and its "lowest" samples, by number."""
-    names, found = _pooled_extremes(point)
-    if name is not None and name not in names:
-        raise InputError(f'"{name}" is not ranked, as outputs of one number a sample are. {did_you_mean(name, names)}')
-    return {
-        output: {
-            side: {
-                int(number): sign * value + 0.0
-                for number, value in zip(found.numbers[place, row], found.values[place, row].tolist(), strict=True)
-                if value > -math.inf
-            }
-            for place, (side, sign) in enumerate((("highest", 1), ("lowest", -1)))
-        }
-        for row, output in enumerate(names)
-        if name in (None, output)
-    }
-
-
-def failed_samples(point: Point) -> list[int]:
-    """The numbers of the first `MAX_FAILED` samples that were skipped."""
-    if not point.problem.facts.skip_failures:
-        return []
-    return [int(number) for number in _pooled_extremes(point)[1].failed[:MAX_FAILED]]

@@ -12,7 +12,7 @@ from mcdist.config.settings import keyword
 from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
-from mcdist.results import chain_draws, export, kept_samples
+from mcdist.results import chain_draws, export, extreme_samples, kept_samples
 from mcdist.results.driver_state import driver_state
 from mcdist.results.plots.catalogue import run_plots
 from mcdist.results.plots.figure import figure_of
@@ -338,7 +338,7 @@ class Run:
         >>> mc.replay(run, number)["value"] == value
         True
         """
-        if not (found := kept_samples.extremes(self._view.ledger.points[self._view.point_index(params)], name)):
+        if not (found := extreme_samples.extremes(self._view.ledger.points[self._view.point_index(params)], name)):
             raise InputError("Only outputs of one number a sample are ranked. Return one, such as the array's maximum.")
         return found.get("value") or next(iter(found.values()))
 
@@ -362,7 +362,7 @@ class Run:
         >>> len(run.failed_samples()) == run.estimate().details["failed"]
         True
         """
-        return kept_samples.failed_samples(self._view.ledger.points[self._view.point_index(params)])
+        return extreme_samples.failed_samples(self._view.ledger.points[self._view.point_index(params)])
 
     def draws(self, **params: Any) -> dict[str, Array]:
         """Give a chain's thinned draws.
