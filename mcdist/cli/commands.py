@@ -204,13 +204,13 @@ def samples(store: str, out: str | None, **flags: Any) -> None:
 @taking("model", "json")
 def replay(store: str, sample: str | None, **flags: Any) -> None:
     """Recompute a sample; or list the extreme ones."""
-    from mcdist.cli.samples import Listing
+    from mcdist.cli.samples import list_samples
     from mcdist.driving import public, replayed_sample
 
     run, settings = mc.load(store), given_settings(flags)
     point = settings.pop("params", {})
     if sample is None:
-        emit(Listing(run, point), flags)
+        emit(list_samples(run, point), flags)
     else:
         emit(quietly(lambda: public(replayed_sample)(run, sample, point, settings)[0]), flags)
 

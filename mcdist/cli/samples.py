@@ -1,6 +1,7 @@
 """The work of the commands `samples` and `replay`."""
 
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 from mcdist.cli.output import write
@@ -9,6 +10,7 @@ from mcdist.invocation import param_flags
 from mcdist.portability import shell_word
 from mcdist.results import extreme_samples, kept_samples
 from mcdist.results.run import Run, view_of
+from mcdist.results.sample import require_replayable
 from mcdist.results.text import printable
 
 _SHOWN_EXTREMES, _SHOWN_FAILURES = 5, 20
@@ -24,30 +26,38 @@ def export(run: Run, out: str | None, point: dict[str, Any]) -> None:
         write(piece.removesuffix("\n"))
 
 
-class Listing:
-    """The samples of one point that are worth replaying."""
+def list_samples(run: Run, params: dict[str, Any]) -> "Listing":
+    """Find the samples worth replaying at the point that `params` picks, and say on standard error how to see one."""
+    view = view_of(run)
+    point = view.ledger.points[view.point_index(params)]
+    require_replayable(point)
+    command = f"mcdist replay {shell_word(run.store or '')} NUMBER{param_flags(params)}"
+    try:
+        listing = Listing(extreme_samples.extremes(point), extreme_samples.failed_samples(point))
+    except InputError as error:
+        raise InputError(f"{error} To see any sample, give its number, from 0: {command}") from None
+    print(f"To see one: {command}", file=sys.stderr)
+    return listing
 
-    def __init__(self, run: Run, point: dict[str, Any]) -> None:
-        view = view_of(run)
-        found = view.ledger.points[view.point_index(point)]
-        try:
-            self._extremes, self._failed = extreme_samples.extremes(found), extreme_samples.failed_samples(found)
-        except InputError as error:
-            raise InputError(f"Give the number of a sample, as in: mcdist replay STORE 0. {error}") from None
-        flags = param_flags(point)
-        print(f"To see one: mcdist replay {shell_word(run.store or '')} NUMBER{flags}", file=sys.stderr)
+
+@dataclass(frozen=True)
+class Listing:
+    """The extreme and the failed samples of one point."""
+
+    extremes: dict[str, dict[str, dict[int, float]]]
+    failed: list[int]
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON values."""
-        return {"extremes": self._extremes, "failed": self._failed}
+        return {"extremes": self.extremes, "failed": self.failed}
 
     def __str__(self) -> str:
         lines = []
-        for name, sides in self._extremes.items():
+        for name, sides in self.extremes.items():
             for side, found in sides.items():
                 listed = (f"{number} ({value:.6g})" for number, value in list(found.items())[:_SHOWN_EXTREMES])
                 lines.append(f"{printable(name)}, {side}: {', '.join(listed)}")
-        if self._failed:
-            more = ", ... (see --json)" * (len(self._failed) > _SHOWN_FAILURES)
-            lines.append(f"failed: {', '.join(map(str, self._failed[:_SHOWN_FAILURES]))}{more}")
-        return "\n".join(lines) or "No sample failed, and only outputs of one number a sample are ranked."
+        if self.failed:
+            more = ", ... (see --json)" * (len(self.failed) > _SHOWN_FAILURES)
+            lines.append(f"failed: {', '.join(map(str, self.failed[:_SHOWN_FAILURES]))}{more}")
+        return "\n".join(lines) or "No sample failed, and no output is ranked: only scalar ones are."

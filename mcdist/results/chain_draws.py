@@ -9,6 +9,7 @@ from mcdist.errors import InputError, import_extra
 from mcdist.invocation import worded
 from mcdist.methods.mcmc.history import History
 from mcdist.model.calls.outputs import rows_by_name
+from mcdist.results.view import NO_SAMPLES_YET
 from mcdist.stats.codec import Array
 from mcdist.store.ledger import Point
 
@@ -20,9 +21,11 @@ def thinned_draws(point: Point) -> dict[str, Array]:
     """
     definition = point.problem.definition
     if definition.facts.kind != "chain":
-        raise InputError(f"{definition.name} is not a chain, so its run keeps no draws. Try histogram=True.")
+        raise InputError(
+            f"{definition.name} is not a chain, so its run keeps no draws. For its samples, run it with keep=True."
+        )
     if not (evidence := point.evidence()):
-        raise InputError(point.failure or "The run has no samples here yet. Resume it first.")
+        raise InputError(worded(point.failure or NO_SAMPLES_YET))
     if not (evidence := [part for part in evidence if part.plan.data["draws"]]):
         raise InputError(worded("This run kept no draws. Start one with --option draws=1000."))
     plan = evidence[0].plan

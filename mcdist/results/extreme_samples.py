@@ -5,19 +5,22 @@ from typing import Any
 
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.extremes import EXTREMES, MAX_FAILED, Extremes, ranked_outputs
+from mcdist.results.sample import require_replayable
+from mcdist.results.view import NO_SAMPLES_YET
 from mcdist.stats.summary import merge_all
 from mcdist.store.ledger import Point
 
 
 def _pooled_extremes(point: Point) -> tuple[list[str], Extremes]:
     """The outputs that are ranked at a point, and their extremes over all seeds."""
+    require_replayable(point)
     if not (evidence := point.evidence()):
-        raise InputError("The run has no samples here yet. Resume it first.")
+        raise InputError(NO_SAMPLES_YET)
     parts: list[Any] = [run.lanes[0].parts.get(EXTREMES) for run in evidence]
     if None in parts:
-        method = evidence[0].plan.method
-        why = f'"{method}" does not' if evidence[0].plan.profile.format > 1 else "A run begun by version 1.0 does not"
-        raise InputError(f"{why} note which samples were extreme or failed. Run the model afresh, by plain sampling.")
+        plan = evidence[0].plan
+        who = f'The method "{plan.method}"' if plan.profile.format > 1 else "A run begun by version 1.0"
+        raise InputError(f'{who} does not record which samples were extreme or failed. A new "plain" run does.')
     return ranked_outputs(point.problem, evidence[0].plan.profile), merge_all(parts)
 
 
@@ -25,7 +28,7 @@ def extremes(point: Point, name: str | None = None) -> dict[str, dict[str, dict[
     """For the output `name`, or for each that is ranked: its "highest" and its "lowest" samples, by number."""
     names, found = _pooled_extremes(point)
     if name is not None and name not in names:
-        raise InputError(f'"{name}" is not ranked, as outputs of one number a sample are. {did_you_mean(name, names)}')
+        raise InputError(f'"{name}" is not ranked: only scalar outputs are. {did_you_mean(name, names)}')
     return {
         output: {
             side: {

@@ -36,10 +36,7 @@ class SampleTable:
 
     def __init__(self, view: RunView, store: str | None, params: dict[str, Any]) -> None:
         if not view.record.definition.keep:
-            if view.record.definition.facts.kind == "chain":
-                raise InputError("A chain keeps thinned draws, not samples. Read them with run.draws().")
-            advice = "Run it again, in the same store, with --keep or --keep N; or recompute one with mcdist replay."
-            raise InputError(worded(f"This run kept no samples. {advice}"))
+            raise InputError(worded(_why_none_were_kept(view)))
         self._ledger, self._backend = view.ledger, None if store is None else open_backend(store)
         self._indices = view.matching(params) or [view.point_index(params)]
         self._names = {index: _element_names(view.ledger.points[index]) for index in self._indices}
@@ -150,6 +147,16 @@ class SampleTable:
         with parquet.ParquetWriter(file, schema := arrow.schema(list(zip(empty, types, strict=True)))) as writer:
             for batch in batches:
                 writer.write_table(arrow.table(batch, schema))
+
+
+def _why_none_were_kept(view: RunView) -> str:
+    if view.record.definition.facts.kind == "chain":
+        return "A chain keeps thinned draws, not samples. Read them in Python, with run.draws()."
+    for _, track in view.ledger.planned_tracks():
+        if reason := track.method.no_samples:
+            return f'"{track.frozen_plan.method}" has no samples to keep: {reason}'
+    advice = "Run it again, in the same store, with --keep or --keep N; or recompute one with mcdist replay."
+    return f"This run kept no samples. {advice}"
 
 
 def _element_names(point: Point) -> dict[str, tuple[list[str], bool]]:

@@ -18,7 +18,7 @@ from mcdist.results.plots.catalogue import run_plots
 from mcdist.results.plots.figure import figure_of
 from mcdist.results.report.page import notebook_summary, page
 from mcdist.results.table.terminal import run_table
-from mcdist.results.view import RunView
+from mcdist.results.view import NO_SAMPLES_YET, RunView
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, jsonable
 from mcdist.stats.intervals import Confidence
@@ -133,7 +133,7 @@ class Run:
         found = {estimate.name: estimate for estimate in self._view.estimates_at(index)}
         if not found:
             point = self._view.ledger.points[index]
-            raise InputError(worded(point.failure or "The run has no samples here yet. Resume it first."))
+            raise InputError(worded(point.failure or NO_SAMPLES_YET))
         if name is None:
             primary = [estimate.name for estimate in found.values() if estimate._primary]
             if len(primary) > 1 and "value" not in primary:
@@ -339,7 +339,7 @@ class Run:
         True
         """
         if not (found := extreme_samples.extremes(self._view.ledger.points[self._view.point_index(params)], name)):
-            raise InputError("Only outputs of one number a sample are ranked. Return one, such as the array's maximum.")
+            raise InputError("Only scalar outputs are ranked. Have the model return one, such as the array's maximum.")
         return found.get("value") or next(iter(found.values()))
 
     def failed_samples(self, /, **params: Any) -> list[int]:

@@ -10,6 +10,7 @@ from mcdist.config.values import as_shown, describe
 from mcdist.engine.checks.verifying import block_of_chunk
 from mcdist.errors import InputError, ModelError
 from mcdist.executors.subtasks import call_here
+from mcdist.invocation import worded
 from mcdist.methods.base import ChunkFault
 from mcdist.methods.chunks import BoundModel
 from mcdist.methods.samples import replayed, weight_name
@@ -18,6 +19,7 @@ from mcdist.model.code.sources import Sources
 from mcdist.model.experiment import Experiment
 from mcdist.model.fingerprint import library_versions
 from mcdist.results.text import printable
+from mcdist.results.view import NO_SAMPLES_YET
 from mcdist.stats.estimate import jsonable
 from mcdist.store.ledger import Ledger, Point
 from mcdist.store.track import Track
@@ -119,16 +121,23 @@ def _with_objects_as_text(value: Any) -> Any:
     return value if isinstance(value, int | float | str | None) else str(value)
 
 
-def locate(ledger: Ledger, point: Point, number: Any) -> tuple[Track, int]:
-    """The track that holds a point's sample, and its number within that. A failed run may be asked past its end."""
+def require_replayable(point: Point) -> None:
+    """Raise unless the point has been started, by a method whose samples can be numbered and replayed."""
     track = point.active_track
     if track.plan is None:
-        raise InputError("The run has no samples at this point yet. Resume it first.")
+        raise InputError(NO_SAMPLES_YET)
     if reason := track.method.no_samples:
-        raise InputError(
-            f'Under "{track.plan.method}" there is no one sample to replay: {reason} '
-            "To run a chunk in this process, use: mcdist verify STORE --chunk 0"
-        )
+        advice = worded("To run a chunk in this process, use: mcdist verify STORE --chunk 0")
+        raise InputError(f'Under "{track.plan.method}" there is no one sample to replay: {reason} {advice}')
+
+
+def locate(ledger: Ledger, point: Point, number: Any) -> tuple[Track, int]:
+    """The track that holds a point's sample, and the sample's number within that track.
+
+    An unfinished run also allows numbers past its end, since the sample that made it fail lies there.
+    """
+    require_replayable(point)
+    track = point.active_track
     number = whole("The sample", number, 0, 2**62)
     for earlier in point.tracks:
         if 0 <= (own := number - point.offset(earlier)) < max(earlier.n, earlier.reached):

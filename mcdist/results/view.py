@@ -18,6 +18,7 @@ from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.store.ledger import Ledger, Point
 
+NO_SAMPLES_YET = "The run has no samples here yet. Resume it first."
 _TWO_MODELS = EstimateWarning(
     "model-changed",
     "This run went on, with allow_changes, after its model was seen to give other numbers, so it pools two different "

@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 import mcdist as mc
+from jobs.multilevel import european_call
+from jobs.rare_events import normal_sum
+from mcdist.cli.samples import list_samples
 from tests.support import bits, cli, cli_json, run
 
 
@@ -163,8 +166,31 @@ def test_what_cannot_be_replayed_is_refused():
     ):
         with pytest.raises(mc.InputError, match=message):
             mc.replay(result, number, **point)
-    with pytest.raises(mc.InputError, match="no one sample to replay"):
-        mc.replay(run(mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2)), n=1e4), 0)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        (mc.chain(0.0, mc.laws.RandomWalk(lambda x: -x * x / 2)), {}),
+        (normal_sum, {"method": "subset", "exceeds": 3, "params": {"terms": 1}}),
+        (european_call, {"method": "multilevel", "options": {"parameter": "steps"}}),
+    ],
+    ids=["chain", "subset", "multilevel"],
+)
+def test_a_method_without_single_samples_advises_nothing_that_it_would_refuse(model, settings):
+    result = run(model, n=1e4, **settings)
+    for ask in (lambda: mc.replay(result, 0), lambda: list_samples(result, {}), result.extremes):
+        with pytest.raises(mc.InputError, match=r"^Under .* no one sample to replay.*mc\.verify"):
+            ask()
+    with pytest.raises(mc.InputError, match=r"no samples to keep|thinned draws"):
+        result.samples()
+
+
+def test_a_method_without_extremes_points_to_a_replay_by_number():
+    result = run(normal_sum, n=1000, method="cross-entropy", exceeds=3, params={"terms": 1})
+    with pytest.raises(mc.InputError, match=r"does not record .* give its number"):
+        list_samples(result, {})
+    assert mc.replay(result, 0).weight > 0
 
 
 def test_a_swept_parameter_may_be_called_model():
