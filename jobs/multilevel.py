@@ -12,7 +12,7 @@ DISCOUNT = np.exp(-RATE)
 
 
 def final_price(rng, n, steps, scheme):
-    """Geometric Brownian motion after a year, by Euler's scheme or Milstein's."""
+    # Geometric Brownian motion after a year, by Euler's scheme or Milstein's.
     dt, price = 1 / steps, np.full(n, SPOT)
     for _ in range(steps):
         move = VOL * np.sqrt(dt) * rng.standard_normal(n)
@@ -22,17 +22,26 @@ def final_price(rng, n, steps, scheme):
 
 
 def european_call(rng, n, steps=1, scheme="milstein"):
-    """A European call at the money. Black and Scholes' price is 10.45058357."""
+    """A European call at the money. Black and Scholes' price is 10.45058357.
+
+    Try --method multilevel --option parameter=steps --atol 0.03.
+    """
     return DISCOUNT * np.maximum(final_price(rng, n, steps, scheme) - STRIKE, 0)
 
 
 def digital_call(rng, n, steps=1, scheme="euler"):
-    """Pays 1 if the price ends above the strike, so two levels nearly always agree. The price is 0.53232482."""
+    """Pays 1 if the price ends above the strike, so two levels nearly always agree. The price is 0.53232482.
+
+    Try --method multilevel --option parameter=steps --atol 0.005.
+    """
     return DISCOUNT * (final_price(rng, n, steps, scheme) > STRIKE)
 
 
 def asian_call(rng, n, steps=1):
-    """A call on the geometric mean of the price, by the trapezoidal rule. In continuous time it is worth 5.54681863."""
+    """A call on the geometric mean of the price, by the trapezoidal rule. In continuous time it is worth 5.54681863.
+
+    Try --method multilevel --option parameter=steps --atol 0.03.
+    """
     log_price, total = np.zeros(n), np.zeros(n)
     for _ in range(steps):
         log_price += rng.normal((RATE - VOL**2 / 2) / steps, VOL / np.sqrt(steps), n)
@@ -42,7 +51,10 @@ def asian_call(rng, n, steps=1):
 
 
 def lookback_call(rng, n, steps=1):
-    """Buys at the year's lowest price. The bias falls only as the root of the step, towards 17.21680224."""
+    """Buys at the year's lowest price. The bias falls only as the root of the step, towards 17.21680224.
+
+    Try --method multilevel --option parameter=steps --atol 0.2.
+    """
     path = rng.normal((RATE - VOL**2 / 2) / steps, VOL / np.sqrt(steps), (n, steps)).cumsum(axis=1)
     return DISCOUNT * SPOT * (np.exp(path[:, -1]) - np.exp(np.minimum(path.min(axis=1), 0)))
 
@@ -51,6 +63,7 @@ def heston_call(rng, n, steps=2, variance=0.04, reversion=2.0, long_run=0.04, vo
     """A European call under Heston's model, by Euler's scheme with full truncation.
 
     Its characteristic function gives the price 10.39421857.
+    Try --method multilevel --option parameter=steps --atol 0.1.
     """
     dt, log_price, variance = 1 / steps, np.zeros(n), np.full(n, variance)
     for _ in range(steps):
@@ -66,7 +79,8 @@ def heston_call(rng, n, steps=2, variance=0.04, reversion=2.0, long_run=0.04, vo
 def power(rng, n, degree=5):
     """U^5, whose mean is 1/6. The lower powers stand in for cheaper models.
 
-    With --option levels=1,2,3,4,5 --option cost=0.0001,0.001,0.01,0.1,1 the gain is 21.
+    The gain is 21 with --method multilevel --option parameter=degree --option levels=1,2,3,4,5
+    --option cost=0.0001,0.001,0.01,0.1,1.
     """
     return rng.random(n) ** degree
 

@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import mcdist as mc
+from mcdist.cli.flags import given_settings
 from mcdist.errors import InputError, did_you_mean
 from mcdist.model.experiment import Experiment
 from mcdist.model.loading import import_file
 from mcdist.paths import PACKAGE
 from mcdist.portability import shell_word
 
-# A docstring names what is rare, as in "With --exceeds 0, the probability is ...".
+# An example's docstring gives its flags. Either it names what is rare, as in "With --exceeds 0, the probability is",
+# or it has a sentence such as "Try -n 400." or "Try --method multilevel --option parameter=steps --atol 0.05."
 _EVENT = re.compile(r"With --(exceeds|below|quantiles|method)\s+(-?\d+(?:\.\d+)?(?:e-?\d+)?|auto)")
-_SIZE = re.compile(r"Try -n (\d+)\.")  # which a slow example gives
+_TRY = re.compile(r"Try (-.*?)\.(?:\s|$)")
+
+_STOPS = {"n", "rtol", "atol"}
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,17 @@ def catalogue() -> list[Example]:
             is_plain_model = leading == ["rng", "n"] or leading[:1] == ["seed"]
             if not function.startswith("_") and (is_plain_model or isinstance(model, Experiment)) and model.__doc__:
                 about = inspect.cleandoc(model.__doc__)
-                event, size = _EVENT.search(about), _SIZE.search(about)
-                flags = (
-                    {event[1]: event[2], "method": "auto", "rtol": "0.02"}
-                    if event
-                    else {"n": size[1] if size else "1e6"}
-                )
-                examples.append(Example(file, function, about, flags))
+                examples.append(Example(file, function, about, _flags(about)))
     return examples
+
+
+def _flags(docstring: str) -> dict[str, str]:
+    """The flags with which to run an example, without their dashes."""
+    if event := _EVENT.search(docstring):
+        return {event[1]: event[2], "method": "auto", "rtol": "0.02"}
+    if advice := _TRY.search(docstring):
+        return dict(re.findall(r"--?(\w+) (\S+)", advice[1]))
+    return {"n": "1e6"}
 
 
 def find(name: str) -> Example:
@@ -103,8 +110,10 @@ def copy(files: list[Path], destination: Path) -> None:
 
 def run(example: Example, place: Path, settings: dict[str, Any]) -> Any:
     """Run an example from its file in the folder `place`, with `settings` over its own."""
-    own: dict[str, Any] = example.flags
-    if settings.keys() & {"n", "rtol", "atol"}:
-        own = {key: value for key, value in own.items() if key not in ("n", "rtol")}
+    own: dict[str, Any] = dict(example.flags)
+    if "option" in own:
+        own |= given_settings({"options": (own.pop("option"),)})
+    if settings.keys() & _STOPS:
+        own = {key: value for key, value in own.items() if key not in _STOPS}
     print(example.about, file=sys.stderr)
     return mc.run(f"{place / example.file.name}:{example.function}", **own | settings)

@@ -117,3 +117,14 @@ def test_examples_are_listed_copied_and_run(tmp_path):
 def test_every_rare_example_knows_its_event():
     rare = [each for each in examples.catalogue() if each.file.stem == "rare_events"]
     assert len(rare) > 8 and all(each.flags.keys() & {"exceeds", "below"} for each in rare)
+
+
+def test_an_example_runs_by_the_method_that_gives_the_answer_it_quotes():
+    found = {example.name: example for example in examples.catalogue()}
+    assert "multilevel:final_price" not in found  # a helper, whose parameters have no defaults
+    assert found["clinic:clinic"].flags == {"n": "400"}
+    assert found["sensitivity:ishigami"].flags == {"method": "sensitivity", "atol": "0.005"}
+    result = examples.run(found["multilevel:asian_call"], JOBS, {"rtol": 0.02, "seed": 1, "workers": 0})
+    assert result.method == "multilevel" and result.to_dict()["target"]["atol"] is None
+    estimate = result.estimate()
+    assert abs(estimate.value - 5.54681863) < 4.5 * estimate.stderr + estimate.details["bias"]
