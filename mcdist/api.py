@@ -591,8 +591,7 @@ def verify(
         note = "None was recomputed, since the model was not found. Give it with --model FILE.py:FUNC."
         return Verification(blocks, 0, True, worded(note))
     record, objects = ledger.record, Objects()
-    given = {key: value for key, value in {"model": model, "params": params}.items() if value is not None}
-    declared = stored_model(record, name, given, objects)
+    declared = stored_model(record, name, _not_none(model=model, params=params), objects)
     experiment, sources = set_up_again(declared, record, objects, record.target.unbudgeted(), workers=0)
     if chunk is None:
         return verifying.recompute_some(experiment, sources, ledger, name)
@@ -646,7 +645,7 @@ def replay(
     True
     """
     run = store if isinstance(store, Run) else load(store)
-    given = {key: value for key, value in {"model": model, "params": params}.items() if value is not None}
+    given = _not_none(model=model, params=params)
     point |= {key: given.pop(key) for key in given.keys() & set(view_of(run).record.swept)}
     found, changes = replayed_sample(run, sample, point, given)
     for change in changes:
@@ -688,21 +687,21 @@ def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> 
         warnings.warn(ignored_settings(unused), stacklevel=3)
     given = _settings("compare", model, settings)
     target = target_of(Target(rtol=1e-3), given)
-    surveys, placement = [], Placement.of(given)
+    models, placement = [], Placement.of(given)
     contenders = [given["model"], *(rivals or given.get("rivals", ()))]
-    each = replace(target, max_calls=target.max_calls and max(target.max_calls // len(contenders), 1))
+    share = replace(target, max_calls=target.max_calls and max(target.max_calls // len(contenders), 1))
     for contender in contenders:
         with current_monitor().counting_afresh():
-            request = settled_request(given | {"model": contender, "method": "auto", "options": {}}, each)
+            request = settled_request(given | {"model": contender, "method": "auto", "options": {}}, share)
             if len(request.points) > 1:
                 raise InputError("compare works at one point. Fix the swept parameters with -p NAME=VALUE.")
-            prepared = launch.start(request, each, workers=placement.workers)
+            prepared = launch.start(request, share, workers=placement.workers)
             given["generator"] = request.definition.generator
             given["seed"] = prepared.ledger.record.seeds[0]
             candidates, best, workers = dry_run.run_trials(prepared, placement)
-        surveys.append(ModelTrials(request.definition.name, candidates, best))
+        models.append(ModelTrials(request.definition.name, candidates, best))
     ignored = [name for name in _NOT_COMPARED if given.get(name)]  # a job file's too
-    return Comparison(surveys, target, given["seed"], workers, ignored)
+    return Comparison(models, target, given["seed"], workers, ignored)
 
 
 @public
@@ -780,7 +779,12 @@ def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = P
     return with_job({**given, "model": model})
 
 
+def _not_none(**given: Any) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def _names_a_store(model: Model) -> bool:
+    """Whether `submit`'s first argument is a store, and not a model or a job file."""
     if not isinstance(model, str | os.PathLike):
         return False
     text = os.path.expanduser(model)

@@ -30,7 +30,7 @@ from mcdist.model.request import Request, experiment_from, parse_requests
 from mcdist.results.export import estimates_dataset
 from mcdist.results.progress_display import Display, announcing
 from mcdist.results.run import Run, continuation_of, view_of
-from mcdist.results.sample import Sample, doubts, locate, recompute
+from mcdist.results.sample import Sample, locate, reasons_to_differ, recompute
 from mcdist.results.view import mixed_versions
 from mcdist.store.backends.base import name_of
 from mcdist.store.backends.locations import open_backend
@@ -41,7 +41,7 @@ from mcdist.store.reader import Snapshot, read_if_present, read_store
 from mcdist.store.record import Record
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
-_MAX_STORED_ESTIMATES = 256  # each is five arrays
+_MAX_STORED_ESTIMATES = 256  # each takes five Zarr arrays
 _PLACE_KEYS = setting_names("place")
 _SHARED_KEYS = (*setting_names("budget"), *_PLACE_KEYS, "model", "params", "allow_changes", "progress")
 _EXTENSION_KEYS = {"resume": _SHARED_KEYS, "refine": (*_SHARED_KEYS, *TARGET_KEYS, "sweep")}
@@ -102,6 +102,11 @@ class Continuation:
     def __reduce__(self) -> Any:
         return Continuation, ()  # a pickled run holds no model
 
+    @property
+    def declared(self) -> Experiment | None:
+        """The model as the user gave it, if this process made the run."""
+        return self.experiment and self.experiment.setup.declared
+
     def unchanged_objects(self) -> Objects:
         """The values of the run's parameters, less any that were changed in place after it."""
         objects = Objects()
@@ -138,8 +143,9 @@ def _workers(settings: Mapping[str, Any]) -> int | None:
 
 
 def _implied_params(definition: Definition) -> dict[str, Any]:
+    """The model's parameters that the method's options settle, such as the first of a multilevel run's levels."""
     method = method_named(definition.method)
-    if method.kind != definition.facts.kind:  # which is refused later, and is the better reason
+    if method.kind != definition.facts.kind:  # refused later, with a clearer message than its options would give
         return {}
     return method.implied_params(method.options(definition.method, definition.options))
 
@@ -194,8 +200,7 @@ def launch_extension(action: str, settings: Mapping[str, Any]) -> launch.Launch:
     if not record.fingerprint.replay.n:
         raise InputError("This run ended before its model was probed, so there is nothing to continue. Run it again.")
     objects, points, notices = origin.unchanged_objects(), [], tuple[str, ...]()
-    live = origin.experiment and origin.experiment.setup.declared
-    declared = stored_model(record, name_of(backend), settings, objects, live)
+    declared = stored_model(record, name_of(backend), settings, objects, origin.declared)
     if "sweep" in settings:
         signature = for_run(declared, record.definition).parameters()
         parameters = Parameters(declared.name, *signature, objects.stand_in)
@@ -233,14 +238,12 @@ def replayed_sample(
 ) -> tuple[Sample, list[str]]:
     """Recompute a sample at the point that `params` picks. Also returns the reasons why it may not be the run's own."""
     view, origin = view_of(run), continuation_of(run) or Continuation()
-    record, point, objects = view.record, view.ledger.points[view.point_index(params)], origin.unchanged_objects()
+    record, point, objects = view.record, view.point(params), origin.unchanged_objects()
     track, own = locate(view.ledger, point, number)
-    declared = stored_model(
-        record, run.store, settings, objects, origin.experiment and origin.experiment.setup.declared
-    )
+    declared = stored_model(record, run.store, settings, objects, origin.declared)
     unlimited = replace(record.target.unbudgeted(), timeout=None)
     experiment, sources = model_identity.set_up_again(declared, record, objects, unlimited, workers=0)
-    sample, changes = recompute(experiment, view.ledger, point, track, own), doubts(view.ledger, sources)
+    sample, changes = recompute(experiment, view.ledger, point, track, own), reasons_to_differ(view.ledger, sources)
     sample.notes += changes
     return sample, changes
 

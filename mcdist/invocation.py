@@ -11,6 +11,7 @@ from mcdist.portability import shell_word
 
 on_command_line = False  # `cli.main` sets it
 
+# The flags that `worded` knows, by what they take: nothing, a value, or NAME=VALUE.
 _SWITCHES = "overwrite|allow-changes|histogram|skip-failures"
 _VALUED = (
     "rtol|atol|max-n|max-calls|max-time|timeout|exceeds|below|method|model|store|sweep|cluster|workers|log|manifest"
@@ -19,32 +20,33 @@ _VALUED = (
 _DICTS = {"-p": "params", "--option": "options", "--baseline": "baseline", "--exceeds": "exceeds"}
 _PATH = r"(?:'[^']*'|\"[^\"]*\"|[^\s'\"])+"
 _COMMAND = re.compile(rf"mcdist (resume|show|cancel|verify) ({_PATH})((?: --(?:chunk|point|lane) \d+)*)")
-_BEFORE = r"(?<![^\s(])"
+_WORD_START = r"(?<![^\s(])"
+# Each pattern with its replacement. They apply in this order, so the special forms of a flag come before its usual one.
 _RULES = (
     (r"\bmcdist (resume|run|submit|replay)\b", r"mc.\1"),
     (
-        rf"{_BEFORE}--(undefined|unrepeatable) ((?:'[^']*'|\"[^\"]*\")+)",
+        rf"{_WORD_START}--(undefined|unrepeatable) ((?:'[^']*'|\"[^\"]*\")+)",
         lambda match: f"{match[1]}={shlex.split(match[2])[0].split(',')}",
     ),
     (
-        rf"{_BEFORE}--(undefined|unrepeatable) ([^\s,]*[^\s,.;)](?:,[^\s,]*[^\s,.;)])*)",
+        rf"{_WORD_START}--(undefined|unrepeatable) ([^\s,]*[^\s,.;)](?:,[^\s,]*[^\s,.;)])*)",
         lambda match: f"{match[1]}={match[2].split(',')}",
     ),
     (
-        rf"{_BEFORE}--option (\w+)=([\d.e+-]+(?:,[\d.e+-]*\d)+)",
+        rf"{_WORD_START}--option (\w+)=([\d.e+-]+(?:,[\d.e+-]*\d)+)",
         lambda match: f'options={{"{match[1]}": [{match[2].replace(",", ", ")}]}}',
     ),
-    (rf"{_BEFORE}--option (parameter|cost)=([\w^]+)", r'options={"\1": "\2"}'),
+    (rf"{_WORD_START}--option (parameter|cost)=([\w^]+)", r'options={"\1": "\2"}'),
     (
-        rf"{_BEFORE}({'|'.join(_DICTS)}) ([\w.]+)=(-?[\w.+-]*\w)",
+        rf"{_WORD_START}({'|'.join(_DICTS)}) ([\w.]+)=(-?[\w.+-]*\w)",
         lambda match: f'{_DICTS[match[1]]}={{"{match[2]}": {match[3]}}}',
     ),
-    (rf"{_BEFORE}--(method|generator) (auto|numpy|fast)\b", r'\1="\2"'),
-    (rf"{_BEFORE}--keep\b( N)?", lambda match: "keep=N" if match[1] else "keep=True"),
-    (rf"{_BEFORE}--model FILE.py:FUNC", "model=..."),
-    (rf"{_BEFORE}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),
+    (rf"{_WORD_START}--(method|generator) (auto|numpy|fast)\b", r'\1="\2"'),
+    (rf"{_WORD_START}--keep\b( N)?", lambda match: "keep=N" if match[1] else "keep=True"),
+    (rf"{_WORD_START}--model FILE.py:FUNC", "model=..."),
+    (rf"{_WORD_START}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),
     (
-        rf"{_BEFORE}(?:--({_VALUED})|-(n))\b(?: (\d[\w.]*\b|PATH|STORE|SECONDS))?",
+        rf"{_WORD_START}(?:--({_VALUED})|-(n))\b(?: (\d[\w.]*\b|PATH|STORE|SECONDS))?",
         lambda match: (match[1] or match[2]).replace("-", "_") + (f"={match[3]}" if match[3] else "="),
     ),
     (r"see --json", "see run.notes"),

@@ -20,7 +20,7 @@ job_argument = click.argument("job", metavar="FILE.py:FUNC|JOB.toml")
 store_argument = click.argument("store")
 stores_argument = click.argument("stores", nargs=-1, required=True, metavar="STORE...")
 point_option = click.option(
-    "-p", "--param", "params", multiple=True, metavar="NAME=VALUE...", help="Pick points of a sweep by a parameter."
+    "-p", "--param", "params", multiple=True, metavar="NAME=VALUE...", help="Only the sweep's points with this value."
 )
 RUN_FLAGS = ("store", "overwrite", "target", "budget", "confidence", "point", "sweep", "question", "place")
 
@@ -125,7 +125,7 @@ def drive(spec: str) -> None:
 )
 @stores_argument
 @click.option("--outputs", multiple=True, metavar="NAME,...", help="Only these, and what is estimated from them.")
-@click.option("-p", "--param", "params", multiple=True, metavar="NAME=VALUE", help="Only the points with this value.")
+@point_option
 @click.option("--all", is_flag=True, help="List every estimate and element, however many.")
 @click.option("--side", default="both", metavar="SIDE", help="both, or upper or lower for a one-sided bound.")
 @click.option("--watch", is_flag=True, help="Follow live runs, and print them; exit with 1 if one fails.")
@@ -134,11 +134,9 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
     """Print stored runs, finished or live; a large one in summary."""
     if not watch:
         gc.disable()  # garbage collection would take a fifth of this command's time
-    from mcdist.config.quantities import proportion
     from mcdist.results.run import view_of, with_view
     from mcdist.results.table.selection import select
 
-    level = flags["level"] and proportion("level", flags["level"])
     if flags["csv"] and len(stores) > 1 and not flags["json"]:
         raise mc.InputError("--csv prints one run. Show the stores one at a time, or use --json.")
 
@@ -148,7 +146,7 @@ def show(stores: tuple[str, ...], side: str, watch: bool, **flags: Any) -> None:
         return with_view(run, select(view_of(run), wanted.get("outputs", ()), wanted.get("params", {})))
 
     def load() -> list[Any]:
-        runs = [mc.load(store).with_interval(level, side=side, interval=flags["interval"]) for store in stores]
+        runs = [mc.load(store).with_interval(flags["level"], side=side, interval=flags["interval"]) for store in stores]
         return list(map(selected, runs)) if wanted else runs
 
     runs = detached.watch(load) if watch else load()

@@ -56,7 +56,7 @@ def watch(load: Callable[[], list[Any]]) -> list[Any]:
 
 
 def _was_only_slow(run: Any) -> bool:
-    """Whether a driver that a reader's short watch has given up on turns out to be alive."""
+    """Whether a run that `load` took for interrupted has a live driver, whose heartbeat was only late."""
     from mcdist.executors.slurm import is_queued
     from mcdist.store.backends.locations import open_backend
     from mcdist.store.liveness import live_holder

@@ -28,8 +28,7 @@ def export(run: Run, out: str | None, point: dict[str, Any]) -> None:
 
 def list_samples(run: Run, params: dict[str, Any]) -> "Listing":
     """Find the samples worth replaying at the point that `params` picks, and say on standard error how to see one."""
-    view = view_of(run)
-    point = view.ledger.points[view.point_index(params)]
+    point = view_of(run).point(params)
     require_replayable(point)
     command = f"mcdist replay {shell_word(run.store or '')} NUMBER{param_flags(params)}"
     try:

@@ -4,7 +4,7 @@ import datetime
 import time
 from typing import Any
 
-from mcdist.results.text import figure, span
+from mcdist.results.text import counted, figure, span
 from mcdist.store.lease import SubmittedDriver
 from mcdist.store.ledger import Ledger
 
@@ -67,7 +67,7 @@ def pace(n: int, expected: int | None, rate: float, points_done: int, points: in
     if not workers:
         parts.append("waiting for workers")
     elif rate:
-        parts.append(f"{figure(rate)}/s on {workers} worker{'s' * (workers != 1)}")
+        parts.append(f"{figure(rate)}/s on {counted(workers, 'worker')}")
         if expected is not None:
             parts.append(f"{span(max(expected - n, 0) / rate)} left")
     return ", ".join(parts)

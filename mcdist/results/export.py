@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,15 @@ def to_csv(estimates: list[Estimate], path: str | os.PathLike[str] | None) -> st
     rows = list(_rows(estimates))
     header = _header(rows)
     lines: list[list[Any]] = [header, *([row.get(key) for key in header] for row in rows)]
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([safe_cell(cell) for cell in row] for row in lines)
+    text = csv_text(map(safe_cell, row) for row in lines)
     if path is not None:
-        write_file(path, text.getvalue())
+        write_file(path, text)
+    return text
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows of cells as CSV."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
@@ -39,7 +44,12 @@ def write_file(path: str | os.PathLike[str], text: str) -> None:
     try:
         Path(os.path.expanduser(path)).write_text(text, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Give another path.") from None
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: str | os.PathLike[str], error: OSError) -> InputError:
+    """The error for a file that could not be written."""
+    return InputError(f"{path} cannot be written: {error.strerror or error}. Give another path.")
 
 
 def to_pandas(estimates: list[Estimate]) -> Any:

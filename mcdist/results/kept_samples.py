@@ -1,7 +1,5 @@
 """A run's kept samples as a DataFrame, CSV or Parquet."""
 
-import csv
-import io
 import math
 import os
 from collections.abc import Iterator
@@ -15,7 +13,7 @@ from mcdist.errors import InputError, import_extra
 from mcdist.invocation import worded
 from mcdist.methods.samples import kept_columns, weight_name
 from mcdist.model.calls.labels import shown
-from mcdist.results.export import safe_cell
+from mcdist.results.export import csv_text, safe_cell, unwritable
 from mcdist.results.view import RunView
 from mcdist.store.backends.base import Backend
 from mcdist.store.backends.locations import open_backend
@@ -45,12 +43,13 @@ class SampleTable:
         }
         self._weights = {weight_name(t.problem, t.frozen_plan) for _, t in view.ledger.planned_tracks()}
         swept = swept_cells(view.record.points) if len(self._indices) > 1 else {}
-        self._swept = {self._free(name, "param_"): _as_column(cells) for name, cells in swept.items()}
-        self.number = self._free("sample", "_") if "sample" not in self._swept else "_sample"
+        self._swept = {self._unused_name(name, "param_"): _as_column(cells) for name, cells in swept.items()}
+        self.number = self._unused_name("sample", "_") if "sample" not in self._swept else "_sample"
         self.header = [*self._swept, self.number, *self._is_text]
 
-    def _free(self, name: str, prefix: str) -> str:
-        return self._free(prefix + name, prefix) if name in self._is_text else name
+    def _unused_name(self, name: str, prefix: str) -> str:
+        """`name`, with `prefix` added until no output's column has it."""
+        return self._unused_name(prefix + name, prefix) if name in self._is_text else name
 
     def batches(self, max_values: float = _BATCH_VALUES) -> Iterator[Batch]:
         """The table, a stretch of rows at a time. There is at least one batch, even if it has no rows."""
@@ -76,9 +75,8 @@ class SampleTable:
         if (run := unpack((backend.get(ROOT) or (None,))[0], backend.name)) is None:
             return
         record, point = self._ledger.record, self._ledger.points[index]
-        is_same = run["seeds"] == list(map(str, record.seeds)) and run["history"][: len(record.history)] == list(
-            record.history
-        )
+        seeds, history = list(map(str, record.seeds)), list(record.history)
+        is_same = run["seeds"] == seeds and run["history"][: len(history)] == history
         for track, reached in zip(point.tracks, run["progress"]["reached"][index] if is_same else (), strict=False):
             if track.plan and reached != max(track.n, track.reached):
                 chunks, short = track.split(track.n)
@@ -113,13 +111,13 @@ class SampleTable:
 
     def csv_pieces(self) -> Iterator[str]:
         """The table as CSV text, a piece at a time."""
-        yield _as_csv([list(map(safe_cell, self.header))])
+        yield csv_text([list(map(safe_cell, self.header))])
         for batch in self.batches(_BATCH_VALUES / 8):
             is_plain = {name: array.dtype.kind in "if" and not np.isnan(array).any() for name, array in batch.items()}
             cells = (
                 array.tolist() if is_plain[name] else map(safe_cell, array.tolist()) for name, array in batch.items()
             )
-            yield _as_csv(zip(*cells, strict=True))
+            yield csv_text(zip(*cells, strict=True))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the table as CSV or Parquet, by the file's ending. A failure leaves any earlier file as it was."""
@@ -135,7 +133,7 @@ class SampleTable:
                     self._write_parquet(file)
             os.replace(partial, target)
         except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror or error}. Give another path.") from None
+            raise unwritable(path, error) from None
         finally:
             if partial.parent.is_dir():
                 partial.unlink(missing_ok=True)
@@ -166,11 +164,8 @@ def _element_names(point: Point) -> dict[str, tuple[list[str], bool]]:
     for name, (shape, is_text) in kept_columns(point.problem, plan).items() if plan else ():
         assert plan is not None
         axes = shown(plan.profile.labels, name, shape)
-        axes = (
-            axes
-            if axes and all(len(set(axis)) == len(axis) for axis in axes)
-            else [list(map(str, range(n))) for n in shape]
-        )
+        if not axes or any(len(set(axis)) < len(axis) for axis in axes):  # repeated labels cannot name columns
+            axes = [list(map(str, range(n))) for n in shape]
         elements = (",".join(axis[i] for axis, i in zip(axes, place, strict=True)) for place in np.ndindex(shape))
         names[name] = [f"{name}[{element}]" for element in elements] if shape else [name], is_text
     return names
@@ -179,8 +174,3 @@ def _element_names(point: Point) -> dict[str, tuple[list[str], bool]]:
 def _as_column(cells: list[Any]) -> np.ndarray:
     """A swept parameter's values, as numbers if they all are, and else as text."""
     return array if (array := np.array(cells)).dtype.kind in "bif" else np.array(list(map(str, cells)), dtype=object)
-
-
-def _as_csv(rows: Any) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-    return text.getvalue()

@@ -11,7 +11,7 @@ from mcdist.engine.dry_run import Requirement, requirement
 from mcdist.methods.auto.candidates import Candidate, disagree
 from mcdist.methods.trial import Trial, variance_ratio
 from mcdist.results.table.rows import element_name
-from mcdist.results.text import columns, figure, printable, span, wrapped
+from mcdist.results.text import columns, counted, figure, printable, span, wrapped
 from mcdist.stats.estimate import Estimate, jsonable, rounded_last
 
 
@@ -37,7 +37,7 @@ class Comparison:
 
     Parameters
     ----------
-    surveys, target, seed, workers, ignored
+    models, target, seed, workers, ignored
         Supplied by mcdist, and not part of its public interface.
 
     Attributes
@@ -61,20 +61,20 @@ class Comparison:
     True
     """
 
-    def __init__(self, surveys: list[ModelTrials], target: Target, seed: int, workers: int, ignored: list[str]) -> None:
+    def __init__(self, models: list[ModelTrials], target: Target, seed: int, workers: int, ignored: list[str]) -> None:
         self._seed, self._target, self._ignored = seed, target, ignored
-        plain = surveys[0].candidates[0].trial
+        plain = models[0].candidates[0].trial
         assert plain is not None
-        entries = [(survey, candidate) for survey in surveys for candidate in survey.candidates]
-        self.rows = [self._row(survey, candidate, plain, workers) for survey, candidate in entries if candidate.trial]
+        entries = [(tried, candidate) for tried in models for candidate in tried.candidates]
+        self.rows = [self._row(tried, candidate, plain, workers) for tried, candidate in entries if candidate.trial]
         self.best = max((row for row in self.rows if row["auto"]), key=_rank)
         self.refused = [
-            {"model": survey.model, "method": candidate.name, "reason": candidate.refusal}
-            for survey, candidate in entries
+            {"model": tried.model, "method": candidate.name, "reason": candidate.refusal}
+            for tried, candidate in entries
             if candidate.trial is None
         ]
-        pairs = [(surveys[0], surveys[0].best, rival, rival.best) for rival in surveys[1:]]
-        pairs += [(survey, survey.best, survey, candidate) for survey, candidate in entries if candidate.trusted]
+        pairs = [(models[0], models[0].best, rival, rival.best) for rival in models[1:]]
+        pairs += [(tried, tried.best, tried, candidate) for tried, candidate in entries if candidate.trusted]
         self.disagreements = [
             f"{one.model} ({ours.name}) and {other.model} ({theirs.name}) disagree by far more than their errors. "
             "They do not estimate the same quantity, or one of them is wrong."
@@ -82,7 +82,7 @@ class Comparison:
             if disagree(ours, theirs)
         ]
 
-    def _row(self, survey: ModelTrials, candidate: Candidate, plain: Trial, workers: int) -> dict[str, Any]:
+    def _row(self, tried: ModelTrials, candidate: Candidate, plain: Trial, workers: int) -> dict[str, Any]:
         trial = candidate.trial
         assert trial is not None
         first = trial.estimates[0]
@@ -96,9 +96,9 @@ class Comparison:
         needed = requirement(trial.estimates, trial.plan, self._target)
         codes = {warning.code for estimate in trial.estimates for warning in estimate.warnings}
         return {
-            "model": survey.model,
+            "model": tried.model,
             "method": candidate.name,
-            "auto": candidate is survey.best,
+            "auto": candidate is tried.best,
             "gain": gain,
             "cost": trial.seconds / trial.n,
             "efficiency": float(np.min(first.efficiency)) if np.any(first.stderr > 0) else math.nan,
@@ -123,9 +123,7 @@ class Comparison:
         >>> comparison.to_dict()["target"]
         'rtol=0.001'
         """
-
         rows = [row | {"estimates": [estimate.to_dict() for estimate in row["estimates"]]} for row in self.rows]
-
         return {
             "seed": str(self._seed),
             "target": self._target.describe(),
@@ -188,12 +186,7 @@ class Projection:
     """
 
     def __init__(
-        self,
-        pilots: list[tuple[list[Estimate], Requirement]],
-        points: int,
-        target: Target,
-        workers: int,
-        calls: int = 0,
+        self, pilots: list[tuple[list[Estimate], Requirement]], points: int, target: Target, workers: int, calls: int
     ) -> None:
         self._target, self._workers, self.calls = target, workers, calls
         self.estimates = [estimate for found, _ in pilots for estimate in found]
@@ -234,7 +227,7 @@ class Projection:
         else:
             lines.append(
                 f"Reaching {self._target.describe()} needs about {figure(self.n)} samples: {span(self.cpu_seconds)} of "
-                f"CPU time, or {span(self.seconds)} on {self._workers} worker{'s' * (self._workers != 1)}."
+                f"CPU time, or {span(self.seconds)} on {counted(self._workers, 'worker')}."
             )
         lines.append(f"Nothing was stored. This took {self.calls:,} evaluations, and a run repeats its pilot.")
         return "\n".join(line for text in lines for line in wrapped(text))

@@ -25,7 +25,7 @@ _MAX_GAP_SECONDS = 300.0
 
 
 class Display:
-    """Shows a run's progress and messages on standard error. Unless `shown`, it writes only alerts and the farewell."""
+    """Shows a run's progress and messages on standard error. Unless `shown`, it omits progress and notices."""
 
     def __init__(self, title: str, shown: bool) -> None:
         self._title, self._shown = printable(title), shown

@@ -35,7 +35,7 @@ def reproduction(ledger: Ledger) -> str:
                 groups.setdefault((seed, track.n, _chunk_size(track, merged)), []).append(swept)
     runs = [(seed, {"n": n}, size, points) for (seed, n, size), points in groups.items()]
     targets = {entry["target"] for entry in record.history}
-    # The target and the budget have a say in these pilots.
+    # These pilots depend on the target or the budget, so the same n alone would give other samples.
     is_sized = record.target.max_calls or any(PROVISIONAL in t.frozen_plan.data for _, t in ledger.planned_tracks())
     is_direct = not merged and len(targets) == 1 and not record.target.max_time
     if not runs or (is_direct and (len(runs) > 1 or is_sized)):
@@ -140,10 +140,6 @@ def _is_grid(points: Points) -> bool:
 
 
 def _as_text(value: Any) -> str:
-    return (
-        str(value)
-        if isinstance(value, str | datetime.date)
-        else repr(value)
-        if isinstance(value, float)
-        else json.dumps(jsonable(value))
-    )
+    if isinstance(value, str | datetime.date):
+        return str(value)
+    return repr(value) if isinstance(value, float) else json.dumps(jsonable(value))

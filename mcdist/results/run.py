@@ -54,7 +54,7 @@ class Run:
         self, ledger: Ledger, store: str | None, confidence: Confidence | None = None, continuation: Any = None
     ) -> None:
         self._view = RunView(ledger, confidence)
-        self._continuation = continuation  # which driving.py provides
+        self._continuation = continuation  # a `driving.Continuation`, which this layer may not import
         self.store = store
 
     @property
@@ -214,13 +214,10 @@ class Run:
         >>> run.with_interval(0.99, side="upper").estimate().ci[0]
         -inf
         """
-        level = (
-            proportion("level", level)
-            if isinstance(level, str)
-            else self._view.confidence.level
-            if level is None
-            else level
-        )
+        if isinstance(level, str):
+            level = proportion("level", level)
+        elif level is None:
+            level = self._view.confidence.level
         confidence = Confidence(level, side, keyword(interval) or self._view.confidence.interval)
         return Run(self._view.ledger, self.store, confidence, self._continuation)
 
@@ -253,7 +250,7 @@ class Run:
         """
         if "bins" in self._view.record.swept and len(self._view.matching(params)) > 1:
             params, bins = params | {"bins": bins}, _BINS
-        return self._histogram(self._view.ledger.points[self._view.point_index(params)], name, bins)
+        return self._histogram(self._view.point(params), name, bins)
 
     def _histogram(self, point: Point, name: str | None, bins: Any) -> tuple[Array, Array]:
         if not (sketches := self._view.sketches(point)):
@@ -338,7 +335,7 @@ class Run:
         >>> mc.replay(run, number)["value"] == value
         True
         """
-        if not (found := extreme_samples.extremes(self._view.ledger.points[self._view.point_index(params)], name)):
+        if not (found := extreme_samples.extremes(self._view.point(params), name)):
             raise InputError("Only scalar outputs are ranked. Have the model return one, such as the array's maximum.")
         return found.get("value") or next(iter(found.values()))
 
@@ -362,7 +359,7 @@ class Run:
         >>> len(run.failed_samples()) == run.estimate().details["failed"]
         True
         """
-        return extreme_samples.failed_samples(self._view.ledger.points[self._view.point_index(params)])
+        return extreme_samples.failed_samples(self._view.point(params))
 
     def draws(self, **params: Any) -> dict[str, Array]:
         """Give a chain's thinned draws.
@@ -387,7 +384,7 @@ class Run:
         >>> len(run.draws()["value"])
         32
         """
-        return chain_draws.thinned_draws(self._view.ledger.points[self._view.point_index(params)])
+        return chain_draws.thinned_draws(self._view.point(params))
 
     def to_arviz(self, **params: Any) -> Any:
         """Give a chain's `draws` to ArviZ, for its plots and summaries. It needs the "arviz" extra.
@@ -409,7 +406,7 @@ class Run:
         >>> mc.run(normal, n=1e5, seed=1, workers=0).to_arviz().posterior["value"].dims
         ('chain', 'draw')
         """
-        return chain_draws.to_arviz(self._view.ledger.points[self._view.point_index(params)])
+        return chain_draws.to_arviz(self._view.point(params))
 
     def plot(self, density: Any = None) -> Any:
         """Draw the report's plots in one figure. It needs the "plot" extra.

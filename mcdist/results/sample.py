@@ -168,14 +168,16 @@ def recompute(experiment: Experiment, ledger: Ledger, point: Point, track: Track
         raise ModelError(str(found.fault.at(where, drawn))) from found.fault.__cause__
     outputs = {name: found.rows.column(name)[0] for name in found.rows.values}
     outputs = {name: value.item() if isinstance(value, np.generic) else value for name, value in outputs.items()}
-    weight = outputs.pop(weight_name(track.problem, plan) or "", None) if weight_name(track.problem, plan) else None
-    notes = [f"Not shown, for having no row for each sample: the draws {', '.join(shared)}."] * bool(shared)
+    weight = outputs.pop(column, None) if (column := weight_name(track.problem, plan)) else None
+    notes = [f"Not shown: the draws {', '.join(shared)}, which have no axis with an entry for each sample."] * bool(
+        shared
+    )
     if ledger.record.fingerprint.seeded:
         notes.append("Not shown: the draws of global generators, such as np.random. They were seeded as in the run.")
     return Sample(number, as_shown(point.params), outputs, draws, weight, notes)
 
 
-def doubts(ledger: Ledger, sources: Sources) -> list[str]:
+def reasons_to_differ(ledger: Ledger, sources: Sources) -> list[str]:
     """Why a replayed sample may not be the one that the run pooled. The model is not called, as it may be debugged."""
     record, reasons = ledger.record, []
     if labels := record.code_changes(sources.pieces):

@@ -1,7 +1,7 @@
 """A read-only view of a ledger at one confidence level: what `Run`, its tables, plots and report are made from."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from mcdist.methods import METHODS
 from mcdist.methods.estimates import point_estimates
 from mcdist.model.objects import Objects
 from mcdist.model.profile import quantile_note
+from mcdist.results.text import printable
 from mcdist.stats.estimate import Estimate, EstimateWarning
 from mcdist.stats.intervals import Confidence
 from mcdist.store.ledger import Ledger, Point
@@ -96,20 +97,29 @@ class RunView:
     def _by_identity(self) -> dict[str, int]:
         return {identity(point.params): index for index, point in enumerate(self.ledger.points)}
 
+    def point(self, params: dict[str, Any]) -> Point:
+        """The one point that `params` picks."""
+        return self.ledger.points[self.point_index(params)]
+
     def point_index(self, params: dict[str, Any]) -> int:
         """The index of the one point that `params` picks. It is an error if none or several match."""
         points, swept, params = self.ledger.points, self.record.points, _as_stored(params)
         if (params.keys() >= swept[0].keys()) and (key := identity(self.record.params | params)) in self._by_identity:
             return self._by_identity[key]
-        known = {name for point in points for name in point.params}
-        for name in params.keys() - known:
-            raise InputError(f'The run has no parameter "{name}". {did_you_mean(name, known)}')
+        self.require_parameters(params)
         if len(matches := self.matching(params)) != 1:
             problem = f"{len(matches)} points match" if matches else f"No point has {describe(params)}"
             example = swept[(matches or [0])[0]] or points[0].params
             words = invocation.param_flags(example) if invocation.on_command_line else f" ({describe(example)})"
             raise InputError(f"{problem}. Pick one by its parameters, as in{words}.")
         return matches[0]
+
+    def require_parameters(self, names: Iterable[str]) -> None:
+        """Raise unless each name is a parameter of some point."""
+        known = {name for point in self.ledger.points for name in point.params}
+        for name in names:
+            if name not in known:
+                raise InputError(printable(f'The run has no parameter "{name}". {did_you_mean(name, known)}'))
 
     def matching(self, params: dict[str, Any]) -> list[int]:
         """The indices of the points that have these parameter values."""

@@ -10,7 +10,7 @@ from mcdist.results.plots import marks
 from mcdist.results.plots.figure import HEIGHT_INCHES, Plot
 from mcdist.results.table.grouping import GroupedEstimator
 from mcdist.results.table.remarks import at_point
-from mcdist.results.table.rows import element_name
+from mcdist.results.table.rows import element_name, element_numbers
 from mcdist.results.table.selection import Selection
 from mcdist.results.text import figure
 from mcdist.stats.codec import Array
@@ -54,9 +54,7 @@ def diagnostic_plots(view: Selection, index: int) -> Iterator[Plot]:
 
 def _path(estimates: list[Estimate], i: int) -> Array:
     """A row of n, value, error, low and high for each size at which the element i had a value."""
-    rows = np.array(
-        [[item.n, *(np.ravel(part)[i] for part in (item.value, item.stderr, *item.ci))] for item in estimates]
-    )
+    rows = np.array([[item.n, *element_numbers(item, i)] for item in estimates])
     return rows[np.isfinite(rows[:, 1])]
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from mcdist.invocation import worded
 from mcdist.results.report.markup import definitions, escaped, paragraphs
 from mcdist.results.table.remarks import at_point
-from mcdist.results.table.rows import element_cells
+from mcdist.results.table.rows import element_cells, interval_name
 from mcdist.results.table.selection import Selection
 from mcdist.results.text import counted, figure, shortened
-from mcdist.stats.estimate import Estimate, percent
+from mcdist.stats.estimate import Estimate
 
 _MAX_CARDS = 6
 # What a user asks for by name comes before the means, which every run has.
@@ -36,7 +36,7 @@ def _card(view: Selection, estimate: Estimate) -> str:
     formula = view.record.definition.derived.get(name)
     what = {"mean": f"The mean of {name}", "event": meaning.sentence[:-1], "formula": f"{name} = {formula}"}
     value, _, interval = element_cells(estimate)
-    lines = [f"{percent(estimate.level)} {'interval' if side == 'both' else side + ' bound'} {interval}"]
+    lines = [f"{interval_name(estimate.level, side)} {interval}"]
     lines.append(f"{_odds(float(estimate.value)) * (meaning.kind == 'event')}from {counted(estimate.n, 'sample')}")
     lines += [f"Warning: {', '.join(item.code for item in estimate.warnings)}"] * bool(estimate.warnings)
     heading = escaped(shortened(what.get(meaning.kind, name), 120))

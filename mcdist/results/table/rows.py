@@ -60,11 +60,11 @@ class _TableBuilder:
     def __init__(self, view: Selection, in_full: bool) -> None:
         self._names, self._in_full, self._confidence = view.names, in_full, view.confidence
         self._swept, self._absent = view.record.swept, blanks(view.record.points)
-        definition, side = view.record.definition, view.confidence.side
+        definition = view.record.definition
         self._levels = sorted(definition.quantiles)
         pairs = itertools.combinations(self._levels if definition.facts.kind == "chain" else (), 2)
         self._pairs = [(low, high) for low, high in pairs if abs(low + high - 1) < 1e-12]
-        interval = f"{percent(view.confidence.level)} {'interval' if side == 'both' else side + ' bound'}"
+        interval = interval_name(view.confidence.level, view.confidence.side)
         lead = [*map(printable, self._swept), "output"]
         self._main = Table([*lead, "value", "stderr", interval, "sd", "R-hat", "ESS", "n", "warnings"], [], len(lead))
         self._fans = Table(
@@ -165,13 +165,18 @@ class _TableBuilder:
     def _index_cells(self, estimate: Estimate | None, i: int) -> list[str]:
         if estimate is None:
             return ["", ""]
-        value, stderr, low, high = _element_numbers(estimate, i)
+        value, stderr, low, high = element_numbers(estimate, i)
         # Under an upper bound every interval starts at 0, which then says nothing about the index.
         if low == 0 and self._confidence.side != "upper" and not math.isnan(value):
             return ["~0", f"<= {float(_UPWARDS.create_decimal(repr(high))):g}"]
         # Four decimals are plenty for a share, and leave room for both indices.
         text, _, interval = rounded(value, max(stderr, min(1e-3, value / 10)), low, high)
         return [text, interval]
+
+
+def interval_name(level: float, side: str) -> str:
+    """Such as "95% interval" or "99% upper bound"."""
+    return f"{percent(level)} {'interval' if side == 'both' else side + ' bound'}"
 
 
 def parameter_cell(value: Any) -> str:
@@ -181,10 +186,11 @@ def parameter_cell(value: Any) -> str:
 
 def element_cells(estimate: Estimate, i: int = 0) -> tuple[str, str, str]:
     """The value, the error and the interval of the element with the flat index i."""
-    return rounded(*_element_numbers(estimate, i))
+    return rounded(*element_numbers(estimate, i))
 
 
-def _element_numbers(estimate: Estimate, i: int) -> list[float]:
+def element_numbers(estimate: Estimate, i: int) -> list[float]:
+    """The value, the error and the interval's two ends, of the element with the flat index i."""
     return [float(np.ravel(part)[i]) for part in (estimate.value, estimate.stderr, *estimate.ci)]
 
 

@@ -82,10 +82,8 @@ def _check_params(view: RunView, params: dict[str, Any]) -> None:
     if not params:
         return
     points = [point.params for point in view.ledger.points]
-    known = {name for point in points for name in point}
     for name, value in params.items():
-        if name not in known:
-            raise InputError(printable(f'The run has no parameter "{name}". {did_you_mean(name, known)}'))
+        view.require_parameters([name])
         if not view.matching({name: value}):
             values = list(dict.fromkeys(shortened(point[name], 40) for point in points if name in point))
             raise InputError(printable(f"No point has {name}={value}. Its values are: {listed(values, _MAX_CHOICES)}."))
