@@ -775,7 +775,7 @@ def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) ->
 def _settings(verb: str, model: Model, given: Mapping[str, Any], known: type = PilotSettings) -> dict[str, Any]:
     """Check the names of the settings that were given, and merge them over those of a job file."""
     for name in given.keys() - {"store", *known.__annotations__}:
-        raise InputError(f'{verb} has no argument "{name}". {did_you_mean(name, TARGET_KEYS + QUESTION_KEYS)}')
+        raise InputError(f'{verb} has no argument "{name}". {did_you_mean(name, known.__annotations__)}')
     return with_job({**given, "model": model})
 
 

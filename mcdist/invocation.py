@@ -43,6 +43,7 @@ _RULES = (
     ),
     (rf"{_WORD_START}--(method|generator) (auto|numpy|fast)\b", r'\1="\2"'),
     (rf"{_WORD_START}--keep\b( N)?", lambda match: "keep=N" if match[1] else "keep=True"),
+    (rf"{_WORD_START}--scheduler(?![\w-])", "client="),
     (rf"{_WORD_START}--model FILE.py:FUNC", "model=..."),
     (rf"{_WORD_START}--({_SWITCHES})\b", lambda match: f"{match[1].replace('-', '_')}=True"),
     (

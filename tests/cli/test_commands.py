@@ -12,8 +12,10 @@ import sys
 import pytest
 from click.testing import CliRunner
 
+import mcdist as mc
 from mcdist.cli import examples
 from mcdist.cli.commands import app
+from mcdist.invocation import worded
 from tests.support import JOBS, cli, cli_json, command, run
 
 WALK = f"{JOBS}/expectations.py:walk_max"
@@ -128,3 +130,9 @@ def test_an_example_runs_by_the_method_that_gives_the_answer_it_quotes():
     assert result.method == "multilevel" and result.to_dict()["target"]["atol"] is None
     estimate = result.estimate()
     assert abs(estimate.value - 5.54681863) < 4.5 * estimate.stderr + estimate.details["bias"]
+
+
+def test_python_is_offered_its_own_keywords():
+    with pytest.raises(mc.InputError, match='Did you mean "workers"'):
+        mc.project(WALK, n=10, worker=0)
+    assert worded("Give --scheduler, or --scheduler-file F.") == "Give client=, or --scheduler-file F."
