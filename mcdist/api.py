@@ -106,13 +106,18 @@ def run(
     The result depends on the model, the settings and the seed, and, unless `max_time` ends the run, never on the
     workers. A setting that is None takes its value from the job file, if `model` is one, or else its default.
 
+    A *point* is one set of the model's parameter values: a run has one, unless it has a `sweep`. A *pilot* is a short
+    run that tunes a method, before the samples that count. A *chunk* is a batch of samples that are drawn together.
+
     Parameters
     ----------
     model : callable, str or path
-        A function `f(rng, n, **params)` that draws from the `numpy.random.Generator` `rng`, and returns an array with
-        one row a sample, or a dict of such arrays. Or one that makes one replication a call: `f(rng)`, `f(seed)` or
-        `f()`, which may draw from `np.random` or `random`. Or what `experiment` or `chain` returned; "FILE.py:FUNC";
-        "module:FUNC"; or a TOML job file.
+        - A function `f(rng, n, **params)` that draws from the `numpy.random.Generator` `rng`, and returns an array with
+          a row for each of `n` samples, or a dict of such arrays. A bare array is the output "value".
+        - A function that makes one sample, or replication, in each call: `f(rng)`, `f(seed)` or `f()`. It may draw
+          from `np.random` or `random`.
+        - What `experiment` or `chain` returned.
+        - Where to find one of those: "FILE.py:FUNC", "module:FUNC", or the path of a TOML job file.
     store : str or path, optional
         A folder or an s3:// address in which to keep the run. It then survives a crash, and the same call continues it.
     n : int, float or str, optional
@@ -122,17 +127,17 @@ def run(
     atol : float, optional
         Stop once the interval's half-width is within `atol`. Given both tolerances, the looser one counts.
     max_n : int, float or str, optional
-        Give up at this many samples a point. The run's status is then "budget-exhausted".
+        Give up at this many samples at each point. The run's status is then "budget-exhausted".
     max_calls : int, float or str, optional
         Evaluate the model at most this many times in all: in checks, pilots and samples, and at all points together.
-        The pilots shrink to fit. `Run.calls` has the count.
+        A call for n samples counts n times. The pilots shrink to fit. `Run.calls` has the count.
     max_time : float or str, optional
         Give up after this long: seconds, or text such as "15m", "1h30m" or "1-00:00:00".
     timeout : float or str, optional
-        A limit on one call of the model. A call that passes it is killed, and fails. The model then runs in a child,
-        even with `workers=0`.
+        A time limit on one call of the model, in the form of `max_time`. A call that takes longer is killed, and fails.
+        With a limit, the model runs in a child process, even with `workers=0`.
     seed : int, str or numpy.random.SeedSequence, optional
-        From 0 to 2**128 - 1. If it is left out, one is drawn, and kept as `Run.seed`. A `SeedSequence` selects
+        From 0 to `2**128 - 1`. If it is left out, one is drawn, and kept as `Run.seed`. A `SeedSequence` selects
         `generator="numpy"`.
     params : dict, optional
         The model's keyword arguments. Of a value that JSON cannot hold, a store keeps only a fingerprint.
@@ -140,14 +145,26 @@ def run(
         The points at which to estimate: a grid such as `{"steps": [10, 20], "vol": "0.1:0.5:0.1"}`, a list or a
         table of points, or a CSV or .xlsx file.
     method : str, optional
-        "plain", the default; "antithetic", "lhs", "stratified" or "sobol", to reduce variance; "cross-entropy" or
-        "subset", for a rare event; "auto", which pilots those that apply and runs the best; "sensitivity", for the
-        Sobol' indices "NAME:first" and "NAME:total" of the model's inputs; or "multilevel", for the limit of ever finer
-        time steps or meshes. A chain needs none.
+        - "plain", the default, takes independent samples. A Markov chain needs no method.
+        - "antithetic", "lhs" (Latin hypercubes), "stratified" and "sobol" reduce the variance.
+        - "cross-entropy" and "subset" are for rare events.
+        - "auto" pilots those of the above that apply, and runs the best.
+        - "sensitivity" gives the Sobol' indices of the model's random inputs, as "NAME:first" and "NAME:total".
+        - "multilevel" estimates the limit of ever finer time steps or meshes.
     options : dict, optional
-        The method's options. "lhs": size. "stratified": dimensions, strata, allocation. "sobol": nets, rotate.
-        "cross-entropy": effort, defensive. "subset": effort, chains. "sensitivity": inputs, split, nets, pilot.
-        "multilevel": parameter, levels, cost. A chain: chains, lanes, warm_up, draws.
+        - For "lhs": `size`, the samples in one design.
+        - For "stratified": the `dimensions` to stratify, the number of `strata` along each, and the `allocation`,
+          "proportional" or "neyman".
+        - For "sobol": the number of independent `nets`, and whether to `rotate` the inputs.
+        - For "cross-entropy": `effort`, which multiplies the pilot's size, and `defensive`, the share of the samples
+          that come from the inputs' own law.
+        - For "subset": `effort` likewise, and the number of `chains` in a population.
+        - For "sensitivity": `inputs`, which names or groups them; `split`, the array draws whose columns are inputs of
+          their own; the number of `nets`; and the size of the `pilot`.
+        - For "multilevel": the `parameter` that sets the steps or cells; its values, as `levels`, if it is not to
+          double; and their `cost`.
+        - For a Markov chain: the number of `chains`, the `lanes` or groups in which they run, the steps of `warm_up`,
+          and the `draws` to keep of each.
     exceeds : float, list of float or dict, optional
         Estimate P(output > exceeds) in place of the mean. A list sweeps the threshold; `{"loss": 10}` names the output.
     below : float, list of float or dict, optional
@@ -164,7 +181,8 @@ def run(
         Store the outputs of every sample, or of the first `keep` at each point, for `Run.samples`. Without it, `replay`
         can still recompute any one sample.
     baseline : dict, optional
-        Parameter values from which to estimate paired differences, named "NAME-baseline", on shared random numbers.
+        Parameter values to compare each point with, such as `{"steps": 10}`. Each output's difference from its value
+        there, on the same random numbers, is estimated as "NAME-baseline".
     independent : bool, optional
         Give each point of a sweep random numbers of its own. By default the points share them.
     level : float or str, optional
@@ -181,14 +199,15 @@ def run(
         The random streams. "fast" is a compiled generator, which needs the "fast" extra, and gives a seed other
         numbers. Under "numpy", chunk k draws from `default_rng(SeedSequence(seed).spawn(K)[k])`.
     skip_failures : bool, optional
-        Count and leave out the replications that raise an error, crash, time out or are not finite. It needs "plain".
+        Count and leave out the replications that raise an error, crash, time out or are not finite. It needs the
+        method "plain".
     undefined : str or list of str, optional
         Outputs that are NaN or None in some samples. Each is averaged where it is defined.
     unrepeatable : str or list of str, optional
         Outputs that the seed does not fix, such as a timing. They are estimated, and their bits are not promised.
     workers : int, optional
         The number of local worker processes. With 0, the model runs in this process. By default, an open Dask client
-        is used if its workers are fit, and else there is one worker a core.
+        is used if its workers pass a check of the model, and else there is one worker for each core.
     client : distributed.Client, cluster, str or path, optional
         A Dask scheduler that is already running: a client, a cluster object, an address or a scheduler file.
     cluster : str or path, optional
@@ -243,18 +262,19 @@ def resume(
     allow_changes: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Continue a stored run to the target that it already has, and recompute any blocks that were damaged.
+    """Continue a stored run to the target that it already has, and recompute any part of it that was damaged.
 
     Parameters
     ----------
     store : str, path or Run
         The run's folder or s3:// address; or a `Run`, which needs no store.
     max_n, max_calls, max_time, timeout : optional
-        New budgets, as for `run`.
+        New limits, as for `run`.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
     params : dict, optional
-        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
+        The parameters whose values the store could not hold, such as a DataFrame, given again. For a swept one, give
+        the list of its values.
     workers, client, cluster : optional
         Where to compute, as for `run`. It need not be where the run began.
     allow_changes : bool, default False
@@ -313,9 +333,9 @@ def refine(
         The run's folder or s3:// address; or a `Run`, which needs no store.
     n, rtol, atol : optional
         The new target, as for `run`. `n` is the total, not the number to add. Giving any of them replaces all three,
-        and drops the old budgets.
+        and drops the stored `max_n`, `max_calls` and `max_time`.
     max_n, max_calls, max_time, timeout : optional
-        New budgets, as for `run`.
+        New limits, as for `run`.
     sweep : dict, list of dict, DataFrame or path, optional
         More points. Each is crossed with the stored values of the swept parameters that it leaves out.
     level, interval, outputs : optional
@@ -323,7 +343,8 @@ def refine(
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
     params : dict, optional
-        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
+        The parameters whose values the store could not hold, such as a DataFrame, given again. For a swept one, give
+        the list of its values.
     workers, client, cluster : optional
         Where to compute, as for `run`. It need not be where the run began.
     allow_changes : bool, default False
@@ -375,10 +396,11 @@ def submit(
     manifest: PathLike | None = None,
     **settings: Unpack[SubmitSettings],
 ) -> Submission:
-    """Check a job, and start a driver for it that outlives this process.
+    """Check a model, and start a run of it that outlives this process.
 
-    The driver runs in the background, or as a batch job if `cluster` describes SLURM. For Kubernetes nothing is
-    started: a manifest is written, for `kubectl create`. Follow the run with `load`, and stop it with `cancel`.
+    The driver, which is the process that manages the run, starts in the background, or as a batch job if `cluster`
+    describes SLURM. For Kubernetes nothing is started: a manifest is written, for `kubectl create`. Follow the run with
+    `load`, and stop it with `cancel`.
 
     Parameters
     ----------
@@ -444,7 +466,7 @@ def submit(
 
 @public
 def cancel(store: PathLike) -> Run:
-    """Stop the driver of a stored run, on whichever host it is, and wait until it has saved. The run can be resumed.
+    """Stop a stored run, on whichever host it is running, and wait until it has saved. The run can be resumed.
 
     Parameters
     ----------
@@ -508,7 +530,8 @@ def merge(stores: Iterable[PathLike], out: PathLike | None = None) -> Run:
     Parameters
     ----------
     stores : list of str or path
-        The runs. They may differ in seed, size, chunk size and sweep points, but not in model, method or parameters.
+        The runs. They may differ in seed, size, chunk size and sweep points, but not in model, method or fixed
+        parameters.
     out : str or path, optional
         A new store for the result, which can then be refined. Without it, the result is in memory only.
 
@@ -544,7 +567,7 @@ def verify(
     model: Model | None = None,
     params: Mapping[str, Any] | None = None,
 ) -> Verification:
-    """Check a store's checksums, and recompute some of its blocks in this process to see that they agree.
+    """Check a store's checksums, and recompute a part of the run in this process to see that it agrees.
 
     Parameters
     ----------
@@ -553,13 +576,14 @@ def verify(
     chunk : int, optional
         Recompute this one chunk instead, where a debugger can reach it. A failed run's message gives its number.
     point : int, default 0
-        The chunk's point, by its place in the sweep.
+        The chunk's point, by its place in the sweep, from 0.
     lane : int, default 0
-        The chunk's group of chains.
+        The chunk's lane. Only Markov chains and multilevel runs have more than one.
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
     params : dict, optional
-        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
+        The parameters whose values the store could not hold, such as a DataFrame, given again. For a swept one, give
+        the list of its values.
 
     Returns
     -------
@@ -569,7 +593,7 @@ def verify(
     Raises
     ------
     StoreError
-        If the store is damaged, or holds blocks that the model does not give.
+        If the store is damaged, or holds results that the model does not give.
 
     Examples
     --------
@@ -610,7 +634,8 @@ def replay(
     """Recompute one sample of a run, kept or not, in this process, where a debugger can reach the model.
 
     The model is called for the chunk that holds the sample. It may have been edited since, as by adding `breakpoint()`;
-    a warning then says that the sample may differ.
+    a warning then says that the sample may differ. Markov chains and the methods "subset" and "multilevel" have no
+    single samples to replay.
 
     Parameters
     ----------
@@ -621,9 +646,11 @@ def replay(
     model : callable or str, optional
         The model, if it was not defined at the top level of a file, or if that file has moved.
     params : dict, optional
-        The values that the store could not hold, such as a DataFrame, given again. A swept one takes a list of them.
+        The parameters whose values the store could not hold, such as a DataFrame, given again. For a swept one, give
+        the list of its values.
     **point
-        The parameter values that pick a point of a sweep. A swept one may itself be called `model`.
+        The parameter values that pick a point of a sweep. If a swept parameter is called `model` or `params`, that
+        keyword picks the point.
 
     Returns
     -------
@@ -658,7 +685,8 @@ def replay(
 def compare(model: Model, *rivals: Model, **settings: Unpack[PilotSettings]) -> Comparison:
     """Pilot every method that applies to a model, and to any rival models of the same quantity. Nothing is stored.
 
-    Times are projected to the target, or to `rtol=0.001` if none is given.
+    A pilot is a short run. Its time is projected to the target, or to `rtol=0.001` if none is given. The methods
+    "sensitivity" and "multilevel" answer other questions, and are left out.
 
     Parameters
     ----------
@@ -740,7 +768,7 @@ def project(model: Model, **settings: Unpack[PilotSettings]) -> Projection:
 @public
 @_lists_settings
 def graph(model: Model, *, n: float | str, **settings: Unpack[GraphSettings]) -> Any:
-    """Build a run of fixed size as a lazy Dask graph. Only the probe and the method's pilot run now.
+    """Build a run of fixed size as a lazy Dask graph. Only the checks of the model and any pilot run now.
 
     A graph has no store, no tolerance and no budget, and does not run chains.
 

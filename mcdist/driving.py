@@ -143,7 +143,7 @@ def _workers(settings: Mapping[str, Any]) -> int | None:
 
 
 def _implied_params(definition: Definition) -> dict[str, Any]:
-    """The model's parameters that the method's options settle, such as the first of a multilevel run's levels."""
+    """The model's parameters that the method's options settle, such as the finest of a multilevel run's levels."""
     method = method_named(definition.method)
     if method.kind != definition.facts.kind:  # refused later, with a clearer message than its options would give
         return {}

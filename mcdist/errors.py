@@ -79,7 +79,7 @@ class ClusterError(Error):
 
 
 class StoreError(Error):
-    """The store is damaged, or could not be read or written. `resume` recomputes what damage has cost.
+    """The store is damaged, or could not be read or written. `resume` recomputes what was damaged.
 
     Examples
     --------

@@ -30,7 +30,8 @@ _BINS = 50
 class Run:
     """The results of a run, as they stood when it ended or was loaded. Print it for a table.
 
-    `run`, `load` and the other verbs return one; it is not made directly. Only `refine` and `resume` call the model.
+    `run`, `load` and other functions return one; it is not made directly. Of its methods, only `refine` and
+    `resume` call the model. A *point* is one set of the model's parameter values: a run has one, unless it is a sweep.
 
     Parameters
     ----------
@@ -79,12 +80,15 @@ class Run:
 
     @property
     def n(self) -> int:
-        """The number of samples that are pooled, at the point that has most."""
+        """The number of samples behind the estimates, pilots aside. In a sweep, that of the point with most."""
         return max(point.n for point in self._view.ledger.points)
 
     @property
     def calls(self) -> int:
-        """How often the last command that ran it evaluated the model: in checks, pilots and samples, at all points."""
+        """The model's evaluations in the latest `run`, `resume` or `refine`: checks, pilots and samples, at all points.
+
+        A call of the model for n samples counts n times. After a merge it is 0.
+        """
         return self._view.ledger.calls
 
     @property
@@ -110,8 +114,8 @@ class Run:
         Parameters
         ----------
         name : str, optional
-            An output or a ratio, or a name such as "loss:q0.99". It may be left out if there is one, or one called
-            "value".
+            An output or a ratio, or a name such as "loss:q0.99". It may be left out if there is only one to
+            choose, or one called "value".
         **params
             The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
 
@@ -149,8 +153,8 @@ class Run:
         Parameters
         ----------
         **settings
-            The keywords of `mcdist.refine`. The model, its parameters, the place and `progress` are by default those
-            with which this process made the run.
+            The keywords of `mcdist.refine`. If this process made the run, the model, its parameters, `workers`,
+            `client`, `cluster` and `progress` are by default the same as then.
 
         Returns
         -------
@@ -191,12 +195,12 @@ class Run:
     def with_interval(
         self, level: float | str | None = None, *, side: str = "both", interval: str | None = None
     ) -> "Run":
-        """Give the same samples with another kind of interval. Nothing is computed again, and the store is not changed.
+        """Give the same samples with another kind of interval. The model is not run, and the store is not changed.
 
         Parameters
         ----------
-        level : float, optional
-            The confidence level. By default, the present one.
+        level : float or str, optional
+            The confidence level, such as 0.99 or "99%". By default, the present one.
         side : {"both", "upper", "lower"}, default "both"
             "upper" and "lower" give a one-sided bound. The other end is infinite, or the output's declared bound.
         interval : {"auto", "bernstein"}, optional
@@ -269,7 +273,7 @@ class Run:
         return np.diff(below if (sketch.counts % 1).any() else np.round(below)), edges
 
     def samples(self, /, **params: Any) -> Any:
-        """Give the samples that the run kept, in order. It must have had `keep`, and this needs the "tables" extra.
+        """Give the samples of a run that was started with `keep`, in order. It needs the "tables" extra.
 
         Parameters
         ----------
@@ -279,7 +283,7 @@ class Run:
         Returns
         -------
         pandas.DataFrame
-            Indexed by the samples' numbers, with a column for each output, or "NAME[I]" for each element of an array.
+            Indexed by the samples' numbers, with a column for each output, or `NAME[I]` for each element of an array.
             What is undefined or failed is NaN. If the samples are weighted, there is a column "weight" too.
 
         Examples
@@ -315,10 +319,12 @@ class Run:
     def extremes(self, name: str | None = None, /, **params: Any) -> dict[str, dict[int, float]]:
         """Give the ten highest and the ten lowest samples of an output, kept or not, with their numbers for `replay`.
 
+        Markov chains and the methods "cross-entropy", "subset" and "multilevel" do not record them.
+
         Parameters
         ----------
         name : str, optional
-            An output of one number a sample. By default, "value" or else the first.
+            A scalar output. By default, "value" or else the first.
         **params
             The parameter values that pick a point of a sweep. Give as many as it takes to leave one point.
 
@@ -362,9 +368,9 @@ class Run:
         return extreme_samples.failed_samples(self._view.point(params))
 
     def draws(self, **params: Any) -> dict[str, Array]:
-        """Give a chain's thinned draws.
+        """Give the draws of a Markov chain, thinned to evenly spaced steps.
 
-        By default a run keeps up to 256 draws from 16 of its chains. `options={"draws": K}` keeps K from every chain.
+        By default a run keeps up to 256 draws from each of 16 chains. `options={"draws": K}` keeps K from every chain.
 
         Parameters
         ----------
@@ -548,8 +554,8 @@ class Run:
         Returns
         -------
         xarray.Dataset
-            For each estimate NAME, the variables NAME, NAME_stderr, NAME_low, NAME_high and NAME_warnings; and n. Each
-            swept parameter is a dimension, or there is one called "point" if they form no grid.
+            The variable `n`, and for each estimate `NAME`, `NAME_stderr`, `NAME_low`, `NAME_high` and `NAME_warnings`.
+            Each swept parameter is a dimension, or there is one called "point" if they form no grid.
 
         Examples
         --------

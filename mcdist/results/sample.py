@@ -42,8 +42,8 @@ class Sample(Mapping[str, Any]):
     params : dict
         The parameters of its point.
     draws : dict
-        What each call of `rng`, or of a law's sampler, gave it, under the names of the variables that received that.
-        The draws of a loop form an array.
+        The random values that this sample got from each call of `rng`, or of a SciPy or `mcdist.laws` sampler. Each is
+        named after the variable that received it. The draws of a loop form an array.
     weight : float or None
         Its weight, if the method or the model gives samples one.
     notes : list of str
