@@ -55,7 +55,8 @@ def _caption(name: str, estimate: Estimate, i: int) -> str:
     rates = ", ".join(f"{key} {figure(round(element(rate, i), 2))}" for key, rate in details["rates"].items())
     sentences = [f"The levels of {name}, with the cost of a sample {_COSTS[details['cost_source']]}."]
     if details["left_out"]:
-        sentences.append(f"Up to {parameter_cell(details['left_out'][-1])}, they are unstable or not worth their cost.")
+        last = f"{details['parameter']}={parameter_cell(details['left_out'][-1])}"
+        sentences.append(f"Those up to {last} are left out, as unstable or not worth their cost.")
     sentences.append(f"Rates a level, as powers of 2: {rates}.")
     if "bias" in estimate.interval:
         sentences.append(f"The interval allows for a bias of {figure(element(details['bias'], i))}.")
