@@ -1,5 +1,7 @@
 """The settings of the manual's site, which `make docs` builds with Sphinx."""
 
+from pygments.lexers.special import TextLexer
+
 import mcdist
 
 project, release = "mcdist", mcdist.__version__
@@ -13,7 +15,12 @@ autodoc_default_options = {"members": True, "member-order": "bysource"}
 napoleon_use_ivar, napoleon_use_rtype = True, False
 
 
-def setup(app):
-    from pygments.lexers.special import TextLexer
+def _without_notes_for_maintainers(app, what, name, item, options, lines):
+    """A package's docstring ends with its stored format and its files."""
+    starts = [place for place, line in enumerate(lines) if what == "module" and line.startswith("Stored format:")]
+    del lines[min(starts, default=len(lines)) :]
 
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _without_notes_for_maintainers)
     app.add_lexer("csv", TextLexer)

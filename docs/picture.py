@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.transforms import Bbox
 
 import mcdist as mc

@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -102,6 +102,11 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     if close:
         return f'Did you mean "{close[0]}"?'
     return f"The choices are: {', '.join(choices)}." if choices else "There are none to choose from."
+
+
+def listed(items: Sequence[str], limit: int = 3) -> str:
+    """The first few items, and how many more there are."""
+    return ", ".join(items[:limit]) + f" and {len(items) - limit:,} more" * (len(items) > limit)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -5,7 +5,7 @@ The flags (`cli/flags.py`), the keys of job files (`job_file.py`) and the keywor
 
 1. declare it here, in the class of the verbs that take it;
 2. give it to `run` in `api.py`, as an argument and in the docstring, which the other verbs copy;
-3. add its row to `docs/reference.md`, and its names to `tests/surface.txt`.
+3. add its names to `tests/surface.txt`, and the question that it answers to `docs/choosing-settings.md`.
 
 `tests/config/test_settings.py` checks that these agree. This module imports nothing slow, since `--help` loads it.
 """
@@ -92,7 +92,7 @@ class GraphSettings(TypedDict, total=False):
     undefined: Annotated[str | Sequence[str] | None,
         Setting("question", "NAME,...", "Average these outputs only where they are not NaN.")]
     unrepeatable: Annotated[str | Sequence[str] | None,
-        Setting("question", "NAME,...", "Run these outputs, though the seed does not fix them.")]
+        Setting("question", "NAME,...", "Outputs that the seed does not fix, such as a timing.")]
     timeout: Annotated[float | str | None, Setting("budget", "TIME", "A limit on one call of the model.")]
 
 
@@ -100,7 +100,7 @@ class PilotSettings(GraphSettings, total=False):
     """Also when to stop, and where to compute: the keywords of `compare` and `project`."""
 
     n: Annotated[float | str | None,
-        Setting("target", "N", "Samples a point in total, such as 1e9 or 10M.", flags="-n --n")]
+        Setting("target", "N", "Total samples at each point, such as 1e9 or 10M.", flags="-n --n")]
     rtol: Annotated[float | str | None,
         Setting("target", "R", "Stop when the half-width is within R times the value.")]
     atol: Annotated[float | None, Setting("target", "A", "Stop when the half-width is within A.")]

@@ -31,7 +31,7 @@ def check_combination(definition: Definition) -> None:
     beyond_means = facts.ratios or definition.derived or definition.baseline or distribution
     with_strata = facts.controls or facts.log_weight or facts.undefined or beyond_means
     for clash, message in (
-        (event_in_ratio, "An event cannot be part of a ratio; name its output, as in --exceeds NAME=X"),
+        (event_in_ratio, "An event cannot be part of a ratio; name another output for it, as in --exceeds NAME=X"),
         (
             facts.label and with_strata,
             "Post-stratification does not combine with controls, weights, ratios, derived statistics, undefined "

@@ -138,4 +138,6 @@ class GaussianVector(Law):
                 f"This GaussianVector has rank {self.rank} in {self.mean.size} dimensions, so no density. "
                 "Weight its independent coordinates instead."
             )
+        if np.shape(x)[-1:] != self.mean.shape and self.mean.size > 1:
+            raise InputError(f"The points have shape {np.shape(x)}. Give one row of {self.mean.size} numbers for each.")
         return -0.5 * np.square((x - self.mean) @ self._whiten).sum(axis=-1) - self._log_volume

@@ -104,7 +104,7 @@ def check_sampler(sampler: Any, law: Any, *, n: int = 100_000, seed: int = 0, al
         raise InputError(f"alpha is {alpha}. Give a probability between 0 and 1, such as 1e-4.")
     # Child streams, so that V is independent of draws that the caller made from this same seed.
     rng, jitter = np.random.default_rng(checks.whole("seed", seed)).spawn(2)
-    if not isinstance(sampler, np.ndarray | list | tuple):
+    if not (isinstance(sampler, list | tuple) or hasattr(sampler, "__array__")):
         sampler = as_law("sampler", sampler).sample(rng, checks.whole("n", n, _MIN_DRAWS))
     x = np.asarray(sampler, dtype=float)
     if x.ndim != 1 or len(x) < _MIN_DRAWS:

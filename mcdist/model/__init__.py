@@ -10,7 +10,8 @@ loading.py           from "FILE.py:NAME" to a model, and back
 request.py           a model and its settings, checked against each other
 calls/               calling a model, seeding its global generators, and checking what it returns
 formulas/            derived statistics, parsed and bound to its outputs
-profile.py           one point's outputs and chunk size
+profile.py           what one point returns and draws
+chunk_size.py        the chunk size that follows from that
 declared_outputs.py  its controls, weights and ratios, matched to those outputs
 row_dependence.py    whether the rows of one call are independent
 probe.py             whether the seed fixes a model's samples

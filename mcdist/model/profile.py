@@ -1,13 +1,7 @@
-"""What one point's model returns and draws, and the chunk size that follows. No clock is involved."""
+"""What one point's model returns and draws, as a few calls on fixed streams show it."""
 
-import gc
-import itertools
 import math
-import sys
-import tracemalloc
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +11,9 @@ from mcdist.errors import InputError
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.indicators import indicator_names
 from mcdist.model.calls.labels import Labels
-from mcdist.model.calls.monitor import TIME_OUT
 from mcdist.model.calls.output_faults import Outputs
-from mcdist.model.calls.outputs import defined_values, output_width, rows_by_name
+from mcdist.model.calls.outputs import defined_values, rows_by_name
+from mcdist.model.chunk_size import TINY_CHUNK, draws_and_chunk_size
 from mcdist.model.declared_outputs import check_named_outputs, control_means, match_ratio_labels
 from mcdist.model.experiment import Experiment
 from mcdist.model.formulas.compiled import Formulas
@@ -27,20 +21,12 @@ from mcdist.model.row_dependence import row_dependence
 from mcdist.stats.codec import Array, storable
 from mcdist.stats.delta_method import Residuals
 from mcdist.stats.sketches.sketch import choose_grid
-from mcdist.stats.summary import floor_power
-from mcdist.streams.observed import CountingGenerator, counting
+from mcdist.streams.observed import CountingGenerator
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 
 # The minimum size for meeting a tolerance, unless the user asks for a smaller run: early samples may miss the tails.
 MIN_SAMPLES, MIN_REPLICATIONS = 2**15, 384
 
-_MAX_CHUNK = 2**15
-_SMALL_CHUNK, _UNSEEN_CHUNK = 256, 8192
-_CACHE_VALUES = 200_000  # the widest array of a chunk should stay in cache
-_MEMORY_VALUES = 2**23
-_MEMORY_BYTES = 2**27
-_TINY_CHUNK = 16  # a chunk this small is not measured for its memory
-_MAX_ATTEMPTS, _MAX_TIME_OUTS = 200, 12
 _CENTRING_SAMPLES, _CENTRING_REPLICATIONS = 64, 4
 
 
@@ -67,21 +53,6 @@ class Profile:
     element_grids: Array = field(default_factory=lambda: np.empty((0, 2)))  # like `grids`, for the arrays' elements
 
 
-def first_success(caller: Caller, n: int) -> CountingGenerator:
-    """Call the model until its outputs are known, and return the generator of the last call.
-
-    That takes one call, unless failures are skipped.
-    """
-    for index in range(_MAX_ATTEMPTS):
-        caller(rng := counting(index), n)
-        if caller.outputs is not None:
-            return rng
-        if caller.failed.counts.get(TIME_OUT, 0) >= _MAX_TIME_OUTS * n:
-            break
-    assert caller.last_failure is not None
-    raise caller.last_failure.at(f"each of the first {index + 1} {'calls' if n > 1 else 'replications'} failed")
-
-
 def profile(
     experiment: Experiment, problem: Problem, called: tuple[Caller, CountingGenerator] | None = None
 ) -> Profile:
@@ -92,12 +63,12 @@ def profile(
     facts, definition = problem.facts, problem.definition
     callers = [Caller(experiment, variant.params) for variant in problem.variants]
     callers[0] = called[0] if called else callers[0]
-    measured = [(float(called[1].words), 1) if called else _measure(callers[0])]
+    measured = [(float(called[1].words), 1) if called else draws_and_chunk_size(callers[0])]
     if len(callers) > 1:
         callers[1].labels = {
             name: known for name, known in (callers[0].labels or {}).items() if name[-1:] == "="
         } or None
-        measured.append(_measure(callers[1]))
+        measured.append(draws_and_chunk_size(callers[1]))
     draws, chunk_size = zip(*measured, strict=True)
     outputs = callers[0].outputs
     assert outputs is not None
@@ -110,7 +81,7 @@ def profile(
     check_named_outputs(experiment.name, problem, shapes)
     _check_sketches(experiment.name, problem, outputs)
     labels, size = match_ratio_labels(facts, callers[0].labels or {}), min(chunk_size)
-    size = definition.chunk_size or (size if size <= _TINY_CHUNK else min(size, problem.chunk_limit or size))
+    size = definition.chunk_size or (size if size <= TINY_CHUNK else min(size, problem.chunk_limit or size))
     means = np.array([control_means(experiment, variant.params, shapes, labels) for variant in problem.variants])
     grids, element_grids = _grids(problem, callers[0], size)
     centres = _centres(problem, callers, labels, min(chunk_size)) if definition.derived else np.empty((0, 0))
@@ -184,98 +155,6 @@ def _centres(problem: Problem, callers: list[Caller], labels: Labels, max_size: 
             reader = Caller(caller.experiment, variant.params, callers[0].outputs, labels)
             found.append(formulas.choose_centres(reader(generator(PROBE_SEED, Stage.GRID, 1, 0), n)))
     return np.array(found) if found else np.empty((0, 0))
-
-
-def _measure(caller: Caller) -> tuple[float, int]:
-    """Measure the random words that a sample draws, and choose the chunk size."""
-    if not caller.facts.vectorized:
-        return float(first_success(caller, 1).words), 1
-    few = first_success(caller, 4)
-    if (n := min(_SMALL_CHUNK, _max_chunk(caller, few, 4))) <= 4:
-        return few.words / 4, n
-    if caller.facts.kind == "chain" and _loops(caller):
-        return few.words / 4, _TINY_CHUNK  # which sizes only its replay, where each chain costs several calls
-    if not caller.facts.takes_rng or (few.global_states and not few.was_used):
-        # Its draws cannot be seen, so its width is unknown.
-        size = _SMALL_CHUNK if _loops(caller) else _UNSEEN_CHUNK
-        return 1.0, min(size, _max_chunk(caller, few, 4))
-    small_chunk, n = n, int(min(n, caller.experiment.setup.probe_rows))
-    caller(many := counting(0), n)
-    if many.calls >= n and many.calls > (16 if n == small_chunk else n / 6) * few.calls:
-        return many.words / n, small_chunk  # a Python loop over the samples gains nothing from a larger chunk
-    cached = max(_SMALL_CHUNK, floor_power(_CACHE_VALUES / max(many.largest / n, _width(caller))))
-    return many.words / n, min(_MAX_CHUNK, cached, _max_chunk(caller, many, n))
-
-
-def _loops(caller: Caller) -> bool:
-    return loops_over_samples(lambda n: caller.unchecked(generator(PROBE_SEED, Stage.PROBE, 0, 0), n))
-
-
-def loops_over_samples(call: Callable[[int], Any]) -> bool:
-    """Whether `call(n)` runs at least one more line of Python for each further sample."""
-
-    def lines(n: int) -> int:
-        counter = itertools.count()
-
-        def trace(*_: Any) -> Any:
-            next(counter)
-            return trace
-
-        before, collects = sys.gettrace(), gc.isenabled()
-        gc.disable()  # a finaliser's lines would count
-        sys.settrace(trace)
-        try:
-            call(n)
-        finally:
-            sys.settrace(before)
-            if collects:
-                gc.enable()
-        return next(counter)
-
-    few, many = lines(4), lines(16)
-    return many - few >= 12
-
-
-def _width(caller: Caller) -> int:
-    return output_width(caller.outputs or ())
-
-
-def _max_chunk(caller: Caller, rng: CountingGenerator, n: int) -> int:
-    """The largest chunk whose draws and outputs fit in memory, from a call of n samples."""
-    return floor_power(_MEMORY_VALUES / max(rng.words / n, _width(caller)))
-
-
-def memory_limit(caller: Caller) -> int | None:
-    """The largest chunk whose temporaries fit in memory, or None if any chunk's do.
-
-    Other threads' allocations would disturb the measurement, so it runs in the driver, before any worker is reached,
-    and is stored. Every point of a sweep waits for it, so a model that needs little memory gets only one small call.
-    """
-    if tracemalloc.is_tracing() or not caller.facts.vectorized:
-        return None
-
-    def peak(rng: np.random.Generator, n: int) -> int:
-        tracemalloc.start()
-        try:
-            caller(rng, n)
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    def bytes_per_sample() -> tuple[float, float]:
-        """The growth of the peak from 8 samples to 16, and from 4 to 16."""
-        fewer, more = (peak(generator(PROBE_SEED, Stage.PROBE, 0, 0), n) for n in (8, 16))
-        return (more - fewer) / 8, (more - fewest) / 12
-
-    fewest = peak(few := counting(0), 4)
-    if fewest / 4 * _MAX_CHUNK < _MEMORY_BYTES or _max_chunk(caller, few, 4) <= _TINY_CHUNK:
-        return None
-    needed, from_fewest = bytes_per_sample()
-    # A stray allocation in one smaller call hides the growth from it, so measure again if either says the limit binds.
-    if max(needed, from_fewest) * max(_SMALL_CHUNK, _CACHE_VALUES / max(few.largest / 4, 1)) >= _MEMORY_BYTES:
-        needed = sorted(bytes_per_sample()[0] for _ in range(3))[1]
-    needed *= 0.87  # keeps round array sizes away from the boundary, where a few stray bytes would matter
-    return floor_power(_MEMORY_BYTES / needed) if needed * _MAX_CHUNK > _MEMORY_BYTES else None
 
 
 def _check_sketches(model: str, problem: Problem, outputs: Outputs) -> None:

@@ -9,8 +9,8 @@ from mcdist.config.values import identity
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.labels import Labels
 from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.chunk_size import first_success
 from mcdist.model.experiment import Experiment
-from mcdist.model.profile import first_success
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Moments
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator

@@ -78,7 +78,7 @@ class SampleTable:
         seeds, history = list(map(str, record.seeds)), list(record.history)
         is_same = run["seeds"] == seeds and run["history"][: len(history)] == history
         for track, reached in zip(point.tracks, run["progress"]["reached"][index] if is_same else (), strict=False):
-            if track.plan and reached != max(track.n, track.reached):
+            if track.plan and reached != track.full_size:
                 chunks, short = track.split(track.n)
                 is_same &= not short or point.keep_limit(track) <= chunks * track.stride
         if not is_same:

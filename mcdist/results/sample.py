@@ -140,7 +140,7 @@ def locate(ledger: Ledger, point: Point, number: Any) -> tuple[Track, int]:
     track = point.active_track
     number = whole("The sample", number, 0, 2**62)
     for earlier in point.tracks:
-        if 0 <= (own := number - point.offset(earlier)) < max(earlier.n, earlier.reached):
+        if 0 <= (own := number - point.offset(earlier)) < earlier.full_size:
             return earlier, own
     if point.failure or ledger.status != "complete":
         return track, number - point.offset(track)
@@ -151,7 +151,7 @@ def recompute(experiment: Experiment, ledger: Ledger, point: Point, track: Track
     """Compute a track's sample `own`. If the model raises, so does this, with the draws in its message."""
     plan, number = track.frozen_plan, point.offset(track) + own
     chunk, row = divmod(own, plan.chunk_size)
-    block = block_of_chunk(ledger, point, track, 0, chunk, is_pooled=own < max(track.n, track.reached))
+    block = block_of_chunk(ledger, point, track, 0, chunk, is_pooled=own < track.full_size)
     block = block if row < (block.short or plan.chunk_size) else block._replace(short=0)
 
     def work(experiment: Experiment) -> Any:

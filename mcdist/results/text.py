@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 from mcdist.stats.estimate import Estimate
@@ -26,11 +25,6 @@ def shortened(value: Any, length: int) -> str:
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 point" or "2,000 points"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def listed(items: Sequence[str], limit: int = 3) -> str:
-    """The first few items, and how many more there are."""
-    return ", ".join(items[:limit]) + f" and {len(items) - limit:,} more" * (len(items) > limit)
 
 
 def spaced(size: int, limit: int) -> list[int]:

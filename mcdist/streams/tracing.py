@@ -113,9 +113,10 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
     """The error that says why none of the logged calls can be steered."""
     if not log:
         return InputError(
-            "Steering reaches none of the model's draws: it calls no method of rng from Python. np.random.*, random, a "
-            "seed, a compiled (Numba) function and a spawned generator all bypass steering. Draw the numbers with "
-            f"rng and pass the arrays on, {USE_PLAIN}"
+            "This method has to steer the model's draws, by choosing the numbers that rng gives it, but the model "
+            "calls no method of rng from Python. np.random.*, random, a seed, a compiled (Numba) function and a "
+            "spawned generator all bypass steering. Take rng as an argument, write rng.normal(...) for "
+            f"np.random.normal(...), and pass the arrays on to any compiled code, {USE_PLAIN}"
         )
     if not any(seen.steerable for seen in log):
         names = ", ".join(sorted({f"rng.{seen.method}" for seen in log}))

@@ -1,4 +1,4 @@
-"""Every setting is declared once. The verbs, the flags, the job files and the reference must all agree with that."""
+"""Every setting is declared once. The verbs, the flags and the job files must all agree with that."""
 
 import inspect
 import re
@@ -12,7 +12,6 @@ from mcdist.config.job_file import read_job
 from mcdist.config.settings import SETTINGS, GraphSettings, PilotSettings, SubmitSettings
 from mcdist.methods import METHODS
 from mcdist.model.experiment import _FactKeywords
-from tests.support import ROOT
 
 
 def keywords(verb):
@@ -60,15 +59,6 @@ def test_a_job_file_takes_each_setting(name, tmp_path):
     value = {str: '"x"', dict: "{}", bool: "true", object: "1"}[SETTINGS[name].toml]
     (tmp_path / "job.toml").write_text(f'model = "m.py"\n{SETTINGS[name].key or name} = {value}')
     assert read_job(tmp_path / "job.toml").keys() == {"model", name}
-
-
-def test_the_reference_has_each_setting_with_any_flag_that_is_not_its_name():
-    table = (ROOT / "docs" / "reference.md").read_text().partition("## Settings")[2].partition("\n## ")[0]
-    rows = re.findall(r"^\| (`.*?) \|(.*?)\|", table, flags=re.MULTILINE)
-    listed = {name: re.findall(r"`(-[\w-]+)", flag) for names, flag in rows for name in re.findall(r"`(\w+)`", names)}
-    assert listed.keys() == keywords(mc.run)
-    for name, given in listed.items():
-        assert set(given or [f"--{name.replace('_', '-')}"]) <= set(flags("run")[name])
 
 
 def test_help_names_every_method_and_option():

@@ -23,10 +23,10 @@ from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault, OutOfCalls
 from mcdist.model.calls.global_generators import RANDOM, generators_of
 from mcdist.model.calls.monitor import current_monitor
+from mcdist.model.chunk_size import memory_limit
 from mcdist.model.code.sources import Sources, find_sources
 from mcdist.model.experiment import Experiment, for_run
 from mcdist.model.probe import Probed, probe
-from mcdist.model.profile import memory_limit
 from mcdist.model.request import Request
 from mcdist.model.signature import is_plainly_a_count, names_a_count, names_a_generator, roles_of, signature_of
 from mcdist.stats.diagnostics import mid_ranks

@@ -56,7 +56,7 @@ class Verification:
     ...     return rng.random(n)
     >>> run = mc.run(uniform, tempfile.mkdtemp(), n=1000, seed=1, workers=0)
     >>> print(mc.verify(run.store, model=uniform))
-    The checksums of all 1 blocks hold. Recomputed 1: they agree bit for bit.
+    The checksums of the one block hold. Recomputed 1: they agree bit for bit.
     """
 
     blocks: int
@@ -88,8 +88,9 @@ class Verification:
     def __str__(self) -> str:
         agreement = "bit for bit" if self.bit_identical else "to rounding (another CPU or library build)"
         compared = self.recomputed and self._all_compared
+        which = "the one block" if self.blocks == 1 else f"all {self.blocks} blocks"
         again = f" Recomputed {self.recomputed}: they agree {agreement}." if compared else ""
-        return f"The checksums of all {self.blocks} blocks hold.{again} {self.note}".rstrip()
+        return f"The checksums of {which} hold.{again} {self.note}".rstrip()
 
 
 def check_groups(snapshot: Snapshot, backend: Backend) -> None:

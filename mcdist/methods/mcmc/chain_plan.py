@@ -6,7 +6,6 @@ lacks the rest: "fit", "short_steps", "per_chain", "drawn" (the chains of a lane
 """
 
 import functools
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from mcdist.methods.mcmc.inspection import Inspection, inspect_step
 from mcdist.methods.mcmc.layout import MIN_CHAINS, USUAL_CHAINS, Layout, Layouts, Options, lanes_of
 from mcdist.methods.mcmc.rounds import Round, Rounds
 from mcdist.methods.mcmc.warm_up import USUAL_STEPS, format_1_warm_up, warm_up
+from mcdist.model.calls.outputs import output_width
 from mcdist.model.profile import Profile
 from mcdist.stats.chain_parts import ChainState
 
@@ -37,7 +37,7 @@ def chain_plan(problem: Problem, profile: Profile, options: dict[str, Any]) -> P
     (step,) = yield [functools.partial(inspect_step)]
     if isinstance(step, int):  # all that format 1 kept
         step = Inspection(step, {}, (), loops=False, is_compiled=False)
-    width, sketched = sum(math.prod(shape) for _, shape in profile.outputs), Distributions(problem, profile.outputs)
+    width, sketched = output_width(profile.outputs), Distributions(problem, profile.outputs)
     layouts = Layouts(chosen, step, width, sketched.width, problem.chunk_limit)
     rounds = Rounds(first := layouts.first())
     if is_format_1:

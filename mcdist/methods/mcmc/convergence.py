@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcdist.errors import listed
 from mcdist.estimators.estimand import Estimand
-from mcdist.methods.mcmc.diagnosis import listed
+from mcdist.methods.mcmc.diagnosis import MAX_NAMED
 from mcdist.methods.mcmc.history import History
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS, Flags
@@ -47,7 +48,7 @@ def named_warning(
     order = np.arange(len(flags)) if r_hat is None else np.argsort(-np.nan_to_num(r_hat), kind="stable")
     indices = (", ".join(map(str, np.unravel_index(i, estimand.shape))) for i in order[flags[order]])
     names = [f"{estimand.name}[{index}]" for index in indices] if estimand.shape else [estimand.name]
-    return EstimateWarning(code, f"In {listed(names)}: {message}", blocks_tolerance)
+    return EstimateWarning(code, f"In {listed(names, MAX_NAMED)}: {message}", blocks_tolerance)
 
 
 def chain_warnings(checked: ChainDiagnostics) -> list[EstimateWarning]:

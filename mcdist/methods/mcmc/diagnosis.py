@@ -4,23 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from mcdist.errors import listed
 from mcdist.laws.mcmc.state import coordinate_names
 from mcdist.methods.mcmc import agreement
 from mcdist.methods.mcmc.inspection import Inspection
 from mcdist.methods.mcmc.search import Search
 
-_MAX_NAMED = 5
+MAX_NAMED = 5
 _REPARAMETERIZE = (
     "sample a scale by its logarithm, write a random effect as mean + scale * z, or tighten a vague prior."
 )
 # A mode that so few starts led to was found by luck, and a heavier one may have been missed.
 _MIN_ANCESTORS, _MIN_ANCESTOR_SHARE = 5, 1 / 16
-
-
-def listed(names: list[str]) -> str:
-    """The first few names, and the number of the rest."""
-    more = len(names) - _MAX_NAMED
-    return ", ".join(names[:_MAX_NAMED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def diagnosis(search: Search, step: Inspection) -> str:
@@ -29,8 +24,8 @@ def diagnosis(search: Search, step: Inspection) -> str:
     if search.runaway:
         spreading = [str(name) for place, flags in search.runaway.items() for name in names[place][flags]]
         return (
-            f"In the warm-up, {listed(spreading)} spread without limit, so the density has no finite total. Give "
-            "each a proper prior, or drop a parameter that the data cannot tell from another."
+            f"In the warm-up, {listed(spreading, MAX_NAMED)} spread without limit, so the density has no finite "
+            "total. Give each a proper prior, or drop a parameter that the data cannot tell from another."
         )
     if len(window := search.window(with_stragglers=True)) < agreement.MIN_SNAPSHOTS:
         return ""
@@ -38,12 +33,14 @@ def diagnosis(search: Search, step: Inspection) -> str:
     r_hat, flags, labels = agreement.r_hat(values), agreement.disagreeing(values), np.concatenate([*names.values()])
     if (stuck := agreement.frozen(values)).any():
         return (
-            f"In the warm-up, most chains never moved in {listed(list(labels[stuck]))}. The density may be too narrow "
-            "there for a float, or need whole numbers. Subtract an offset, or move them with a Metropolis step."
+            f"In the warm-up, most chains never moved in {listed(list(labels[stuck]), MAX_NAMED)}. The density may "
+            "be too narrow there for a float, or need whole numbers. Subtract an offset, or move them with a "
+            "Metropolis step."
         )
     worst = [i for i in np.argsort(-r_hat, kind="stable") if flags[i]] or [int(r_hat.argmax())]
     found = (
-        f"In the warm-up, the chains did not agree on {listed([f'{labels[i]} (R-hat {r_hat[i]:.3g})' for i in worst])}."
+        "In the warm-up, the chains did not agree on "
+        f"{listed([f'{labels[i]} (R-hat {r_hat[i]:.3g})' for i in worst], MAX_NAMED)}."
     )
     if search.are_separate():
         return (

@@ -13,7 +13,7 @@ from mcdist.laws.mcmc.random_walk import RandomWalk
 from mcdist.laws.mcmc.state import Part, State, flattened, rows_of
 from mcdist.methods.chunks import BoundModel
 from mcdist.model.chain import call_guarded, dynamics_of
-from mcdist.model.profile import loops_over_samples
+from mcdist.model.chunk_size import loops_over_samples
 from mcdist.stats.codec import Array, storable
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
 

@@ -38,8 +38,8 @@ class Multilevel(Method):
         super().check(name, definition)
         parameter = self._options(definition).parameter
         for wanted, what, step in (
-            (definition.quantiles, "quantiles", "Give --exceeds X,Y,Z for some points of the distribution."),
-            (definition.histogram, "a histogram", "Give --exceeds X,Y,Z for some points of the distribution."),
+            (definition.quantiles, "quantiles", "Give a list of thresholds to --exceeds instead."),
+            (definition.histogram, "a histogram", "Give a list of thresholds to --exceeds instead."),
             (parameter in (definition.baseline or ()), f'a baseline of "{parameter}"', "Vary another parameter."),
             (
                 parameters_in(definition.derived.values(), {parameter: 0}),

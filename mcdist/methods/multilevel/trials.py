@@ -19,7 +19,7 @@ from mcdist.methods.multilevel.sampling import CoupledCall
 from mcdist.methods.multilevel.statistics import are_unstable
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.faults import ModelFault
-from mcdist.model.profile import first_success
+from mcdist.model.chunk_size import first_success
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Moments
 from mcdist.streams.observed import counting

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from mcdist.config.definition import Problem
-from mcdist.errors import InputError
+from mcdist.errors import InputError, listed
 from mcdist.estimators.columns import columns_of
 from mcdist.estimators.estimand import Estimand
 from mcdist.estimators.estimation import estimates
 from mcdist.estimators.plan import Evidence, Plan
 from mcdist.estimators.warnings import element_warning
-from mcdist.methods.sensitivity.inputs import listed
+from mcdist.methods.sensitivity.inputs import MAX_NAMED
 from mcdist.methods.sensitivity.terms import TERMS, Terms
 from mcdist.methods.sobol import pooled_nets
 from mcdist.model.calls import labels
@@ -199,11 +199,11 @@ def _straying_warnings(samples: Moments, terms: Terms, elements: slice) -> list[
 def _unsteered_warning(plan: Plan, unsteered: Estimate, shifting: list[str]) -> EstimateWarning:
     """The warning that the inputs are not all of the model's randomness. `shifting` were seen to change the rest."""
     share = np.max(unsteered.value)
-    message = f"Some draws cannot be steered, so they have no indices: {listed(plan.data['unsteered'])}."
+    message = f"Some draws cannot be steered, so they have no indices: {listed(plan.data['unsteered'], MAX_NAMED)}."
     if np.isfinite(share):
         most = "up to " * (np.size(unsteered.value) > 1)
         message += f' With their interactions they account for {most}{share:.1%} of the variance ("{unsteered.name}").'
     message += " An input that changes those draws may take on their share in its total index"
-    message += f", so that of {listed(shifting)} may be too high." if shifting else "."
+    message += f", so that of {listed(shifting, MAX_NAMED)} may be too high." if shifting else "."
     message += " To give them indices, draw the same shapes from rng in every call, by methods that are steered."
     return EstimateWarning("partly-steered", message, False)

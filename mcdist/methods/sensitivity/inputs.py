@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mcdist.errors import InputError, did_you_mean
+from mcdist.errors import InputError, did_you_mean, listed
 from mcdist.methods.sensitivity.draws import PlacedDraw
 from mcdist.methods.sensitivity.options import Renaming
 from mcdist.model.calls.naming import Site, draw_names, receivers, unpacked_axis
@@ -19,7 +19,7 @@ from mcdist.stats.moments import Indices
 
 # Each input costs one more evaluation for every point of the design, so loops are grouped to keep within this.
 MAX_UNGROUPED_INPUTS = 100
-_MAX_NAMES_SHOWN = 12
+MAX_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,7 @@ def _renamed(parts: list[_Part], renaming: Renaming, unsteered: list[str]) -> li
         if len(renaming) != len(names := _names(parts)):
             raise InputError(
                 f'The option "inputs" lists {len(renaming)} names, and the model has {len(names)} inputs: '
-                f'{listed(names)}. Give a name for each, or a dict such as {{"{names[0]}": "load"}}.'
+                f'{listed(names, MAX_NAMED)}. Give a name for each, or a dict such as {{"{names[0]}": "load"}}.'
             )
         renaming = dict(zip(names, renaming, strict=True))
     known = {alias for part in parts for alias in part.aliases}
@@ -193,7 +193,7 @@ def _unknown_input(option: str, name: str, parts: list[_Part], unsteered: list[s
     if name in unsteered:
         return InputError(f'"{name}" cannot be steered, so it is no input. Take it out of the option "{option}".')
     close = did_you_mean(name, names)
-    hint = close if "?" in close else f"Its inputs are: {listed(names)}."
+    hint = close if "?" in close else f"Its inputs are: {listed(names, MAX_NAMED)}."
     if option == "inputs" and any(part.name == stem and part.can_split for part in parts):
         hint = f'To name the columns of "{stem}", give the option split="{stem}" too.'
     return InputError(f'The option "{option}" names "{name}", which is no input of the model. {hint}')
@@ -201,9 +201,3 @@ def _unknown_input(option: str, name: str, parts: list[_Part], unsteered: list[s
 
 def _names(parts: list[_Part]) -> list[str]:
     return list(dict.fromkeys(part.name for part in parts))
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names as text for a message: the first few, and how many more there are."""
-    more = len(names) - _MAX_NAMES_SHOWN
-    return ", ".join(names[:_MAX_NAMES_SHOWN]) + f" and {more:,} more" * (more > 0)

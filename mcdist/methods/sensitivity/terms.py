@@ -20,7 +20,7 @@ from mcdist.estimators.plan import Plan
 from mcdist.methods.sensitivity.pick_freeze import Evaluation, set_size
 from mcdist.methods.sensitivity.surrogate import Decomposition
 from mcdist.model.calls.indicators import OTHER, indicator_names
-from mcdist.model.calls.outputs import rows_by_name
+from mcdist.model.calls.outputs import output_width, rows_by_name
 from mcdist.model.profile import Profile
 from mcdist.stats.codec import Array
 from mcdist.stats.moments import Indices, unscale
@@ -88,7 +88,7 @@ class Terms:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.analysed = analysed = AnalysedOutputs(problem, plan.profile)
         self._data, profile, facts = plan.data, plan.profile, problem.facts
-        self._outputs = sum(math.prod(shape) for _, shape in profile.outputs)
+        self._outputs = output_width(profile.outputs)
         inputs, mixed, elements = len(plan.data["inputs"]), set_size(plan) - 2, len(analysed.rows)
         self._width = self._outputs + elements * (inputs + 2 * mixed + 3)
         numbers = np.arange(self._outputs, self._width).reshape(elements, -1)

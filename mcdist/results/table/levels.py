@@ -57,7 +57,7 @@ def _caption(name: str, estimate: Estimate, i: int) -> str:
     if details["left_out"]:
         last = f"{details['parameter']}={parameter_cell(details['left_out'][-1])}"
         sentences.append(f"Those up to {last} are left out, as unstable or not worth their cost.")
-    sentences.append(f"Rates a level, as powers of 2: {rates}.")
+    sentences.append(f"Rates per level, as powers of 2: {rates}.")
     if "bias" in estimate.interval:
         sentences.append(f"The interval allows for a bias of {figure(element(details['bias'], i))}.")
     return " ".join(sentences)

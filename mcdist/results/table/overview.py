@@ -5,9 +5,10 @@ from collections import Counter
 import numpy as np
 
 from mcdist.config.values import identity
+from mcdist.errors import listed
 from mcdist.results.table.rows import Table, element_cells, element_name, estimate_tables, parameter_cell
 from mcdist.results.table.selection import Selection, Series
-from mcdist.results.text import counted, listed, printable, shortened, spaced
+from mcdist.results.text import counted, printable, shortened, spaced
 from mcdist.stats.codec import Array
 from mcdist.stats.estimate import Estimate, Value
 

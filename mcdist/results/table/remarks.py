@@ -9,9 +9,10 @@ from collections import Counter
 import numpy as np
 
 from mcdist.config.values import describe
+from mcdist.errors import listed
 from mcdist.invocation import worded
 from mcdist.results.table.selection import Selection
-from mcdist.results.text import counted, figure, listed, shortened
+from mcdist.results.text import counted, figure, shortened
 from mcdist.results.view import RunView
 from mcdist.stats.estimate import Estimate
 

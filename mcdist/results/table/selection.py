@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from mcdist.config.values import describe
-from mcdist.errors import InputError, did_you_mean
+from mcdist.errors import InputError, did_you_mean, listed
 from mcdist.results.table.grouping import GroupedEstimator
 from mcdist.results.table.names import Names
-from mcdist.results.text import listed, printable, shortened
+from mcdist.results.text import printable, shortened
 from mcdist.results.view import RunView
 from mcdist.stats.estimate import Estimate
 from mcdist.store.ledger import Point

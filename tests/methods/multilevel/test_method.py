@@ -113,7 +113,7 @@ def test_the_command_shows_the_levels_and_so_does_the_report(tmp_path):
     assert next(line for line in text.splitlines() if line.startswith("4 - 2")).split()[-2:] == ["6", f"{level['n']:,}"]
     result.report(tmp_path / "report.html")
     for shown in (" ".join(text.split()), (tmp_path / "report.html").read_text()):
-        assert all(words in shown for words in ("4 - 2", "Rates a level", "allows for a bias", "Gain over plain"))
+        assert all(words in shown for words in ("4 - 2", "Rates per level", "allows for a bias", "Gain over plain"))
     assert "Levels of value" in (tmp_path / "report.html").read_text()
 
 
