@@ -100,7 +100,8 @@ def _extent_of(sampled: Sampled, rows: Indices, depth: int, exponent: Array) -> 
     """The width of the bulk and the length of each tail, for `rows` of `sampled`, in units of 2^`exponent`."""
     extremes = sampled.tails.extremes[::-1]
     inner = extremes[..., -min(depth, extremes.shape[-1])]
-    outer = diagnostics.expected_extremes(sampled.tails, sampled.samples.count)[::-1]
+    trend = diagnostics.expected_extremes(sampled.tails, sampled.samples.count)
+    outer = np.maximum(trend, diagnostics.power_law_extremes(sampled.tails, sampled.samples))[::-1]
     outer, inner = (unscale(ends[:, rows], sampled.tails.exponent - exponent) for ends in (outer, inner))
     return inner.sum(axis=0), outer - inner
 

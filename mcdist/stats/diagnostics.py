@@ -18,6 +18,8 @@ MAX_SKEWNESS_OF_MEAN = 0.2
 _MIN_TAIL_SIZE = 12
 _LONG_TAIL_SKEWNESS = 3.0  # the skewness from which a tail is extrapolated
 _MAX_PARETO_SHAPE = 0.6
+_MIN_POWER_LAW_SHAPE = 0.2  # a lighter tail is no power law, and may end at a bound
+_TAIL_THINNING = 0.85  # a lognormal's shape beyond the sample, over that within it
 
 
 def is_zero_or_one(moments: Moments) -> Flags:
@@ -77,10 +79,35 @@ def expected_extremes(tails: Tails, count: float) -> Array:
     return np.fmax(extremes[..., -1], np.where(continuous, expected, np.nan))
 
 
+def power_law_extremes(tails: Tails, moments: Moments) -> Array:
+    """Like `expected_extremes`, but from a power law through deeper order statistics, and only for long tails.
+
+    Under a design the deep order statistics hardly vary, and the top few decide the error. A run that stops once it is
+    no longer `skewed` has tame ones, so a trend that is read from any of them falls short.
+    """
+    extremes, table, is_long = tails.extremes, moments.table, _has_long_tail(moments)[::-1]
+    if (rank := int(min(extremes.shape[-1], moments.count / 16) / 4)) < 8 or not is_long.any():
+        return extremes[..., -1]
+    centre = unscale(np.stack([table[MEAN], -table[MEAN]]), table[EXPONENT] - tails.exponent)
+    upper, middle, lower = (extremes[..., -k] - centre for k in (rank, 2 * rank, 4 * rank))
+    with np.errstate(all="ignore"):
+        # The lesser of two slopes, since a gap between two kinds of sample inflates one.
+        shape = np.minimum(_TAIL_THINNING * np.log2(np.minimum(upper / middle, middle / lower)), _MAX_PARETO_SHAPE)
+        expected = centre + upper * rank**shape / (1 - shape)
+    is_capped = extremes[..., -1] == extremes[..., -2]
+    applies = is_long & ~is_capped & (lower > 0) & (shape > _MIN_POWER_LAW_SHAPE)
+    return np.fmax(extremes[..., -1], np.where(applies, expected, np.nan))
+
+
+def _has_long_tail(moments: Moments) -> Flags:
+    """Whether each column is strongly skewed downwards, and upwards: (2, columns)."""
+    table = moments.table
+    return np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAIL_SKEWNESS * table[M2] ** 1.5
+
+
 def long_tail_excess(tails: Tails, moments: Moments) -> Array:
     """`extreme_excess` of the expected extremes, on the side to which a column is strongly skewed; else 0."""
-    table = moments.table
-    is_long = np.stack([-table[M3], table[M3]]) * np.sqrt(moments.count) > _LONG_TAIL_SKEWNESS * table[M2] ** 1.5
+    table, is_long = moments.table, _has_long_tail(moments)
     if not is_long.any():
         return np.zeros(is_long.shape)
     high, low = unscale(expected_extremes(tails, moments.count), tails.exponent - table[EXPONENT])

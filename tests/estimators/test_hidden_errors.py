@@ -36,7 +36,6 @@ def lognormal(rng, n, sigma=1.0, sign=1, repetition=0):
         (1.0, 1, {"method": "sobol", "n": 2**12}, 600),
         long(1.5, 1, {"method": "sobol", "rtol": 0.01}, 300),
         (1.5, -1, {"method": "sobol", "rtol": 0.01}, 300),
-        long(2.0, 1, {"method": "sobol", "rtol": 0.05, "max_n": 2**19}, 150),
         (1.5, 1, {"method": "lhs", "n": 2**15}, 200),
         (1.5, 1, {"method": "stratified", "n": 2**15}, 200),
     ],
@@ -47,6 +46,13 @@ def test_a_long_tail_under_a_design(sigma, sign, settings, runs):
     )
     quiet = [each for each in found if not each.warnings]
     assert np.median([sign * (sum(each.ci) - 2 * each.value) for each in quiet]) > 0  # longer towards the tail
+
+
+@pytest.mark.slow
+def test_a_run_that_stops_on_a_tame_sample_allows_for_its_tail():
+    """`skewed` holds back all other runs. With the trend of the largest samples alone, one in seven missed."""
+    misses, _ = silent_misses(lognormal, np.exp(2), 150, params={"sigma": 2.0}, method="sobol", rtol=0.05, max_n=2**21)
+    assert misses <= stats.binom.isf(1e-4, 150, 0.025)  # all misses are on the tail's side
 
 
 def stepped(rng, n, p=0.001, height=50.0, repetition=0):

@@ -68,6 +68,25 @@ def test_a_tails_trend_restores_an_extreme_that_was_too_tame():
     assert diagnostics.expected_extremes(tails, moments.count)[0, 0] == pytest.approx(beyond, rel=0.1)
 
 
+@pytest.mark.parametrize("sigma", [1, 1.5, 2])
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_power_law_restores_an_extreme_however_tame_the_top_is(sigma, side):
+    sample = ideal(stats.lognorm(sigma), 2**16)
+    sample[-31:] = sample[-32] * np.linspace(1.01, 1.5, 31)
+    tails, moments = summarised(1e6 + (-1) ** side * sample)
+    beyond = np.exp(sigma**2 / 2) * stats.norm.sf(stats.norm.isf(2.0**-16) - sigma) * 2**16
+    found = diagnostics.power_law_extremes(tails, moments)
+    assert found[side, 0] * 2**tails.exponent - (-1) ** side * 1e6 == pytest.approx(beyond, rel=0.2)
+    assert found[1 - side, 0] == tails.extremes[1 - side, 0, -1]
+
+
+def test_no_power_law_is_drawn_through_a_gap_a_cap_or_a_light_tail():
+    normal, long = ideal(stats.norm(), 2**16), ideal(stats.lognorm(2), 2**16)
+    shocked = np.r_[normal[:-50], 1000 + normal[:50]]
+    tails, moments = summarised(shocked, np.minimum(long, long[-5]), normal, ideal(stats.uniform(), 2**16) ** 50)
+    assert np.array_equal(diagnostics.power_law_extremes(tails, moments), tails.extremes[..., -1])
+
+
 @pytest.mark.parametrize("degrees", [30, 1000])
 def test_the_variance_limit_is_chi_squares_quantile(degrees):
     assert diagnostics.variance_limit(degrees, 1e-5) == pytest.approx(stats.chi2.isf(1e-5, degrees) / degrees, rel=0.01)
