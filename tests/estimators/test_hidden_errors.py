@@ -50,9 +50,11 @@ def test_a_long_tail_under_a_design(sigma, sign, settings, runs):
 
 @pytest.mark.slow
 def test_a_run_that_stops_on_a_tame_sample_allows_for_its_tail():
-    """`skewed` holds back all other runs. With the trend of the largest samples alone, one in seven missed."""
-    misses, _ = silent_misses(lognormal, np.exp(2), 150, params={"sigma": 2.0}, method="sobol", rtol=0.05, max_n=2**21)
-    assert misses <= stats.binom.isf(1e-4, 150, 0.025)  # all misses are on the tail's side
+    """`skewed` holds back all other runs. With the trend of the largest samples alone, half of these missed."""
+    settings = {"params": {"sigma": 2.0}, "method": "sobol", "rtol": 0.05, "max_n": 2**17}
+    misses, found = silent_misses(lognormal, np.exp(2), 400, **settings)
+    stopped = sum(not each.warnings for each in found)
+    assert stopped >= 5 and misses <= stats.binom.isf(1e-4, stopped, 0.05)
 
 
 def stepped(rng, n, p=0.001, height=50.0, repetition=0):
