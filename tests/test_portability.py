@@ -61,6 +61,7 @@ def test_every_module_imports_and_the_help_is_printed(portable):
     assert "Commands:" in cli("--help").stdout
 
 
+@pytest.mark.slow
 def test_spawned_workers_are_replaced_end_with_the_driver_and_give_the_same_bits(portable, tmp_path):
     models, marks = write_models(tmp_path)
     flags = ("--chunk-size", 64, "--seed", 1, "--workers", 2, "--store", "run.zarr", "-p", f"marks={marks}")
@@ -78,6 +79,7 @@ def test_spawned_workers_are_replaced_end_with_the_driver_and_give_the_same_bits
     assert (found.n, found.value, found.stderr) == (n, expected.value, expected.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [long(0), 1])
 def test_hangs_and_crashes_are_survived_as_in_a_fork(portable, workers):
     flags = ("-n", 60, "--seed", 1, "--timeout", 0.5, "--skip-failures", "--workers", workers, "--store", "run.zarr")
@@ -88,6 +90,7 @@ def test_hangs_and_crashes_are_survived_as_in_a_fork(portable, workers):
     assert found.details["failures"].keys() == {"time-out", "crash"}
 
 
+@pytest.mark.slow
 def test_a_time_budget_ends_a_hang_and_ctrl_c_still_works_under_one(portable):
     words = ("run", "models.py:sleeper", "-n", 100, "--seed", 1, "--workers", 0)
     assert "Chunk 40 is overdue" in " ".join(cli(*words, "--max-time", 1, expect=3).stdout.split())
@@ -97,6 +100,7 @@ def test_a_time_budget_ends_a_hang_and_ctrl_c_still_works_under_one(portable):
         assert driver.wait(30) == 130
 
 
+@pytest.mark.slow
 def test_a_background_run_is_cancelled_in_a_call_that_hangs(portable, tmp_path):
     cli("submit", "models.py:sleeper", "-n", 100, "--seed", 1, "--workers", 0, "--store", "run.zarr")
     wait_until(lambda: "overdue" in (tmp_path / "run.zarr.log").read_text())
@@ -153,6 +157,7 @@ def test_a_windows_path_in_a_message_can_be_typed_into_cmd_and_into_python(path,
     assert word in (path, f'"{path}"') and worded(f"mcdist resume {word}") == f"mc.resume({path!r})"
 
 
+@pytest.mark.slow
 def test_a_time_budget_ends_a_hang_that_no_signal_can(portable):
     assert "ran out" in cli("run", "models.py:deaf", "-n", 99, "--workers", 0, "--max-time", 3, expect=3).stdout
 
@@ -186,6 +191,7 @@ for model, settings in ((fails, {"skip_failures": True}), (catches, {}), (tiny, 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_errors_that_a_script_turns_on_are_raised_wherever_the_model_runs(method, tmp_path):
     (tmp_path / "script.py").write_text(STRICT)
@@ -211,6 +217,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_model_may_spawn_a_pool_of_its_own(tmp_path):
     (tmp_path / "pooled.py").write_text(POOLED)
     subprocess.run([sys.executable, "pooled.py", "2"], cwd=tmp_path, check=True, timeout=200)

@@ -1,4 +1,4 @@
-"""The public names, signatures, flags and JSON keys. `surface.txt` may gain lines, and must never lose one."""
+"""The public names, signatures, flags, keys and warning codes. `surface.txt` may gain lines, and never loses one."""
 
 import inspect
 from pathlib import Path
@@ -8,10 +8,12 @@ from jobs.expectations import bridge
 from mcdist import laws
 from mcdist.cli.commands import app
 from mcdist.methods import METHODS
-from tests.support import run
+from tests.support import ROOT, run, warning_codes
+from tests.test_docstrings import described
 
 # The verbs return these. Their constructors are no promise.
 RETURNED = ("Run", "Sample", "Estimate", "EstimateWarning", "Experiment", "Comparison", "Projection", "Verification")
+RETURNED += ("Submission",)
 
 
 def signature(name, function):
@@ -29,6 +31,7 @@ def members(name, item, constructed=True):
     yield name
     if inspect.isclass(item) and not issubclass(item, Exception):
         yield from signature(name, item) if constructed else ()
+        yield from (f"{name}.{key}" for key in described(inspect.getdoc(item), "Attributes"))
         for key, member in inspect.getmembers(item):
             if not key.startswith("_") and not hasattr(tuple, key):
                 yield from members(f"{name}.{key}", member) if inspect.isfunction(member) else [f"{name}.{key}"]
@@ -46,6 +49,19 @@ def keys(name, document):
             yield from keys(f"{name}.{key}", value) if key not in ("params", "versions") else ()
 
 
+def details():
+    """The keys of `details`, over the fixtures, which hold every kind of run, and the two kinds that they lack."""
+    runs = [mc.load(store) for store in (ROOT / "tests" / "fixtures").glob("format-*/*/")]
+    runs += [run(bridge, n=100, unrepeatable="value"), run(mc.chain([0.0, 0.0], noise), n=1, options={"warm_up": 0})]
+    for estimate in (estimate for each in runs for estimate in each.to_dict()["estimates"]):
+        named_by_user = ("coefficients", "importance", "failures")
+        yield from keys("details", {key: None if key in named_by_user else x for key, x in estimate["details"].items()})
+
+
+def noise(rng, state):
+    return rng.random(state.shape)
+
+
 def surface(folder):
     for module in (mc, laws):
         for name in module.__all__:
@@ -57,6 +73,8 @@ def surface(folder):
     for name, method in METHODS.items():
         defaults = [*method.defaults.items(), *method.format_1_defaults.items()]  # which its stored runs keep
         yield from [f"method {name}", *(f"method {name} {key}={value!r}" for key, value in defaults)]
+    yield from (f"warning {code}" for code in warning_codes())
+    yield from details()
     stored = run(bridge, folder / "s", n=100, exceeds=9, histogram=True)
     yield from keys("json run", stored.to_dict())
     yield from (f"csv {column}" for column in stored.to_csv().partition("\n")[0].split(","))

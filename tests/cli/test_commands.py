@@ -73,6 +73,7 @@ def test_dry_run_and_compare_store_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_display_and_a_log_gets_plain_lines():
     words = command("run", WALK, "-n", "1e12", "--seed", 1, "--workers", 0, "--max-time")
     reader, writer = pty.openpty()
@@ -107,6 +108,7 @@ def test_help_and_show_import_nothing_heavy(tmp_path):
         assert not {line.rpartition("|")[2].strip() for line in log.stderr.splitlines()} & set(unwanted.split())
 
 
+@pytest.mark.slow
 def test_examples_are_listed_copied_and_run(tmp_path):
     assert "bridge" in cli("examples").stdout
     ran = cli_json("examples", "bridge", "--run", "--copy", "mine", "-n", 1000, "--workers", 0, cwd=tmp_path)

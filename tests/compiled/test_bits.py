@@ -46,6 +46,7 @@ def test_a_seed_keeps_its_numbers():
     assert digest(tour(chunk_rng())) == "3e67d2c89069cc33"
 
 
+@pytest.mark.slow
 def test_the_bits_are_the_same_without_vectorisation():
     code = "from tests.compiled.test_bits import *; print(digest(tour(chunk_rng())), digest(other_kernels()))"
     scalar = {"NUMBA_LOOP_VECTORIZE": "0", "NUMBA_SLP_VECTORIZE": "0", "NUMBA_CPU_NAME": "generic"}

@@ -41,6 +41,7 @@ def said(process):
     return words
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_leave_a_sound_cache_which_mends_itself(start, tmp_path):
     (folder,) = {said(process)[0] for process in [start() for _ in range(4)]}
     assert folder.startswith(str(tmp_path / "home"))

@@ -25,6 +25,7 @@ def compiled(rng, n):
     return rng.random(n) + np.random.random(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "truth"), [(mixed, 5), (compiled, 1)])
 def test_models_that_draw_elsewhere_too(model, truth, client):
     here = run(model, n=10**5, generator="fast")
@@ -48,6 +49,7 @@ def test_it_does_not_extend_a_run_of_another_generator(tmp_path):
         run(bridge, tmp_path / "run.zarr", n=200, generator="fast")
 
 
+@pytest.mark.slow
 def test_without_numba_a_store_is_read_and_a_run_is_refused_before_it_starts(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(WITHOUT_NUMBA)
     without = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
@@ -61,6 +63,7 @@ def test_without_numba_a_store_is_read_and_a_run_is_refused_before_it_starts(tmp
     assert "NUMBA_DISABLE_JIT is set" in cli("run", BRIDGE, *flags, expect=2, **disabled).stderr
 
 
+@pytest.mark.slow
 def test_a_worker_without_numba_is_named(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(WITHOUT_NUMBA)
     with HandCluster(tmp_path) as cluster:
@@ -77,6 +80,7 @@ def counting(rng, n):
     return rng.poisson(5, (n, 20))[:, 0] + rng.random(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "count"), [(drawing, {}, 1), (counting, {}, 0), (drawing, {"generator": "numpy"}, 0)]
 )

@@ -57,6 +57,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [700, 3000])
 @pytest.mark.parametrize("kind", ["vectorised", "replication"])
 @pytest.mark.parametrize("settings", QUESTIONS, ids=str)
@@ -87,6 +88,7 @@ def test_a_chain_counts_its_steps(counted, tmp_path):
     assert bits(resumed) == bits(run(chain, n=20_000, options=options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vectorised", "replication"])
 def test_workers_stay_within_the_budget_and_change_no_bit(counted, kind, client):
     settings = {"method": "auto", "exceeds": 10, "rtol": 1e-3, "max_calls": 3000}
@@ -166,6 +168,7 @@ def test_a_budget_too_small_for_the_checks_is_refused_with_one_that_works(counte
     assert run(counted.vectorised, n=10, max_calls=200).status == "complete"
 
 
+@pytest.mark.slow
 def test_a_dry_run_projects_a_rare_event_within_the_budget(counted):
     settings = {"method": "auto", "exceeds": 10, "rtol": 0.1, "seed": 1, **HERE}
     projection = mc.project(counted.replication, max_calls=3000, **settings)

@@ -121,6 +121,7 @@ def where(rng, n):
     return {"u": rng.random(n), "shift": np.full(n, float(os.environ.get("SHIFT", 0)))}
 
 
+@pytest.mark.slow
 def test_an_open_client_is_used_if_its_workers_are_fit(capsys):
     def tasks():
         return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)

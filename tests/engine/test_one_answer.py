@@ -59,6 +59,7 @@ def test_matrix_products_do_not_depend_on_blas_threads(client):
     assert bits(run(model, n=3000)) == bits(run(model, n=3000, workers=None, client=client))
 
 
+@pytest.mark.slow
 def test_ten_kills_at_random_moments(tmp_path):
     """The model sleeps while a file exists, so that the run lasts through every kill on any machine."""
     (tmp_path / "slow.py").write_text(

@@ -77,6 +77,7 @@ def test_thresholds_sweep_like_parameters():
     assert_near(run(call, n=100_000, params={"strike": 0}, below=1).estimate(), 1 - np.exp(-1))
 
 
+@pytest.mark.slow
 def test_a_large_sweep_on_workers_and_through_a_store(tmp_path, client):
     settings = {"n": 40_001, "sweep": {"strike": np.linspace(0, 1, 150)}}
     remote = run(call, tmp_path / "s", **settings, workers=None, client=client)

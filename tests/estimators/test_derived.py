@@ -48,6 +48,7 @@ def test_variance_reduction_holds_for_formulas(method):
         assert_near(result.estimate(name), truth, errors=5)
 
 
+@pytest.mark.slow
 def test_a_run_with_formulas_and_a_fan_has_one_life(client, tmp_path, monkeypatch):
     def walk(rng, n):
         path = rng.standard_normal((n, 3)).cumsum(axis=1)
@@ -89,6 +90,7 @@ def test_a_formula_has_a_paired_difference_and_takes_each_points_parameters():
     assert result.estimate("z", scale=1.01).value == pytest.approx(result.estimate("z", scale=1).value)
 
 
+@pytest.mark.slow
 def test_formulas_skip_what_is_undefined_or_failed_and_read_labels():
     def trial(rng):
         u = rng.random()

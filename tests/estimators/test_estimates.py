@@ -310,6 +310,7 @@ COMBINATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", COMBINATIONS)
 def test_life_of_combinations(case, client, tmp_path, monkeypatch):
     check_life(*COMBINATIONS[case], client, tmp_path, monkeypatch)

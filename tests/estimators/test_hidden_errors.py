@@ -30,6 +30,7 @@ def lognormal(rng, n, sigma=1.0, sign=1, repetition=0):
     return sign * rng.lognormal(0, sigma, n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigma", "sign", "settings", "runs"),
     [
@@ -119,12 +120,14 @@ def weighted_cap(rng, n, cap=9.0, repetition=0):
     return capped(rng, n, cap) | {"lw": np.log(0.5 + rng.random(n))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["plain", "antithetic", "lhs", "sobol"])
 @pytest.mark.parametrize("model", [capped, paid_share, weighted_cap], ids=lambda model: model.name)
 def test_a_rare_residual(model, method):
     assert_honest(model, 1 - np.exp(-7), 120, n=2**12, params={"cap": 7.0}, method=method)
 
 
+@pytest.mark.slow
 def test_a_tolerance_waits_for_a_rare_residual():
     found = assert_honest(capped, 1 - np.exp(-9), 60, rtol=1e-3)
     assert min(each.n for each in found) > 30 / np.exp(-9) / 2 and not any(each.warnings for each in found)
@@ -184,6 +187,7 @@ def year(rng, n, days=250, repetition=0):
     return rng.random((n, days)).mean(axis=1) * np.where(rng.random(n) < 1 / 3000, 1000, 1)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_not_met_before_a_shock_can_show():
     assert_honest(outage, 120, 40, rtol=0.1)
     assert_honest(year, (1 + 999 / 3000) / 2, 20, rtol=0.2, params={"days": 250})

@@ -89,6 +89,7 @@ CASES += [(lambda rng, n: rng.exponential(size=n), DESIGNS[3], 0.99, np.log(100)
 CASES += [(shifted(3), {}, 0.999, 3.090232, 3.367090)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "design", "level", "quantile", "shortfall"), CASES)
 def test_intervals_cover(model, design, level, quantile, shortfall):
     runs = (run(model, quantiles=level, n=2**14, chunk_size=4096, seed=seed, **design) for seed in range(5000))
@@ -97,6 +98,7 @@ def test_intervals_cover(model, design, level, quantile, shortfall):
         assert is_rare((not one.ci[0] <= truth <= one.ci[1] for one in found), sound=0.06, faulty=0.18)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [DESIGNS[1], DESIGNS[3], DESIGNS[4]], ids=str)
 def test_life(design, client, tmp_path, monkeypatch):
     settings = design | {"quantiles": 0.9, "chunk_size": 2048}

@@ -97,6 +97,7 @@ def ours(slurm):
     return [job for job, state in slurm.jobs("--name=under-test").items() if state != "COMPLETING"]
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_is_replaced_under_tls_and_all_are_released(slurm, tmp_path):
     import dask
 
@@ -116,6 +117,7 @@ def test_a_cancelled_job_is_replaced_under_tls_and_all_are_released(slurm, tmp_p
     assert found.estimate().value == run(f"{models}:nap", params={"seconds": 0}, **size).estimate().value
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_and_ctrl_c_releases_it(slurm, tmp_path):
     models, marks = write_models(tmp_path)
     words = command("run", f"{models}:nap", "-n", 1e9, "--chunk-size", 64, "-p", f"marks={marks}", "--cluster")
@@ -127,6 +129,7 @@ def test_an_adaptive_cluster_grows_and_ctrl_c_releases_it(slurm, tmp_path):
     assert driver.returncode == 130 and not ours(slurm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -140,6 +143,7 @@ def test_jobs_that_cannot_work_end_the_run(settings, message, slurm, tmp_path):
     assert not ours(slurm)
 
 
+@pytest.mark.slow
 def test_the_users_variables_neither_hide_nor_spare_nor_redirect_jobs(slurm, users_variables, tmp_path, monkeypatch):
     monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
     monkeypatch.setenv("SBATCH_TIMELIMIT", "7:00:00")  # which counts, since the file gives no walltime
@@ -184,6 +188,7 @@ def test_the_size_of_an_array_is_read_from_its_directive(kind, directive, tasks,
     assert size == tasks and bool(number) == (tasks > 1)
 
 
+@pytest.mark.slow
 def test_every_task_of_an_array_works_and_all_are_released(slurm, tmp_path):
     models, marks = write_models(tmp_path)
     file = slurm_file(tmp_path, job_extra_directives=["--array=0-1"], job_script_prologue=["sleep 3"])
@@ -196,6 +201,7 @@ def test_every_task_of_an_array_works_and_all_are_released(slurm, tmp_path):
     assert not ours(slurm) and len(list((tmp_path / "logs").glob("*.err"))) == 2
 
 
+@pytest.mark.slow
 def test_temporary_certificates_go_through_the_home_folder_and_are_removed(slurm, tmp_path):
     models, _ = write_models(tmp_path)
     (home := tmp_path / "my home").mkdir()

@@ -124,6 +124,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n1000\n", "")
 
 
+@pytest.mark.slow
 def test_unfit_workers_are_named_and_left_out(tmp_path, capfd):
     models, marks = write_models(tmp_path)
     settings = {"params": {"marks": str(marks), "seconds": 0.001}, **SIZE}
@@ -162,6 +163,7 @@ def test_unfit_workers_are_named_and_left_out(tmp_path, capfd):
     assert kept.estimate().value == clean.estimate().value
 
 
+@pytest.mark.slow
 def test_a_worker_of_a_release_with_another_layout_is_named_by_its_version(tmp_path):
     released = "import sys, mcdist; mcdist.__version__ = '1.0.0'; sys.modules['mcdist.executors'] = None"
     with HandCluster(tmp_path) as cluster:

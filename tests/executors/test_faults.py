@@ -30,6 +30,7 @@ def threads():
         yield executor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["killed", "frozen", "parent killed"])
 def test_a_harmed_local_worker_only_costs_time(fault, tmp_path, threads):
     models, marks = write_models(tmp_path)
@@ -49,12 +50,14 @@ def test_a_straggler_does_not_hold_up_the_stopping_rule(tmp_path):
     assert os.listdir(marks) and numbers(found) == calm(models, **target)
 
 
+@pytest.mark.slow
 def test_preemption_past_dasks_strike_limit_only_costs_time(tmp_path):
     models, marks = write_models(tmp_path)
     found = run(f"{models}:preempted", workers=2, params={"marks": str(marks), "times": 7}, **SIZE)
     assert len(os.listdir(marks)) == 7 and numbers(found) == calm(models)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("params", "ending"),
     [({"how": "segfault", "onwards": True}, "with SIGSEGV"), ({"how": "exit"}, "with exit code 3")],
@@ -66,6 +69,7 @@ def test_a_model_that_always_crashes_is_named_with_its_chunk(params, ending, tmp
     assert mc.load(tmp_path / "run.zarr").n == 1037 * 64
 
 
+@pytest.mark.slow
 def test_a_model_that_passes_the_memory_limit_is_named_with_its_chunk(tmp_path):
     models, _ = write_models(tmp_path)
     with HandCluster(tmp_path) as cluster, pytest.raises(mc.ModelError, match=r"memory limit of 380 MB \(chunk 0\)"):
@@ -74,6 +78,7 @@ def test_a_model_that_passes_the_memory_limit_is_named_with_its_chunk(tmp_path):
         run(f"{models}:crash", workers=None, client=cluster.address, params=params, n=64, chunk_size=64)
 
 
+@pytest.mark.slow
 def test_workers_that_come_late_retire_and_all_go_only_cost_time(tmp_path, threads, capfd):
     models, marks = write_models(tmp_path)
     with HandCluster(tmp_path) as cluster, Client(cluster.address, set_as_default=False) as client:
@@ -92,6 +97,7 @@ def test_workers_that_come_late_retire_and_all_go_only_cost_time(tmp_path, threa
         assert numbers(running.result()) == calm(models)
 
 
+@pytest.mark.slow
 def test_a_paused_worker_only_costs_time(tmp_path, threads):
     models, marks = write_models(tmp_path)
     with HandCluster(tmp_path) as cluster, Client(cluster.address, set_as_default=False) as client:
@@ -104,6 +110,7 @@ def test_a_paused_worker_only_costs_time(tmp_path, threads):
         assert numbers(running.result()) == calm(models)
 
 
+@pytest.mark.slow
 def test_a_killed_scheduler_ends_the_run_with_one_message_and_a_resumable_store(tmp_path):
     (models, _), store = write_models(tmp_path), tmp_path / "run.zarr"
     with HandCluster(tmp_path) as cluster:

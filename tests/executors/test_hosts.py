@@ -14,6 +14,8 @@ from tests.slurm import site  # noqa: F401
 from tests.support import bits, command, run, saved_n, wait_until
 from tests.unattended import ended, job  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 WORKERS = 'kind = "slurm"\ncores = 1\nmemory = "1GB"\nlog_directory = "logs"\n'
 
 

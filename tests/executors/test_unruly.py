@@ -45,6 +45,7 @@ def values(result):
     return result.n, result.estimate().value, result.estimate().stderr, result.estimate().details["failed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "kind"), [("sleep", "time-out"), ("deaf", "time-out"), ("segfault", "crash"), ("exit", "crash")]
 )
@@ -57,12 +58,14 @@ def test_a_hang_or_a_crash_counts_as_a_failure_anywhere(how, kind, client, tmp_p
     assert mc.load(tmp_path / "s").estimate().details["failures"][kind]["count"] == expected[-1] > 0
 
 
+@pytest.mark.slow
 def test_replications_that_share_a_chunk_go_on_after_a_crash():
     found = run(unruly, n=400, params={"how": "exit", "p": 0.05}, chunk_size=50, skip_failures=True).estimate()
     assert_near(found, 0.525)
     assert abs(found.details["failed"] - 20) < 4.5 * 19**0.5
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_repeat_has_each_crash_counted_once():
     def model():
         return unruly(np.random.default_rng(), "exit", 0.01)
@@ -96,6 +99,7 @@ def sleeper(rng, at=40):
     return rng.random()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_max_time_ends_a_hung_run_and_names_the_chunk(workers):
     found = run(sleeper, n=1000, max_time=1 + 5 * workers, workers=workers)
@@ -153,6 +157,7 @@ def test_max_time_ends_a_hung_probe(monkeypatch, tmp_path):
     assert not (tmp_path / "s").exists()
 
 
+@pytest.mark.slow
 def test_an_overdue_chunk_is_named_while_the_run_waits(capsys):
     run(sleeper, n=1000, max_time=7)
     assert "Chunk 40 is overdue" in capsys.readouterr().err
@@ -172,6 +177,7 @@ def slow(rng, log, keeps=False):
 """
 
 
+@pytest.mark.slow
 def test_a_slow_model_is_announced_and_called_twice_more_than_it_must_be(tmp_path):
     (tmp_path / "m.py").write_text(SLOW)
     words = ("run", "m.py:slow", "-n", 4, "--seed", 1, "--workers", 2, "--store", "s", "-p", "log=calls")
@@ -181,6 +187,7 @@ def test_a_slow_model_is_announced_and_called_twice_more_than_it_must_be(tmp_pat
     assert "state kept between calls" in cli(*words, "-p", "keeps=true", "--overwrite", cwd=tmp_path, expect=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 0.5])
 def test_set_up_that_workers_would_lack_is_never_lost_silently(tmp_path, delay):
     source = (
@@ -248,11 +255,13 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_pools_alarms_and_libraries_work_in_a_script(tmp_path):
     (tmp_path / "script.py").write_text(GUESTS)
     subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, timeout=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pooled", "alarmed", "native"])
 def test_they_work_in_a_file_on_dasks_own_workers(name, client, tmp_path):
     (tmp_path / "guests.py").write_text(GUESTS)

@@ -49,6 +49,7 @@ def test_a_worker_that_dies_on_trial_does_not_condemn_its_version(tmp_path):
         assert running.result().status == "complete"
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_work_is_named_and_a_difference_that_works_is_only_named(tmp_path, capfd):
     with HandCluster(tmp_path) as cluster:
         cluster.worker(preload=OTHER + FAULTS["a task kills it"])

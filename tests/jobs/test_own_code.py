@@ -36,6 +36,7 @@ def test_the_study_follows_the_noncentral_t_law():
     assert_near(found.estimate("estimate_if_significant"), curse)
 
 
+@pytest.mark.slow
 def test_the_external_program_gives_its_law_and_reports_its_errors():
     found = run(standby, n=1500, workers=2)
     assert_near(found.estimate("life"), 1.5)

@@ -7,6 +7,7 @@ from tests.jobs.rare_answers import COSTLY, PATHS, QUESTIONS, counted_replicatio
 from tests.support import JOBS, assert_near, cli_json, codes, run, with_long
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", with_long(QUESTIONS | PATHS, "tandem"))
 def test_auto_reaches_the_known_values(problem):
     model, settings, truths = (QUESTIONS | PATHS)[problem]

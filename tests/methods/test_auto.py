@@ -49,6 +49,7 @@ def test_a_sweep_may_weight_only_some_points():
     assert samples[samples.sigma == 5.0].weight.nunique() > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [long(rare_events.oscillator), rare_events.rp111])
 def test_one_replication_runs_never_fall_to_subset_simulation(model):
     for seed in range(6):

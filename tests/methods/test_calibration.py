@@ -45,21 +45,25 @@ def assert_covered_quietly(cases, to_tolerance=False):
     assert is_rare((warned for _, warned in runs), 0.02, 0.055)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", with_long(ORDINARY, "probability 1e-4"))
 def test_ordinary_problems_are_covered_quietly(label):
     assert_covered_quietly([ORDINARY[label]])
 
 
+@pytest.mark.slow
 def test_so_they_are_under_the_stopping_rule():
     cases = [case for label, case in ORDINARY.items() if case.tolerance and label != "probability 1e-4"]
     assert_covered_quietly(cases, to_tolerance=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [label for label in METHODS if "normalised" in label or label == "post-stratified"])
 def test_methods_are_covered_quietly(label):
     assert_covered_quietly([METHODS[label]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "label", with_long(["variance of 1e8 + Z", "correlation of normals", "RMSE", "fan, 5%"], "RMSE")
 )
@@ -72,6 +76,7 @@ def test_traps_cover_or_warn(label):
     assert repeat(TRAPS[label], {"n": TRAPS[label].n}, 20)[2] >= 0.9
 
 
+@pytest.mark.slow
 def test_generated_models_are_covered_or_warn():
     cells = [
         cell
@@ -84,6 +89,7 @@ def test_generated_models_are_covered_or_warn():
     assert missed <= stats.binom.isf(1e-4, runs, 0.05) and far <= stats.binom.isf(1e-4, runs, 0.005)
 
 
+@pytest.mark.slow
 def test_the_check_fails_if_coverage_falls_to_88_percent():
     assert not is_covered(runs_of([ORDINARY["normal"]], level=0.88))
 

@@ -7,7 +7,7 @@ from jobs.multilevel import asian_call, rod
 from jobs.sensitivity import ishigami
 from tests.jobs.level_answers import ASIAN, ROD, STEPS
 from tests.methods.life import check_life
-from tests.support import with_long
+from tests.support import long, slow
 
 BRIDGE, WALK = 1339 / 1440, 5.6235059224
 ISHIGAMI = np.array([0.313905, 0.442411, 0])
@@ -54,11 +54,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", with_long(CASES, "residuals of nets", "multilevel, a mesh"))
+QUICK = ("plain", "antithetic", "lhs", "stratified", "sobol", "quantiles", "multilevel")
+LONG = ("residuals of nets", "multilevel, a mesh")
+
+
+@pytest.mark.parametrize("case", [case if case in QUICK else (long if case in LONG else slow)(case) for case in CASES])
 def test_life(case, client, tmp_path, monkeypatch):
     check_life(*CASES[case], client, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["plain", "antithetic", "lhs", "stratified", "rotated sobol", "supervised", "sensitivity", "multilevel"]
 )

@@ -68,6 +68,7 @@ def states():
     ), numba_internals.get_states()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NORMALS)
 def test_each_is_seeded_from_the_chunk_and_put_back(kind, client):
     def squares(**settings):
@@ -81,6 +82,7 @@ def test_each_is_seeded_from_the_chunk_and_put_back(kind, client):
     assert bits(squares(workers=None, client=client)) == bits(found) != bits(squares(seed=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["plain", "lhs"])
 def test_life(method, client, tmp_path, monkeypatch):
     def model(rng, n):
@@ -89,6 +91,7 @@ def test_life(method, client, tmp_path, monkeypatch):
     check_life(model, {"method": method, "chunk_size": 512}, 1.0, 60_001, client, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_life_on_threaded_workers_and_in_a_graph(tmp_path, monkeypatch):
     settings = {"chunk_size": 16}
     direct = bits(run(every_kind, n=1201, **settings))

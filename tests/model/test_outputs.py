@@ -151,6 +151,7 @@ def test_an_error_calls_any_generator_of_ours_by_numpys_name(settings):
         run(model, n=1e7, **settings)
 
 
+@pytest.mark.slow
 def test_failed_replications_are_counted_on_request(client):
     def study(rng):
         x = rng.random()

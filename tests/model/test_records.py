@@ -88,6 +88,7 @@ def retire(rng, n, p=0.64):
     return {"ok": ok, "year": np.where(ok, np.nan, rng.normal(20, 5, n))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["plain", "sobol"])
 def test_an_undefined_output_is_averaged_where_it_is_defined(method, client, tmp_path, monkeypatch):
     settings = {"undefined": "year", "method": method, "chunk_size": 512}

@@ -82,6 +82,7 @@ def test_a_model_with_something_unpicklable_beside_it(tmp_path, client):
     assert_near(run(f"{tmp_path}/locked.py:model", n=1e4, workers=None, client=client).estimate(), 0.5)
 
 
+@pytest.mark.slow
 def test_a_numba_model(tmp_path, client):
     (tmp_path / "compiled.py").write_text(
         textwrap.dedent("""
@@ -125,6 +126,7 @@ def test_a_notebook_cell(tmp_path, client):
     assert_near(mc.refine(tmp_path / "s", n=1e5, model=notebook_cell(cell), **HERE).estimate(), 1)
 
 
+@pytest.mark.slow
 def test_a_script_is_refined_from_the_command_line_and_after_its_own_edits(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

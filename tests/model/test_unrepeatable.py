@@ -71,6 +71,7 @@ def test_a_failing_program_is_reported_with_its_code_and_its_errors():
         run(broken, n=10)
 
 
+@pytest.mark.slow
 def test_each_replication_has_its_own_folder_and_seed_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(scratch := tmp_path / "scratch"))
     monkeypatch.chdir(tmp_path)

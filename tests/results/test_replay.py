@@ -198,6 +198,7 @@ def test_a_swept_parameter_may_be_called_model():
     assert mc.replay(result, 3, model="b")["value"] == mc.replay(result, 3, model="a")["value"] + 1
 
 
+@pytest.mark.slow
 def test_the_command_lists_and_replays_and_an_edited_model_is_said_to_be(tmp_path):
     file, store = tmp_path / "walk.py", tmp_path / "walk.zarr"
     file.write_text(

@@ -68,6 +68,7 @@ def test_pandas_and_xarray_hold_the_same_numbers(swept):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "settings", "plot"),
     [

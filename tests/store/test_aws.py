@@ -47,6 +47,7 @@ def config(tmp_path, monkeypatch):
     return tmp_path / "c"
 
 
+@pytest.mark.slow
 def test_a_role_is_assumed_again_before_its_credentials_expire(job, proxy, store, config):
     issued, lifetime = {}, 5
 
@@ -66,6 +67,7 @@ def test_a_role_is_assumed_again_before_its_credentials_expire(job, proxy, store
     assert max(issued.values()) - min(issued.values()) > lifetime
 
 
+@pytest.mark.slow
 def test_keys_that_a_new_login_writes_are_taken_up_when_the_old_expire(job, proxy, store, config):
     signers = []
 

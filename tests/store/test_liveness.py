@@ -17,6 +17,7 @@ from tests.support import HERE, bits, cli, cli_json, command, long, pretending, 
 from tests.unattended import SIZE, job, started, tamper  # noqa: F401
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "host"), [(40, "ahead"), long(-86400, "behind"), (86400, None)])
 def test_a_live_run_is_shown_kept_and_cancelled_under_another_clock(job, seconds, host):
     skewed = pretending(set_clock(job.folder / "clock", seconds), host)
@@ -30,6 +31,7 @@ def test_a_live_run_is_shown_kept_and_cancelled_under_another_clock(job, seconds
     assert (cancelled["driver"]["state"], cancelled["n"]) == ("cancelled", saved_n("run.zarr"))
 
 
+@pytest.mark.slow
 def test_a_driver_whose_clock_is_set_back_goes_on_beating(job):
     (job.folder / "stuck.py").write_text(
         "import time\ndef model(rng):\n"

@@ -46,6 +46,7 @@ def test_kept_samples_and_estimates_survive_refinement_in_a_bucket(store):
     assert group["estimates/value"][...] == direct.estimate().value
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits_and_keeps_a_second_driver_out(job, store):
     with started_cli("run", *job.words, "--store", store, "--workers", 0) as process:
         wait_until(lambda: saved_n(store))
@@ -59,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_bits_and_keeps_a_second_driver_out(job
     assert bits(mc.resume(store, **HERE)) == bits(mc.load(store)) == job.expected()
 
 
+@pytest.mark.slow
 def test_submit_and_cancel_from_another_host_leave_no_credential(job, store, monkeypatch):
     submission = mc.submit(job.model, store, **SIZE, seed=1, workers=0)
     advanced(store)
@@ -72,6 +74,7 @@ def test_submit_and_cancel_from_another_host_leave_no_credential(job, store, mon
     assert b"Cancelled" in written and KEY.encode() not in written and SECRET.encode() not in written
 
 
+@pytest.mark.slow
 def test_a_frozen_driver_that_wakes_cannot_touch_its_successors_store(job, store, monkeypatch):
     with started_cli("run", *job.words, "--store", store, "--workers", 0) as stale:
         wait_until(lambda: saved_n(store))
@@ -102,6 +105,7 @@ def test_of_two_drivers_that_read_the_same_root_one_wins(store):
     assert objects(store) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault", [(503, "<Code>SlowDown</Code>"), (404, "no upstream"), "answer lost", "torn"], ids=str
 )

@@ -59,6 +59,7 @@ def test_the_samples_are_those_of_the_estimates_and_xarray_reads_them(tmp_path):
     same(table, mc.graph(wealth, n=100_001, keep=True, seed=1).compute(scheduler="synchronous").samples())
 
 
+@pytest.mark.slow
 def test_the_rows_leave_the_driver(tmp_path, small_budget, monkeypatch):
     waiting, finish = [], samples.SampleWriter.finish
 
@@ -86,6 +87,7 @@ def test_rows_whose_writing_fails_are_written_later(tmp_path, small_budget, monk
     same(mc.load(tmp_path).samples(), run(wealth, n=8000, chunk_size=64, keep=True).samples())
 
 
+@pytest.mark.slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.lists(st.integers(1, 700), min_size=2, max_size=4), st.sampled_from([True, 1, 100, 333]))
 def test_any_steps_of_refinement_keep_the_rows_of_a_direct_run(tmp_path_factory, sizes, keep):
@@ -98,6 +100,7 @@ def test_any_steps_of_refinement_keep_the_rows_of_a_direct_run(tmp_path_factory,
     assert np.array_equal(opened(store)["final"], direct["final"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["write", "finish", "_save", "publish"])
 def test_a_death_at_any_step_of_a_commit_loses_and_doubles_nothing(tmp_path, small_budget, monkeypatch, method):
     class Death(BaseException):

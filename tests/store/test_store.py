@@ -68,6 +68,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", DAMAGE)
 def test_damage_to_any_object_is_noticed_never_pooled_and_mended(finished, kind, tmp_path):
     source, whole = finished

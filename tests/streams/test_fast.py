@@ -71,6 +71,7 @@ def fast(seed=1):
     return generator_on(bit_generator(FastSeed(seed), 0, 0, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "params", "law"), LAWS, ids=lambda value: value if isinstance(value, str) else "")
 def test_each_law_fits(name, params, law):
     draw = getattr(fast(), name)

@@ -18,6 +18,7 @@ from tests.support import HERE, bits, cli, cli_json, run, saved_n, wait_until
 from tests.unattended import AWKWARD, SIZE, advanced, driver, ended, job, started_cli, tamper  # noqa: F401
 
 
+@pytest.mark.slow
 def test_a_submitted_run_is_shown_cancelled_resubmitted_and_watched(job):
     store = f"out/{AWKWARD}.zarr"
     assert cli("submit", *job.words, "-p", f"label={AWKWARD}", "--store", store, "--workers", 1).stdout == store + "\n"
@@ -92,6 +93,7 @@ def test_a_failure_before_the_first_sample_reaches_the_store(job):
     assert cli("show", "run.zarr").stdout and "failed" in cli("show", "--watch", "run.zarr", expect=1).stdout
 
 
+@pytest.mark.slow
 def test_cancel_stops_a_foreground_run_from_another_host(job, monkeypatch):
     with started_cli("run", *job.words, "--store", "run.zarr", "--workers", 0) as process:
         wait_until(lambda: saved_n("run.zarr"))
@@ -101,6 +103,7 @@ def test_cancel_stops_a_foreground_run_from_another_host(job, monkeypatch):
     assert process.returncode == 143 and f"Cancelled. Saved {cancelled.n:,} samples" in errors
 
 
+@pytest.mark.slow
 def test_cancel_stops_a_run_in_a_thread_and_leaves_a_finished_one_alone(job):
     def work():
         with pytest.raises(SystemExit):

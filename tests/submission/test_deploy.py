@@ -22,6 +22,7 @@ def test_a_manifest_fits_the_operators_schema(path):
     validate(yaml.safe_load(path.read_text()))
 
 
+@pytest.mark.slow
 def test_the_compose_files_driver_runs_on_its_own_workers_and_on_the_dask_clusters(tmp_path):
     compose, port = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"], free_port()
     assert (DEPLOY / compose["driver"]["build"]["context"] / compose["driver"]["build"]["dockerfile"]).is_file()
@@ -46,6 +47,7 @@ def test_the_compose_files_driver_runs_on_its_own_workers_and_on_the_dask_cluste
         shutil.rmtree(tmp_path / "walk.zarr")
 
 
+@pytest.mark.slow
 def test_the_dockerfile_installs_a_working_command(tmp_path):
     """In a new environment that borrows this one's libraries, so that no registry is needed. No user is added."""
     source, env = tmp_path / "src", tmp_path / "env"

@@ -50,6 +50,7 @@ def volume(tmp_path, monkeypatch):
     return tmp_path / "data"
 
 
+@pytest.mark.slow
 def test_the_commands_of_a_manifest_run_its_job_without_the_original_files(job, volume):
     job.hurry()
     (job.folder / "points.csv").write_text('label\n"' + AWKWARD.replace('"', '""') + '"\nno\n1e3\n')
@@ -74,6 +75,7 @@ def test_the_commands_of_a_manifest_run_its_job_without_the_original_files(job, 
     assert not list(job.folder.rglob("pwned"))
 
 
+@pytest.mark.slow
 def test_a_pod_stays_cancelled_and_a_new_one_goes_on_until_a_failure_ends_it(job, volume):
     store, folder = volume / "run.zarr", job.folder / "pod"
     file, manifest = cluster(job.folder, 'volume_claim = "runs"'), job.folder / "job.yaml"
@@ -95,6 +97,7 @@ def test_a_pod_stays_cancelled_and_a_new_one_goes_on_until_a_failure_ends_it(job
     assert (mc.load(store).status, mc.load(store).seed) == ("failed", cancelled.seed)
 
 
+@pytest.mark.slow
 def test_the_driver_waits_for_a_scheduler_that_starts_late_or_again(job, volume):
     store, folder, manifest = volume / "run.zarr", job.folder / "pod", job.folder / "job.yaml"
     mc.submit(job.model, store, **SIZE, seed=1, cluster=cluster(job.folder, 'volume_claim = "runs"'), manifest=manifest)

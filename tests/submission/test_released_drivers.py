@@ -32,6 +32,7 @@ def assert_drives(words, store, **options):
     assert bits(mc.load(store)) == bits(run(models.path, n=700, chunk_size=512))
 
 
+@pytest.mark.slow
 def test_the_driver_of_a_background_or_slurm_job(folder):
     words = [sys.executable, "-P", "-u", "-m", "mcdist", "drive", "-"]
     assert_drives(words, folder / "run.zarr", input=(folder / "background.json").read_text())

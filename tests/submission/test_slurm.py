@@ -18,6 +18,8 @@ from tests.slurm import slurm, users_variables  # noqa: F401
 from tests.support import HERE, ROOT, assert_near, bits, cli, cli_json, wait_until
 from tests.unattended import AWKWARD, SIZE, advanced, driver, ended, job, tamper  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 WORKERS = """\
 kind = "slurm"
 jobs = 1

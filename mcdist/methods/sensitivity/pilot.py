@@ -97,7 +97,6 @@ def plan_indices(problem: Problem, profile: Profile, options: SensitivityOptions
     data: dict[str, Any] = {"inputs": tuple(names), "owners": owners, "unsteered": tuple(unsteered)}
     data |= {"centres": centres, "exponents": exponents, "surrogate": surrogate, "rows_per_call": rows_per_call}
     details = {"dimension": trace.dimension, "nets": options.nets}
-    details["surrogate_terms"] = len(surrogate.rows) if surrogate else 0
     traces = (json.dumps(trace.to_dict()),)
     plan = replace(plan, profile=profile, nets=options.nets, traces=traces, data=data, details=details, pilot_n=pilot_n)
     points = min(plan.chunk_size, _MAX_COLUMN_VALUES // (3 * set_size(plan) * len(seen.outputs)))

@@ -98,6 +98,7 @@ def test_numbers_dicts_and_integers_as_one_chains_state(start, kernel, truth):
     assert_near(run(mc.chain(start, kernel), n=2e4, options=SMALL | {"warm_up": 200}).estimate(), truth)
 
 
+@pytest.mark.slow
 def test_starts_outside_the_prior_are_drawn_again():
     def log_density(theta, low):
         return 0.0 if np.all((low < theta) & (theta < 2)) else -np.inf

@@ -65,6 +65,7 @@ trapped = mc.chain(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "truth", "n"),
     [

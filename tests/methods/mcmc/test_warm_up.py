@@ -119,6 +119,7 @@ def test_a_mode_that_few_starts_found_is_not_taken_on_trust():
     assert re.match(r"Only \d of 256 starts", message(done.estimate(), "local-modes"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_density", "words"),
     [

@@ -18,6 +18,7 @@ def normal(rng, n, scale=1.0):
     return rng.normal(0, scale, n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "n"), [("cross-entropy", 300_001), ("subset", 700_001), ("auto", 200_000)])
 @pytest.mark.parametrize("generator", ["sfc64", "fast"])
 def test_life(method, n, generator, client, tmp_path, monkeypatch):
@@ -88,6 +89,7 @@ def test_compare_ranks_the_methods():
     assert "cross-entropy *" in repr(comparison)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "n"), [("cross-entropy", 4096), ("subset", 50_000)])
 def test_intervals_cover(method, n):
     truth, runs = 2.2227951e-3, 60

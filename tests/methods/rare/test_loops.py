@@ -90,6 +90,7 @@ def test_a_loop_whose_rows_depend_on_its_length_is_not_steered_by_site():
         traced(clock_runs_on)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "truth"),
     [
@@ -134,6 +135,7 @@ def test_an_axis_follows_a_jump_more_closely_than_the_drift():
     assert np.std(ours) < np.std(drifts) / 2
 
 
+@pytest.mark.slow
 def test_two_equal_servers_need_phases():
     """A single tilt finds about a third of this probability."""
     params = {"size": 14, "second_service": 4.5}
@@ -142,6 +144,7 @@ def test_two_equal_servers_need_phases():
     assert_near(found, tandem_overflow(14, second_service=4.5))
 
 
+@pytest.mark.slow
 def test_subset_simulation_steers_a_loop_too():
     found = run(busy_cycle, params={"size": 10}, method="subset", exceeds=9.5, rtol=0.2).estimate()
     assert codes(found) == []
@@ -163,6 +166,7 @@ def test_masked_draws_are_named_when_plain_samples_have_a_few_hits():
     assert any("rng.random(n)[alive]" in warning.message for warning in result.estimate().warnings)
 
 
+@pytest.mark.slow
 def test_life(client, tmp_path, monkeypatch):
     settings = {"method": "cross-entropy", "exceeds": 9.5, "params": {"size": 10}}
     check_life(busy_cycle, settings, 1 / (2**10 - 1), 40_001, client, tmp_path, monkeypatch)

@@ -140,6 +140,7 @@ def test_a_costly_model_gets_a_mean_and_a_quantile_from_a_few_thousand_calls():
     assert_near(loss.estimate("value:q0.999999"), 115.98076)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "truth"),
     [(rare_means.asian_call, {}, 4.627075e-6), (rare_means.total_claims, {"quantiles": 0.9999}, 10)],
@@ -148,6 +149,7 @@ def test_life(model, settings, truth, client, tmp_path, monkeypatch):
     check_life(model, {"method": "cross-entropy"} | settings, truth, 100_001, client, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     found = (run(long_and_short, method="cross-entropy", n=4096, seed=seed).estimate() for seed in range(1000))
     assert is_rare((not one.ci[0] <= MEANS["both signs"][1] <= one.ci[1] for one in found), sound=0.06, faulty=0.2)

@@ -52,6 +52,7 @@ def repeated_ishigami(rng, n, repetition=0):
     return ishigami(rng, n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pilot", "target"), [(0, {"n": 2560}), (64, {"n": 1, "atol": 0.1})])
 def test_intervals_cover(pilot, target):
     repetitions = 80
