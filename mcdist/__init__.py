@@ -8,9 +8,8 @@ output, with an interval, or else with a warning that says why the interval may 
 - `experiment` declares controls, weights, ratios and bounds; `chain` declares a Markov chain.
 - `laws` holds samplers and processes to call inside a model, and `Scratch` runs an external program from one.
 
-Those names and the types that they return are public. Every other module is private. From the bottom up, the packages
-are `stats`, `streams`, `laws`, `config`, `model`, `estimators`, `methods`, `store`, `executors`, `engine`,
-`submission` and `results`, then `driving.py`, `api.py` and `cli`. The docstring of each lists its files.
+Those names and the types that they return are public. Every other module is private, and the docstring of each package
+lists its files.
 
 Examples
 --------
