@@ -1,5 +1,7 @@
 """However the samples are split, the merged summary is the summary of them all."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from mcdist.stats.codec import decode, encode
 from mcdist.stats.moments import COUNT, EXPONENT, M2, M3, NO_PAIRS, Moments, column_moments, unscale
 from mcdist.stats.prefixes import Prefixes
-from mcdist.stats.sketches.sketch import MAX_BINS, Sketch, choose_grid
+from mcdist.stats.sketches.sketch import MAX_BINS, Sketch, choose_grid, overlay
 from mcdist.stats.summary import TreeFold, aligned_runs, merge_all
 from mcdist.stats.tails import TailCollector
 from mcdist.stats.tally import Tally
@@ -138,3 +140,13 @@ def test_tallies_merge_alike_in_any_grouping(names, shared):
     )
     assert a.merge(b).merge(c) == a.merge(b.merge(c))
     assert a.merge(b).overflowed or sum(a.merge(b).counts.values()) == len(a.counts) + len(b.counts)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_weighted_sketches_on_different_grids_overlay_whatever_their_rounding(seed):
+    rng = np.random.default_rng(seed)
+    sketches = [Sketch.of(rng.normal(size=2000), centre, 1.0, 128) for centre in (0.0, 0.7)]
+    sketches = [replace(sketch, counts=rng.lognormal(0, 3, len(sketch.counts))) for sketch in sketches]
+    both = overlay(sketches)
+    assert both.count == pytest.approx(sum(sketch.count for sketch in sketches), rel=1e-12)
+    assert np.all(both.low <= both.high) and np.all(both.counts > 0)

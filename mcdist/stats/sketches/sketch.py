@@ -176,7 +176,8 @@ def overlay(sketches: list[Sketch]) -> Sketch:
     counts, low, high = _concatenated(sketches)
     by_low, by_high = np.argsort(low, kind="stable"), np.argsort(high, kind="stable")
     low_ranks, high_ranks = np.cumsum(counts[by_low]), np.cumsum(counts[by_high])
-    ranks = np.union1d(low_ranks, high_ranks)
+    # Weights that are summed in two orders have totals that differ by rounding.
+    ranks = np.union1d(*(np.minimum(side, min(low_ranks[-1], high_ranks[-1])) for side in (low_ranks, high_ranks)))
     low, high = low[by_low][np.searchsorted(low_ranks, ranks)], high[by_high][np.searchsorted(high_ranks, ranks)]
     return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, high)
 
