@@ -37,10 +37,15 @@ MAX_VARIATION = 2.0  # and so does a mean whose |output| has a higher coefficien
 _MAX_MEANS, _MAX_QUANTILES = 4, 6
 _SURVEY_SAMPLES, _SURVEY_REPLICATIONS = 2048, 256
 _TAIL_MARGIN = 2.5  # the proposal covers this many times the tail, since the pilot's quantile is rough
+_DEEP_TAIL, _DEEPER = 0.005, 100  # a tail below this is also searched where it is this many times thinner
+_SPARE_PILOTS = 8  # but only if the budget left would pay for this many like its own
 _MAX_CAPPED_SHARE = 0.05  # of the samples above the last level of MASS, whose |output| may exceed that level
 _MIN_SEARCH_INDEX = 5.0
 _FAR_INPUT, _MAX_FAR_SHARE = 25.0, 0.002
 _MAX_REAIMS, _MIN_REAIM_HITS = 8, 30
+
+# By an output's row and whether it is the upper tail: the share beyond its furthest quantile, and that pilot's cost.
+_Tails = dict[tuple[int, bool], tuple[float, int]]
 
 
 @dataclass
@@ -49,6 +54,8 @@ class Aims:
 
     Attributes
     ----------
+    deeper
+        Further pilots, beyond the far quantiles, for their expected shortfalls. They only add to the proposal.
     serves_others
         Whether some estimate has no pilot of its own, and so relies on the defensive samples.
     unreached, unbounded
@@ -57,6 +64,7 @@ class Aims:
 
     plan: Plan
     pilots: list[RareEventPilot] = field(default_factory=list)
+    deeper: list[RareEventPilot] = field(default_factory=list)
     serves_others: bool = False
     unreached: list[int] = field(default_factory=list)
     unbounded: list[int] = field(default_factory=list)
@@ -83,6 +91,7 @@ def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pi
     found.serves_others = len(means) < len(rows) or bool(problem.definition.quantiles or problem.definition.histogram)
     wanted = [functools.partial(_quantile_pilot, *quantile) for quantile in quantiles]
     wanted += [functools.partial(_mean_pilot, row, moments.mean[row] > 0) for row in means]
+    tails: _Tails = {}
     for number, start in enumerate(wanted):
         own = replace(problem, run_seed=derive_seed(problem.run_seed, f"aim {number}"))
         # All proposals must have the same inputs, so only the first may lengthen a loop.
@@ -92,11 +101,31 @@ def run_pilots(name: str, problem: Problem, profile: Profile, effort: int) -> Pi
         if pilot.has_proposal:
             found.pilots.append(pilot)
             found.plan = replace(pilot.plan, data={})
+            if number < len(quantiles):
+                row, p = quantiles[number]
+                tails.setdefault((row, p >= 0.5), (min(p, 1 - p), pilot.evaluations))
         if number >= len(quantiles) and _has_no_end(pilot):
             found.unbounded.append(means[number - len(quantiles)])
         elif number >= len(quantiles) and not pilot.has_proposal:
             found.unreached.append(means[number - len(quantiles)])
+    yield from _search_deeper(problem, effort, tails, found)
     return found
+
+
+def _search_deeper(problem: Problem, effort: int, tails: _Tails, found: Aims) -> Pilot[None]:
+    """Add a pilot further out in each far tail.
+
+    A second way to fail may hold too little of the tail for the quantile's pilot to find it, and yet be so severe that
+    it moves the expected shortfall. Further out it holds much more.
+    """
+    for number, ((row, is_upper), (tail, cost)) in enumerate(tails.items()):
+        left, p = problem.budget - found.evaluations, 1 - tail / _DEEPER if is_upper else tail / _DEEPER
+        if tail < _DEEP_TAIL and left >= _SPARE_PILOTS * cost and 0 < p < 1:
+            own = replace(problem, run_seed=derive_seed(problem.run_seed, f"deeper aim {number}"))
+            pilot = yield from _quantile_pilot(row, p, own, found.plan, effort, left / 2, Climb())
+            found.evaluations += pilot.evaluations
+            if pilot.has_proposal:
+                found.deeper.append(pilot)
 
 
 def _has_no_end(pilot: RareEventPilot) -> bool:

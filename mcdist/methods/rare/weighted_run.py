@@ -38,11 +38,12 @@ from mcdist.stats.sketches.sketch import Sketch
 
 _LOG_WEIGHT, _ONE = "the proposal's log-weight", "the proposal's weight"
 _SHARED_DEFENSIVE = 0.6  # the defensive share where some estimate relies on those samples alone
+_DEEPER_SHARE = 0.25  # of a pilot beyond a quantile, over that of any other
 _MAX_COARSENESS = 32.0  # a tail's distance from a grid's centre over its width, beyond which the grid is moved
 
 
 def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
-    """Blend the pilots' proposals in equal shares, and keep what is needed to check the run against them."""
+    """Blend the pilots' proposals, and keep what is needed to check the run against them."""
     plan, outputs = aims.plan, rows_by_name(aims.plan.profile.outputs)
     width = sum(at.stop - at.start for name, at in outputs.items() if name not in problem.facts.auxiliaries)
     definition, blur = problem.definition, dimension(plan) * max((one.resolution for one in aims.pilots), default=0.0)
@@ -59,10 +60,11 @@ def weighted_plan(problem: Problem, aims: Aims, defensive: float) -> Plan:
         return replace(plan, chunk_size=plan.profile.chunk_size, details={})
     if aims.serves_others and "defensive" not in definition.options:
         defensive = _SHARED_DEFENSIVE
-    parts = tuple(pilot.proposal(defensive) for pilot in aims.pilots)
-    proposal = Blend(parts, np.full(len(parts), 1 / len(parts))) if len(parts) > 1 else parts[0]
+    parts = tuple(pilot.proposal(defensive) for pilot in aims.pilots + aims.deeper)
+    shares = np.array([1.0] * len(aims.pilots) + [_DEEPER_SHARE] * len(aims.deeper))
+    proposal = Blend(parts, shares / shares.sum()) if len(parts) > 1 else parts[0]
     data |= {"proposal": proposal, "checks": tuple(_check(pilot, proposal) for pilot in aims.pilots)}
-    components = sum(len(pilot.regions) + bool(pilot.tilt) for pilot in aims.pilots)
+    components = sum(len(pilot.regions) + bool(pilot.tilt) for pilot in aims.pilots + aims.deeper)
     profile = replace(plan.profile, grids=_grids(problem, aims))
     return replace(plan, profile=profile, data=data, details=plan.details | {"components": components})
 

@@ -129,6 +129,23 @@ def test_a_quantile_in_a_region_that_the_levels_miss():
     assert_near(result.estimate(name), 100 * (NORMAL.isf(1e-8) - 5))
 
 
+def fatigue_life(rng, n):
+    """Paris' law. Low toughness holds about 1% of the tail below the 1e-5 quantile, but makes its shortest lives."""
+    crack, rate = rng.lognormal(np.log(2e-4), 0.5, n), 5e-30 * rng.lognormal(0, 0.4, n)
+    toughness, stress, overloads = 60e6 * rng.weibull(8, n), rng.normal(60e6, 4.8e6, n), rng.poisson(1.5, n)
+    stress = 1.12 * stress * rng.choice([1, 1.1, 1.35], n, p=[0.7, 0.25, 0.05])
+    critical = (toughness / (stress * (2 + 0.3 * overloads))) ** 2 / np.pi
+    return 2 * (crack**-0.5 - critical**-0.5) / (rate * (stress * np.pi**0.5) ** 3)
+
+
+@pytest.mark.slow
+def test_a_shortfall_includes_a_rarer_and_more_severe_way_to_fail():
+    truth = 747_500  # ± 100, with `rate` integrated out and 8·10^6 samples of the rest from a hand-made proposal
+    settings = {"quantiles": 1e-5, "outputs": "value:q1e-5", "method": "cross-entropy", "rtol": 0.01}
+    found = [run(fatigue_life, seed=seed, **settings).estimate("value:es1e-5") for seed in range(80)]
+    assert sum(not each.ci[0] <= truth <= each.ci[1] for each in found) <= stats.binom.isf(1e-4, 80, 0.05)
+
+
 def test_a_costly_model_gets_a_mean_and_a_quantile_from_a_few_thousand_calls():
     price = run(counted_replications(rare_means.asian_call)[0], method="auto", rtol=0.1, max_calls=6000)
     assert price.estimate().stderr < 0.1 * price.estimate().value
