@@ -1,5 +1,7 @@
 """When a run is done: its size, its tolerance and its budgets."""
 
+import contextlib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -79,6 +81,16 @@ def output_names(name: str, value: Any) -> tuple[str, ...]:
     return names
 
 
+def estimate_name(name: str) -> str:
+    """The name as results spell it: "loss:q1e-5" and "loss:q0.001%" are both "loss:q1e-05"."""
+    if match := _QUANTILE_NAME.fullmatch(name):
+        with contextlib.suppress(InputError):
+            if 0 < (level := proportion("quantiles", match[2])) < 1:
+                return f"{match[1]}{level!r}"
+    return name
+
+
+_QUANTILE_NAME = re.compile(r"(.*:(?:q|es))([\d.][\d.eE+-]*%?)")
 _PARSERS: dict[str, Any] = {
     "n": sample_count,
     "max_n": sample_count,
@@ -89,5 +101,5 @@ _PARSERS: dict[str, Any] = {
     "timeout": duration,
     "level": proportion,
     "interval": lambda name, value: value.lower() if isinstance(value, str) else value,
-    "outputs": output_names,
+    "outputs": lambda name, value: tuple(map(estimate_name, output_names(name, value))),
 }

@@ -18,6 +18,7 @@ from mcdist.engine.pilot_runner import PROFILE_CALL
 from mcdist.engine.progress import Listener
 from mcdist.engine.saving import Saver
 from mcdist.engine.session import check_target
+from mcdist.engine.stopping_rule import check_names
 from mcdist.errors import InputError
 from mcdist.estimators.columns import check_combination
 from mcdist.estimators.residuals import needs_residuals
@@ -131,6 +132,7 @@ def start(request: Request, target: Target, backend: Backend | None = None, work
     limits = tuple(probing.chunk_limits(experiment, points))
     problems = [Problem(definition, point, seed, limit) for point, limit in zip(points, limits, strict=True)]
     index, probed = probing.probe_first(experiment, sources, problems)
+    check_names(target, definition, probed.profile.outputs)
     found = model_identity.fingerprint(experiment, sources, probed.replay, name_of(backend))
     record = Record(definition, found, request.params, request.points, (seed,), target, limits)
     ledger = Ledger(record.with_history("run"))

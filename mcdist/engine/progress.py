@@ -20,6 +20,7 @@ class Progress:
     points: int
     workers: int
     piloting: bool
+    calls: int  # all evaluations that were made or handed out
     estimate: Callable[[], Estimate | None]  # of a point that is still running; computed on demand
 
     def figures(self) -> dict[str, Any]:

@@ -208,6 +208,7 @@ class Session:
             points=len(self._runners),
             workers=executor.slots,
             piloting=any(runner.track.pilot and runner.is_piloting for runner in running),
+            calls=self._driver.count.spent,
             estimate=estimate,
         )
         self._listener.update(progress)

@@ -24,16 +24,19 @@ The one exception to fixed sizes is a time budget: when it runs out, the rule is
 import bisect
 import functools
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mcdist.config.definition import Definition
 from mcdist.config.limits import MAX_N
 from mcdist.config.target import Target
 from mcdist.errors import InputError, did_you_mean
 from mcdist.estimators.plan import Plan
 from mcdist.methods import METHODS
+from mcdist.model.calls.output_faults import Outputs
 from mcdist.stats.estimate import Estimate, half_width
 from mcdist.stats.summary import cell_size
 from mcdist.store.ledger import Point
@@ -135,6 +138,25 @@ def excused_elements(estimate: Estimate, target: Target) -> Any:
     return is_flat & np.equal(estimate.value, 0) & (not (is_flat.all() or target.outputs or target.atol))
 
 
+def check_names(target: Target, definition: Definition, outputs: Outputs) -> None:
+    """Refuse, before any pilot is paid for, a name in `target.outputs` that these outputs cannot lead to."""
+
+    def stem(name: str) -> str:
+        return re.split("[:=]", name.removesuffix("-baseline"))[0]
+
+    own, facts = [name for name, _ in outputs], definition.facts
+    quantiles = [f"{name}:{kind}{p!r}" for name in own for p in definition.quantiles for kind in ("q", "es")]
+    known = [*own, *facts.ratios, *definition.derived, *["log_normalizer"] * facts.self_normalize, *quantiles]
+    stems = set(map(stem, known))
+    for name in target.outputs:
+        if name not in known and (stem(name) not in stems or re.search(r":(q|es)\d[\d.e-]*$", name)):
+            raise _no_such_estimate(name, known)
+
+
+def _no_such_estimate(name: str, known: list[str]) -> InputError:
+    return InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, known)}')
+
+
 def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
     """The estimates that the tolerance applies to: those that the target names, or else the primary ones.
 
@@ -145,7 +167,7 @@ def targeted(estimates: list[Estimate], target: Target) -> list[Estimate]:
         # A label may not have been seen yet, and the baseline point has no difference from itself.
         is_label = "=" in name and any(known.startswith(name.partition("=")[0] + "=") for known in names)
         if name not in names and name.removesuffix("-baseline") not in names and not is_label:
-            raise InputError(f'There is no estimate "{name}" to hold to the tolerance. {did_you_mean(name, names)}')
+            raise _no_such_estimate(name, names)
     if target.outputs:
         return [estimate for estimate in estimates if estimate.name in target.outputs]
     primary = [estimate for estimate in estimates if estimate._primary]

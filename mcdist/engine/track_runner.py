@@ -223,6 +223,8 @@ class TrackRunner(PilotRunner):
         """Why the target is unmet at the deadline. None if it is met, and only the minimum size was not reached."""
         if self._target and self._target.has_tolerance and self.track.n and self._is_met(self._target):
             return None
+        if self.is_piloting and self.track.pilot:
+            return f"The time budget of {seconds:g} s ran out in the pilot. Resuming the run goes on from there."
         return self._explain(f"The time budget of {seconds:g} s ran out.")
 
     def _explain(self, reason: str) -> str:

@@ -111,7 +111,7 @@ def announcing(message: str, shown: bool) -> Iterator[None]:
 def _estimate_text(progress: Progress) -> str:
     estimate = progress.estimate()
     if estimate is None:
-        return "running the pilot" if progress.piloting else "no estimate yet"
+        return f"running the pilot, {progress.calls:,} evaluations so far" if progress.piloting else "no estimate yet"
     value, stderr, ci = rounded_last(estimate)
     name = estimate.name + ("[-1]" if np.ndim(estimate.value) else "")
     codes = "".join(f", {warning.code}" for warning in estimate.warnings)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcdist.config.quantities import proportion, whole
 from mcdist.config.settings import keyword
+from mcdist.config.target import estimate_name
 from mcdist.config.values import as_shown
 from mcdist.errors import InputError, did_you_mean
 from mcdist.invocation import worded
@@ -143,7 +144,7 @@ class Run:
             if len(primary) > 1 and "value" not in primary:
                 raise InputError(f'Name an estimate, as in run.estimate("{primary[0]}"). {did_you_mean("", found)}')
             name = "value" if "value" in primary else primary[0]
-        if name not in found:
+        if name not in found and (name := estimate_name(str(name))) not in found:
             raise InputError(f'There is no estimate "{name}". {did_you_mean(name, found)}')
         return found[name]
 

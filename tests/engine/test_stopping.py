@@ -1,3 +1,6 @@
+import re
+import time
+
 import numpy as np
 import pytest
 
@@ -98,6 +101,31 @@ def test_only_the_named_outputs_must_meet_the_tolerance():
 
     result = run(model, rtol=1e-3, outputs="good")
     assert result.status == "complete" and codes(result.estimate("zero")) == ["no-variation"]
+
+
+@pytest.mark.parametrize("level", ["1e-5", "1E-05", "0.00001", ".00001", "0.001%"])
+def test_a_quantile_is_found_however_its_level_is_spelt(level):
+    done = run(normal, quantiles=1e-5, n=100, outputs=f"value:q{level}")
+    assert done.to_dict()["target"]["outputs"] == ["value:q1e-05"]
+    assert done.estimate(f"value:es{level}").name == "value:es1e-05"
+
+
+@pytest.mark.parametrize(("name", "meant"), [("valeu:q1e-5", "value:q1e-05"), ("value:q1e-6", "value:q1e-05")])
+def test_a_wrong_name_is_refused_before_the_pilot(name, meant, monkeypatch):
+    monkeypatch.setattr("mcdist.engine.launch.Launch.drive", lambda *_: pytest.fail("the run began"))
+    with pytest.raises(mc.InputError, match=f'Did you mean "{meant}"'):
+        run(normal, quantiles=1e-5, rtol=0.01, method="auto", outputs=name)
+
+
+def test_a_pilot_shows_its_progress_and_says_when_time_ends_in_it(capsys, monkeypatch):
+    def slow(rng):
+        time.sleep(0.01)
+        return rng.normal()
+
+    monkeypatch.setattr("mcdist.results.progress_display._FIRST_LINE_SECONDS", 0)
+    done = run(slow, exceeds=5, method="cross-entropy", rtol=0.01, max_time=3, progress=True)
+    assert done.status == "budget-exhausted" and "ran out in the pilot" in " ".join(done.notes)
+    assert re.search(r"running the pilot, [1-9][\d,]* evaluations so far", capsys.readouterr().err)
 
 
 def test_a_curve_with_a_fixed_start_can_meet_an_absolute_tolerance():

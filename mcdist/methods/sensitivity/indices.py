@@ -18,6 +18,7 @@ from mcdist.methods.sensitivity.inputs import MAX_NAMED
 from mcdist.methods.sensitivity.terms import TERMS, Terms
 from mcdist.methods.sobol import pooled_nets
 from mcdist.model.calls import labels
+from mcdist.model.calls.global_generators import NUMPY
 from mcdist.stats import intervals
 from mcdist.stats.codec import Array
 from mcdist.stats.diagnostics import FEW_HITS, Flags, effective_size_of_column
@@ -206,4 +207,6 @@ def _unsteered_warning(plan: Plan, unsteered: Estimate, shifting: list[str]) -> 
     message += " An input that changes those draws may take on their share in its total index"
     message += f", so that of {listed(shifting, MAX_NAMED)} may be too high." if shifting else "."
     message += " To give them indices, draw the same shapes from rng in every call, by methods that are steered."
+    if NUMPY in plan.data["unsteered"]:
+        message += " SciPy's rvs draws from np.random unless it is given random_state=rng."
     return EstimateWarning("partly-steered", message, False)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mcdist.config.target import estimate_name
 from mcdist.config.values import describe
 from mcdist.errors import InputError, did_you_mean, listed
 from mcdist.results.table.grouping import GroupedEstimator
@@ -64,6 +65,7 @@ class Selection(RunView):
 def select(view: RunView, outputs: Sequence[str], params: dict[str, Any]) -> Selection:
     """Select by `mcdist show`'s flags, and refuse a parameter, a value or a name that the run does not have."""
     _check_params(view, params)
+    outputs = list(map(estimate_name, outputs))
     selection = Selection(view, view.matching(params) if params else None, outputs)
     selection.params, missing = params, set(outputs)
     for _, found in selection.shown() if missing else ():

@@ -158,7 +158,7 @@ class Tail:
     def _warnings(self, function: _OnBins) -> list[EstimateWarning]:
         """Warn if the tail rests on few samples, or if its terms are too skewed for the normal limit."""
         if (beyond := min(self._hits, self._rank)) < FEW_HITS:
-            message = f"Only about {beyond:.0f} samples lie beyond this quantile. Draw enough for {FEW_HITS}."
+            message = f"The samples beyond this quantile count for only {beyond:.0f}. Draw enough for {FEW_HITS}."
             return [EstimateWarning("few-hits", message)]
         if self._rank > self._ranked.count:
             message = (
