@@ -19,6 +19,7 @@ _MIN_TAIL_SIZE = 12
 _LONG_TAIL_SKEWNESS = 3.0  # the skewness from which a tail is extrapolated
 _MAX_PARETO_SHAPE = 0.6
 _MIN_POWER_LAW_SHAPE = 0.2  # a lighter tail is no power law, and may end at a bound
+_MAX_POWER_LAW_SHARE = 1 / 128  # of the samples; deeper ones are in the body, whose slope is no guide to the tail
 _TAIL_THINNING = 0.85  # a lognormal's shape beyond the sample, over that within it
 
 
@@ -86,7 +87,7 @@ def power_law_extremes(tails: Tails, moments: Moments) -> Array:
     no longer `skewed` has tame ones, so a trend that is read from any of them falls short.
     """
     extremes, table, is_long = tails.extremes, moments.table, _has_long_tail(moments)[::-1]
-    if (rank := int(min(extremes.shape[-1], moments.count / 16) / 4)) < 8 or not is_long.any():
+    if (rank := int(min(extremes.shape[-1], moments.count * _MAX_POWER_LAW_SHARE) / 4)) < 8 or not is_long.any():
         return extremes[..., -1]
     centre = unscale(np.stack([table[MEAN], -table[MEAN]]), table[EXPONENT] - tails.exponent)
     upper, middle, lower = (extremes[..., -k] - centre for k in (rank, 2 * rank, 4 * rank))

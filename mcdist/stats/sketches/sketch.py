@@ -179,7 +179,7 @@ def overlay(sketches: list[Sketch]) -> Sketch:
     # Weights that are summed in two orders have totals that differ by rounding.
     ranks = np.union1d(*(np.minimum(side, min(low_ranks[-1], high_ranks[-1])) for side in (low_ranks, high_ranks)))
     low, high = low[by_low][np.searchsorted(low_ranks, ranks)], high[by_high][np.searchsorted(high_ranks, ranks)]
-    return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, high)
+    return Sketch(0, np.arange(len(ranks)), np.diff(ranks, prepend=0.0), low, np.maximum(low, high))
 
 
 def _concatenated(sketches: list[Sketch]) -> list[Array]:
