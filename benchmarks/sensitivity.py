@@ -89,7 +89,7 @@ def measure(tool, repetitions):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--repetitions", type=int, default=sized(20, 200))
+    arguments.add_argument("--repetitions", type=int, default=sized(10, 200))
     repetitions = arguments.parse_args().repetitions
     print(f"{'':<28}{'evaluations':>12}{'RMS error':>12}{'half-width':>12}{'covered':>10}{'CPU s':>8}")
     found = {}

@@ -9,13 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-import mcdist as mc
 from benchmarks.bare_loops import over_bare, powers_of_two, with_mcdist
 from benchmarks.harness import CORES, FULL, in_clean_process, parser, report
 from jobs.expectations import bridge, walk_max
 
 
-@mc.experiment(vectorized=False)
 def slow(rng):
     """Fifty milliseconds of CPU time a replication."""
     until = time.thread_time() + 0.05

@@ -21,7 +21,7 @@ class Progress:
     workers: int
     piloting: bool
     calls: int  # all evaluations that were made or handed out
-    estimate: Callable[[], Estimate | None]  # of a point that is still running; computed on demand
+    estimate: Callable[[], Estimate | None]  # the slowest of a point that is still running; computed on demand
 
     def figures(self) -> dict[str, Any]:
         """The counts and the rate as strict JSON, which the lease carries for other processes to read."""

@@ -14,7 +14,7 @@ from mcdist.engine.driver import Driver
 from mcdist.engine.keeping import Keeping
 from mcdist.engine.pilot_runner import Costs, PilotRunner
 from mcdist.engine.progress import Listener, Progress
-from mcdist.engine.stopping_rule import targeted
+from mcdist.engine.stopping_rule import slowest, targeted
 from mcdist.engine.track_runner import TrackRunner
 from mcdist.errors import Error, InputError, ModelError
 from mcdist.executors.overdue import Overdue
@@ -194,7 +194,8 @@ class Session:
 
         def estimate() -> Estimate | None:
             point = next((runner.point for runner in running if runner.point.n), None)
-            return next(iter(_targeted_estimates(point, self._ledger.record.target)), None) if point else None
+            target = self._ledger.record.target
+            return slowest(_estimates(point, target), target) if point else None
 
         expected = [runner.expected for runner in self._runners]
         known = [n for n in expected if n < math.inf]
@@ -255,10 +256,10 @@ def check_target(ledger: Ledger, point: Point) -> None:
     """Refuse a target that names an estimate, or an interval, that the run does not have."""
     target = ledger.record.target
     if target.outputs or target.interval != "auto":
-        _targeted_estimates(point, target)
+        targeted(_estimates(point, target), target)
     if ledger.record.definition.baseline is None and any(name.endswith("-baseline") for name in target.outputs):
         raise InputError("A difference from the baseline needs a baseline. Name one with --baseline NAME=VALUE.")
 
 
-def _targeted_estimates(point: Point, target: Target) -> list[Estimate]:
-    return targeted(point_estimates(point.problem, point.evidence(), target.confidence), target)
+def _estimates(point: Point, target: Target) -> list[Estimate]:
+    return point_estimates(point.problem, point.evidence(), target.confidence)

@@ -181,8 +181,21 @@ def check_tolerance(estimates: list[Estimate], target: Target, rate: float) -> S
     unseen = (name for name in target.outputs if name.removesuffix("-baseline") not in known)
     decisions += [StoppingDecision(False, math.inf, f'No sample has had the label "{name}".') for name in unseen]
     obstacle = next((decision.obstacle for decision in decisions if decision.obstacle), None)
+    if obstacle and not target.outputs and any(decision.met for decision in decisions):
+        obstacle += " Or name only the estimates that must meet the tolerance, in --outputs."
     needed = max((decision.needed for decision in decisions), default=0)
     return StoppingDecision(all(decision.met for decision in decisions), needed, obstacle)
+
+
+def slowest(estimates: list[Estimate], target: Target) -> Estimate | None:
+    """The targeted estimate that is furthest from the tolerance; or the first, if there is no tolerance."""
+
+    def distance(estimate: Estimate) -> tuple[bool, float]:
+        decision = _check_estimate(estimate, target, 1.0)
+        return not decision.met, decision.needed
+
+    found = targeted(estimates, target)
+    return max(found if target.has_tolerance else found[:1], key=distance, default=None)
 
 
 def _check_estimate(estimate: Estimate, target: Target, rate: float) -> StoppingDecision:

@@ -26,7 +26,10 @@ _MAX_SITES_TRIED = 8
 _MAX_REVISIONS = 8
 _MIN_TURNS = 32
 MAX_LOOP_INPUTS = 4096  # a loop's later turns stay pseudo-random
-LOOP_ADVICE = "In a loop, draw for all n rows and mask afterwards: rng.random(n)[alive], not rng.random(alive.sum())."
+LOOP_ADVICE = (
+    "In a loop, draw for all n rows and mask afterwards: rng.random(n)[alive], not rng.random(alive.sum()). "
+    "In place of size=counts.sum(), draw size=(n, k) with k above any count, and zero the columns past each count."
+)
 USE_PLAIN = 'or use the method "plain".'
 
 

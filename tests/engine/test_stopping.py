@@ -128,6 +128,18 @@ def test_a_pilot_shows_its_progress_and_says_when_time_ends_in_it(capsys, monkey
     assert re.search(r"running the pilot, [1-9][\d,]* evaluations so far", capsys.readouterr().err)
 
 
+def test_progress_and_advice_point_to_the_estimate_that_holds_a_run_up(capsys, monkeypatch):
+    def model(rng, n):
+        time.sleep(0.02)
+        return {"easy": 1 + rng.random(n), "hard": rng.normal(size=n)}
+
+    monkeypatch.setattr("mcdist.results.progress_display._FIRST_LINE_SECONDS", 0)
+    done = run(model, rtol=0.01, max_n=3e6, progress=True)
+    said = capsys.readouterr().err
+    assert "model: hard = " in said and "model: easy = " not in said
+    assert "name only the estimates that must meet the tolerance" in " ".join(done.notes)
+
+
 def test_a_curve_with_a_fixed_start_can_meet_an_absolute_tolerance():
     result = run(lambda rng, n: rng.standard_normal((n, 1)) * np.arange(3), atol=0.01)
     assert result.status == "complete" and half_width(result.estimate()) <= 0.01
