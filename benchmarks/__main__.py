@@ -1,13 +1,13 @@
 """Run every benchmark in turn: python -m benchmarks [--full]
 
-The default sizes take under 20 minutes on two cores. The full ones take about four hours.
+The default sizes take under 20 minutes on two cores. The full ones take several hours.
 """
 
 import subprocess
 import sys
 import time
 
-from benchmarks.harness import parser
+from benchmarks.harness import FULL, parser
 
 NAMES = (
     *("speed", "fast_speed", "fast_quality", "footprint", "samples", "own_code", "generated", "calibration"),
@@ -17,6 +17,8 @@ NAMES = (
 
 if __name__ == "__main__":
     parser(__doc__).parse_args()
+    if not FULL:
+        print("At these sizes a share rests on a few runs, and a timing on one. For firm figures, give --full.")
     began, failed = time.perf_counter(), []
     for name in NAMES:
         print(f"\n== {name}, at {(time.perf_counter() - began) / 60:.1f} min", flush=True)

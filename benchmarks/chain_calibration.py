@@ -106,10 +106,13 @@ def posterior_once(name, seed):
 
 
 def posteriors(repeat, names=MODELS):
+    runs = []
     for name in names:
-        converged, means, quantiles, pilots = repeat(functools.partial(posterior_once, name)).T
-        report_judged(name, converged, means, quantiles)
+        runs.append(repeat(functools.partial(posterior_once, name)))
+        *judgements, pilots = runs[-1].T
+        report_judged(name, *judgements)
         report("  evaluations in the warm-up, median", np.median(pilots))
+    report_judged(f"all {sum(map(len, runs))} runs", *np.concatenate(runs).T[:3])
 
 
 def job_once(name, seed):

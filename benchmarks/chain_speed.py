@@ -2,8 +2,8 @@
 
 Each run has one core. Both sides keep draws of every parameter, from which ArviZ measures the bulk effective sample
 size of the worst. mcdist has its default options but for those draws. emcee gets the best of three sets of moves and
-three widths, and of three lengths of burn-in, all chosen with hindsight. By default it has only the middle width, and
-only three posteriors are run.
+three widths, and of three lengths of burn-in, all chosen with hindsight. By default only the posterior on which
+it does best is run.
 """
 
 import itertools
@@ -19,8 +19,8 @@ from tests.jobs.posterior_truths import MODELS
 
 # The evaluations after mcdist's warm-up. emcee gets half as many again, which is more than any warm-up here takes.
 SIZES = dict.fromkeys(MODELS, 2**20) | {"logistic": 2**18}
-WALKERS = sized((256,), (64, 256, 1024))
-POSTERIORS = sized(("scores", "hierarchical", "eight_schools"), tuple(MODELS))
+WALKERS = (64, 256, 1024)
+POSTERIORS = sized(("eight_schools",), tuple(MODELS))
 MOVES = ("stretch", "differential evolution", "with snooker")
 BURN_INS = (1 / 8, 1 / 4, 1 / 2)
 
