@@ -1,7 +1,9 @@
 """The pages of the manual, each as one program."""
 
+import contextlib
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -41,13 +43,19 @@ def examples(page):
 
 def printed_by(page, folder):
     """What each example prints."""
-    between = f"\nif __name__ == '__main__': print(end={_SEPARATOR!r}, flush=True)\n"
+    between = f"\nprint(end={_SEPARATOR!r}, flush=True)\n"
     (folder / "page.py").write_text(between.join(example.code for example in examples(page)))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "COLUMNS": "80"}
-    done = subprocess.run([sys.executable, "page.py"], cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout.split(_SEPARATOR)
+    options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "page.py"], start_new_session=True, **options) as program:
+        try:
+            printed, said = program.communicate(timeout=280)
+        finally:
+            with contextlib.suppress(ProcessLookupError):  # what an example that failed left in the background
+                os.killpg(program.pid, signal.SIGKILL)
+    assert program.returncode == 0, printed + said
+    return printed.split(_SEPARATOR)
 
 
 def shows(example, printed):

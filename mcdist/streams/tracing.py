@@ -116,7 +116,7 @@ def _nothing_steerable(log: list[SeenCall]) -> InputError:
     """The error that says why none of the logged calls can be steered."""
     if not log:
         return InputError(
-            "This method has to steer the model's draws, by choosing the numbers that rng gives it, but the model "
+            "Steering chooses the numbers that rng gives a model, and this method needs that. But the model "
             "calls no method of rng from Python. np.random.*, random, a seed, a compiled (Numba) function and a "
             "spawned generator all bypass steering. Take rng as an argument, write rng.normal(...) for "
             f"np.random.normal(...), and pass the arrays on to any compiled code, {USE_PLAIN}"

@@ -65,7 +65,15 @@ def test_life(case, client, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", ["plain", "antithetic", "lhs", "stratified", "rotated sobol", "supervised", "sensitivity", "multilevel"]
+    "case",
+    [
+        "plain",
+        "lhs",
+        "rotated sobol",
+        "sensitivity",
+        "multilevel",
+        *map(long, ["antithetic", "stratified", "supervised"]),
+    ],
 )
 def test_life_with_the_fast_generator(case, client, tmp_path, monkeypatch):
     model, settings, truth, n = CASES[case]

@@ -157,7 +157,7 @@ def test_a_table_is_aligned_by_name():
         ([NORMAL] * 2, 0.5, {"measure": "rank"}, '"spearman"'),
         ([NORMAL] * 2, 0.5, {"df": 0}, "at least 1"),
         (NORMAL, 0.5, {}, "Give a list"),
-        ({1: NORMAL}, 0.5, {}, "texts as names"),
+        ({1: NORMAL}, 0.5, {}, "strings as names"),
         ([NORMAL, 3.0], 0.5, {}, "Marginal 1 is constant"),
         ([NORMAL, lambda rng, n: rng.random(n)], 0.5, {}, "not a sampler"),
         ([NORMAL, lambda p: -p], 0.5, {}, "must rise"),

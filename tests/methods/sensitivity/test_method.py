@@ -47,7 +47,7 @@ def wide(rng, n):
         (ishigami, {"options": {"inputs": {"a": ["x"], "b": ["x"]}}}, "in both"),
         (ishigami, {"options": {"split": "x"}}, "has no columns"),
         (joint, {"options": {"split": "pair"}}, "need independent inputs"),
-        (seeded, {}, "Draw the numbers with rng"),
+        (seeded, {}, "Take rng as an argument"),
         (shuffled, {}, "Keep each sample in its own row"),
         (wide, {"options": {"split": True}}, "more than 4,096 indices"),
     ],
