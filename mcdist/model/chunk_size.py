@@ -1,6 +1,5 @@
 """A point's chunk size, from what its model draws and allocates. No clock is involved."""
 
-import gc
 import itertools
 import sys
 import tracemalloc
@@ -12,6 +11,7 @@ import numpy as np
 from mcdist.model.calls.caller import Caller
 from mcdist.model.calls.monitor import TIME_OUT
 from mcdist.model.calls.outputs import output_width
+from mcdist.model.code.garbage import collection_paused
 from mcdist.stats.summary import floor_power
 from mcdist.streams.observed import CountingGenerator, counting
 from mcdist.streams.seeding import PROBE_SEED, Stage, generator
@@ -75,15 +75,13 @@ def loops_over_samples(call: Callable[[int], Any]) -> bool:
             next(counter)
             return trace
 
-        before, collects = sys.gettrace(), gc.isenabled()
-        gc.disable()  # a finaliser's lines would count
-        sys.settrace(trace)
-        try:
-            call(n)
-        finally:
-            sys.settrace(before)
-            if collects:
-                gc.enable()
+        before = sys.gettrace()
+        with collection_paused():  # a finaliser's lines would count
+            sys.settrace(trace)
+            try:
+                call(n)
+            finally:
+                sys.settrace(before)
         return next(counter)
 
     few, many = lines(4), lines(16)

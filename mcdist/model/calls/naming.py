@@ -17,6 +17,7 @@ import numpy as np
 
 from mcdist.model.calls.faults import guarded
 from mcdist.model.code.installed import in_site_packages, is_mcdist_file
+from mcdist.model.code.syntax import parse_python
 
 # A call in the source: its file, first and last line, and first and last column, which are -1 if Python kept none.
 Place = tuple[str, int, int, int, int]
@@ -136,7 +137,7 @@ def _tree(path: str) -> ast.AST:
 @functools.lru_cache(maxsize=32)
 def _parsed(source: str) -> ast.AST:
     try:
-        return ast.parse(source)
+        return parse_python(source)
     except (SyntaxError, ValueError):  # a notebook's cell may hold magics
         return ast.Module([], [])
 

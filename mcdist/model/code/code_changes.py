@@ -9,7 +9,7 @@ import ast
 import itertools
 from collections.abc import Collection, Iterable
 
-from mcdist.model.code.syntax import DEFINITION_NODES, alias_name, import_of
+from mcdist.model.code.syntax import DEFINITION_NODES, alias_name, import_of, parse_python
 
 # With one of these, code can reach any name, or read a local by its name.
 _REFLECTIVE = frozenset({"getattr", "globals", "locals", "vars", "eval", "exec", "__dict__", "getmembers"})
@@ -38,7 +38,7 @@ def _normal_forms(pieces: dict[str, str], parameters: Collection[str]) -> dict[s
     statements: list[tuple[str, ast.stmt]] = []
     for label, text in pieces.items():
         try:
-            statements += [(label, statement) for statement in ast.parse(text).body]
+            statements += [(label, statement) for statement in parse_python(text).body]
         except SyntaxError:
             forms[label] = [text]
     written = [_names(statement) for _, statement in statements]

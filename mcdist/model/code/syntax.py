@@ -2,17 +2,31 @@
 
 import ast
 import functools
+import threading
 from collections.abc import Iterable, Iterator
 from types import CodeType
 from typing import Any
 
+from mcdist.model.code.garbage import collection_paused
+
 DEFINITION_NODES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+_PARSING = threading.RLock()  # or one thread would end another's pause
+
+
+def parse_python(text: str, mode: str = "exec") -> Any:
+    """`ast.parse`, safe beside other threads.
+
+    Early releases of Python 3.11 share one depth counter between all parses, and raise SystemError if a
+    collection lets another parse begin during this one.
+    """
+    with _PARSING, collection_paused():
+        return ast.parse(text, mode=mode)
 
 
 @functools.lru_cache(maxsize=64)
 def syntax_tree(text: str) -> ast.Module:
     """The syntax tree, without docstrings."""
-    tree = ast.parse(text)
+    tree: ast.Module = parse_python(text)
     for node in ast.walk(tree):
         if isinstance(node, (ast.Module, *DEFINITION_NODES)) and ast.get_docstring(node) is not None:
             node.body = node.body[1:] or ([] if isinstance(node, ast.Module) else [ast.Pass()])

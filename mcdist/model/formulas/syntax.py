@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from mcdist.config.limits import MAX_FORMULA_LENGTH, MAX_FORMULAS
 from mcdist.errors import InputError, did_you_mean
+from mcdist.model.code.syntax import parse_python
 from mcdist.model.formulas.operations import FUNCTIONS, REDUCTIONS, STATISTICS
 
 MAX_DEPTH = 100
@@ -99,7 +100,7 @@ def parse(text: str) -> Node:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(_TOKEN.sub(respelt, " ".join(text.splitlines())).strip(), mode="eval")
+            tree = parse_python(_TOKEN.sub(respelt, " ".join(text.splitlines())).strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = str(getattr(error, "msg", "") or "it is nested too deeply").partition(". ")[0]
         raise FormulaError(
